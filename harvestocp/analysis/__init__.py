@@ -1,0 +1,1 @@
+"""Simulation, equilibria, reference points, bifurcations, cross-validation and scans."""

@@ -1,0 +1,1 @@
+"""Direct collocation to find the arcs, then an arc-wise solve to get the digits."""

@@ -1,0 +1,137 @@
+"""Why a problem has no answer: which constraint cannot be met, or which control runs away."""
+
+import dataclasses
+
+import numpy as np
+
+from harvestocp.collocation.direct import Direct, DirectSolver
+from harvestocp.collocation.refine import COLD, WARM, resolve
+from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian, trial
+from harvestocp.pontryagin.ending import last_point, read_ending
+from harvestocp.pontryagin.piecewise import radau, split
+from harvestocp.pontryagin.trajectory import Trajectory
+
+_CAUSES = {
+    "Invalid_Number_Detected": "a rate or the payoff became NaN or infinite. Look for a log, root or division whose "
+    "argument can reach zero, and keep it away with a min on that state or control",
+    "Diverging_Iterates": "the states grow without bound. Look for a rate with the wrong sign",
+    "Unresolved": "the states change faster than any mesh that was tried can follow. They may blow up, or a stock may "
+    "be driven below zero: give it min = 0. Otherwise try a shorter horizon or tighter limits on the controls",
+    "Not_Enough_Degrees_Of_Freedom": "there are more equality constraints than the controls can meet. Remove one",
+}
+
+
+def refuse_runaway(solver: DirectSolver, direct: Direct) -> None:
+    """Raise UnboundedError if the optimizer has taken an unlimited control, or the horizon, toward infinity."""
+    instance, numbers = solver.instance, solver.instance.numbers
+    equations = instance.system.equations
+    if equations.free_horizon and numbers.longest == np.inf:
+        stretch = direct.edges[-1] * max(instance.sizes.rate / 1e5, instance.discount / 15)
+        gaining = not direct.solved or read_ending(instance, last_point(instance, direct.trajectory)).horizon_value > 0
+        if stretch > 1 and gaining:
+            raise UnboundedError("a longer horizon is always better. Set horizon = inf, or give [shortest, longest].")
+    u = direct.trajectory.at(radau(solver.degree)[0]).u / instance.sizes.control
+    for side, limits in ((1, numbers.upper), (-1, numbers.lower)):
+        peaks = np.where(np.isinf(limits), np.nan_to_num(side * u).max(axis=0), 0.0)
+        if peaks.max() > (1e8 if direct.solved else 1e5):
+            name, limit = equations.controls[peaks.argmax()], "max" if side > 0 else "min"
+            raise UnboundedError(
+                f"the objective improves without end as the control '{name}' {'grows' if side > 0 else 'falls'}. "
+                f"Give '{name}' a {limit}, or a cost that rises with it, or give the stock it draws on a min."
+            )
+
+
+def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf) -> None:
+    """Raise UnboundedError if an unlimited control has a spike `before` some time that only grows as its interval shrinks."""
+    instance = solver.instance
+    for side, limits in ((1, instance.numbers.upper), (-1, instance.numbers.lower)):
+        for control in np.flatnonzero(np.isinf(limits)).tolist():
+            current, growing = direct, 0
+            height, cell = _spike(current, control, side, before)
+            while height > 0 and growing < 5:
+                pieces = np.ones(len(current.edges) - 1)
+                pieces[max(cell - 1, 0) : cell + 2] = 6
+                current = solver.solve(split(current.edges, pieces), current.trajectory, dataclasses.replace(WARM, tolerance=1e-10))
+                if not current.solved:
+                    refuse_runaway(solver, current)
+                    break
+                lower, (height, cell) = height, _spike(current, control, side, before)
+                if height < 1.8 * lower:
+                    break
+                growing += 1
+            time = np.mean(current.edges[cell : cell + 2], keepdims=True)
+            point = current.trajectory(time)
+            point.u[0, control] *= 1e9
+            held = hamiltonian.evaluate(instance, point)["path"][0, instance.system.path_controls[:, control]] > 0
+            if growing >= (5 if current.solved else 2) and not held.any():
+                name, limit = instance.system.equations.controls[control], "max" if side > 0 else "min"
+                when = round(float(time[0] / current.edges[-1]), 3) * current.edges[-1]
+                raise UnboundedError(
+                    f"the control '{name}' has no {limit}, and the best policy is an impulse: an infinite '{name}' for "
+                    f"an instant, near t = {when:.3g}. Give '{name}' a {limit}, or a cost that rises with it."
+                )
+
+
+def _spike(direct: Direct, control: int, side: int, before: float) -> tuple[float, int]:
+    means = side * direct.trajectory.controls.coefficients[direct.edges[:-1] < before, 0, control]
+    return float(means.max()), int(means.argmax())
+
+
+def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Direct | None:
+    """A policy that meets the constraints, whatever it earns. Raise InfeasibleError if they are what prevents one."""
+    system = solver.instance.system
+    constraints = [*system.path, *(system.final if solver.window.reaches_end else [])]
+
+    def without(*dropped: int, aim: Array | None = None) -> Direct:
+        window = dataclasses.replace(solver.window, dropped=dropped, aim=np.zeros(len(system.final)) if aim is None else aim)
+        return resolve(solver.but(window=window), edges, seed, COLD)
+
+    if (found := without()).solved:
+        return found
+    if not constraints or not (free := without(*range(len(constraints)))).solved:
+        return None
+    excess = _excess(solver, free)[: len(constraints)]
+    equal = np.concatenate([system.path_equal, system.final_equal])[: len(constraints)]
+    order = np.argsort(-np.where(equal, np.abs(excess), excess))[:8].tolist()
+    culprits = [(index, relaxed) for index in order if (relaxed := without(index)).solved]
+    remarks = []
+    for index, relaxed in culprits:
+        final = index - len(system.path)
+        if final >= 0:
+            direction = np.sign(_excess(solver, relaxed)[index]) if equal[index] else 1.0
+            nearest = without(index, aim=direction * np.eye(len(system.final))[final])
+            if nearest.solved and direction * _excess(solver, nearest)[index] < 1e-7:
+                return nearest
+            if nearest.solved:
+                miss = abs(_excess(solver, nearest)[index]) * solver.instance.sizes.final[final]
+                remarks.append(f"The nearest that any policy comes to '{constraints[index].label}' misses by {miss:.4g}.")
+    named = [f"'{constraints[index].label}'" for index in ([index for index, _ in culprits] or order)]
+    together = " together" if len(named) > 1 else ""
+    raise InfeasibleError(
+        f"no policy meets {' and '.join(named)}{together}. {' '.join(remarks)}{' ' * bool(remarks)}"
+        f"Relax {'one of them' if together else 'it'}, widen the controls' limits, or change the horizon."
+    )
+
+
+def _excess(solver: DirectSolver, direct: Direct) -> Array:
+    instance = solver.instance
+    path = hamiltonian.evaluate(instance, direct.trajectory.at(radau(solver.degree)[0]))["path"] / instance.sizes.path
+    final = read_ending(instance, last_point(instance, direct.trajectory)).excess[: len(instance.system.final)]
+    return np.concatenate([np.where(instance.system.path_equal, np.abs(path), path).max(axis=0), final])
+
+
+def failure(solver: DirectSolver, direct: Direct) -> SolveError:
+    instance = solver.instance
+    gentlest = np.clip(0.0, *instance.limits)
+    times = trial.sample_times(float(direct.edges[-1]))
+    run = trial.run(instance.system, instance.numbers, times, gentlest)
+    if 0 < run.lasted < 1:
+        at_rest = ", ".join(f"{name} = {u:g}" for name, u in zip(instance.system.equations.controls, gentlest))
+        return SolveError(
+            f"no policy was found that keeps the states finite: even with {at_rest} they blow up, or a rate stops being "
+            f"finite, near t = {times[int(run.lasted * len(times))]:.3g}. Check the signs in the rates, or shorten the horizon."
+        )
+    general = "the problem may be infeasible, unbounded or not smooth. Try a shorter horizon, limits on every control and stock, or guess="
+    return SolveError(f"the direct solve failed ({direct.status.replace('_', ' ').lower()}): {_CAUSES.get(direct.status, general)}.")

@@ -1,0 +1,261 @@
+"""One direct solve: from a guess and a mesh to IPOPT's optimum, as a trajectory with costates."""
+
+import dataclasses
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from harvestocp.clock import Clock
+from harvestocp.collocation.transcription import Transcription
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.piecewise import Piecewise, times_in
+from harvestocp.pontryagin.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How one solve starts and when it stops. A large barrier forgets the guess; a small one stays near it."""
+
+    barrier: float
+    tolerance: float = 1e-8
+    iterations: int = 400
+    smoothing: float = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The stretch of time to solve: the whole problem by default, else its rest from `start`, or only a part."""
+
+    start: Array | None = None  # in working coordinates
+    reaches_end: bool = True
+    dropped: tuple[int, ...] = ()  # constraints left out, numbered path first and final after
+    aim: Array | None = None  # weights of the final constraints, to be minimized in place of the objective
+
+
+@dataclass(frozen=True, eq=False)
+class Direct:
+    trajectory: Trajectory
+    status: str
+    final_costate: Array
+
+    @property
+    def solved(self) -> bool:
+        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level") and math.isfinite(self.objective)
+
+    @property
+    def objective(self) -> float:
+        return self.trajectory.objective
+
+    @property
+    def edges(self) -> Array:
+        return self.trajectory.edges
+
+
+@dataclass(eq=False)
+class DirectSolver:
+    """Solves one instance on any mesh, and counts the work, so that budgets do not depend on the machine."""
+
+    instance: Instance
+    degree: int
+    clock: Clock
+    window: Window = field(default_factory=Window)
+    work: list[int] = field(default_factory=lambda: [0])  # variables times iterations, shared by copies
+    _last: list[Any] = field(default_factory=lambda: [None, None])
+
+    @property
+    def transcription(self) -> Transcription:
+        system = self.instance.system
+        return system.once(("transcription", self.degree), lambda: Transcription(system, self.degree))
+
+    def but(self, **changes: Any) -> "DirectSolver":
+        return dataclasses.replace(self, **changes)
+
+    def solve(self, edges: Array, guess: Trajectory, effort: Effort) -> Direct:
+        self.clock.check()
+        count, scale = len(edges) - 1, self._scales(edges)
+        key = (count, self.degree, effort.barrier, effort.tolerance, effort.iterations, self.clock)
+        if self._last[0] != key:
+            self._last[:] = key, self.transcription.solver(count, self._options(effort))
+        solver = self._last[1]
+        shares = (edges - edges[0]) / scale["span"]
+        places = np.column_stack([shares[:-1], np.diff(shares)]).ravel()
+        widths = effort.smoothing * self.instance.sizes.margin
+        shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
+        parameters = np.concatenate([places, [self.window.reaches_end, 0], self.instance.p, widths, *shared])
+        inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
+        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(count, scale)
+        found, status, iterations = _run(solver, inputs)
+        self.work[0] += len(found["x"]) * (iterations + 3)
+        self.clock.check()
+        with np.errstate(all="ignore"):
+            return self._unpack(edges, found, scale, status)
+
+    def _options(self, effort: Effort) -> dict[str, Any]:
+        push = min(1e-2, 10 * effort.barrier)
+        return {
+            "tol": effort.tolerance,
+            "acceptable_tol": 100 * effort.tolerance,
+            "acceptable_iter": 8,
+            "max_iter": effort.iterations,
+            "max_wall_time": float(np.clip(self.clock.left, 1e-3, 1e9)),
+            "mu_init": effort.barrier,
+            "bound_push": push,
+            "bound_frac": push,
+            "bound_mult_init_method": "mu-based",
+        }
+
+    def _scales(self, edges: Array) -> dict[str, Any]:
+        system, sizes, aim = self.instance.system, self.instance.sizes, self.window.aim
+        span, discount = edges[-1] - edges[0], self.instance.discount
+        # With this weight an interval of one time scale adds about 1 to the objective, whatever the units and horizon.
+        lasting = min(span, 1 / discount) if discount > 0 else span
+        weight = max(sizes.rate * lasting, 10.0) / sizes.value
+        return {
+            "z0": np.where(system.logs, np.log(sizes.state), 0.0),
+            "z": self.instance.working_size,
+            "u0": np.clip(0.0, self.instance.numbers.lower, self.instance.numbers.upper),
+            "u": sizes.control,
+            "path": sizes.path,
+            "final": sizes.final,
+            "aim": np.zeros(len(system.final)) if aim is None else 100 * aim,
+            "weight": weight if aim is None else 1e-9 * weight,
+            "start": edges[0],
+            "span": span,
+        }
+
+    @property
+    def _start(self) -> Array:
+        given = self.window.start
+        return self.instance.system.to_working(self.instance.start) if given is None else given
+
+    def _pack(self, edges: Array, guess: Trajectory, scale: dict[str, Any]) -> Array:
+        layout, n = self.transcription, self.instance.system.n
+        count, times = len(edges) - 1, times_in(edges, layout.nodes * (1 - 1e-9)).ravel()
+        z = (guess.working(times) - scale["z0"]) / scale["z"]
+        u = ((guess.controls(times) - scale["u0"]) / scale["u"]).reshape(count, self.degree, -1)
+        w = np.ones((count, layout.interval.variables))
+        w[:, : self.degree * n] = z.reshape(count, -1)
+        w[:, layout.control_place] = np.where(layout.nodal, u, (layout.weights @ u)[:, None, :])
+        return np.concatenate([w.ravel(), z[-1], [1.0] * layout.free])
+
+    def _state_limits(self) -> Iterator[tuple[int, int, int, float]]:
+        """Each plain limit on a state that applies: its constraint, its state, 0 for lower or 1 for upper, its z."""
+        system = self.instance.system
+        for index, constraint in enumerate(system.path):
+            if (state := constraint.state) is not None and index not in self.window.dropped:
+                limit = self.instance.numbers.constants[constraint.key]
+                if limit > 0 or not system.logs[state]:
+                    yield index, state, int(constraint.relation == "<="), math.log(limit) if system.logs[state] else limit
+
+    def _variable_bounds(self, count: int, scale: dict[str, Any], guessed_end: Array) -> dict[str, Array]:
+        layout, n = self.transcription, self.instance.system.n
+        bounds = np.array([[-np.inf], [np.inf]]) * np.ones(layout.interval.variables)
+        for _, state, side, limit in self._state_limits():
+            bounds[side, state : self.degree * n : n] = (limit - scale["z0"][state]) / scale["z"][state]
+        limits = np.array([self.instance.numbers.lower, self.instance.numbers.upper])
+        bounds[:, layout.control_place] = ((limits - scale["u0"]) / scale["u"])[:, None, :]
+        if layout.free:
+            bounds[0, -1] = 0.0
+        end = np.array([[-np.inf], [np.inf]]) * np.ones(layout.end.variables)
+        if not self.window.reaches_end:
+            # With no future to answer to, a window could gain without bound by ending deep in a negative stock.
+            kept = ~self.instance.system.logs & (self.instance.start > 0)
+            end[0, :n] = np.where(kept, np.minimum(guessed_end, 0.0), -np.inf)
+        return dict(zip(("lbx", "ubx"), np.hstack([np.tile(bounds, count), end])))
+
+    def _row_bounds(self, count: int, scale: dict[str, Any]) -> dict[str, Array]:
+        layout, system, numbers = self.transcription, self.instance.system, self.instance.numbers
+        equal = np.concatenate([system.path_equal, system.final_equal])
+        limits = np.array([np.where(equal, 0.0, -np.inf), np.zeros(len(equal))])
+        unused = [*self.window.dropped, *([] if self.window.reaches_end else range(len(system.path), len(equal)))]
+        limits[:, unused] = np.array([[-np.inf], [np.inf]])
+        rows = np.zeros((2, count, layout.interval.rows))
+        rows[:, :, layout.path_place] = limits[:, None, None, layout.general]
+        first = (self._start - scale["z0"]) / scale["z"]
+        rows[:, 0, : self.degree * system.n] = -np.outer(layout.derivative[:, 0], first).ravel()
+        if layout.free:
+            rows[:, 0, -1] = numbers.shortest / scale["span"], numbers.longest / scale["span"]
+        bounds = np.hstack([rows.reshape(2, -1), np.zeros((2, layout.end.variables)), limits[:, len(system.path) :]])
+        return {"lbg": bounds[0], "ubg": bounds[1]}
+
+    def _unpack(self, edges: Array, found: dict[str, Array], scale: dict[str, Any], status: str) -> Direct:
+        layout, system, degree = self.transcription, self.instance.system, self.degree
+        count, n = len(edges) - 1, system.n
+        w, on_bounds = (found[k][: -layout.end.variables].reshape(count, -1) for k in ("x", "lam_x"))
+        on_rows, on_end = np.split(found["lam_g"], [count * layout.interval.rows])
+        on_rows = on_rows.reshape(count, -1)
+        if layout.free:
+            edges = edges[0] + (edges - edges[0]) * max(float(found["x"][-1]), 1e-12)
+        z = scale["z0"] + scale["z"] * w[:, : degree * n].reshape(count, degree, n)
+        u = scale["u0"] + scale["u"] * w[:, layout.control_place]
+        # A multiplier is the costate times the node's weight in the objective.
+        discounts = np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0]))
+        worth = scale["weight"] * layout.weights * discounts
+        costates = self._costates(on_rows[:, : degree * n].reshape(z.shape) / worth[:, :, None] / scale["z"], z)
+        final_costate = self._costates(on_end[:n] / -(scale["weight"] * discounts[-1, -1] * scale["z"]), z[-1, -1])
+
+        impulses = np.zeros((count, len(system.path)))
+        for place, index in zip(layout.path_place.T, layout.general):
+            impulses[:, index] = on_rows[:, np.unique(place)].sum(axis=1) / scale["path"][index]
+        for index, state, side, limit in self._state_limits():
+            pressure = np.maximum((2 * side - 1) * on_bounds[:, state : degree * n : n], 0).sum(axis=1)
+            impulses[:, index] = pressure / (math.exp(limit) if system.logs[state] else scale["z"][state])
+        multipliers = impulses / (np.diff(edges) * worth.sum(axis=1))[:, None]
+
+        left = np.vstack([self._start, z[:-1, -1]])[:, None, :]
+        curves = Piecewise.beside(
+            Piecewise.through(edges, layout.support, np.concatenate([left, z], axis=1)),
+            Piecewise.through(edges, layout.nodes, np.concatenate([costates, u], axis=2)),
+            Piecewise(edges, multipliers[:, None, :]),
+        )
+        return Direct(Trajectory(system, curves, -float(found["f"][0]) / scale["weight"]), status, final_costate)
+
+    def _costates(self, of_working: Array, z: Array) -> Array:
+        """From the costate of log x to that of x, without blowing up the noise where both are next to nothing."""
+        system, sizes = self.instance.system, self.instance.sizes
+        x = np.maximum(system.to_states(z), 1e-150)
+        noise = np.abs(of_working) < 1e-6 * sizes.costate * sizes.state
+        return np.where(system.logs, of_working / np.where(noise, np.maximum(x, 1e-6 * sizes.state), x), of_working)
+
+
+def _run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int]:
+    """Call IPOPT through CasADi's raw buffers."""
+    buffer, call = solver.buffer()
+    arguments = {name: np.ascontiguousarray(inputs.get(name, np.zeros(solver.nnz_in(name))), dtype=float) for name in solver.name_in()}
+    results = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "f", "lam_x", "lam_g")}
+    for name, values in arguments.items():
+        buffer.set_arg(solver.index_in(name), values.data)
+    for name, values in results.items():
+        buffer.set_res(solver.index_out(name), values.data)
+    with _interruptible():
+        call()
+    stats = buffer.stats()
+    return results, stats["return_status"], stats["iter_count"]
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """CasADi swallows Ctrl-C and reports a failed solve; raise it again, or the search would carry on."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = []
+
+    def handler(*_: Any) -> None:
+        pressed.append(True)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed:
+            raise KeyboardInterrupt from None

@@ -1,0 +1,138 @@
+"""From a plan to an answer: the exact arcs if they can be had, or else the direct solution, refined and replayed."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from harvestocp.clock import Clock, OutOfTime
+from harvestocp.collocation import diagnosis
+from harvestocp.collocation.direct import Direct, Effort
+from harvestocp.collocation.exact import Attempt, ExactSearch
+from harvestocp.collocation.mesh import control_gaps, state_errors
+from harvestocp.collocation.plan import Plan
+from harvestocp.collocation.refine import WARM, sharper
+from harvestocp.collocation.repair import with_ending
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.answer import Answer
+from harvestocp.pontryagin.arcs import approximate_arcs
+from harvestocp.pontryagin.certificate import certify
+from harvestocp.pontryagin.detection import read_cells, read_structure
+from harvestocp.pontryagin.replay import BlowUp, replay
+from harvestocp.pontryagin.sizing import resized
+from harvestocp.pontryagin.trajectory import Trajectory
+
+_ROUNDS = 5
+_MOST_PHASES = 400
+_WORK = 1_200_000
+_MOST_INTERVALS = 2500
+_GAIN = 2e-7  # refinement stops once it adds less than this share to the objective
+
+Cut = Callable[[Trajectory], Trajectory]
+
+
+def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> tuple[Answer | None, Plan, ExactSearch]:
+    """`cut` ends a trajectory where it has settled, for an endless problem. The plan comes back as far as it was refined."""
+    solver = plan.solver
+    search = ExactSearch(solver.instance, solver.clock.within(0.5 * solver.clock.left), endless=cut is not None)
+    spent = solver.work[0]
+    try:
+        for attempt in range(rounds):
+            instance, direct = plan.solver.instance, plan.direct
+            guess = cut(direct.trajectory) if cut else direct.trajectory
+            cells = read_cells(instance, guess, solver.degree)
+            structures = [read_structure(instance, cells, doubt) for doubt in (2, 1, 0)]
+            if len(structures[0].events) > _MOST_PHASES:
+                search.reason = f"the policy has over {_MOST_PHASES} arcs"
+                break
+            attempts = [Attempt(own if cut else with_ending(instance, own, guess), guess) for own in structures]
+            if answer := search.run(attempts):
+                # An extremal that earns less than the direct solution is another stationary point, not this optimum.
+                noise = 3 * control_gaps(instance, direct.trajectory).sum() + instance.sizes.value * (
+                    state_errors(instance, direct.trajectory).max() + 1e-6 + 1e-3 * bool(instance.system.kinks)
+                )
+                if cut or answer.trajectory.objective > direct.objective - noise:
+                    return answer, plan, search
+                search.reason = "the exact arcs that were found earn less than the direct solution"
+            if attempt == 0 and plan.march.single and not cut:
+                diagnosis.refuse_impulse(plan.solver, direct)
+            if (search.hopeless and attempt) or solver.work[0] - spent > _WORK / 3 or len(direct.edges) > _MOST_INTERVALS / 2:
+                break
+            effort = dataclasses.replace(WARM, tolerance=1e-9, smoothing=max(1e-2 / 3 ** (attempt + 1), 1e-3))
+            march = dataclasses.replace(plan.march, solver=plan.solver.but(clock=search.clock))
+            finer = march.solve(sharper(plan.solver, direct, 1e-4, True, guess.edges[-1]), direct.trajectory, effort)
+            if not finer.solved:
+                break
+            plan = dataclasses.replace(plan, direct=finer)
+    except OutOfTime:
+        search.reason = "the time limit ended the search for the exact arcs"
+    return None, plan, search
+
+
+def polish(plan: Plan, until: float = np.inf) -> Plan:
+    """Refine, and shrink the smoothing of kinks, until the objective stops rising or the budget is spent."""
+    solver, direct, smoothing = plan.solver, plan.direct, 1e-2
+    march = dataclasses.replace(plan.march, solver=solver.but(clock=solver.clock.within(0.6 * solver.clock.left)))
+    spent, quiet, failures = solver.work[0], 0, 0
+    with contextlib.suppress(OutOfTime):
+        while quiet < 2 and failures < 2 and solver.work[0] - spent < _WORK:
+            edges = sharper(solver, direct, 2e-6 if not solver.instance.system.kinks else 2e-5, not march.single, until)
+            if len(edges) > _MOST_INTERVALS:
+                break
+            march.solver.clock.check(f"refining the mesh to {len(edges) - 1} intervals")
+            smoothing = max(smoothing / 4, 1e-4) if not failures else smoothing * 3
+            finer = march.solve(edges, direct.trajectory, Effort(1e-3 if failures else 1e-5, 1e-10, 300, smoothing))
+            if not finer.solved:
+                failures += 1
+                continue
+            small = abs(finer.objective - direct.objective) < _GAIN * max(abs(finer.objective), 1e-4 * solver.instance.sizes.value)
+            direct, quiet = finer, quiet + 1 if small else 0
+    return dataclasses.replace(plan, direct=direct)
+
+
+def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, final_costate: Array | None = None) -> Answer:
+    """The direct solution's controls with what they really earn. It is never verified."""
+    direct: Direct = plan.direct
+    trajectory = trajectory or direct.trajectory
+    instance = resized(plan.solver.instance, trajectory)
+    arcs = approximate_arcs(instance, trajectory, read_cells(instance, trajectory, plan.solver.degree))
+    notes: tuple[str, ...] = ()
+    try:
+        earned = replay(instance, trajectory, direct.final_costate if final_costate is None else final_costate, Clock(max(plan.solver.clock.left, 2.0)))
+        times = trajectory.edges
+        drift = np.abs(earned(times).x - trajectory(times).x) / instance.sizes.state
+        followed = drift.max() < 0.02 or (plan.march.replayed and not plan.march.single)
+    except BlowUp:
+        followed = False
+    if not followed:
+        earned = trajectory
+        notes = (
+            "This path is unstable: carried out blindly, the controls drift away from it. The states and the objective "
+            "are those of the plan, which takes feedback on the states to follow.",
+        )
+    return Answer(instance, earned, arcs, certify(instance, earned, arcs, inexact=reason), notes=notes)
+
+
+def finish(plan: Plan, exact: bool) -> Answer:
+    diagnosis.refuse_runaway(plan.solver, plan.direct)
+    reason = "the exact solve was turned off"
+    if exact:
+        answer, plan, search = solve_exactly(plan)
+        if answer:
+            return with_others(answer, plan)
+        reason = search.reason
+    if plan.march.single:
+        if not exact:
+            diagnosis.refuse_impulse(plan.solver, plan.direct)
+    else:
+        first = plan.march.window(None, plan.march.reach)
+        edges = plan.march.mesh(plan.direct.edges, 0.0, plan.march.reach)
+        if np.isinf(plan.solver.instance.limits).any() and (head := first.solve(edges, plan.direct.trajectory, WARM)).solved:
+            diagnosis.refuse_impulse(first, head, before=plan.march.reach / 2)
+    return with_others(approximate(polish(plan), reason), plan)
+
+
+def with_others(answer: Answer, plan: Plan) -> Answer:
+    others = sorted((answer.trajectory.objective - abs(shortfall) for shortfall in plan.shortfalls), reverse=True)
+    return dataclasses.replace(answer, other_optima=tuple(others))

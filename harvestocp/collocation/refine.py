@@ -1,0 +1,72 @@
+"""Direct solves on ever finer meshes: first until the dynamics are resolved, then where the control needs it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from harvestocp.collocation.direct import Direct, DirectSolver, Effort
+from harvestocp.collocation.mesh import control_gaps, pieces_for, state_errors
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.piecewise import split
+from harvestocp.pontryagin.trajectory import Trajectory
+
+ROUGH = 1e-3  # an error in the states at which the arcs can already be told
+COLD = Effort(barrier=1e-1, iterations=150)
+WARM = Effort(barrier=1e-4, iterations=300)
+
+
+def resolve(solver: DirectSolver, edges: Array, guess: Trajectory, effort: Effort, tolerance: float = ROUGH, most: int = 1500, known: Callable[[Direct], bool] = lambda _: False) -> Direct:
+    """Solve, and refine until the states' error is below `tolerance` or the mesh would have over `most` intervals.
+
+    A solution that is already `known` is not refined.
+    """
+    failures, best = 0, None
+    for _ in range(10):
+        direct = solver.solve(edges, guess, effort)
+        if direct.solved and known(direct):
+            return direct
+        errors = state_errors(solver.instance, direct.trajectory)
+        resolved = errors.max() < tolerance
+        if direct.solved and errors.max() < 10 * ROUGH:
+            best = direct
+        if resolved and direct.solved:
+            break
+        failures += not direct.solved
+        if failures > 4 or (resolved and (failures > 1 or direct.status != "Maximum_Iterations_Exceeded")):
+            break
+        pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
+        if errors.max() < 0.3:
+            guess, effort = direct.trajectory, dataclasses.replace(effort, barrier=min(effort.barrier, 1e-3), iterations=max(effort.iterations, 300))
+        else:
+            # The optimizer has found profit in the discretization's errors, and would find more next door.
+            pieces = np.maximum(np.minimum(pieces, 3), 1 + (np.diff(edges) > np.median(np.diff(edges)[errors > 0.1]) / 3))
+        if pieces.sum() > most:
+            break
+        edges = split(direct.edges if errors.max() < 0.3 else edges, pieces)
+    return best or (direct if resolved or errors.max() < 0.3 and not direct.solved else dataclasses.replace(direct, status="Unresolved"))
+
+
+def sharper(solver: DirectSolver, direct: Direct, tolerance: float, current_value: bool, until: float = np.inf) -> Array:
+    """A mesh that is finer where a finer control has the most to gain, and where the states are unresolved.
+
+    The control is of no interest past `until`. In current value a late switch counts as much as an early one, as it must when it is the arcs that are sought.
+    """
+    instance, edges = solver.instance, direct.edges
+    gaps = control_gaps(instance, direct.trajectory, discounted=not current_value) * (edges[:-1] < until)
+    order = np.argsort(-gaps)
+    share = np.cumsum(gaps[order]) / (gaps.sum() + 1e-300)
+    pieces = np.ones(len(gaps), dtype=int)
+    pieces[order[: 1 + np.searchsorted(share, 0.97)]] = 2
+    if current_value:
+        pieces[order[: 1 + np.searchsorted(share, 0.7)]] = 3
+        jumps = (np.abs(np.diff(direct.trajectory.controls.coefficients[:, 0], axis=0)) / instance.sizes.control).max(axis=1) > 0.05
+        jumps &= edges[1:-1] < until
+        pieces = np.maximum(pieces, 1 + (np.append(jumps, False) | np.append(False, jumps)))
+    pieces = np.maximum(pieces, pieces_for(state_errors(instance, direct.trajectory), tolerance, solver.degree + 1))
+    # A switch may move into a neighbour, which must not be much coarser.
+    widths = np.diff(edges)
+    for _ in range(2):
+        finest = np.pad(widths / pieces, 1, constant_values=np.inf)
+        pieces = np.maximum(pieces, np.minimum(2, np.ceil(widths / (4.1 * np.minimum(finest[:-2], finest[2:])))))
+    return split(edges, np.where(widths > 1e-9 * (edges[-1] - edges[0]), pieces, 1))

@@ -1,0 +1,130 @@
+"""Mending a wrong arc structure. Newton's method can converge on one, and the signs and limits then show where."""
+
+import numpy as np
+
+from harvestocp.collocation.arcwise import Extremal
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.detection import runs_of
+from harvestocp.pontryagin.ending import end_equalities, end_sizes, last_point, read_ending, state_only_limits
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.laws import independent_rows
+from harvestocp.pontryagin.structure import FREE, LOWER, UPPER, Structure
+from harvestocp.pontryagin.trajectory import Trajectory
+
+_SHARES = np.linspace(0, 1, 9)
+_NOISE = 3e-8
+
+
+def with_ending(instance: Instance, structure: Structure, guess: Trajectory, touching: float = 1e-5) -> Structure:
+    """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits."""
+    numbers, system = instance.numbers, instance.system
+    ending = read_ending(instance, last_point(instance, guess))
+    touched = ending.excess > -touching
+    touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(state_only_limits(system), dtype=int)] == 1
+    limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
+    pinned = abs(limit - structure.end) < 1e-5 * structure.end
+    return structure.but(binding=_independent(instance, ending.gradients, touched), end_pinned=pinned, end=limit if pinned else structure.end)
+
+
+def _independent(instance: Instance, gradients: Array, touched: Array) -> tuple[int, ...]:
+    equal = end_equalities(instance.system)
+    order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
+    return tuple(sorted(order[independent_rows(gradients[order], 1e-8)].tolist()))
+
+
+def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
+    """Structures to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
+    structure, trajectory = extremal.structure, extremal.trajectory
+    assert trajectory is not None
+    system, sizes, m = instance.system, instance.sizes, instance.system.m
+    points = trajectory.at(_SHARES)
+    found = hamiltonian.evaluate(instance, points)
+    middles = (trajectory.edges[1:] + trajectory.edges[:-1]) / 2
+    modes = np.repeat(structure.modes[structure.phase_at(middles)], len(_SHARES), axis=0)
+    controls, active, sides = np.split(modes, [m, m + len(system.path)], axis=1)
+    lower, upper = instance.limits
+    beyond = np.maximum(lower - points.u, points.u - upper) / sizes.control
+    force = points.multiplier * sizes.path / sizes.flow
+    faults = np.hstack([
+        np.where(controls == FREE, beyond * ~instance.steep.any(axis=0), -controls * found["pull"]),
+        np.where(active == 1, -force, found["path"] / sizes.path) * ~system.path_equal,
+        -sides * (found["margins"] / sizes.margin)[:, : system.stated_kinks],
+    ])  # fmt: skip
+    noise = max(_NOISE, 10 * extremal.errors.max())
+    times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
+    times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
+    ends = _ending_repair(instance, extremal)
+    mended = [ends or structure] * 2
+    for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
+        for first, last in runs_of(np.column_stack([faults[:, item] > 0, modes[:, item]])):
+            worst = first + int(faults[first:last, item].argmax())
+            if faults[worst, item] <= noise or (ends and item >= m and last == len(times) == worst + 1):
+                continue
+            start = times[first] if first == 0 or modes[first - 1, item] != modes[first, item] else (times[first - 1] + times[first]) / 2
+            end = times[last - 1] if last == len(times) or modes[last, item] != modes[first, item] else (times[last - 1] + times[last]) / 2
+            grip = hamiltonian.influence(instance, points.take(slice(worst, worst + 1)))[1][0]
+            options = _options(instance, item, modes[worst], points.u[worst], grip)
+            mended = [own.with_arc(option, start, end) for own, option in zip(mended, (options[0], options[-1]))]
+    return [own for own in mended if own is not structure]
+
+
+def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array) -> list[dict[int, int]]:
+    """What the mode might be where `item` is at fault."""
+    system, m = instance.system, instance.system.m
+    free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
+    if item < m and free[item]:
+        others = free & (np.arange(m) != item)
+        stranded = [m + k for k in range(len(grip)) if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]]
+        return [{item: LOWER if u[item] < instance.limits[0][item] else UPPER} | dict.fromkeys(stranded, 0)]
+    if item < m:
+        opposite = instance.limits[int(mode[item] == LOWER)][item]
+        return [{item: -int(mode[item])}, {item: FREE}] if system.linear[item] and np.isfinite(opposite) else [{item: FREE}]
+    if item >= m + len(system.path):
+        return [{item: -int(mode[item])}]
+    own = grip[item - m]
+    if mode[item] == 0:
+        pushing = int((own * mode[:m]).argmax())
+        return [{item: 1}] if (free & holds[item - m]).any() else [{item: 1, pushing: FREE}]
+    held = np.flatnonzero(free & holds[item - m] & system.linear)
+    return [{item: 0} | {int(control): LOWER if own[control] > 0 else UPPER for control in held}, {item: 0}]
+
+
+def _ending_repair(instance: Instance, extremal: Extremal) -> Structure | None:
+    structure, numbers = extremal.structure, instance.numbers
+    assert extremal.trajectory is not None
+    if extremal.trajectory.endless:
+        return None
+    ending = read_ending(instance, last_point(instance, extremal.trajectory))
+    force = extremal.multipliers * end_sizes(instance) / (instance.sizes.costate @ instance.sizes.state)
+    binding = np.isin(np.arange(len(force)), structure.binding)
+    wanted = _independent(instance, ending.gradients, np.where(binding, force > -_NOISE, ending.excess > _NOISE))
+    if wanted != structure.binding:
+        return structure.but(binding=wanted)
+    if not numbers.shortest <= structure.end <= numbers.longest and not structure.end_pinned:
+        return structure.but(end=float(np.clip(structure.end, numbers.shortest, numbers.longest)), end_pinned=True)
+    inward = 1 if structure.end == numbers.shortest else -1
+    if instance.system.equations.free_horizon and structure.end_pinned and inward * ending.horizon_value > _NOISE * instance.sizes.flow:
+        return structure.but(end_pinned=False)
+    return None
+
+
+def with_short_bangs(instance: Instance, structure: Structure, guess: Trajectory, endless: bool) -> list[Structure]:
+    """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show."""
+    system, times, modes = instance.system, structure.times, structure.modes
+    likely, unlikely = structure, []
+    for junction in np.flatnonzero(structure.pinned[:-1]).tolist() + [len(modes)] * (not endless):
+        for phase, inward in ((junction, 1), (junction - 1, -1)):
+            if not 0 <= phase < len(modes) or modes[phase, system.m : system.m + len(system.path)].any():
+                continue
+            cell = np.diff(guess.edges)[np.clip(np.searchsorted(guess.edges, times[junction]) - (inward < 0), 0, len(guess.edges) - 2)]
+            reach = inward * min(cell, (times[phase + 1] - times[phase]) / 3)
+            outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
+            for control in np.flatnonzero((modes[phase, : system.m] == FREE) & system.linear).tolist():
+                side = UPPER if outer[control] > inner[control] else LOWER
+                room = instance.limits[int(side == UPPER)][control] - inner[control]
+                share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + 1e-300), 1e-9, 1)
+                span = sorted((times[junction], times[junction] + share * reach))
+                likely = likely.with_arc({control: side}, *span)
+                unlikely += [structure.with_arc({control: way}, *span) for way in (side, -side)]
+    return [likely, *unlikely] if unlikely else []

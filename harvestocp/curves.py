@@ -1,0 +1,63 @@
+"""Functions of time, as the user meets them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from harvestocp.errors import ModelError, suggest
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.piecewise import Piecewise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve:
+    """One quantity against time. Call it with a time or an array of times; at a jump it gives the value after."""
+
+    _pieces: Piecewise
+    _logarithm: bool = False
+    _lower: float = -math.inf
+    _upper: float = math.inf
+
+    def __call__(self, t: Any) -> Any:
+        times = np.asarray(t, dtype=float)
+        end = math.inf if self._pieces.drift is not None else float(self._pieces.edges[-1])
+        hair = 1e-9 * self._pieces.edges[-1]
+        outside = ~((times >= -hair) & (times <= end + hair))
+        if outside.any():
+            raise ModelError(f"t = {times[outside].flat[0]:g} is outside the horizon, which runs from 0 to {end:.10g}.")
+        values = self._pieces(times.ravel())[:, 0]
+        values = np.clip(np.exp(values) if self._logarithm else values, self._lower, self._upper)
+        return values.reshape(times.shape) if times.ndim else float(values[0])
+
+    def __repr__(self) -> str:
+        return f"<function of time, {self(0):.6g} at t = 0>"
+
+
+class Named(dict[str, Any]):
+    """A dict whose KeyError says what was probably meant."""
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(f"there is no '{name}'. {suggest(str(name), self)}")
+
+
+def curves_of(pieces: Piecewise, names: Iterable[str], **each: Array) -> Named:
+    """One curve for each name, from the columns in order. Keywords give each one's other fields."""
+    return Named({
+        name: Curve(pieces.columns(slice(index, index + 1)), **{f"_{key}": values[index].item() for key, values in each.items()})
+        for index, name in enumerate(names)
+    })  # fmt: skip
+
+
+def table_of(times: Any, **groups: Mapping[str, Curve]) -> dict[str, Array]:
+    """Columns under the curves' names; those of any group but states and controls carry the group's name in front."""
+    columns = {"t": np.atleast_1d(np.asarray(times, dtype=float))}
+    for group, curves in groups.items():
+        for name, curve in curves.items():
+            heading = name if group in ("states", "controls") else f"{group}_{name}"
+            while heading in columns:
+                heading += "_"
+            columns[heading] = curve(columns["t"])
+    return columns

@@ -1,0 +1,1 @@
+"""What the user said: problems, formulas, model files and the catalog."""

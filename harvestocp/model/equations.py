@@ -1,0 +1,187 @@
+"""A problem's formulas with every name resolved: its structure, apart from the values of its parameters."""
+
+import graphlib
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from harvestocp.errors import ModelError, error_at, suggest
+from harvestocp.model.formula import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse
+from harvestocp.model.tape import Tape
+
+if TYPE_CHECKING:
+    from harvestocp.model.problem import Problem
+
+Key = tuple[str, ...]
+_LIMITS = {"min": ">=", "max": "<=", "final": "==", "final_min": ">=", "final_max": "<="}
+
+
+class Constraint(NamedTuple):
+    """`left` compared with `right`, both nodes of the tape. `state` is set for a plain limit on that state."""
+
+    label: str
+    left: int
+    relation: str
+    right: int
+    key: Key
+    state: int | None = None
+
+
+class Equations:
+    """Nodes of one tape for everything a problem states. `slots` holds each under its key in the model file."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self.tape = Tape()
+        self.states, self.controls = list(problem.states), list(problem.controls)
+        self.parameters = list(problem.parameters)
+        self.sense = 1.0 if problem.minimize is None else -1.0
+        self.slots: dict[Key, int] = {}
+        self.built: dict[Any, Any] = {}  # the solvers' functions; they take the parameters as inputs
+        self.scope = {"pi": self.tape.number(math.pi), "π": self.tape.number(math.pi), "t": self.tape.name("t")}
+        self.scope |= {canonical(name): self.tape.name(name) for name in (*self.states, *self.controls, *self.parameters)}
+        self.varying = frozenset(["t", *self.states, *self.controls])
+        self._define(problem)
+        self.path: list[Constraint] = []
+        self.final: list[Constraint] = []
+        self.integral: list[Constraint] = []
+        self._read_states_and_controls(problem)
+        self._read_objective(problem)
+        for kind, texts in problem.constraints.items():
+            getattr(self, kind).extend(self._constraint(kind, str(text)) for text in texts)
+        self._check_use()
+        self.per_capita = [self.tape.divided(rate, name) for rate, name in zip(self.rates, self.states)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"built": {}}
+
+    def same_as(self, other: "Equations") -> bool:
+        def form(equations: Equations) -> tuple[Any, ...]:
+            constraints = (equations.path, equations.final, equations.integral)
+            return equations.tape.nodes, equations.slots, equations.sense, equations.parameters, constraints
+
+        return self is other or form(self) == form(other)
+
+    @property
+    def stated(self) -> list[int]:
+        """The nodes that say what the problem is."""
+        sides = [side for c in (*self.path, *self.final, *self.integral) for side in (c.left, c.right)]
+        return [*self.rates, self.payoff, self.terminal, *sides]
+
+    def _define(self, problem: "Problem") -> None:
+        entries = {("definitions", name): value for name, value in problem.definitions.items()}
+        entries |= {("parameters", name): value for name, value in problem.parameters.items() if isinstance(value, str)}
+        keys = {canonical(key[1]): key for key in entries}
+        formulas = {name: self._parse(entries[key], key) for name, key in keys.items()}
+        self._named = list(keys)
+        needs = {name: [other for other in names_in(formula) if other in keys] for name, formula in formulas.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            raise error_at(keys[cycle[0]], f"it is defined in a cycle: {' -> '.join(cycle[:20])}. Break it.") from None
+        for name in order:
+            key = keys[name]
+            (node,) = self._push(formulas[name], key)
+            if key[0] == "parameters":
+                self._forbid(node, self.varying, key, "a parameter may only use other parameters. Make it a definition.")
+                self.slots[key] = node
+                # Its own symbol, held at zero, gives it a sensitivity while it keeps following its formula.
+                node = self.tape.apply("+", node, self.tape.name(key[1]))
+            self.scope[name] = node
+
+    def _read_states_and_controls(self, problem: "Problem") -> None:
+        self.rates = []
+        for index, (name, state) in enumerate(problem.states.items()):
+            self.rates.append(self._slot(state.rate, ("states", name, "rate")))
+            self._constant(state.initial, ("states", name, "initial"))
+            for limit, relation in _LIMITS.items():
+                if (value := getattr(state, limit)) is not None:
+                    key, final = ("states", name, limit), limit.startswith("final")
+                    shown = value if isinstance(value, str) else f"{value:.10g}"
+                    label = f"{name} {relation} {shown}" + (f" at the end ({limit})" if final else "")
+                    constraint = Constraint(label, self.tape.name(name), relation, self._constant(value, key), key, index)
+                    (self.final if final else self.path).append(constraint)
+        for name, control in problem.controls.items():
+            for limit in ("min", "max", "default"):
+                if (value := getattr(control, limit)) is not None:
+                    self._constant(value, ("controls", name, limit))
+
+    def _read_objective(self, problem: "Problem") -> None:
+        self.payoff_key = ("objective", "maximize" if self.sense > 0 else "minimize")
+        self.payoff = self._slot(getattr(problem, self.payoff_key[1]), self.payoff_key)
+        self.discount = self._constant(problem.discount, ("objective", "discount"))
+        key = ("objective", "terminal")
+        self.terminal = self._slot(problem.terminal or 0.0, key)
+        self._forbid(self.terminal, frozenset(self.controls), key, "a terminal payoff may not use a control.")
+        self.harvest = None if problem.harvest is None else self._slot(problem.harvest, ("objective", "harvest"))
+        horizon = (0.0, math.inf) if problem.horizon == "free" else problem.horizon
+        self.free_horizon = isinstance(horizon, tuple)
+        ends = horizon if isinstance(horizon, tuple) else (horizon, horizon)
+        self.shortest, self.longest = (self._constant(end, ("objective", "horizon")) for end in ends)
+
+    def _constraint(self, kind: str, text: str) -> Constraint:
+        key = ("constraints", kind)
+        formula = self._parse(text, key)
+        if formula[-1].op not in COMPARISONS:
+            raise error_at(key, f"'{text[:80]}' compares nothing. Write it as a <= b, a >= b or a == b.")
+        left, right = self._push(formula[:-1], key)
+        relation = formula[-1].op[0] + "="
+        used = self.tape.names[left] | self.tape.names[right]
+        if not used & self.varying:
+            raise error_at(key, f"'{text[:80]}' has no state or control in it, so no policy can affect it. Remove it.")
+        if kind == "final":
+            for side in (left, right):
+                self._forbid(side, frozenset(self.controls), key, "a final constraint may not use a control.")
+        if kind == "integral":
+            self._forbid(right, self.varying, key, "only the left side is integrated; the right must be constant.")
+        label = {"path": text, "final": f"{text} at the end", "integral": f"the integral of {text}"}[kind]
+        return Constraint(label, left, relation, right, key)
+
+    def _check_use(self) -> None:
+        used = frozenset().union(*(self.tape.names[node] for node in self.stated))
+        for name in self.controls:
+            if name not in used:
+                raise error_at(
+                    ("controls", name), f"the control '{name}' appears in no rate, payoff or constraint. Use or remove it."
+                )
+
+    def _parse(self, value: Any, key: Key) -> Formula:
+        try:
+            return parse(value) if isinstance(value, str) else (Step("number", float(value)),)
+        except ModelError as error:
+            raise error_at(key, str(error)) from None
+
+    def _push(self, formula: Formula, key: Key) -> list[int]:
+        try:
+            nodes = self.tape.push(formula, self._resolve)
+        except ModelError as error:
+            raise error_at(key, str(error)) from None
+        return nodes
+
+    def _resolve(self, name: str) -> int:
+        if name in self.scope:
+            return self.scope[name]
+        known = [other for other in dict.fromkeys([*self.scope, *self._named]) if other != "π"]
+        products = [(name[:i], name[i:]) for i in range(1, min(len(name), 40)) if {name[:i], name[i:]} <= set(known)]
+        if name in FUNCTIONS:
+            hint = f"As a function it needs parentheses: {name}(...)."
+        elif name == "e":
+            hint = "Write e^x as exp(x), or add e to the parameters."
+        elif products:
+            hint = f"Did you mean the product {'*'.join(products[0])}?"
+        else:
+            hint = suggest(name, known)
+        raise ModelError(f"unknown name '{name[:80]}'. {hint}")
+
+    def _slot(self, value: Any, key: Key) -> int:
+        (self.slots[key],) = self._push(self._parse(value, key), key)
+        return self.slots[key]
+
+    def _constant(self, value: Any, key: Key) -> int:
+        node = self._slot(value, key)
+        hint = " For a limit that varies, use a path constraint." if key[-1] in ("min", "max") else ""
+        self._forbid(node, self.varying, key, f"only numbers and parameters may stand here.{hint}")
+        return node
+
+    def _forbid(self, node: int, names: frozenset[str], key: Key, rule: str) -> None:
+        if found := self.tape.names[node] & names:
+            raise error_at(key, f"it depends on '{min(found)}', but {rule}")

@@ -1,0 +1,13 @@
+"""Caps on the size of the input, far above real use, so that a mistake is refused before it fills the memory."""
+
+FILE_BYTES = 1_000_000
+FORMULA_CHARACTERS = 20_000
+FORMULA_DEPTH = 100
+WRITTEN_OUT_OPERATIONS = 1_000_000  # of one formula, with every definition substituted
+MODEL_OPERATIONS = 100_000
+STATES = 500
+CONTROLS = 500
+CONSTRAINTS = 1_000
+NAMED_VALUES = 10_000  # parameters, and likewise definitions
+MESH_INTERVALS = 50_000
+SCAN_POINTS = 100_000

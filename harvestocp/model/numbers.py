@@ -1,0 +1,117 @@
+"""A problem's constants at its parameter values, and the checks that need them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harvestocp.errors import error_at
+from harvestocp.model.equations import Equations, Key
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    parameters: Array  # zero for a parameter that is given by a formula
+    constants: dict[Key, float]
+    initial: Array
+    lower: Array
+    upper: Array
+    default: Array  # NaN where there is none
+    discount: float
+    shortest: float
+    longest: float
+
+
+def evaluate_numbers(equations: Equations, parameters: Mapping[str, Any]) -> Numbers:
+    values = {name: 0.0 if isinstance(value, str) else value for name, value in parameters.items()}
+    results = equations.tape.evaluate(values)
+    constants = {}
+    for key, node in equations.slots.items():
+        if not equations.tape.names[node] & equations.varying:
+            constants[key] = value = float(results[node])
+            if not math.isfinite(value) and equations.tape.nodes[node].op != "number":
+                raise error_at(key, f"it comes to {value} at these parameter values. Look for a division by zero.")
+
+    def of_controls(limit: str, missing: float) -> Array:
+        return np.array([constants.get(("controls", name, limit), missing) for name in equations.controls])
+
+    numbers = Numbers(
+        parameters=np.array(list(values.values()), dtype=float),
+        constants=constants,
+        initial=np.array([constants["states", name, "initial"] for name in equations.states]),
+        lower=of_controls("min", -math.inf),
+        upper=of_controls("max", math.inf),
+        default=of_controls("default", math.nan),
+        discount=constants["objective", "discount"],
+        shortest=float(results[equations.shortest]),
+        longest=float(results[equations.longest]),
+    )
+    _check_order(equations, constants)
+    _check_horizon(equations, numbers)
+    _check_start(equations, numbers, values)
+    return numbers
+
+
+def _check_order(equations: Equations, constants: dict[Key, float]) -> None:
+    ascending = {
+        "states": [
+            ("min", "max"),
+            ("min", "initial"),
+            ("initial", "max"),
+            ("final_min", "final_max"),
+            *((low, end) for low in ("min", "final_min") for end in ("final", "final_max")),
+            *((end, high) for high in ("max", "final_max") for end in ("final", "final_min")),
+        ],
+        "controls": [("min", "max"), ("min", "default"), ("default", "max")],
+    }
+    for table, pairs in ascending.items():
+        for name in getattr(equations, table):
+            for first, second in pairs:
+                low, high = constants.get((table, name, first)), constants.get((table, name, second))
+                if low is not None and high is not None and low > high:
+                    outside = "the start is outside the limits: " if "initial" in (first, second) else ""
+                    raise error_at(
+                        (table, name), f"{outside}{first} = {low:.10g} is above {second} = {high:.10g}. Change one of them."
+                    )
+
+
+def _check_horizon(equations: Equations, numbers: Numbers) -> None:
+    key = ("objective", "horizon")
+    if not equations.free_horizon and not numbers.longest > 0:
+        raise error_at(key, f"the horizon must be positive, but is {numbers.longest:g}.")
+    if equations.free_horizon and not 0 <= numbers.shortest < numbers.longest:
+        raise error_at(key, f"[shortest, longest] needs 0 <= shortest < longest, not [{numbers.shortest:g}, {numbers.longest:g}].")
+    if numbers.discount < 0 and math.isinf(numbers.shortest):
+        raise error_at(("objective", "discount"), "an infinite horizon cannot have a negative discount rate.")
+
+
+def inside_limits(lower: Array, upper: Array, shares: Array) -> Array:
+    """Controls at the given shares of their ranges; a missing limit is taken to lie near the other one."""
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1.0) - 2)
+    high = np.where(np.isfinite(upper), upper, low + 2)
+    return np.asarray(low + shares * (high - low))
+
+
+def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float]) -> None:
+    """Every formula must be finite at the start for some admissible control."""
+    shares = np.array([[0.55], [0.0], [1.0], [1e-3], [1e-9], [0.27], [0.8]])
+    trials = inside_limits(numbers.lower, numbers.upper, shares)
+    start = dict(zip(equations.states, numbers.initial))
+    results = equations.tape.evaluate(values | start | dict(zip(equations.controls, trials.T)) | {"t": 0.0})
+    formulas = [(("states", name, "rate"), f"the rate of {name}", node) for name, node in zip(start, equations.rates)]
+    formulas.append((equations.payoff_key, "the payoff", equations.payoff))
+    for constraint in (*equations.path, *equations.integral):
+        formulas += [(constraint.key, constraint.label, side) for side in (constraint.left, constraint.right)]
+    for key, what, node in formulas:
+        if not np.isfinite(results[node]).any():
+            used = ", ".join(f"{name} = {value:g}" for name, value in start.items() if name in equations.tape.names[node])
+            raise error_at(
+                key,
+                f"{what} is not finite at the start ({used or 't = 0'}): it is {np.ravel(results[node])[0]}. "
+                "Look for a division by zero, or the log or root of a number that is not positive.",
+            )

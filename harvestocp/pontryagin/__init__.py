@@ -1,0 +1,1 @@
+"""What follows from a model: Hamiltonian, costates, control laws, and the certificate."""

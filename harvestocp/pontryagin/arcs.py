@@ -1,0 +1,138 @@
+"""Naming the arcs of a policy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.detection import Cells, read_structure, runs_of
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.laws import law_for, variables_at
+from harvestocp.pontryagin.piecewise import gauss, times_in
+from harvestocp.pontryagin.structure import FREE, LOWER, Structure
+from harvestocp.pontryagin.trajectory import Trajectory
+
+KINDS = ("lower", "upper", "singular", "interior", "boundary", "chattering", "indifferent")
+NO_EFFECT = 1e-9  # on an exact solution; a share of the states' and the value's own rates of change
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A stretch of time on which a control is of one kind. The last arc of an endless policy ends at infinity."""
+
+    kind: str
+    start: float
+    end: float
+
+
+def exact_arcs(instance: Instance, trajectory: Trajectory, structure: Structure) -> list[list[Arc]]:
+    """The arcs of each control of a solution that follows its structure exactly."""
+    arcs = _named(instance, trajectory, structure)
+    effect, _ = hamiltonian.influence(instance, trajectory.at(np.array([0.0, 0.5, 1.0])))
+    idle = effect.reshape(len(trajectory.edges) - 1, 3, -1).max(axis=1) < NO_EFFECT
+    return _finished(trajectory, [_overlaid(own, "indifferent", _spans(trajectory.edges, idle[:, i])) for i, own in enumerate(arcs)])
+
+
+def approximate_arcs(instance: Instance, trajectory: Trajectory, cells: Cells) -> list[list[Arc]]:
+    """The arcs of each control that is only known interval by interval."""
+    structure = read_structure(instance, cells, doubt=2)
+    arcs = []
+    for control, own in enumerate(_named(instance, trajectory, structure)):
+        own = _overlaid(own, "indifferent", _spans(cells.edges, cells.idle[:, control]))
+        chattering = _sliding(cells, control)
+        for before, arc, after in zip([None, *own], own, [*own[1:], None]):
+            if arc.kind == "singular" and singular_order(instance, trajectory, structure, control, arc) > 1:
+                beside = [side is not None and side.kind in ("lower", "upper") for side in (before, after)]
+                chattering += _ringing(instance, cells, control, arc, *beside)
+        arcs.append(_overlaid(own, "chattering", chattering))
+    return _finished(trajectory, arcs)
+
+
+def singular_order(instance: Instance, trajectory: Trajectory, structure: Structure, control: int, arc: Arc) -> float:
+    """Half the number of time derivatives of the switching function that it takes to bring out the control."""
+    middle = np.array([(arc.start + min(arc.end, structure.end)) / 2])
+    law = law_for(instance, structure.modes[structure.phase_at(middle)[0]], variables_at(instance, trajectory(middle))[0])
+    return law.derivatives(control) / 2
+
+
+def _named(instance: Instance, trajectory: Trajectory, structure: Structure) -> list[list[Arc]]:
+    system, times, shares = instance.system, structure.times, gauss(5)[0]
+    points = instance.admissible(trajectory(times_in(times, shares).ravel()))
+    u = points.u.reshape(len(times) - 1, len(shares), -1)
+    grips = hamiltonian.influence(instance, points)[1].reshape(len(u), len(shares), -1, system.m) if system.path else None
+    arcs: list[list[Arc]] = [[] for _ in range(system.m)]
+    for phase, mode in enumerate(structure.modes):
+        free, active = mode[: system.m] == FREE, mode[system.m : system.m + len(system.path)] == 1
+        bound = np.zeros(system.m, dtype=bool)
+        if grips is not None and active.any():
+            grip = np.abs(grips[phase]).max(axis=0) * free > 1e-9
+            grip[~grip.any(axis=1)] = free
+            # An equality leaves its controls a choice as long as more than one of them is free.
+            bound = grip[active & (~system.path_equal | (grip.sum(axis=1) == 1))].any(axis=0)
+        for control in range(system.m):
+            kind = "singular" if system.linear[control] else "interior"
+            if not free[control]:
+                kind = "lower" if mode[control] == LOWER else "upper"
+            elif bound[control]:
+                away = np.abs(u[phase, :, control, None] - np.array(instance.limits)[:, control]).max(axis=0)
+                kind = ("lower", "upper")[away.argmin()] if away.min() < 1e-6 * instance.sizes.control[control] else "boundary"
+            arcs[control].append(Arc(kind, float(times[phase]), float(times[phase + 1])))
+    return [_joined(own) for own in arcs]
+
+
+def _spans(edges: Array, flagged: Array) -> list[tuple[float, float]]:
+    return [(float(edges[start]), float(edges[end])) for start, end in runs_of(flagged) if flagged[start]]
+
+
+def _sliding(cells: Cells, control: int) -> list[tuple[float, float]]:
+    """Stretches where the control goes from limit to limit as fast as the mesh lets it."""
+    modes = cells.modes[:, control]
+    runs = runs_of(modes)
+    brief = np.array([end - start <= 2 for start, end in runs])
+    spans = []
+    for first, last in runs_of(brief):
+        start, end = runs[first][0], runs[last - 1][1]
+        visited = modes[start:end][modes[start:end] != FREE]
+        if brief[first] and np.count_nonzero(np.diff(visited)) >= 6:
+            spans.append((float(cells.edges[start]), float(cells.edges[end])))
+    return spans
+
+
+def _ringing(instance: Instance, cells: Cells, control: int, arc: Arc, entered: bool, left: bool) -> list[tuple[float, float]]:
+    """At each junction of a singular arc of higher order: from the last clear bang arc until the control calms down."""
+    u = cells.controls[:, control] / instance.sizes.control[control]
+    rough = np.abs(np.diff(u, 2, prepend=u[0], append=u[-1])) > 0.02
+    first, last = np.clip(np.searchsorted(cells.edges, [arc.start, arc.end]), 0, len(u)) - [0, 1]
+    middle, spans = (first + last) // 2, []
+    if entered:
+        calm = next((cell for cell in range(first + 1, middle) if not rough[cell : cell + 3].any()), middle)
+        spans.append((arc.start, float(cells.edges[calm])))
+    if left:
+        calm = next((cell for cell in range(last - 1, middle, -1) if not rough[cell - 2 : cell + 1].any()), middle)
+        spans.append((float(cells.edges[calm + 1]), arc.end))
+    return spans
+
+
+def _overlaid(arcs: list[Arc], kind: str, spans: list[tuple[float, float]]) -> list[Arc]:
+    for start, end in spans:
+        if start < end:
+            before = [Arc(arc.kind, arc.start, min(arc.end, start)) for arc in arcs]
+            after = [Arc(arc.kind, max(arc.start, end), arc.end) for arc in arcs]
+            arcs = _joined([*before, Arc(kind, start, end), *after])
+    return arcs
+
+
+def _joined(arcs: list[Arc]) -> list[Arc]:
+    joined: list[Arc] = []
+    for arc in arcs:
+        if arc.end > arc.start:
+            start = joined.pop().start if joined and joined[-1].kind == arc.kind else arc.start
+            joined.append(Arc(arc.kind, start, arc.end))
+    return joined
+
+
+def _finished(trajectory: Trajectory, arcs: list[list[Arc]]) -> list[list[Arc]]:
+    end = math.inf if trajectory.endless else float(trajectory.edges[-1])
+    return [[*own[:-1], Arc(own[-1].kind, own[-1].start, end)] for own in arcs]

@@ -1,0 +1,137 @@
+"""A system together with its numbers, and the sizes that make every tolerance free of units."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import Array, Numbers, inside_limits
+from harvestocp.model.problem import Problem
+from harvestocp.pontryagin.kernel import Kernel
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """Typical magnitudes along a trajectory."""
+
+    state: Array
+    control: Array
+    costate: Array
+    path: Array
+    final: Array
+    margin: Array
+    flow: float  # of the Hamiltonian's terms: value per unit time
+    value: float  # of the changes in the objective that a policy can bring
+    rate: float  # of the dynamics: one over their time scale
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    system: System
+    numbers: Numbers
+    sizes: Sizes
+
+    @property
+    def p(self) -> Array:
+        return self.numbers.parameters
+
+    @property
+    def discount(self) -> float:
+        return self.numbers.discount
+
+    @functools.cached_property
+    def start(self) -> Array:
+        return start_of(self.system, self.numbers)
+
+    @functools.cached_property
+    def working_size(self) -> Array:
+        return np.where(self.system.logs, 1.0, self.sizes.state)
+
+    @functools.cached_property
+    def steep(self) -> Array:
+        """For each limit (lower, upper) of each control: whether a derivative is infinite there, as that of E^0.5."""
+        limits = np.array([self.numbers.lower, self.numbers.upper])
+        if self.system.linear.all():
+            return np.zeros(limits.shape, dtype=bool)
+        middle = inside_limits(self.numbers.lower, self.numbers.upper, np.array(0.37))
+        own = np.eye(self.system.m, dtype=bool) & np.isfinite(limits)[:, None, :]
+        u = np.where(own, limits[:, None, :], middle).reshape(-1, self.system.m)
+        x = np.where(self.start == 0, self.sizes.state / 2, self.start)
+        found = _curvature(self.system)(0.0, x, u, self.p)["curvature"].reshape(2, self.system.m, self.system.m)
+        return np.asarray(~np.isfinite(np.diagonal(found, axis1=1, axis2=2)) & np.isfinite(limits))
+
+    @functools.cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The controls' limits, each moved in by a hair where it is steep."""
+        exact = np.array([self.numbers.lower, self.numbers.upper])
+        hair = np.where(self.steep, np.maximum(1e-40 * self.sizes.control, 4e-16 * np.abs(exact)), 0.0)
+        return exact[0] + hair[0], exact[1] - hair[1]
+
+    def admissible(self, points: Points) -> Points:
+        return points._replace(u=np.clip(points.u, *self.limits))
+
+    def with_sizes(self, sizes: Sizes) -> "Instance":
+        return dataclasses.replace(self, sizes=sizes)
+
+
+def start_of(system: System, numbers: Numbers) -> Array:
+    return np.concatenate([numbers.initial, np.zeros(system.n - len(numbers.initial))])
+
+
+def system_of(problem: Problem) -> System:
+    logs = positive_stocks(problem)
+    built = problem._equations.built
+    if logs not in built:
+        built[logs] = System(problem._equations, logs)
+    system: System = built[logs]
+    return system
+
+
+def positive_stocks(problem: Problem) -> tuple[bool, ...]:
+    """Which states start positive and can never reach zero, because their rate vanishes at least as fast as they do."""
+    equations, numbers = problem._equations, problem._numbers
+    random, count, trials = np.random.default_rng(0), len(equations.states), 6
+    x = np.where(numbers.initial == 0, 1.0, numbers.initial) * random.uniform(0.5, 1.5, (1, 1, trials, count))
+    vanishing = np.array([1e-60, 1e-120])[:, None, None, None]
+    x = x * np.where(np.eye(count, dtype=bool)[None, :, None, :], vanishing, 1.0)
+    u = inside_limits(numbers.lower, numbers.upper, random.uniform(0.05, 0.95, (trials, len(equations.controls))))
+    values = dict(zip(equations.parameters, numbers.parameters)) | dict(zip(equations.controls, u.T))
+    values |= dict(zip(equations.states, np.moveaxis(x, -1, 0)))
+    results = equations.tape.evaluate(values | {"t": random.uniform(0, min(numbers.longest, 10.0), trials)})
+    logs = []
+    for index, node in enumerate(equations.per_capita):
+        near, nearer = np.abs(np.broadcast_to(results[node], x.shape[:-1])[:, index])
+        # A factor of 3 admits Gompertz growth, whose rate per head grows as a logarithm.
+        bounded = (nearer <= 3 * near)[np.isfinite(near)]
+        logs.append(bool(numbers.initial[index] > 0 and bounded.size and bounded.all() and not _timed(problem, index)))
+    return tuple(logs)
+
+
+def _timed(problem: Problem, index: int) -> bool:
+    """Whether the rate has a term that is divided by the state and switched by time or by a condition.
+
+    Such a term, like a quota that opens in year 20, may vanish at every trial point and still empty the stock.
+    """
+    equations = problem._equations
+    tape, state = equations.tape, equations.tape.name(equations.states[index])
+    divided = [
+        tape.nodes[node].args[0]
+        for node in set(tape.needed_by(equations.per_capita[index])) - set(tape.needed_by(equations.rates[index]))
+        if tape.nodes[node].op == "/" and tape.nodes[node].args[1] == state
+    ]
+    switches = ("step", "sign", "floor", "where", "min", "max")
+    return any(tape.nodes[node].op in switches for node in tape.needed_by(*divided))
+
+
+def _curvature(system: System) -> Kernel:
+    def build() -> Kernel:
+        terms = system.terms()
+        total = terms.payoff + ca.sum1(terms.rates) + ca.sum1(terms.path)
+        hessian, gradient = ca.hessian(total, system.u)
+        return Kernel([system.t, system.x, system.u, system.p], curvature=ca.diag(hessian) + gradient)
+
+    return system.once("curvature", build)

@@ -1,0 +1,194 @@
+"""Control laws: the equations that fix the controls and multipliers while a given set of limits is in force.
+
+A control between its limits must make its switching function vanish, and an active constraint must hold with
+equality. Where these equations leave an unknown open, as on a singular or boundary arc, the ones that say nothing
+about it are differentiated in time until they do. Each equation replaced on the way is an *invariant*: it must hold
+where the arc begins. The replacement is e' + k·e, with k the system's own rate, so that rounding dies out along the
+arc in place of growing.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.hamiltonian import hamiltonian
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.kernel import SX, Kernel, column, nonzeros
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import Points
+
+_DEEPEST = 4  # derivatives; a singular arc of order 2 needs four
+_RANK_TOLERANCE = 1e-8
+
+
+class Linearized:
+    """Equations in the canonical variables, with their sparse Jacobian."""
+
+    def __init__(self, canonical: "Canonical", equations: SX, extra: SX | None = None) -> None:
+        variables = [canonical.variables] if extra is None else [canonical.variables, extra]
+        entries, self.rows, self.columns = nonzeros(ca.jacobian(equations, column(variables)))
+        self.shape = equations.numel(), column(variables).numel()
+        self._kernel = Kernel([*variables, canonical.settings], values=equations, entries=entries)
+
+    def __call__(self, *arguments: Array) -> tuple[Array, Array]:
+        found = self._kernel(*arguments)
+        return found["values"], found["entries"]
+
+    def dense(self, *arguments: Array) -> tuple[Array, Array]:
+        values, entries = self(*arguments)
+        jacobian = np.zeros(self.shape)
+        jacobian[self.rows, self.columns] = entries[0]
+        return values[0], jacobian
+
+
+class Canonical:
+    """The state and costate equations in the variables (t, y, w), where y = (z, λ) and w = (u, μ).
+
+    Its settings are the parameters, each kink's branch, the value of each control that is held, and the rate k.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        terms, derived = system.terms("branched"), hamiltonian(system, "branched")
+        self.y, self.w = ca.vertcat(system.z, system.costate), ca.vertcat(system.u, system.multiplier)
+        self.variables = ca.vertcat(system.t, self.y, self.w)
+        self.held, self.rate = ca.SX.sym("held", system.m), ca.SX.sym("rate")
+        self.settings = ca.vertcat(system.p, system.k, self.held, self.rate)
+        # A signal says whether its control, constraint or kink is in the right mode.
+        self.flow, self.signals = system.in_working(
+            ca.vertcat(terms.working_rates, derived.costate_rates),
+            ca.vertcat(derived.switching, terms.path, terms.margins[: system.stated_kinks, :]),
+        )
+
+    @functools.cached_property
+    def linear_flow(self) -> Linearized:
+        return Linearized(self, self.flow)
+
+    @functools.cached_property
+    def linear_signals(self) -> Linearized:
+        return Linearized(self, self.signals)
+
+    def in_time(self, expression: SX) -> SX:
+        """The time derivative with w held still."""
+        return ca.jtimes(expression, ca.vertcat(self.system.t, self.y), ca.vertcat(1, self.flow))
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """`equations` has one row for each entry of w, then the invariants; it is None if no derivative fixes w.
+
+    An invariant's tag is the entry of w that it stems from, and how often it has been differentiated.
+    """
+
+    equations: Linearized | None
+    tags: tuple[tuple[int, int], ...]
+
+    def derivatives(self, item: int) -> int:
+        return sum(row == item for row, _ in self.tags)
+
+    @property
+    def first_order(self) -> bool:
+        return self.equations is not None and all(level < 2 for _, level in self.tags)
+
+
+def canonical(system: System) -> Canonical:
+    return system.once("canonical", lambda: Canonical(system))
+
+
+def variable_sizes(instance: Instance) -> Array:
+    sizes = instance.sizes
+    return np.concatenate([[1 / sizes.rate], instance.working_size, sizes.costate, sizes.control, sizes.flow / sizes.path])
+
+
+def variables_at(instance: Instance, points: Points) -> Array:
+    points = instance.admissible(points)
+    return np.hstack([points.t, instance.system.to_working(points.x), points.costate, points.u, points.multiplier])
+
+
+def settings_for(instance: Instance, mode: Array) -> Array:
+    """A mode has -1, 0 or 1 for each control (lower, free, upper), 0 or 1 for each constraint, ±1 for each kink."""
+    system = instance.system
+    branches = np.zeros(len(system.kinks))
+    branches[: system.stated_kinks] = mode[system.m + len(system.path) :]
+    held = np.choose(mode[: system.m] + 1, [instance.limits[0], 0.0, instance.limits[1]])
+    return np.concatenate([instance.p, branches, held, [instance.sizes.rate]])
+
+
+def law_for(instance: Instance, mode: Array, near: Array) -> Law:
+    """The law of a mode. Which equations say nothing new is decided at a point close to the variables `near`."""
+    system = instance.system
+    opened = np.concatenate([mode[: system.m] == 0, mode[system.m : system.m + len(system.path)] == 1])
+    key = ("law", opened.tobytes(), mode[len(opened) :].tobytes(), (instance.p == 0).tobytes())
+    return system.once(key, lambda: _derive(instance, opened, settings_for(instance, mode), near))
+
+
+def _derive(instance: Instance, opened: Array, settings: Array, near: Array) -> Law:
+    system, form = instance.system, canonical(instance.system)
+    shut = (form.w - ca.vertcat(form.held, ca.SX(len(system.path), 1))).elements()
+    rows = [signal if is_open else fixed for signal, fixed, is_open in zip(form.signals.elements(), shut, opened)]
+    items = np.flatnonzero(opened)
+    waiting = [int(item) for item in np.concatenate([items[items >= system.m], items[items < system.m]])]
+    settled: list[int] = []
+    invariants, tags = [], []
+    unknowns = 1 + 2 * system.n + items
+    for level in range(_DEEPEST + 1):
+        equations = Linearized(form, column(rows + invariants))
+        if not waiting:
+            return Law(equations, tuple(tags))
+        jacobian = _on_manifold(instance, equations, near, settings)[:, unknowns]
+        order = settled + waiting
+        settled = [order[i] for i in independent_rows(jacobian[order], _RANK_TOLERANCE)]
+        waiting = [item for item in order if item not in settled]
+        if not waiting:
+            return Law(equations, tuple(tags))
+        if level == _DEEPEST:
+            break
+        stalled = column([rows[item] for item in waiting])
+        derivative = form.in_time(stalled)
+        if np.abs(jacobian[waiting]).max() > _RANK_TOLERANCE:
+            # They do name unknowns, but only ones that the settled equations fix; follow those as they move.
+            pivots = form.w[items[independent_rows(jacobian[settled].T, _RANK_TOLERANCE)].tolist()]
+            fixing = column([rows[item] for item in settled])
+            moving = ca.solve(ca.jacobian(fixing, pivots), form.in_time(fixing))
+            derivative -= ca.mtimes(ca.jacobian(stalled, pivots), moving)
+        for item, replacement in zip(waiting, ca.densify(derivative + form.rate * stalled).elements()):
+            invariants.append(rows[item])
+            tags.append((item, level))
+            rows[item] = replacement
+    return Law(None, tuple(tags))
+
+
+def _on_manifold(instance: Instance, equations: Linearized, near: Array, settings: Array) -> Array:
+    """The Jacobian, in pure numbers with rows of length 1, at the nearest point that meets all the equations.
+
+    A derivative may lose its dependence on a control only where the earlier ones vanish.
+    """
+    sizes = variable_sizes(instance)
+    point, usable = near.copy(), np.zeros(equations.shape)
+    for _ in range(12):
+        values, jacobian = equations.dense(point, settings)
+        if not (np.isfinite(jacobian).all() and np.isfinite(values).all()):
+            break
+        jacobian *= sizes
+        jacobian[:, 0] = 0.0
+        lengths = np.linalg.norm(jacobian, axis=1) + 1e-300
+        usable = jacobian / lengths[:, None]
+        step = np.linalg.lstsq(usable, values / lengths, rcond=1e-9)[0]
+        if np.abs(step).max() < 1e-11:
+            break
+        point -= sizes * step * min(1.0, 0.5 / np.abs(step).max())
+    return usable
+
+
+def independent_rows(matrix: Array, tolerance: float) -> list[int]:
+    """The rows that are not combinations of those above them."""
+    basis, chosen = np.zeros((0, matrix.shape[1])), []
+    for index, row in enumerate(matrix):
+        rest = row - (basis @ row) @ basis
+        if (length := np.linalg.norm(rest)) > tolerance:
+            basis = np.vstack([basis, rest / length])
+            chosen.append(index)
+    return chosen

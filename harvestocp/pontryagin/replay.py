@@ -1,0 +1,132 @@
+"""What given controls really do: states and payoff forward, then costates backward, by an adaptive integrator."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import odeint
+
+from harvestocp.clock import Clock
+from harvestocp.errors import SolveError
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.ending import last_point, read_ending
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.kernel import SX, Kernel
+from harvestocp.pontryagin.piecewise import Piecewise, to_coefficients
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import INSIDE, Trajectory
+
+Slope = Callable[[Array, float], Array]
+_SHARES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+_FIT = to_coefficients(_SHARES)
+_MOST_PIECES = 200_000
+
+
+class BlowUp(SolveError):
+    def __init__(self, time: float) -> None:
+        super().__init__(f"the states blow up, or a rate stops being finite, near t = {time:.6g}.")
+
+
+def integrate(slope_on: Callable[[int], Slope], edges: Array, start: Array, sizes: Array, clock: Clock) -> Piecewise:
+    """Solve an ODE whose slope is smooth between the edges, which may run backward, as a piecewise polynomial."""
+    found_edges, coefficients, y = [edges[0]], [], start
+    narrowest = 1e-9 * abs(edges[-1] - edges[0])
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for interval in range(len(edges) - 1):
+            clock.check()
+            slope, ends = slope_on(interval), [edges[interval + 1]]
+            while ends:
+                begin, end = found_edges[-1], ends[-1]
+                times = begin + (end - begin) * _SHARES
+                values, report = odeint(slope, y, times, rtol=1e-11, atol=1e-12 * sizes, mxstep=3000, full_output=True)
+                fitted, worked = _FIT @ values, report["message"] == "Integration successful."
+                error = np.max(np.abs(fitted[-2:]) / (sizes + np.abs(fitted[0]))) if worked else math.nan
+                if error < 1e-7 or (abs(end - begin) < narrowest and error < 1e-2):
+                    found_edges.append(ends.pop())
+                    coefficients.append(fitted)
+                    y = values[-1]
+                elif abs(end - begin) < 1e-4 * narrowest or len(coefficients) > _MOST_PIECES:
+                    raise BlowUp(begin)
+                else:
+                    pieces = 2 if error < 1e-5 else 4
+                    ends.extend(begin + (end - begin) * np.arange(pieces - 1, 0, -1) / pieces)
+    if edges[-1] > edges[0]:
+        return Piecewise(np.array(found_edges), np.array(coefficients))
+    mirrored = np.array(coefficients[::-1]) * (-1.0) ** np.arange(len(_SHARES))[:, None]
+    return Piecewise(np.array(found_edges[::-1]), mirrored)
+
+
+def forward(instance: Instance, plan: Trajectory, clock: Clock, start: Array | None = None) -> Piecewise:
+    """The working states, and last the payoff so far, under the plan's controls."""
+    system = instance.system
+    z0 = system.to_working(instance.start) if start is None else start
+    sizes = np.append(instance.working_size, instance.sizes.flow / instance.sizes.rate)
+    return integrate(_slopes(instance, plan.curves, backward=False), plan.edges, np.append(z0, 0.0), sizes, clock)
+
+
+def replay(instance: Instance, plan: Trajectory, final_costate: Array, clock: Clock) -> Trajectory:
+    """The plan's controls and multipliers, with the states, costates and objective of the unsmoothed model."""
+    system, n = instance.system, instance.system.n
+    states = forward(instance, plan, clock)
+    rest = plan.curves.columns(slice(n, None))
+    known = Piecewise.beside(states.columns(slice(n)), rest.on(states.edges))
+    slopes = _slopes(instance, known, backward=True)
+    last = len(known.edges) - 2
+    costates = integrate(lambda k: slopes(last - k), known.edges[::-1], final_costate, instance.sizes.costate, clock)
+    edges = costates.edges
+    parts = Piecewise.beside(states.columns(slice(n)).on(edges), costates, plan.curves.columns(slice(2 * n, None)).on(edges))
+    trajectory = Trajectory(system, Piecewise(edges, parts.coefficients, plan.curves.drift), 0.0)
+    return Trajectory(system, trajectory.curves, float(states(edges[-1:])[0, n]) + value_beyond(instance, trajectory))
+
+
+def value_beyond(instance: Instance, trajectory: Trajectory) -> float:
+    """The present value of the terminal payoff, or of an endless trajectory's steady state."""
+    last, discount = last_point(instance, trajectory), instance.discount
+    if not trajectory.endless:
+        value = read_ending(instance, last).terminal
+    else:
+        value = float(hamiltonian.evaluate(instance, last)["payoff"][0, 0]) / discount if discount else 0.0
+    return math.exp(-discount * trajectory.edges[-1]) * value
+
+
+def _slopes(instance: Instance, curves: Piecewise, backward: bool) -> Callable[[int], Slope]:
+    system = instance.system
+    kernel = system.once(("replay", curves.size, backward), lambda: _kernel(system, curves.size, backward))
+    (now, y, span, coefficients, lower, upper, p), result, evaluate = kernel.bound()
+    (lower[:], upper[:]), p[:] = instance.limits, instance.p
+
+    def slope(values: Array, t: float) -> Array:
+        now[0], y[:] = t, values
+        evaluate()
+        return result
+
+    def slope_on(interval: int) -> Slope:
+        span[:], coefficients[:] = curves.edges[interval : interval + 2], curves.coefficients[interval].ravel()
+        return slope
+
+    return slope_on
+
+
+def _kernel(system: System, size: int, backward: bool) -> Kernel:
+    """The slope on one interval, whose polynomials are inputs. Past its ends the model is held, not extrapolated."""
+    n, m, terms = system.n, system.m, system.terms()
+    now, span, lower, upper = ca.SX.sym("now"), ca.SX.sym("span", 2), ca.SX.sym("lower", m), ca.SX.sym("upper", m)
+    coefficients, y = ca.SX.sym("c", 2 * n + m + len(system.path), size), ca.SX.sym("y", n + (not backward))
+    share = ca.fmin(ca.fmax((now - span[0]) / (span[1] - span[0]), INSIDE), 1 - INSIDE)
+    legendre: list[SX] = [ca.SX(1), 2 * share - 1]
+    for k in range(2, size):
+        legendre.append((2 - 1 / k) * legendre[1] * legendre[-1] - (1 - 1 / k) * legendre[-2])
+    values = ca.mtimes(coefficients, ca.vertcat(*legendre[:size]))
+    u = ca.fmin(ca.fmax(values[2 * n : 2 * n + m], lower), upper)
+    if backward:
+        slope, z, costate = hamiltonian.hamiltonian(system).costate_rates, values[:n], y
+    else:
+        slope, z, costate = ca.vertcat(terms.working_rates, ca.exp(-terms.discount * system.t) * terms.payoff), y[:n], ca.SX(n, 1)
+    symbols = ca.vertcat(system.t, system.z, system.costate, system.u, system.multiplier)
+    given = ca.densify(ca.vertcat(span[0] + share * (span[1] - span[0]), z, costate, u, values[2 * n + m :, :]))
+    slope = ca.substitute(system.in_working(slope)[0], symbols, given)
+    return Kernel([now, y, span, ca.vec(coefficients), lower, upper, system.p], slope=slope)

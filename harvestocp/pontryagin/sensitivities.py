@@ -1,0 +1,107 @@
+"""The derivative of the optimal objective in each parameter, by the envelope theorem: no further solve is needed."""
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.ending import end_conditions, last_point, read_ending
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.kernel import Kernel, column
+from harvestocp.pontryagin.piecewise import gauss, split
+from harvestocp.pontryagin.seasons import breaks
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+
+
+def sensitivities(instance: Instance, trajectory: Trajectory, touching: float) -> Array:
+    """Of the maximization. `touching` is how near a limit, as a share of its size, counts as being at it."""
+    system, discount, end = instance.system, instance.discount, float(trajectory.edges[-1])
+    nodes, weights = gauss(8)
+    resolved = for_quadrature(instance, trajectory)
+    points = instance.admissible(resolved.at(nodes))
+    last = last_point(instance, trajectory)
+    ending = read_ending(instance, last, touching)
+    kernel = system.once("fixed sensitivities", lambda: _fixed(system))
+    fixed = {name: value[0] for name, value in kernel(*last, instance.p, ending.multipliers).items()}
+
+    def density(at: Points) -> tuple[Array, Array]:
+        """The current value that a parameter adds per unit time, directly and through the limits; and the payoff."""
+        found = hamiltonian.evaluate(instance, at)
+        direct = system.once("sensitivities", lambda: _running(system))(*at, instance.p)["lagrangian"]
+        for side, limit in zip(("lower", "upper"), instance.limits):
+            held = np.abs(at.u - limit) <= touching * instance.sizes.control
+            direct = direct + np.where(held, found["switching"], 0.0) @ fixed[side]
+        return direct, found["payoff"]
+
+    with np.errstate(all="ignore"):
+        direct, payoff = density(points)
+        discounted = (np.diff(resolved.edges)[:, None] * weights).ravel() * np.exp(-discount * points.t[:, 0])
+        total = discounted @ (direct - points.t * payoff * fixed["discount"])
+        total += trajectory(np.zeros(1)).costate[0, : len(fixed["initial"])] @ fixed["initial"]
+        total += _moving_dates(instance, trajectory)
+        if not trajectory.endless:
+            horizon = fixed["longest"] * (end >= instance.numbers.longest * (1 - touching))
+            horizon = horizon if horizon.any() else fixed["shortest"] * (end <= instance.numbers.shortest * (1 + touching))
+            at_end = fixed["terminal"] - end * ending.terminal * fixed["discount"] + ending.horizon_value * horizon
+            total += np.exp(-discount * end) * at_end
+        elif discount:
+            direct, payoff = density(last)
+            total += np.exp(-discount * end) * (direct[0] - (end + 1 / discount) * payoff[0] * fixed["discount"]) / discount
+    return np.asarray(total)
+
+
+def for_quadrature(instance: Instance, trajectory: Trajectory) -> Trajectory:
+    """On a mesh fine enough for the discount factor, which a steady state's long intervals are not."""
+    spans = np.diff(trajectory.edges) * abs(instance.discount)
+    spans[trajectory.edges[:-1] * instance.discount > 50] = 0
+    return trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / 2, 5000)))) if spans.max() > 2 else trajectory
+
+
+def _moving_dates(instance: Instance, trajectory: Trajectory) -> Array:
+    """A parameter that moves a date, such as the opening of a season, trades the Hamiltonian after it for that before."""
+    system = instance.system
+    dates = breaks(system, instance.numbers, 0.0, float(trajectory.edges[-1]))
+    if not len(dates):
+        return np.zeros(len(instance.p))
+    hair = 1e-9 * trajectory.edges[-1]
+    before, after = (hamiltonian.evaluate(instance, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
+    found = system.once("dates", lambda: _dates(system))(dates[:, None], instance.p)
+    turning = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf).argmin(axis=1)
+    each = np.arange(len(dates))
+    shifts = -found["by_parameter"][each, turning] / found["by_time"][each, turning, None]
+    return np.asarray(np.exp(-instance.discount * dates) @ ((before - after) * shifts))
+
+
+def _running(system: System) -> Kernel:
+    return Kernel(hamiltonian.point_inputs(system), lagrangian=ca.gradient(hamiltonian.hamiltonian(system).lagrangian, system.p))
+
+
+def _fixed(system: System) -> Kernel:
+    equations, terms, conditions = system.equations, system.terms(), end_conditions(system)
+    multipliers = ca.SX.sym("multipliers", conditions.numel())
+
+    def of_slots(table: str, names: list[str], key: str) -> list[ca.SX]:
+        places = [equations.slots.get((table, name, key)) for name in names]
+        return [ca.jacobian(column([0 if place is None else terms.nodes[place] for place in places]), system.p)]
+
+    return Kernel(
+        [*hamiltonian.point_inputs(system), multipliers],
+        initial=of_slots("states", equations.states, "initial"),
+        lower=of_slots("controls", equations.controls, "min"),
+        upper=of_slots("controls", equations.controls, "max"),
+        discount=ca.gradient(terms.discount, system.p),
+        shortest=ca.gradient(terms.nodes[equations.shortest], system.p),
+        longest=ca.gradient(terms.nodes[equations.longest], system.p),
+        terminal=ca.gradient(terms.terminal - ca.dot(multipliers, conditions), system.p),
+    )
+
+
+def _dates(system: System) -> Kernel:
+    nodes, margins = system.terms().nodes, []
+    for index in system.time_switches:
+        op, places, _ = system.equations.tape.nodes[index]
+        margin = nodes[places[0]] - nodes[places[1]] if len(places) == 2 else nodes[places[0]]
+        margins.append(margin - ca.floor(margin + 0.5) if op == "floor" else margin)
+    stacked = column(margins)
+    return Kernel([system.t, system.p], margins=stacked, by_time=ca.jacobian(stacked, system.t), by_parameter=[ca.jacobian(stacked, system.p)])

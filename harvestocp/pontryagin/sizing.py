@@ -1,0 +1,99 @@
+"""Automatic scaling: the typical size of everything, measured along a trajectory."""
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import Array, Numbers
+from harvestocp.pontryagin.instance import Instance, Sizes, start_of
+from harvestocp.pontryagin.kernel import Kernel
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+
+
+def resized(instance: Instance, trajectory: Trajectory) -> Instance:
+    """The instance with the sizes that the trajectory shows."""
+    points = instance.admissible(trajectory.at(np.array([0.5])))
+    sizes = measure(instance.system, instance.numbers, points, np.diff(trajectory.edges), instance.sizes.control)
+    return instance.with_sizes(sizes)
+
+
+def measure(system: System, numbers: Numbers, points: Points, widths: Array, control: Array) -> Sizes:
+    """`widths` is the time that each point stands for; `control` is the size assumed so far."""
+    state = np.maximum(np.abs(points.x).max(axis=0), np.abs(start_of(system, numbers)))
+    for (table, name, *limit), value in numbers.constants.items():
+        if table == "states" and limit[0].startswith("final") and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf):
+            state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
+    state = _positive(state)
+    span = numbers.upper - numbers.lower
+    used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
+    # A range counts in full unless the policy stays in a tiny part of it.
+    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, 10 * np.median(used, axis=0))), control)
+    control = _positive(np.where(np.isfinite(span), control, np.maximum(_mean(used, widths), 1e-3 * control)))
+
+    kernel = system.once("sizing", lambda: _kernel(system))
+    found = {k: _finite(v) for k, v in kernel(points.t, points.x, points.u, numbers.parameters, state, control).items()}
+    duration = float(widths.sum())
+    weights = widths * np.exp(-max(numbers.discount, 0.0) * (points.t[:, 0] - points.t[0, 0]))
+    sample = slice(None, None, max(1, len(widths) // 15))
+    relaxation = np.abs(np.linalg.eigvals(found["jacobian"][sample])).max(axis=1)
+    speed = (np.abs(found["working_rates"][sample]) / np.where(system.logs, 1.0, state)).max(axis=1)
+    rate = max(float(np.median(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
+    payoff = float(_mean(found["payoff"][:, 0], weights))
+    gross = float(_mean(np.abs(found["level"][:, 0]), weights))
+    if system.equations.free_horizon or not payoff:
+        payoff += gross
+    value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
+    # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.
+    worth = _mean(np.abs(points.costate) * np.where(system.logs, points.x, state), widths)
+    if not worth.any():
+        worth = np.full(system.n, payoff / rate + found["terminal"][-1, 0] or value)
+    moving = float(_mean(np.abs(points.costate * found["rates"]).sum(axis=1), weights))
+    return Sizes(
+        state=state,
+        control=control,
+        costate=np.maximum(worth, 1e-2 * worth.max()) / state,
+        path=_positive(_mean(found["path"], widths)),
+        final=_positive(found["final"][-1]),
+        margin=_positive(np.median(np.abs(found["margins"]), axis=0)),
+        flow=gross + moving or value / duration,
+        value=float(value),
+        rate=rate,
+    )
+
+
+def _mean(values: Array, weights: Array) -> Array:
+    return np.asarray(weights @ values / weights.sum())
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _kernel(system: System) -> Kernel:
+    terms = system.terms()
+    state, control = ca.SX.sym("state", system.n), ca.SX.sym("control", system.m)
+    logs = ca.DM(system.logs.astype(float))
+
+    def response(expression: ca.SX, own_size: bool) -> ca.SX:
+        """How much it changes when every variable changes by its size."""
+        x = logs * system.x + (1 - logs) * state if own_size else state
+        # A steep control has an infinite slope at its limit, but not once multiplied by the distance to zero.
+        u = ca.DM(system.linear.astype(float)) * (control - ca.fabs(system.u)) + ca.fabs(system.u) if own_size else control
+        return ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(system.x, system.u))), ca.vertcat(x, u))
+
+    return Kernel(
+        [system.t, system.x, system.u, system.p, state, control],
+        jacobian=[ca.mtimes(ca.jacobian(terms.working_rates, system.x), ca.diag(logs * system.x + 1 - logs))],
+        rates=terms.rates,
+        working_rates=terms.working_rates,
+        level=terms.payoff,
+        payoff=response(terms.payoff, True),
+        terminal=response(terms.terminal, False),
+        path=response(terms.path, False),
+        final=response(terms.final, False),
+        margins=terms.margins,
+    )

@@ -1,0 +1,73 @@
+"""A candidate answer: states, controls, costates and constraint multipliers as functions of time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.piecewise import Piecewise, times_in
+from harvestocp.pontryagin.system import System
+
+INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
+
+
+class Points(NamedTuple):
+    """Everything at some times, one row for each."""
+
+    t: Array
+    x: Array
+    costate: Array
+    u: Array
+    multiplier: Array
+
+    def take(self, which: Array | slice) -> "Points":
+        return Points(*(part[which] for part in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The columns of `curves` are z, the current-value costates of x, u and the path multipliers.
+
+    `objective` is that of the maximization. A trajectory whose curves have a drift goes on for ever.
+    """
+
+    system: System
+    curves: Piecewise
+    objective: float
+
+    @property
+    def edges(self) -> Array:
+        return self.curves.edges
+
+    @property
+    def endless(self) -> bool:
+        return self.curves.drift is not None
+
+    @property
+    def working(self) -> Piecewise:
+        return self.curves.columns(slice(self.system.n))
+
+    @property
+    def costates(self) -> Piecewise:
+        return self.curves.columns(slice(self.system.n, 2 * self.system.n))
+
+    @property
+    def controls(self) -> Piecewise:
+        return self.curves.columns(slice(2 * self.system.n, 2 * self.system.n + self.system.m))
+
+    def __call__(self, times: Array) -> Points:
+        return self._points(times, self.curves(times))
+
+    def at(self, shares: Array) -> Points:
+        """The same shares of every interval, interval by interval."""
+        times = times_in(self.edges, np.clip(shares, INSIDE, 1 - INSIDE)).ravel()
+        return self._points(times, self.curves.at(shares).reshape(len(times), -1))
+
+    def on(self, edges: Array) -> "Trajectory":
+        return Trajectory(self.system, self.curves.on(edges), self.objective)
+
+    def _points(self, times: Array, values: Array) -> Points:
+        n, m = self.system.n, self.system.m
+        x = self.system.to_states(values[:, :n])
+        return Points(times[:, None], x, values[:, n : 2 * n], values[:, 2 * n : 2 * n + m], values[:, 2 * n + m :])

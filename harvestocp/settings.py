@@ -1,0 +1,83 @@
+"""The two methods, as frozen settings."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal
+
+from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.model import limits
+
+TIME_LIMIT = 120.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Collocation:
+    """Direct collocation to find the arcs, then an exact solve of them.
+
+    intervals   no interval of the first mesh is longer than the horizon over this
+    degree      Radau nodes in each interval of the direct solve
+    exact       False stops at the refined direct solution
+    starts      the most starts to try; None lets the search decide, and 1 turns it off
+    seed        of the random starts
+    time_limit  in seconds
+    """
+
+    intervals: int = 16
+    degree: int = 3
+    exact: bool = True
+    starts: int | None = None
+    seed: int = 0
+    time_limit: float = TIME_LIMIT
+
+    def __post_init__(self) -> None:
+        _whole("intervals", self.intervals, 2, limits.MESH_INTERVALS)
+        _whole("degree", self.degree, 2, 8)
+        _whole("starts", 1 if self.starts is None else self.starts, 1, 100_000)
+        _whole("seed", self.seed, 0, 2**63)
+        _positive("time_limit", self.time_limit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """The forward-backward sweep.
+
+    update      "projected" steps along the switching function, and converges on singular arcs; "textbook" jumps to
+                the control that maximizes the Hamiltonian and averages it with the last. Giving a relaxation selects it
+    relaxation  the weight of the new control in that average; 0.5 by default
+    steps       equal time steps; by default the projected sweep fits its own grid and the textbook takes 1000
+    tolerance   projected: the objective's relative gain still in reach; textbook: the control's relative change
+    max_passes  the most forward-backward passes
+    time_limit  in seconds
+    """
+
+    update: Literal["projected", "textbook"] | None = None
+    relaxation: float | None = None
+    steps: int | None = None
+    tolerance: float = 1e-6
+    max_passes: int | None = None
+    time_limit: float = TIME_LIMIT
+
+    def __post_init__(self) -> None:
+        update = self.update or ("projected" if self.relaxation is None else "textbook")
+        if update not in ("projected", "textbook"):
+            raise ModelError(f"unknown update {brief(update)}. {suggest(str(update), ['projected', 'textbook'])}")
+        if update == "projected" and self.relaxation is not None:
+            raise ModelError('a relaxation belongs to update="textbook". The projected sweep finds its own step.')
+        vars(self)["update"] = update
+        _positive("relaxation", 0.5 if self.relaxation is None else self.relaxation, 1.0)
+        _whole("steps", 2 if self.steps is None else self.steps, 2, limits.MESH_INTERVALS)
+        _positive("tolerance", self.tolerance, 1.0)
+        _whole("max_passes", 1 if self.max_passes is None else self.max_passes, 1, 10_000_000)
+        _positive("time_limit", self.time_limit)
+
+
+def _whole(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ModelError(f"{name} must be a whole number from {least} to the limit of {most:,}, not {brief(value)}.")
+
+
+def _positive(name: str, value: object, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= most:
+        ceiling = f" and at most {most:g}" if most < math.inf else ""
+        raise ModelError(f"{name} must be a number above 0{ceiling}, not {brief(value)}.")

@@ -1,0 +1,72 @@
+"""The answer to a problem."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from harvestocp.curves import Curve, table_of
+from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem
+from harvestocp.pontryagin.checks import Certificate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from harvestocp.pontryagin.arcs import Arc
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """An optimal policy and the evidence for it, in the user's sense and units.
+
+    Costates are current-value shadow prices, and `switching` is dH/du of the current-value Hamiltonian.
+    """
+
+    problem: Problem
+    method: str
+    objective: float
+    horizon: float
+    t: Array
+    states: Mapping[str, Curve]
+    controls: Mapping[str, Curve]
+    costates: Mapping[str, Curve]
+    switching: Mapping[str, Curve]
+    arcs: "Mapping[str, list[Arc]]"
+    certificate: Certificate
+    local_optima: list[float]
+    sensitivities: Mapping[str, float]
+    notes: tuple[str, ...] = ()
+    _restart: Any = field(default=None)
+
+    def table(self, times: Any = None) -> dict[str, Array]:
+        """Columns t, each state and control, costate_NAME and switching_NAME, at `times` or else on the grid."""
+        groups = {"states": self.states, "controls": self.controls, "costate": self.costates, "switching": self.switching}
+        return table_of(self.t if times is None else times, **groups)
+
+    def plot(self) -> "Figure":
+        """States, controls with their arcs, shadow prices and switching functions."""
+        from harvestocp.output.solution_plots import plot_solution
+
+        return plot_solution(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON that `load_solution` restores in full."""
+        from harvestocp.output.storage import save_solution
+
+        save_solution(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_restart": None}  # built CasADi functions stay in their process
+
+    def __str__(self) -> str:
+        from harvestocp.output.solution_text import describe
+
+        return describe(self).as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from harvestocp.output.solution_text import describe
+
+        return describe(self).as_html()

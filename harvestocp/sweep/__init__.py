@@ -1,0 +1,1 @@
+"""The forward-backward sweep. It shares no solver code with the collocation."""
