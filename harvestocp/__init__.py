@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from harvestocp.model.modelfile import load
     from harvestocp.model.problem import Problem
     from harvestocp.output.storage import load_solution
-    from harvestocp.pontryagin.arcs import Arc
+    from harvestocp.pontryagin.arc import Arc
     from harvestocp.settings import Collocation, Sweep
     from harvestocp.solution import Solution
     from harvestocp.solve import solve_ocp
@@ -26,7 +26,7 @@ _HOMES = {
     "Collocation": "settings",
     "Sweep": "settings",
     "Solution": "solution",
-    "Arc": "pontryagin.arcs",
+    "Arc": "pontryagin.arc",
     "load_solution": "output.storage",
 }
 

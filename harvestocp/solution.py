@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 from harvestocp.curves import Curve, table_of
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
+from harvestocp.output.page import Displayed, Page
+from harvestocp.output.solution_text import describe
+from harvestocp.pontryagin.arc import Arc
 from harvestocp.pontryagin.checks import Certificate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from harvestocp.pontryagin.arcs import Arc
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Displayed):
     """An optimal policy and the evidence for it, in the user's sense and units.
 
     Costates are current-value shadow prices, and `switching` is dH/du of the current-value Hamiltonian.
@@ -32,7 +33,7 @@ class Solution:
     controls: Mapping[str, Curve]
     costates: Mapping[str, Curve]
     switching: Mapping[str, Curve]
-    arcs: "Mapping[str, list[Arc]]"
+    arcs: Mapping[str, list[Arc]]
     certificate: Certificate
     local_optima: list[float]
     sensitivities: Mapping[str, float]
@@ -59,14 +60,5 @@ class Solution:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_restart": None}  # built CasADi functions stay in their process
 
-    def __str__(self) -> str:
-        from harvestocp.output.solution_text import describe
-
-        return describe(self).as_text()
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        from harvestocp.output.solution_text import describe
-
-        return describe(self).as_html()
+    def _page(self) -> Page:
+        return describe(self)

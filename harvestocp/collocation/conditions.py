@@ -165,6 +165,8 @@ class Conditions:
         for probe, place in zip(self.probes, self.at_probe):
             at_start = probe.junction == probe.phase
             unknowns[place] = nodes[self.first[probe.junction] - (not at_start), 0 if at_start else -1, ny:]
+            smooth = np.flatnonzero(~self.system.linear & (self.structure.modes[probe.phase, :m] == FREE))
+            unknowns[place[smooth]] = np.clip(guess(times[[probe.junction]]).u[0], *self._inner_limits())[smooth]
         return unknowns
 
     def _inner_limits(self) -> Array:

@@ -29,8 +29,7 @@ def refuse_runaway(solver: DirectSolver, direct: Direct) -> None:
     equations = instance.system.equations
     if equations.free_horizon and numbers.longest == np.inf:
         stretch = direct.edges[-1] * max(instance.sizes.rate / 1e5, instance.discount / 15)
-        gaining = not direct.solved or read_ending(instance, last_point(instance, direct.trajectory)).horizon_value > 0
-        if stretch > 1 and gaining:
+        if stretch > 1:
             raise UnboundedError("a longer horizon is always better. Set horizon = inf, or give [shortest, longest].")
     u = direct.trajectory.at(radau(solver.degree)[0]).u / instance.sizes.control
     for side, limits in ((1, numbers.upper), (-1, numbers.lower)):
@@ -48,9 +47,9 @@ def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf)
     instance = solver.instance
     for side, limits in ((1, instance.numbers.upper), (-1, instance.numbers.lower)):
         for control in np.flatnonzero(np.isinf(limits)).tolist():
-            current, growing = direct, 0
+            current, growth = direct, list[float]()
             height, cell = _spike(current, control, side, before)
-            while height > 0 and growing < 5:
+            while height > 0 and len(growth) < 5:
                 pieces = np.ones(len(current.edges) - 1)
                 pieces[max(cell - 1, 0) : cell + 2] = 6
                 current = solver.solve(split(current.edges, pieces), current.trajectory, dataclasses.replace(WARM, tolerance=1e-10))
@@ -58,14 +57,15 @@ def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf)
                     refuse_runaway(solver, current)
                     break
                 lower, (height, cell) = height, _spike(current, control, side, before)
-                if height < 1.8 * lower:
+                growth.append(height / lower)
+                if growth[-1] < 1.3:
                     break
-                growing += 1
             time = np.mean(current.edges[cell : cell + 2], keepdims=True)
             point = current.trajectory(time)
             point.u[0, control] *= 1e9
             held = hamiltonian.evaluate(instance, point)["path"][0, instance.system.path_controls[:, control]] > 0
-            if growing >= (5 if current.solved else 2) and not held.any():
+            # An impulse keeps its area: six times as high on an interval a sixth as long.
+            if len(growth) >= 2 and min(growth[-2:]) > 4 and not held.any():
                 name, limit = instance.system.equations.controls[control], "max" if side > 0 else "min"
                 when = round(float(time[0] / current.edges[-1]), 3) * current.edges[-1]
                 raise UnboundedError(

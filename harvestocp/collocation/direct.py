@@ -71,8 +71,8 @@ class DirectSolver:
 
     @property
     def transcription(self) -> Transcription:
-        system = self.instance.system
-        return system.once(("transcription", self.degree), lambda: Transcription(system, self.degree))
+        system, steep = self.instance.system, self.instance.steep[0]
+        return system.once(("transcription", self.degree, steep.tobytes()), lambda: Transcription(system, self.degree, steep))
 
     def but(self, **changes: Any) -> "DirectSolver":
         return dataclasses.replace(self, **changes)
@@ -80,7 +80,7 @@ class DirectSolver:
     def solve(self, edges: Array, guess: Trajectory, effort: Effort) -> Direct:
         self.clock.check()
         count, scale = len(edges) - 1, self._scales(edges)
-        key = (count, self.degree, effort.barrier, effort.tolerance, effort.iterations, self.clock)
+        key = (count, self.transcription, effort.barrier, effort.tolerance, effort.iterations, self.clock)
         if self._last[0] != key:
             self._last[:] = key, self.transcription.solver(count, self._options(effort))
         solver = self._last[1]
@@ -90,7 +90,7 @@ class DirectSolver:
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
         parameters = np.concatenate([places, [self.window.reaches_end, 0], self.instance.p, widths, *shared])
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
-        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(count, scale)
+        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(edges, guess, scale)
         found, status, iterations = _run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
@@ -113,14 +113,14 @@ class DirectSolver:
 
     def _scales(self, edges: Array) -> dict[str, Any]:
         system, sizes, aim = self.instance.system, self.instance.sizes, self.window.aim
-        span, discount = edges[-1] - edges[0], self.instance.discount
+        numbers, span, discount = self.instance.numbers, edges[-1] - edges[0], self.instance.discount
         # With this weight an interval of one time scale adds about 1 to the objective, whatever the units and horizon.
         lasting = min(span, 1 / discount) if discount > 0 else span
         weight = max(sizes.rate * lasting, 10.0) / sizes.value
         return {
             "z0": np.where(system.logs, np.log(sizes.state), 0.0),
             "z": self.instance.working_size,
-            "u0": np.clip(0.0, self.instance.numbers.lower, self.instance.numbers.upper),
+            "u0": np.where(self.instance.steep[0], numbers.lower, np.clip(0.0, numbers.lower, numbers.upper)),
             "u": sizes.control,
             "path": sizes.path,
             "final": sizes.final,
@@ -139,11 +139,15 @@ class DirectSolver:
         layout, n = self.transcription, self.instance.system.n
         count, times = len(edges) - 1, times_in(edges, layout.nodes * (1 - 1e-9)).ravel()
         z = (guess.working(times) - scale["z0"]) / scale["z"]
-        u = ((guess.controls(times) - scale["u0"]) / scale["u"]).reshape(count, self.degree, -1)
+        u = self._control_variables(guess.controls(times), scale).reshape(count, self.degree, -1)
         w = np.ones((count, layout.interval.variables))
         w[:, : self.degree * n] = z.reshape(count, -1)
         w[:, layout.control_place] = np.where(layout.nodal, u, (layout.weights @ u)[:, None, :])
         return np.concatenate([w.ravel(), z[-1], [1.0] * layout.free])
+
+    def _control_variables(self, u: Array, scale: dict[str, Any]) -> Array:
+        shares = (u - scale["u0"]) / scale["u"]
+        return np.where(self.transcription.steep, np.sqrt(np.maximum(shares, 0.0)), shares)
 
     def _state_limits(self) -> Iterator[tuple[int, int, int, float]]:
         """Each plain limit on a state that applies: its constraint, its state, 0 for lower or 1 for upper, its z."""
@@ -160,23 +164,30 @@ class DirectSolver:
         for _, state, side, limit in self._state_limits():
             bounds[side, state : self.degree * n : n] = (limit - scale["z0"][state]) / scale["z"][state]
         limits = np.array([self.instance.numbers.lower, self.instance.numbers.upper])
-        bounds[:, layout.control_place] = ((limits - scale["u0"]) / scale["u"])[:, None, :]
+        bounds[:, layout.control_place] = self._control_variables(limits, scale)[:, None, :]
         if layout.free:
             bounds[0, -1] = 0.0
         end = np.array([[-np.inf], [np.inf]]) * np.ones(layout.end.variables)
         if not self.window.reaches_end:
-            # With no future to answer to, a window could gain without bound by ending deep in a negative stock.
+            # With no future to answer to, a window could gain without bound by ending deep in a negative stock,
+            # or in a boundless one.
             kept = ~self.instance.system.logs & (self.instance.start > 0)
             end[0, :n] = np.where(kept, np.minimum(guessed_end, 0.0), -np.inf)
+            end[1, :n] = np.where(kept, np.maximum(guessed_end, 0.0) + 3, np.inf)
         return dict(zip(("lbx", "ubx"), np.hstack([np.tile(bounds, count), end])))
 
-    def _row_bounds(self, count: int, scale: dict[str, Any]) -> dict[str, Array]:
+    def _row_bounds(self, edges: Array, guess: Trajectory, scale: dict[str, Any]) -> dict[str, Array]:
         layout, system, numbers = self.transcription, self.instance.system, self.instance.numbers
         equal = np.concatenate([system.path_equal, system.final_equal])
         limits = np.array([np.where(equal, 0.0, -np.inf), np.zeros(len(equal))])
         unused = [*self.window.dropped, *([] if self.window.reaches_end else range(len(system.path), len(equal)))]
         limits[:, unused] = np.array([[-np.inf], [np.inf]])
-        rows = np.zeros((2, count, layout.interval.rows))
+        rows = np.zeros((2, len(edges) - 1, layout.interval.rows))
+        if len(layout.tied):
+            sizes, last = self.instance.sizes, layout.interval.rows - layout.free
+            pressed = guess((edges[1:] + edges[:-1]) / 2).multiplier * sizes.path > 1e-4 * sizes.flow
+            loose = np.repeat(np.where(pressed @ layout.loosening, np.inf, 0.0), self.degree - 1, axis=1)
+            rows[:, :, last - loose.shape[1] : last] = -loose, loose
         rows[:, :, layout.path_place] = limits[:, None, None, layout.general]
         first = (self._start - scale["z0"]) / scale["z"]
         rows[:, 0, : self.degree * system.n] = -np.outer(layout.derivative[:, 0], first).ravel()
@@ -194,7 +205,7 @@ class DirectSolver:
         if layout.free:
             edges = edges[0] + (edges - edges[0]) * max(float(found["x"][-1]), 1e-12)
         z = scale["z0"] + scale["z"] * w[:, : degree * n].reshape(count, degree, n)
-        u = scale["u0"] + scale["u"] * w[:, layout.control_place]
+        u = scale["u0"] + scale["u"] * w[:, layout.control_place] ** (1 + layout.steep)
         # A multiplier is the costate times the node's weight in the objective.
         discounts = np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0]))
         worth = scale["weight"] * layout.weights * discounts

@@ -15,7 +15,7 @@ from harvestocp.errors import SolveError, UnboundedError
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
-from harvestocp.pontryagin.certificate import unrest
+from harvestocp.collocation.turnpike import calmest
 from harvestocp.pontryagin.ending import last_point
 from harvestocp.pontryagin.instance import Instance, system_of
 from harvestocp.pontryagin.piecewise import Piecewise
@@ -35,41 +35,30 @@ def solve_endless(problem: Problem, solver: DirectSolver, seed: Trajectory, sett
     steady = instance.system.autonomous and not instance.system.equations.integral
     if not steady and not discount:
         raise SolveError("an infinite horizon needs a discount rate here, since time or an integral constraint is in the model.")
-    plan = first_window(solver, seed, end, settings, given)
+    plan = first = first_window(solver, seed, end, settings, given)
     for attempt in range(4 if steady and plan.march.single else 0):
         if attempt:
             end *= 3
             plan = dataclasses.replace(whole(first_window(plan.solver, plan.direct.trajectory, end, settings, True), settings), shortfalls=plan.shortfalls)
         if answer := _settled(plan, settings):
             return _noted(with_others(answer, plan))
-        if discount and (attempt or _turnpike(plan.solver.instance, plan.direct.trajectory)[1] > _NEARLY_AT_REST and len(plan.direct.edges) > 200):
+        restless = calmest(plan.solver.instance, plan.direct.trajectory)[1] > _NEARLY_AT_REST
+        if discount and (attempt or (restless and len(plan.direct.edges) > 200)):
             break
     if not discount:
         raise SolveError("the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate.")
-    return _truncated(problem, plan, settings)
-
-
-def _turnpike(instance: Instance, trajectory: Trajectory) -> tuple[int, float]:
-    """The interval in which the path is calmest, away from the end, and how calm it is there."""
-    count = len(trajectory.edges) - 1
-    moving = unrest(instance, trajectory.at(np.array([0.2, 0.5, 0.9]))).reshape(count, -1).max(axis=1)
-    # A turning point of a cycle is calm for a moment only.
-    times, span = trajectory.edges[1:], trajectory.edges[-1]
-    near = np.searchsorted(times, [times - 0.04 * span, times + 0.04 * span])
-    lasting = np.array([moving[start : end + 1].max() for start, end in near.T])
-    calmest = int(np.where(times < 0.85 * span, lasting, np.inf).argmin())
-    return calmest, float(lasting[calmest])
+    return _truncated(problem, first, settings)
 
 
 def _settled(plan: Plan, settings: Collocation) -> Answer | None:
     instance = plan.solver.instance
 
     def cut(trajectory: Trajectory) -> Trajectory:
-        count = _turnpike(instance, trajectory)[0] + 1
+        count = calmest(instance, trajectory)[0] + 1
         curves = Piecewise(trajectory.edges[: count + 1], trajectory.curves.coefficients[:count])
         return held_for_ever(instance, dataclasses.replace(trajectory, curves=curves))
 
-    if _turnpike(instance, plan.direct.trajectory)[1] > _NEARLY_AT_REST:
+    if calmest(instance, plan.direct.trajectory)[1] > _NEARLY_AT_REST:
         return None
     if not instance.discount:
         payoff = hamiltonian.evaluate(instance, last_point(instance, cut(plan.direct.trajectory)))["payoff"][0, 0]
@@ -86,10 +75,10 @@ def _settled(plan: Plan, settings: Collocation) -> Answer | None:
         reason = search.reason
     if plan.march.single and np.isinf(instance.limits).any():
         diagnosis.refuse_impulse(plan.solver, plan.direct, before=float(cut(plan.direct.trajectory).edges[-1]))
-    if _turnpike(instance, plan.direct.trajectory)[1] > 1e-3:
+    if calmest(instance, plan.direct.trajectory)[1] > 1e-3:
         return None
     plan = polish(plan, until=float(cut(plan.direct.trajectory).edges[-1]))
-    if _turnpike(instance, plan.direct.trajectory)[1] > 1e-5:
+    if calmest(instance, plan.direct.trajectory)[1] > 1e-5:
         return None
     path = cut(plan.direct.trajectory)
     return approximate(plan, reason, path, last_point(instance, path).costate[0])

@@ -12,7 +12,8 @@ from harvestocp.collocation.repair import repairs, with_short_bangs
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import exact_arcs
-from harvestocp.pontryagin.certificate import certify, unrest
+from harvestocp.pontryagin.certificate import FINAL, certify
+from harvestocp.pontryagin.hamiltonian import unrest
 from harvestocp.pontryagin.ending import last_point
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.sizing import resized
@@ -48,11 +49,11 @@ class ExactSearch:
             attempt = attempts.pop(0)
             shape = attempt.structure.shape
             seen[shape] = seen.get(shape, 0) + 1
-            if seen[shape] > 1 and attempt not in given:
+            if seen[shape] > (1 if attempt in given else 2):
                 continue
             self.clock.check("solving the arcs exactly")
             try:
-                outcome = self._follow(attempt) if seen[shape] == 1 else []
+                outcome = self._follow(attempt)
             except NoExactSolve as obstacle:
                 outcome = []
                 if attempt is given[0]:
@@ -79,7 +80,7 @@ class ExactSearch:
             if extremal.trajectory is None or len(tidy.events) < len(structure.events):
                 return [Attempt(tidy, extremal.trajectory or guess, [])] if tidy.end > 0 else []
             structure, guess = extremal.structure, extremal.trajectory
-            if extremal.consistent and (mended := repairs(instance, extremal)):
+            if extremal.consistent and extremal.errors.max() < 1e-3 and (mended := repairs(instance, extremal)):
                 return [Attempt(other, guess) for other in mended]
             if longer := self._longer(extremal):
                 structure, meshes = longer
@@ -89,7 +90,8 @@ class ExactSearch:
                 sized = resized(instance, guess)
                 arcs = exact_arcs(sized, guess, structure)
                 certificate = certify(sized, guess, arcs)
-                if certificate.verified:
+                # No arc can mend a final condition that the steady state of an endless path does not meet.
+                if all(check.passed or (self.endless and check.name == FINAL) for check in certificate.checks):
                     return Answer(sized, guess, arcs, certificate, restart=Attempt(structure, guess, meshes))
                 self.reason = f"on the exact arcs that were found, {certificate.reason}"
                 tolerance = min(tolerance, extremal.errors.max()) / 30

@@ -15,10 +15,13 @@ from harvestocp.collocation.plan import Plan
 from harvestocp.collocation.refine import WARM, sharper
 from harvestocp.collocation.repair import with_ending
 from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.structure import FREE
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import approximate_arcs
 from harvestocp.pontryagin.certificate import certify
-from harvestocp.pontryagin.detection import read_cells, read_structure
+from harvestocp.pontryagin.detection import Cells, read_cells, read_structure
 from harvestocp.pontryagin.replay import BlowUp, replay
 from harvestocp.pontryagin.sizing import resized
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -64,6 +67,7 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
             finer = march.solve(sharper(plan.solver, direct, 1e-4, True, guess.edges[-1]), direct.trajectory, effort)
             if not finer.solved:
                 break
+            diagnosis.refuse_runaway(plan.solver, finer)
             plan = dataclasses.replace(plan, direct=finer)
     except OutOfTime:
         search.reason = "the time limit ended the search for the exact arcs"
@@ -86,6 +90,7 @@ def polish(plan: Plan, until: float = np.inf) -> Plan:
             if not finer.solved:
                 failures += 1
                 continue
+            diagnosis.refuse_runaway(solver, finer)
             small = abs(finer.objective - direct.objective) < _GAIN * max(abs(finer.objective), 1e-4 * solver.instance.sizes.value)
             direct, quiet = finer, quiet + 1 if small else 0
     return dataclasses.replace(plan, direct=direct)
@@ -96,7 +101,8 @@ def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, f
     direct: Direct = plan.direct
     trajectory = trajectory or direct.trajectory
     instance = resized(plan.solver.instance, trajectory)
-    arcs = approximate_arcs(instance, trajectory, read_cells(instance, trajectory, plan.solver.degree))
+    cells = read_cells(instance, trajectory, plan.solver.degree)
+    arcs, trajectory = approximate_arcs(instance, trajectory, cells), _at_rest_where_idle(instance, trajectory, cells)
     notes: tuple[str, ...] = ()
     try:
         earned = replay(instance, trajectory, direct.final_costate if final_costate is None else final_costate, Clock(max(plan.solver.clock.left, 2.0)))
@@ -111,7 +117,27 @@ def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, f
             "This path is unstable: carried out blindly, the controls drift away from it. The states and the objective "
             "are those of the plan, which takes feedback on the states to follow.",
         )
+    if not followed and not _resolved(plan.solver.instance, trajectory):
+        raise diagnosis.failure(plan.solver, dataclasses.replace(direct, status="Unresolved"))
     return Answer(instance, earned, arcs, certify(instance, earned, arcs, inexact=reason), notes=notes)
+
+
+def _resolved(instance: Instance, trajectory: Trajectory) -> bool:
+    """Whether the plan obeys the dynamics at least piece by piece, and stays clear of a blow-up."""
+    x = np.abs(trajectory.at(np.array([1.0])).x)
+    usual = np.diff(trajectory.edges) @ x / trajectory.edges[-1]
+    return bool(state_errors(instance, trajectory).max() < 1e-3 and (x.max(axis=0) <= 1e3 * usual).all())
+
+
+def _at_rest_where_idle(instance: Instance, trajectory: Trajectory, cells: Cells) -> Trajectory:
+    """IPOPT lets a control without effect wander toward the middle of its range. Leave it at its last limit."""
+    system, coefficients = instance.system, trajectory.curves.coefficients.copy()
+    modes = cells.modes[:, : system.m]
+    effect = hamiltonian.influence(instance, trajectory.at(np.array([0.5])))[0]
+    cell, control = np.nonzero(cells.idle & (effect < 1e-7) & (modes != FREE) & system.linear)
+    coefficients[cell, :, 2 * system.n + control] = 0.0
+    coefficients[cell, 0, 2 * system.n + control] = np.array(instance.limits)[(modes[cell, control] + 1) // 2, control]
+    return dataclasses.replace(trajectory, curves=dataclasses.replace(trajectory.curves, coefficients=coefficients))
 
 
 def finish(plan: Plan, exact: bool) -> Answer:

@@ -15,7 +15,7 @@ from harvestocp.collocation.mesh import aligned, graded
 from harvestocp.collocation.refine import ROUGH, resolve
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian, replay
-from harvestocp.pontryagin.certificate import unrest
+from harvestocp.collocation.turnpike import calmest, restlessness
 from harvestocp.pontryagin.piecewise import Piecewise, gauss
 from harvestocp.pontryagin.trajectory import Trajectory
 
@@ -47,7 +47,7 @@ class March:
         now, start, previous = 0.0, None, None
         while True:
             self.solver.clock.check(f"solving from t = {now:.4g} of {self.end:.4g}")
-            whole = instance.system.equations.integral or now + 1.2 * self.reach >= self.end
+            whole = instance.system.equations.integral or now + self.reach >= self.end
             stop = self.end if whole else now + self.reach
             own_edges, own_guess = edges, guess
             if previous and stop > edges[-1] * 1.001:
@@ -55,9 +55,9 @@ class March:
             direct = first if first and not parts else resolve(self.window(start, stop), self.mesh(own_edges, now, stop), own_guess, effort, tolerance, 6000)
             if not direct.solved:
                 return direct
-            if direct.edges[-1] >= self.end * (1 - 1e-12) and now + 1.2 * self.reach >= self.end:
+            if now + 1.01 * _KEPT * self.reach >= self.end:
                 return dataclasses.replace(direct, trajectory=self._joined([*parts, direct.trajectory.curves], direct))
-            cut = max(1, int(np.searchsorted(direct.edges, now + _KEPT * self.reach, side="right")) - 1)
+            cut = max(1, int(np.searchsorted(direct.edges, min(now + _KEPT * self.reach, self.end - 0.4 * self.reach), side="right")) - 1)
             kept = Piecewise(direct.edges[: cut + 1], direct.trajectory.curves.coefficients[:cut])
             parts.append(kept)
             if rest := self._resting(direct.trajectory, cut):
@@ -94,15 +94,15 @@ class March:
         wanted = hamiltonian.evaluate(instance, then._replace(t=then.t * 0 + now, x=then.x * 0 + x))["rates"]
         apart = ((np.abs(then.x - x) + np.abs(rates - wanted) / instance.sizes.rate) / instance.sizes.state).max(axis=1)
         moved = edges + now - early[apart.argmin()]
-        if stop > moved[-1] and unrest(instance, previous(edges[:1] + 0.5 * np.ptp(edges)))[0] < 1e-2:
+        if stop > moved[-1] and calmest(instance, previous)[1] < 1e-2:
             moved = edges + stop - edges[-1]
         return moved, dataclasses.replace(previous, curves=Piecewise(moved, previous.curves.coefficients))
 
     def _resting(self, trajectory: Trajectory, cut: int) -> Piecewise | None:
         """A steady state, held until the last window begins: the windows between would all be the same."""
         instance, now = self.solver.instance, trajectory.edges[cut : cut + 1]
-        until, point = self.end - self.reach, trajectory(now)
-        if not instance.system.autonomous or until - now[0] < 0.1 * self.reach or unrest(instance, point)[0] > 1e-4:
+        until, point = self.end - _KEPT * self.reach, trajectory(now)
+        if not instance.system.autonomous or until - now[0] < 0.1 * self.reach or restlessness(instance, trajectory)[cut - 1] > 1e-4:
             return None
         growth = hamiltonian.evaluate(instance, point)["working_rates"][0]
         dying = instance.system.logs & (growth < -1e-3 * instance.sizes.rate)

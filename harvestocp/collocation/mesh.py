@@ -41,10 +41,11 @@ def state_errors(instance: Instance, trajectory: Trajectory) -> Array:
     at_nodes = hamiltonian.evaluate(instance, trajectory.at(nodes))["payoff"].reshape(len(widths), -1) @ node_weights
     with np.errstate(all="ignore"):
         defects = slopes(shares, curves.size) @ curves.coefficients - widths[:, None, None] * rates
+        scale = instance.working_size + np.abs(curves.coefficients[:, 0]) * ~instance.system.logs
         # A defect is forgotten within the system's own time scale.
         memory = 1 + 0.25 * widths * instance.sizes.rate
-        errors = (weights @ np.abs(defects) / instance.working_size).max(axis=1) / (curves.size * memory)
-        quadrature = np.abs(found["payoff"].reshape(len(widths), -1) @ weights - at_nodes) / instance.sizes.flow
+        errors = (weights @ np.abs(defects) / scale).max(axis=1) / (curves.size * memory)
+        quadrature = np.abs(found["payoff"].reshape(len(widths), -1) @ weights - at_nodes) / (instance.sizes.flow + np.abs(at_nodes))
     return np.asarray(np.nan_to_num(np.maximum(errors, quadrature * np.minimum(1, widths * instance.sizes.rate)), nan=1.0, posinf=1.0))
 
 

@@ -36,7 +36,7 @@ class Plan:
 def first_window(solver: DirectSolver, seed: Trajectory, end: float, settings: Collocation, given: bool) -> Plan:
     """Solve as much of the horizon as one program should hold. `given` says that the seed is the user's guess."""
     instance = solver.instance
-    reach = FIRST_WINDOW / instance.discount if instance.discount * end > 1.2 * FIRST_WINDOW else end
+    reach = FIRST_WINDOW / instance.discount if instance.discount * end > 1.01 * FIRST_WINDOW else end
     # Only with nothing to meet at the end may a window be cut short just because its mesh is large.
     divisible = not (instance.system.final and solver.window.reaches_end) and not instance.system.equations.free_horizon
     while True:

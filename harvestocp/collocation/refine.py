@@ -12,6 +12,7 @@ from harvestocp.pontryagin.piecewise import split
 from harvestocp.pontryagin.trajectory import Trajectory
 
 ROUGH = 1e-3  # an error in the states at which the arcs can already be told
+_WORK = 1_500_000
 COLD = Effort(barrier=1e-1, iterations=150)
 WARM = Effort(barrier=1e-4, iterations=300)
 
@@ -21,19 +22,21 @@ def resolve(solver: DirectSolver, edges: Array, guess: Trajectory, effort: Effor
 
     A solution that is already `known` is not refined.
     """
-    failures, best = 0, None
+    failures, best, spent = 0, None, solver.work[0]
     for _ in range(10):
         direct = solver.solve(edges, guess, effort)
         if direct.solved and known(direct):
             return direct
         errors = state_errors(solver.instance, direct.trajectory)
+        if not solver.window.reaches_end:  # the last of such a window is thrown away, and may be wild
+            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * tolerance / ROUGH
         resolved = errors.max() < tolerance
         if direct.solved and errors.max() < 10 * ROUGH:
             best = direct
         if resolved and direct.solved:
             break
         failures += not direct.solved
-        if failures > 4 or (resolved and (failures > 1 or direct.status != "Maximum_Iterations_Exceeded")):
+        if failures > 3 or solver.work[0] - spent > _WORK or (resolved and (failures > 1 or direct.status != "Maximum_Iterations_Exceeded")):
             break
         pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
         if errors.max() < 0.3:

@@ -55,7 +55,7 @@ def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
     ends = _ending_repair(instance, extremal)
-    mended = [ends or structure] * 2
+    mended = [ends or structure] * 3
     for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
         for first, last in runs_of(np.column_stack([faults[:, item] > 0, modes[:, item]])):
             worst = first + int(faults[first:last, item].argmax())
@@ -65,7 +65,15 @@ def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
             end = times[last - 1] if last == len(times) or modes[last, item] != modes[first, item] else (times[last - 1] + times[last]) / 2
             grip = hamiltonian.influence(instance, points.take(slice(worst, worst + 1)))[1][0]
             options = _options(instance, item, modes[worst], points.u[worst], grip)
-            mended = [own.with_arc(option, start, end) for own, option in zip(mended, (options[0], options[-1]))]
+            # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
+            phase = int(structure.phase_at((start + end) / 2))
+            wider = np.clip([2 * start - end, 2 * end - start], *structure.times[phase : phase + 2])
+            spans = (start, end), wider, (start, end)
+            mended = [own.with_arc(options[k], *span) for own, k, span in zip(mended, (0, 0, -1), spans)]
+    if mended[2].shape == mended[0].shape:
+        mended.pop()
+    elif mended[1] is not structure:
+        mended.append(mended.pop(1))
     return [own for own in mended if own is not structure]
 
 
@@ -77,6 +85,11 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array) 
         others = free & (np.arange(m) != item)
         stranded = [m + k for k in range(len(grip)) if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]]
         return [{item: LOWER if u[item] < instance.limits[0][item] else UPPER} | dict.fromkeys(stranded, 0)]
+    if item < m and (shared := np.flatnonzero(holds[:, item] & (mode[m : m + len(grip)] == 1))).size:
+        # It takes over the constraint from the controls that hold it now, or shares it with them.
+        own = grip[shared[0]]
+        yielding = {int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])}
+        return [{item: FREE} | yielding, {item: FREE}] if system.linear[item] else [{item: FREE}]
     if item < m:
         opposite = instance.limits[int(mode[item] == LOWER)][item]
         return [{item: -int(mode[item])}, {item: FREE}] if system.linear[item] and np.isfinite(opposite) else [{item: FREE}]

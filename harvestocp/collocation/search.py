@@ -1,4 +1,4 @@
-"""The search over starts: two challengers if they agree with the first optimum, and many if they do not."""
+"""The search over starts: three challengers if they agree with the first optimum, and many if they do not."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,7 @@ from harvestocp.pontryagin.piecewise import Piecewise
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 
-_CHALLENGERS = 2
+_CHALLENGERS = 3
 _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
 _SECONDS = 60.0
 _PATIENCE = 40  # starts without a better optimum
@@ -40,10 +40,14 @@ class Search:
         return self.optima
 
     def _challenge(self, edges: Array, index: int) -> None:
+        """Pulses find the optima that cycle; a high and a low constant, those that mine a stock or rebuild it."""
         if self.instance.system.equations.free_horizon:
             numbers = self.instance.numbers
-            edges = edges * np.clip(edges[-1] * (0.4, 2.5)[index % 2], numbers.shortest, numbers.longest) / edges[-1]
-        self._try(edges, pulses(self.solver, edges, self.random))
+            edges = edges * np.clip(edges[-1] * (1.0, 0.4, 2.5)[index], numbers.shortest, numbers.longest) / edges[-1]
+        if index == 0:
+            self._try(edges, pulses(self.solver, edges, self.random, self.optima[0].trajectory))
+        else:
+            self._try(edges, _simulated(self.solver, edges, np.full(self.instance.system.m, (0.95, 0.03)[index - 1])))
 
     def _try(self, edges: Array, start: Trajectory) -> bool:
         """Solve from a start, and say whether that gave a new best."""
@@ -52,22 +56,29 @@ class Search:
         if not found.solved:
             return False
         best, twin = self.optima[0], self._twin(found)
+        if twin is not None and found.objective > twin.objective + self._noise(twin):
+            self.optima.remove(twin)
+            twin = None
         if twin is None:
             self.optima.append(found)
             self.optima.sort(key=lambda direct: -direct.objective)
         return self.optima[0] is not best
 
+    def _noise(self, direct: Direct) -> float:
+        return 1e-5 * self.instance.sizes.value + float(control_gaps(self.instance, direct.trajectory).sum())
+
     def _twin(self, found: Direct) -> Direct | None:
         """The optimum already met that this one equals, in its objective or in its path."""
-        sizes, times = self.instance.sizes, np.linspace(0, 1, 200)
-        path = found.trajectory(found.edges[0] + times * np.ptp(found.edges)).x
+        sizes, shares = self.instance.sizes, np.linspace(0, 1, 200)
+
+        def path(direct: Direct) -> Array:
+            return direct.trajectory(direct.edges[0] + shares * np.ptp(direct.edges)).x / sizes.state
+
         for other in self.optima:
-            gap = abs(found.objective - other.objective)
-            if gap < 1e-7 * sizes.value:
+            if abs(found.objective - other.objective) < 1e-7 * sizes.value:
                 return other
-            apart = np.abs(path - other.trajectory(other.edges[0] + times * np.ptp(other.edges)).x) / sizes.state
-            alike = apart.mean(axis=0).max() < 0.01 and abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < 0.05
-            if alike and gap < 1e-5 * sizes.value + sum(control_gaps(self.instance, d.trajectory).sum() for d in (found, other)):
+            as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < 0.05
+            if as_long and np.abs(path(found) - path(other)).mean(axis=0).max() < 0.01:
                 return other
         return None
 
@@ -112,20 +123,29 @@ class Search:
             self.optima += [other for other in rest if self._twin(other) is None]
 
 
-def pulses(solver: DirectSolver, edges: Array, random: np.random.Generator) -> Trajectory:
-    """What a random on-and-off policy does."""
-    instance = solver.instance
-    sizes, (lower, upper) = instance.sizes, instance.limits
-    most = np.clip(sizes.rate * np.ptp(edges) / 2, 4, max(4, len(edges) / 4))
+def pulses(solver: DirectSolver, edges: Array, random: np.random.Generator, around: Trajectory | None = None) -> Trajectory:
+    """What a random on-and-off policy does. `around` a solution, it is kept from crashing stocks far below that."""
+    most = np.clip(solver.instance.sizes.rate * np.ptp(edges) / 2, 4, max(4, len(edges) / 4))
     blocks = int(np.exp(random.uniform(np.log(3), np.log(most))) * 2)
     turns = np.cumsum(random.uniform(0.5, 1.5, blocks))
     block = np.searchsorted(turns[:-1] / turns[-1], ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges))
-    on = (np.arange(blocks)[:, None] + random.integers(2, size=instance.system.m)) % 2
-    low = np.where(np.isfinite(lower), lower, np.minimum(upper, sizes.control) - 2 * sizes.control)
-    reach = np.minimum(upper - low, 2 * sizes.control)
-    for strength in (1.0, 0.3, 0.1):
-        levels = low + strength * reach * np.where(on, random.uniform(0.6, 0.98, on.shape), random.uniform(0.02, 0.2, on.shape))
-        run = trial.run(instance.system, instance.numbers, edges, levels[block], solver.window.start)
-        if run.lasted == 1:
+    on = (np.arange(blocks)[:, None] + random.integers(2, size=solver.instance.system.m)) % 2
+    shares = np.where(on, random.uniform(0.6, 0.98, on.shape), random.uniform(0.02, 0.2, on.shape))
+    return _simulated(solver, edges, shares[block], around)
+
+
+def _simulated(solver: DirectSolver, edges: Array, shares: Array, around: Trajectory | None = None) -> Trajectory:
+    """Controls at these shares of their ranges, weakened until the run is usable."""
+    instance = solver.instance
+    size, (lower, upper), logs = instance.sizes.control, instance.limits, instance.system.logs
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, size) - 2 * size)
+    wanted = low + np.minimum(upper - low, 2 * size) * shares
+    usual, deepest = low, np.full(logs.sum(), -np.inf)
+    if around:
+        usual = np.clip(np.diff(around.edges) @ around.controls.coefficients[:, 0] / np.ptp(around.edges), lower, upper)
+        deepest = around.working.coefficients[:, 0, logs].min(axis=0) - 3
+    for strength in (1.0, 0.4, 0.15):
+        run = trial.run(instance.system, instance.numbers, edges, usual + strength * (wanted - usual), solver.window.start)
+        if run.lasted == 1 and (run.trajectory.working.coefficients[:, 0, logs] > deepest).all():
             break
     return run.trajectory

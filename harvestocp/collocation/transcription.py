@@ -55,16 +55,21 @@ class Transcription:
     """An interval's variables are its states node by node, its controls, and last the horizon if that is free.
 
     A control that enters linearly is constant on each interval: with a value at each node it would chatter across a
-    singular arc. The others have a value at each node.
+    singular arc. The others have a value at each node, and so has one that may have to follow a moving constraint;
+    its values are `tied` together by extra rows wherever it does not. A control that is `steep` at its lower limit, as in E^0.5, is
+    the square of its variable, which takes the infinite slope away.
     """
 
-    def __init__(self, system: System, degree: int) -> None:
-        self.system, self.degree = system, degree
+    def __init__(self, system: System, degree: int, steep: Array) -> None:
+        self.system, self.degree, self.steep = system, degree, steep
         self.free = system.equations.free_horizon
         self.nodes, self.weights = radau(degree)
         self.support = np.concatenate([[0.0], self.nodes])
         self.derivative = slopes(self.nodes, degree + 1) @ to_coefficients(self.support)
-        self.nodal = ~system.linear | system.path_controls[system.path_equal & system.path_varies].any(axis=0)
+        varying = system.path_controls & system.path_varies[:, None]
+        self.nodal = ~system.piecewise_linear | varying.any(axis=0)
+        self.tied = np.flatnonzero(system.piecewise_linear & varying.any(axis=0) & ~varying[system.path_equal].any(axis=0))
+        self.loosening = varying[:, self.tied]  # path constraint by tied control
         self.control_place = _places(self.nodal, degree) + degree * system.n  # node, control
         self.general = np.array([i for i, c in enumerate(system.path) if c.state is None], dtype=int)  # not a bound
         each_node = (system.path_varies | system.path_controls[:, self.nodal].any(axis=1))[self.general]
@@ -87,6 +92,7 @@ class Transcription:
         span = scale["span"] * (w[-1] if self.free else 1)
         z = ca.reshape(w[: degree * n], n, degree)
         u = ca.reshape(w[self.control_place.ravel().tolist()], system.m, degree)
+        u = ca.vertcat(*(row**2 if steep else row for row, steep in zip(ca.vertsplit(u), self.steep)))
         shares = np.minimum(self.nodes, 1 - INSIDE) if system.time_switches else self.nodes
         elapsed, width = span * (place[0] + place[1] * ca.DM(shares).T), span * place[1]
 
@@ -97,7 +103,8 @@ class Transcription:
         rates, payoff, path = model.map(degree)(scale["start"] + elapsed, z_own, u_own, system.p, system.k)
         defects = ca.mtimes(z, self.derivative[:, 1:].T) - rates * across(width / scale["z"])
         limits = {row: path[int(g), j] / scale["path"][int(g)] for j, rows in enumerate(self.path_place) for row, g in zip(rows, self.general)}
-        rows = column([ca.vec(defects), *(limits[row] for row in sorted(limits)), *([w[-1]] if self.free else [])])
+        ties = [ca.diff(u[int(control), :]).T for control in self.tied]
+        rows = column([ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])])
         cost = -scale["weight"] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
         interval = _Block(w, place, shared, cost, rows)
 

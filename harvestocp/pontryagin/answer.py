@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from harvestocp.pontryagin.arcs import Arc
+from harvestocp.pontryagin.arc import Arc
 from harvestocp.pontryagin.checks import Certificate
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.trajectory import Trajectory

@@ -1,12 +1,13 @@
 """Naming the arcs of a policy."""
 
+import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.arc import Arc
 from harvestocp.pontryagin.detection import Cells, read_structure, runs_of
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.laws import law_for, variables_at
@@ -14,17 +15,7 @@ from harvestocp.pontryagin.piecewise import gauss, times_in
 from harvestocp.pontryagin.structure import FREE, LOWER, Structure
 from harvestocp.pontryagin.trajectory import Trajectory
 
-KINDS = ("lower", "upper", "singular", "interior", "boundary", "chattering", "indifferent")
 NO_EFFECT = 1e-9  # on an exact solution; a share of the states' and the value's own rates of change
-
-
-@dataclass(frozen=True)
-class Arc:
-    """A stretch of time on which a control is of one kind. The last arc of an endless policy ends at infinity."""
-
-    kind: str
-    start: float
-    end: float
 
 
 def exact_arcs(instance: Instance, trajectory: Trajectory, structure: Structure) -> list[list[Arc]]:
@@ -41,7 +32,7 @@ def approximate_arcs(instance: Instance, trajectory: Trajectory, cells: Cells) -
     arcs = []
     for control, own in enumerate(_named(instance, trajectory, structure)):
         own = _overlaid(own, "indifferent", _spans(cells.edges, cells.idle[:, control]))
-        chattering = _sliding(cells, control)
+        chattering = _sliding(cells, control) + _convex(instance, trajectory, own, control)
         for before, arc, after in zip([None, *own], own, [*own[1:], None]):
             if arc.kind == "singular" and singular_order(instance, trajectory, structure, control, arc) > 1:
                 beside = [side is not None and side.kind in ("lower", "upper") for side in (before, after)]
@@ -98,6 +89,18 @@ def _sliding(cells: Cells, control: int) -> list[tuple[float, float]]:
         if brief[first] and np.count_nonzero(np.diff(visited)) >= 6:
             spans.append((float(cells.edges[start]), float(cells.edges[end])))
     return spans
+
+
+def _convex(instance: Instance, trajectory: Trajectory, arcs: list[Arc], control: int) -> list[tuple[float, float]]:
+    """Where H is convex in a control, a value between the limits can only be the mean of fast switching."""
+    inner = [arc for arc in arcs if arc.kind == "interior"]
+    if not inner or instance.system.piecewise_linear[control]:
+        return []
+    middles = np.array([(arc.start + arc.end) / 2 for arc in inner])
+    curvature = hamiltonian.evaluate(instance, trajectory(middles))["curvature"][:, control]
+    convex = [arc for arc, value in zip(inner, curvature) if value > 0]
+    near = 0.5 / instance.sizes.rate
+    return [(one.start, other.end) for one, other in itertools.pairwise(convex) if other.start - one.end < near]
 
 
 def _ringing(instance: Instance, cells: Cells, control: int, arc: Arc, entered: bool, left: bool) -> list[tuple[float, float]]:

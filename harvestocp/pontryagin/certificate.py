@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.arcs import KINDS, Arc
+from harvestocp.pontryagin.arc import KINDS, Arc
 from harvestocp.pontryagin.checks import Certificate, Check
 from harvestocp.pontryagin.curvature import hamiltonian_gain, second_order
 from harvestocp.pontryagin.ending import end_equalities, last_point, read_ending
@@ -24,6 +24,7 @@ from harvestocp.pontryagin.replay import value_beyond
 from harvestocp.pontryagin.seasons import breaks
 from harvestocp.pontryagin.trajectory import INSIDE, Points, Trajectory
 
+FINAL = "final and integral constraints"
 TOLERANCE = 1e-7
 OBJECTIVE_TOLERANCE = 1e-9
 _NODES = gauss(8)[0]
@@ -144,8 +145,9 @@ def _first_order(instance: Instance, trajectory: Trajectory, sample: _Sample) ->
 
     pull = found["pull"]
     # Beside a steep limit a tiny error in the control is a large one in its switching function.
-    distance = np.abs(found["switching"] / found["curvature"]) / sizes.control
-    stationary = np.fmin(np.abs(pull), np.where(np.isnan(pull), np.nan, distance))
+    room = np.abs(np.where(pull > 0, *instance.limits[::-1]) - sample.points.u)
+    distance = np.fmin(np.abs(found["switching"] / found["curvature"]), room) / sizes.control
+    stationary = np.where(instance.steep.any(axis=0), np.minimum(np.abs(pull), distance), np.abs(pull))
     wrong = np.where(sample.of_kind("lower"), pull, np.where(sample.of_kind("upper"), -pull, stationary))
 
     levels = by_interval(found["hamiltonian"])[:, :, 0]
@@ -173,9 +175,9 @@ def _at_the_end(instance: Instance, trajectory: Trajectory) -> dict[str, float]:
     last = last_point(instance, trajectory)
     ending, values = read_ending(instance, last), {}
     if system.final:
-        values["final and integral constraints"] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
+        values[FINAL] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
     if trajectory.endless:
-        return values | {"steady state": unrest(instance, last)[0]}
+        return values | {"steady state": hamiltonian.unrest(instance, last)[0]}
     values["transversality"] = ending.transversality
     if system.equations.free_horizon:
         horizon, gain = trajectory.edges[-1], ending.horizon_value / sizes.flow
@@ -185,10 +187,3 @@ def _at_the_end(instance: Instance, trajectory: Trajectory) -> dict[str, float]:
     return values
 
 
-def unrest(instance: Instance, points: Points) -> Array:
-    """How far each point is from a steady state. A stock that is all but gone may go on falling, but not rising."""
-    sizes, found = instance.sizes, hamiltonian.evaluate(instance, points)
-    with np.errstate(all="ignore"):
-        speeds = np.where(instance.system.logs & (found["working_rates"] > 0), found["working_rates"], np.abs(found["rates"]) / sizes.state)
-        prices = np.abs(found["costate_rates"]) / (sizes.costate + np.abs(points.costate))
-    return np.asarray(np.nan_to_num(np.maximum(speeds, prices).max(axis=1) / sizes.rate, nan=np.inf))

@@ -45,16 +45,18 @@ def read_cells(instance: Instance, trajectory: Trajectory, degree: int) -> Cells
     u, pull = weights @ by_cell(points.u), weights @ by_cell(found["pull"])
     lower, upper = instance.limits
     # An interior-point method stops short of a limit by less than the force with which the control presses on it.
-    at_lower = (u - lower) / sizes.control <= np.clip(-pull, 1e-7, 0.05)
-    at_upper = (upper - u) / sizes.control <= np.clip(pull, 1e-7, 0.05)
+    near = np.where(system.linear, 1e-3, 1e-7)
+    at_lower = (u - lower) / sizes.control <= np.clip(-pull, near, 0.05)
+    at_upper = (upper - u) / sizes.control <= np.clip(pull, near, 0.05)
     controls = np.where(at_lower & ~(at_upper & (pull > 0)), LOWER, np.where(at_upper, UPPER, FREE))
     idle = by_cell(effect).max(axis=1) < _NO_EFFECT
     for index in np.flatnonzero(idle.any(axis=0) & system.linear):
         controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
 
     slack = -by_cell(found["path"]).max(axis=1) / sizes.path
-    force = weights @ by_cell(points.multiplier) * sizes.path / sizes.flow
-    active = system.path_equal | (slack <= np.clip(force, 1e-7, 1e-3))
+    stakes = sizes.flow + 0.1 * sizes.rate * np.abs(points.costate) @ (sizes.state * ~system.logs)
+    force = weights @ by_cell(points.multiplier / stakes[:, None]) * sizes.path
+    active = system.path_equal | (slack <= np.clip(force, 1e-12, 1e-3))
     grip = by_cell(grip).mean(axis=1)
     coupled = (np.abs(grip) > 1e-9).any(axis=0)
     coupled[~coupled.any(axis=1)] = True  # a constraint of higher order: any control may be what holds it
@@ -134,7 +136,7 @@ class _Group:
         self.size = len(controls)
         self.u = cells.controls[:, controls] / instance.sizes.control[controls]
         self.limits = np.array(instance.limits)[:, controls] / instance.sizes.control[controls]
-        self.linear = instance.system.linear[controls]
+        self.linear, self.instant = instance.system.linear[controls], 0.1 / instance.sizes.rate
 
     def changes(self, doubt: int) -> list[tuple[float, Array]]:
         """Each time at which the group takes a new mode."""
@@ -159,10 +161,17 @@ class _Group:
 
     def _believed(self, start: int, end: int, doubt: int) -> bool:
         if self._loose(start):
-            return end - start > max(1, doubt)
+            return end - start > max(1, doubt) and not (doubt > 1 and self._smeared(start, end))
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
+
+    def _smeared(self, start: int, end: int) -> bool:
+        """Whether a run is one switch, spread by the barrier over intervals too short to matter."""
+        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > self.instant:
+            return False
+        steps = np.diff(self.u[start - 1 : end + 1], axis=0)
+        return bool(np.all(np.abs(steps.sum(axis=0)) >= 0.9 * np.abs(steps).sum(axis=0)))
 
     def _switch(self, before: tuple[int, int], after: tuple[int, int]) -> float:
         start, end = before[1], after[0]

@@ -49,6 +49,20 @@ def evaluate(instance: Instance, points: Points) -> dict[str, Array]:
     return found
 
 
+def unrest(instance: Instance, points: Points, prices: bool = True) -> Array:
+    """How far each point is from a steady state. A stock that is all but gone may go on falling, but not rising.
+
+    Without `prices` the costates are left out, as those of a direct solution are too rough to tell.
+    """
+    sizes, found = instance.sizes, evaluate(instance, points)
+    with np.errstate(all="ignore"):
+        rising = instance.system.logs & (found["working_rates"] > 0)
+        speeds = np.where(rising, found["working_rates"], np.abs(found["rates"]) / sizes.state)
+        if prices:
+            speeds = np.maximum(speeds, np.abs(found["costate_rates"]) / (sizes.costate + np.abs(points.costate)))
+    return np.asarray(np.nan_to_num(speeds.max(axis=1) / sizes.rate, nan=np.inf))
+
+
 def influence(instance: Instance, points: Points) -> tuple[Array, Array]:
     """How much each control can move the states or the value, as a pure number; and which constraints it can move.
 

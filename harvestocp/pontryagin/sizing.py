@@ -13,17 +13,18 @@ from harvestocp.pontryagin.trajectory import Points, Trajectory
 def resized(instance: Instance, trajectory: Trajectory) -> Instance:
     """The instance with the sizes that the trajectory shows."""
     points = instance.admissible(trajectory.at(np.array([0.5])))
-    sizes = measure(instance.system, instance.numbers, points, np.diff(trajectory.edges), instance.sizes.control)
+    sizes = measure(instance.system, instance.numbers, points, np.diff(trajectory.edges), instance.sizes.control, instance.sizes.state)
     return instance.with_sizes(sizes)
 
 
-def measure(system: System, numbers: Numbers, points: Points, widths: Array, control: Array) -> Sizes:
-    """`widths` is the time that each point stands for; `control` is the size assumed so far."""
+def measure(system: System, numbers: Numbers, points: Points, widths: Array, control: Array, earlier: Array | None = None) -> Sizes:
+    """`widths` is the time that each point stands for; `control` and `earlier`, for the states, are the sizes so far."""
     state = np.maximum(np.abs(points.x).max(axis=0), np.abs(start_of(system, numbers)))
     for (table, name, *limit), value in numbers.constants.items():
         if table == "states" and limit[0].startswith("final") and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf):
             state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
-    state = _positive(state)
+    # A state that starts at zero and shows nothing but rounding has no size of its own.
+    state = _positive(state if earlier is None else np.where(state < 1e-9 * earlier, earlier, state))
     span = numbers.upper - numbers.lower
     used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
     # A range counts in full unless the policy stays in a tiny part of it.
@@ -45,17 +46,18 @@ def measure(system: System, numbers: Numbers, points: Points, widths: Array, con
     value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
     # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.
     worth = _mean(np.abs(points.costate) * np.where(system.logs, points.x, state), widths)
-    if not worth.any():
-        worth = np.full(system.n, payoff / rate + found["terminal"][-1, 0] or value)
+    potential = payoff / rate + found["terminal"][-1, 0] or value
+    worth = np.maximum(worth, 1e-3 * potential) if worth.any() else np.full(system.n, potential)
     moving = float(_mean(np.abs(points.costate * found["rates"]).sum(axis=1), weights))
+    margins = np.abs(found["margins"])
     return Sizes(
         state=state,
         control=control,
         costate=np.maximum(worth, 1e-2 * worth.max()) / state,
         path=_positive(_mean(found["path"], widths)),
         final=_positive(found["final"][-1]),
-        margin=_positive(np.median(np.abs(found["margins"]), axis=0)),
-        flow=gross + moving or value / duration,
+        margin=_positive(_mean(np.minimum(margins, 10 * np.quantile(margins, 0.9, axis=0)), widths)),
+        flow=max(gross + moving, 1e-3 * value / weights.sum()),
         value=float(value),
         rate=rate,
     )

@@ -94,10 +94,13 @@ class System:
         self.autonomous = not any("t" in tape.names[i] for i in stated)
 
     def _classify(self) -> None:
+        def linear(terms: Terms) -> Array:
+            slopes = ca.horzsplit(ca.jacobian(ca.vertcat(terms.rates, terms.payoff, terms.path), self.u))
+            return np.array([not ca.depends_on(slope, u) for slope, u in zip(slopes, self.u.elements())])
+
         terms = self.terms("smoothed")
-        stated = ca.vertcat(terms.rates, terms.payoff, terms.path)
-        slopes = ca.horzsplit(ca.jacobian(stated, self.u))
-        self.linear = np.array([not ca.depends_on(slope, u) for slope, u in zip(slopes, ca.vertsplit(self.u))])
+        self.linear = linear(terms)
+        self.piecewise_linear = linear(self.terms("branched")) if self.kinks else self.linear
         self.path_controls = np.zeros((len(self.path), self.m), dtype=bool)  # which constraint names which control
         self.path_controls[ca.jacobian_sparsity(terms.path, self.u).get_triplet()] = True
         self.path_varies = np.array([ca.depends_on(g, ca.vertcat(self.t, self.x)) for g in ca.vertsplit(terms.path)][: len(self.path)], dtype=bool)

@@ -1,0 +1,38 @@
+"""The `harvestocp` command. Exit status: 0 done, 1 no answer, 2 bad input, 130 stopped by Ctrl-C."""
+
+import io
+import json
+import os
+import sys
+from collections.abc import Sequence
+
+from harvestocp.cli.arguments import build_parser
+from harvestocp.errors import ModelError, SolveError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a console without Greek must not end the run
+    try:
+        parser = build_parser()
+        arguments = parser.parse_args(words)
+        if arguments.command is None:
+            parser.print_help()
+            return 2
+        from harvestocp.cli.commands import run  # loads the solvers, which --help should not wait for
+
+        run(arguments)
+        sys.stdout.flush()
+    except (ModelError, SolveError) as error:
+        if "--json" in words:
+            print(json.dumps({"error": type(error).__name__, "message": str(error)}))
+        print(f"harvestocp: {'error' if isinstance(error, ModelError) else 'no answer'}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ModelError) else 1
+    except KeyboardInterrupt:
+        print("harvestocp: stopped", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader, such as `head`, has had enough
+    return 0

@@ -1,0 +1,78 @@
+"""Paragraphs and tables that show as plain text in a terminal and as HTML in a notebook or a report."""
+
+import html
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from harvestocp.model.statement import printable
+
+
+def shown(value: Any, digits: int = 7) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, complex):
+        return f"{value.real:.4g}{value.imag:+.4g}i" if value.imag else f"{value.real:.4g}"
+    if isinstance(value, float):
+        return "∞" if value == math.inf else f"{value + 0.0:.{digits}g}"
+    return printable(str(value))
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def _numeric(self) -> list[bool]:
+        return [any(isinstance(row[k], float) for row in self.rows) for k in range(len(self.headings))]
+
+    def as_text(self) -> str:
+        cells = [[shown(cell) for cell in row] for row in (self.headings, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        aligned = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
+        lines = ("  " + "  ".join(pad(cell, width) for cell, width, pad in zip(row, widths, aligned)) for row in cells)
+        return "\n".join(line.rstrip() for line in lines if line.strip())
+
+    def as_html(self) -> str:
+        sides = ["right" if numeric else "left" for numeric in self._numeric()]
+
+        def row(cells: Iterable[Any], tag: str) -> str:
+            inner = (f'<{tag} style="text-align:{side}">{html.escape(shown(cell))}</{tag}>' for cell, side in zip(cells, sides))
+            return f"<tr>{''.join(inner)}</tr>"
+
+        head = f"<thead>{row(self.headings, 'th')}</thead>" if any(self.headings) else ""
+        return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table>"
+
+
+class Page:
+    def __init__(self, *blocks: "str | Table | Page | None") -> None:
+        self.blocks: list[str | Table] = []
+        for block in blocks:
+            self.blocks += block.blocks if isinstance(block, Page) else [block] if block else []
+
+    def as_text(self) -> str:
+        return "\n\n".join(
+            block.as_text() if isinstance(block, Table) else textwrap.fill(printable(block), 110, break_on_hyphens=False)
+            for block in self.blocks
+        )
+
+    def as_html(self) -> str:
+        parts = (block.as_html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>" for block in self.blocks)
+        return f"<div>{''.join(parts)}</div>"
+
+
+class Displayed:
+    """A result that prints, and shows in a notebook, as its `_page`."""
+
+    def _page(self) -> Page:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._page().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._page().as_html()

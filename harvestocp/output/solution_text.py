@@ -1,0 +1,81 @@
+"""A solution in words and tables."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.model.problem import Problem
+from harvestocp.output.page import Page, Table, shown
+from harvestocp.pontryagin.arc import Arc
+
+if TYPE_CHECKING:
+    from harvestocp.solution import Solution
+
+_MOST_ARCS = 40  # listed for one control
+
+
+def objective_name(problem: Problem) -> str:
+    return ("discounted " if problem._numbers.discount else "") + ("profit" if problem.minimize is None else "cost")
+
+
+def times_within(solution: "Solution", arc: Arc) -> np.ndarray:
+    end = min(arc.end, max(float(solution.t[-1]), arc.start))
+    return np.asarray(arc.start + (end - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
+
+
+def control_on(solution: "Solution", name: str, arc: Arc) -> np.ndarray:
+    curve = solution.controls[name]
+    limit = {"lower": curve._lower, "upper": curve._upper}.get(arc.kind)
+    return np.asarray(curve(times_within(solution, arc)) if limit is None else [limit])
+
+
+def describe(solution: "Solution") -> Page:
+    problem, certificate = solution.problem, solution.certificate
+    sense = "maximized" if problem.minimize is None else "minimized"
+    facts = [
+        ("objective", f"{shown(solution.objective, 11)} ({objective_name(problem)}, {sense})"),
+        ("horizon", shown(solution.horizon, 10)),
+        ("method", solution.method),
+        ("certificate", f"verified: all {len(certificate.checks)} checks pass" if certificate.verified else "not verified"),
+    ]
+    return Page(problem.title, Table(("", ""), facts), arc_table(solution), *remarks(solution))
+
+
+def remarks(solution: "Solution") -> list[str]:
+    """What the reader must know beside the numbers."""
+    lines, optima = list(solution.notes), solution.local_optima
+    if not solution.certificate.verified:
+        lines.insert(0, f"Not verified, because {solution.certificate.reason}.")
+    if len(optima) > 1:
+        others = ", ".join(shown(value, 5) for value in optima[1:6]) + (", ..." if len(optima) > 6 else "")
+        lines.append(f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. The others: {others}.")
+    return lines
+
+
+def arc_table(solution: "Solution") -> Table:
+    rows: list[tuple[Any, ...]] = []
+    for name, arcs in solution.arcs.items():
+        for index, arc in enumerate(arcs[:_MOST_ARCS]):
+            values = control_on(solution, name, arc)
+            low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
+            rows.append((name if index == 0 else "", arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}"))
+        if len(arcs) > _MOST_ARCS:
+            rows.append(("", f"and {len(arcs) - _MOST_ARCS} more", arcs[_MOST_ARCS].start, arcs[-1].end, ""))
+    return Table(("control", "arc", "from", "to", "value"), rows)
+
+
+def as_json(solution: "Solution") -> dict[str, Any]:
+    return {
+        "title": solution.problem.title,
+        "method": solution.method,
+        "objective": solution.objective,
+        "horizon": solution.horizon,
+        "verified": solution.certificate.verified,
+        "reason": solution.certificate.reason,
+        "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
+        "initial_costates": {name: costate(0.0) for name, costate in solution.costates.items()},
+        "checks": [vars(check) for check in solution.certificate.checks],
+        "local_optima": solution.local_optima,
+        "sensitivities": dict(solution.sensitivities),
+        "notes": list(solution.notes),
+    }

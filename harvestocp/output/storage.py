@@ -1,0 +1,112 @@
+"""Saved solutions: versioned JSON that holds the problem and every polynomial, so nothing is lost."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from harvestocp.curves import Curve, Named
+from harvestocp.errors import ModelError, brief
+from harvestocp.model.document import decode
+from harvestocp.model.modelfile import from_tables
+from harvestocp.output.files import to_json, write_bytes
+from harvestocp.pontryagin.arc import KINDS, Arc
+from harvestocp.pontryagin.checks import Certificate, Check
+from harvestocp.pontryagin.piecewise import Piecewise
+from harvestocp.solution import Solution
+from harvestocp.version import __version__
+
+FORMAT = 1
+_KIND = "harvestocp solution"
+_SERIES = ("states", "controls", "costates", "switching")
+
+
+def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+    document = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "version": __version__,
+        "problem": solution.problem._as_tables(),
+        "method": solution.method,
+        "objective": solution.objective,
+        "horizon": solution.horizon,
+        "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
+        "certificate": {"checks": [vars(check) for check in solution.certificate.checks], "inexact": solution.certificate._inexact},
+        "local_optima": solution.local_optima,
+        "sensitivities": solution.sensitivities,
+        "notes": solution.notes,
+        "t": solution.t,
+        **{series: {name: _stored(curve) for name, curve in getattr(solution, series).items()} for series in _SERIES},
+    }
+    write_bytes(path, to_json(document).encode())
+
+
+def _stored(curve: Curve) -> dict[str, Any]:
+    pieces = curve._pieces
+    return {
+        "legendre": pieces.coefficients[:, :, 0],
+        "drift": None if pieces.drift is None else pieces.drift[0],
+        "logarithm": curve._logarithm,
+        "lower": curve._lower,
+        "upper": curve._upper,
+    }
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read what `Solution.save` wrote."""
+    try:
+        document = json.loads(decode(Path(path).expanduser().read_bytes()))
+    except OSError as error:
+        raise ModelError(f"cannot read '{path}': {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        raise ModelError(f"'{path}' is not a saved solution: it is not JSON, or it was cut short.") from None
+    if not isinstance(document, dict) or document.get("kind") != _KIND:
+        raise ModelError(f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`.")
+    if document.get("format") != FORMAT:
+        raise ModelError(
+            f"'{path}' has format {brief(document.get('format'))}, from harvestocp {brief(document.get('version'))}. "
+            f"This is harvestocp {__version__}, which reads format {FORMAT}. Upgrade harvestocp."
+        )
+    try:
+        return _restored(document)
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ModelError(f"'{path}' is damaged: {fault}. Solve the problem and save it again.") from None
+
+
+def _restored(document: dict[str, Any]) -> Solution:
+    problem, t = from_tables(document["problem"]), np.array(document["t"], dtype=float)
+    if t.ndim != 1 or len(t) < 2 or not (np.diff(t) > 0).all():
+        raise ValueError("its times do not increase")
+    names = dict(zip(_SERIES, (problem.states, problem.controls) * 2))
+    curves = {series: Named({name: _curve(document[series][name], t) for name in names[series]}) for series in _SERIES}
+    arcs = {name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in document["arcs"][name]] for name in problem.controls}
+    checks = tuple(Check.of(str(c["name"]), float(c["value"]), float(c["tolerance"])) for c in document["certificate"]["checks"])
+    if not checks or not all(own and all(arc.kind in KINDS for arc in own) for own in arcs.values()):
+        raise ValueError("its arcs or its checks are incomplete")
+    return Solution(
+        problem=problem,
+        method=str(document["method"]),
+        objective=float(document["objective"]),
+        horizon=float(document["horizon"]),
+        t=t,
+        arcs=Named(arcs),
+        certificate=Certificate(checks, str(document["certificate"]["inexact"])),
+        local_optima=[float(value) for value in document["local_optima"]],
+        sensitivities=Named({name: float("nan" if value is None else value) for name, value in document["sensitivities"].items()}),
+        notes=tuple(map(str, document["notes"])),
+        states=curves["states"],
+        controls=curves["controls"],
+        costates=curves["costates"],
+        switching=curves["switching"],
+    )
+
+
+def _curve(stored: dict[str, Any], t: np.ndarray) -> Curve:
+    coefficients = np.array(stored["legendre"], dtype=float)
+    if coefficients.ndim != 2 or len(coefficients) != len(t) - 1 or not coefficients.size:
+        raise ValueError("a function of time does not match the grid")
+    drift = None if stored["drift"] is None else np.array([float(stored["drift"])])
+    return Curve(Piecewise(t, coefficients[:, :, None], drift), bool(stored["logarithm"]), float(stored["lower"]), float(stored["upper"]))
