@@ -85,7 +85,7 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
     switching = Piecewise.through(edges, nodes, sense * np.clip(np.nan_to_num(values), -1e200, 1e200))
     costates = trajectory.costates
     slopes = sense * sensitivities(instance, trajectory, 1e-7 if answer.certificate.verified else 1e-4)
-    objective = sense * trajectory.objective + 0.0
+    objective = float(sense * trajectory.objective) + 0.0
     return Solution(
         problem=problem,
         method=method,
@@ -98,7 +98,7 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
         switching=curves_of(Piecewise(edges, switching.coefficients, np.zeros(values.shape[2]) if endless else None), problem.controls),
         arcs=Named(zip(problem.controls, answer.arcs)),
         certificate=answer.certificate,
-        local_optima=[objective, *(sense * other for other in answer.other_optima)],
+        local_optima=[objective, *(float(sense * other) for other in answer.other_optima)],
         sensitivities=Named(zip(problem.parameters, (slopes + 0.0).tolist())),
         notes=answer.notes,
         _restart=answer if answer.restart else None,

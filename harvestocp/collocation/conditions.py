@@ -78,7 +78,7 @@ class Conditions:
                     raise HigherOrder(f"the controls act on the constraint '{label}' only through other states (its order is above 1)")
                 name = self.system.equations.controls[min(rows)]
                 if law.equations is None:
-                    raise HigherOrder(f"Pontryagin's conditions do not fix {name} on its singular arc")
+                    raise HigherOrder(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
                 raise HigherOrder(f"{name} has a singular arc of order 2, at whose junctions the optimal control chatters")
         return laws
 

@@ -35,6 +35,7 @@ class Window:
 
     start: Array | None = None  # in working coordinates
     reaches_end: bool = True
+    fades: bool = False  # the payoff fades out, so that a short window does not aim everything at a last pulse
     dropped: tuple[int, ...] = ()  # constraints left out, numbered path first and final after
     aim: Array | None = None  # weights of the final constraints, to be minimized in place of the objective
 
@@ -44,6 +45,7 @@ class Direct:
     trajectory: Trajectory
     status: str
     final_costate: Array
+    smoothing: float
 
     @property
     def solved(self) -> bool:
@@ -85,17 +87,21 @@ class DirectSolver:
             self._last[:] = key, self.transcription.solver(count, self._options(effort))
         solver = self._last[1]
         shares = (edges - edges[0]) / scale["span"]
-        places = np.column_stack([shares[:-1], np.diff(shares)]).ravel()
+        places = np.column_stack([shares[:-1], np.diff(shares), self._fading(edges)]).ravel()
         widths = effort.smoothing * self.instance.sizes.margin
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
-        parameters = np.concatenate([places, [self.window.reaches_end, 0], self.instance.p, widths, *shared])
+        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], self.instance.p, widths, *shared])
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
         inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(edges, guess, scale)
         found, status, iterations = _run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
         with np.errstate(all="ignore"):
-            return self._unpack(edges, found, scale, status)
+            return self._unpack(edges, found, scale, status, effort.smoothing)
+
+    def _fading(self, edges: Array) -> Array:
+        middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges)
+        return np.asarray(np.exp(-20 * self.window.fades * np.maximum(middles - 0.5, 0) ** 2))
 
     def _options(self, effort: Effort) -> dict[str, Any]:
         push = min(1e-2, 10 * effort.barrier)
@@ -196,7 +202,7 @@ class DirectSolver:
         bounds = np.hstack([rows.reshape(2, -1), np.zeros((2, layout.end.variables)), limits[:, len(system.path) :]])
         return {"lbg": bounds[0], "ubg": bounds[1]}
 
-    def _unpack(self, edges: Array, found: dict[str, Array], scale: dict[str, Any], status: str) -> Direct:
+    def _unpack(self, edges: Array, found: dict[str, Array], scale: dict[str, Any], status: str, smoothing: float) -> Direct:
         layout, system, degree = self.transcription, self.instance.system, self.degree
         count, n = len(edges) - 1, system.n
         w, on_bounds = (found[k][: -layout.end.variables].reshape(count, -1) for k in ("x", "lam_x"))
@@ -207,7 +213,7 @@ class DirectSolver:
         z = scale["z0"] + scale["z"] * w[:, : degree * n].reshape(count, degree, n)
         u = scale["u0"] + scale["u"] * w[:, layout.control_place] ** (1 + layout.steep)
         # A multiplier is the costate times the node's weight in the objective.
-        discounts = np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0]))
+        discounts = np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0])) * self._fading(edges)[:, None]
         worth = scale["weight"] * layout.weights * discounts
         costates = self._costates(on_rows[:, : degree * n].reshape(z.shape) / worth[:, :, None] / scale["z"], z)
         final_costate = self._costates(on_end[:n] / -(scale["weight"] * discounts[-1, -1] * scale["z"]), z[-1, -1])
@@ -226,7 +232,7 @@ class DirectSolver:
             Piecewise.through(edges, layout.nodes, np.concatenate([costates, u], axis=2)),
             Piecewise(edges, multipliers[:, None, :]),
         )
-        return Direct(Trajectory(system, curves, -float(found["f"][0]) / scale["weight"]), status, final_costate)
+        return Direct(Trajectory(system, curves, -float(found["f"][0]) / scale["weight"]), status, final_costate, smoothing)
 
     def _costates(self, of_working: Array, z: Array) -> Array:
         """From the costate of log x to that of x, without blowing up the noise where both are next to nothing."""

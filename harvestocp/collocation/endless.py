@@ -36,14 +36,17 @@ def solve_endless(problem: Problem, solver: DirectSolver, seed: Trajectory, sett
     if not steady and not discount:
         raise SolveError("an infinite horizon needs a discount rate here, since time or an integral constraint is in the model.")
     plan = first = first_window(solver, seed, end, settings, given)
-    for attempt in range(4 if steady and plan.march.single else 0):
+    span = float(plan.direct.edges[-1])
+    if not plan.march.single:
+        plan = dataclasses.replace(plan, march=March(plan.march.window(None, span), span, span))
+    for attempt in range(4 if steady else 0):
         if attempt:
-            end *= 3
-            plan = dataclasses.replace(whole(first_window(plan.solver, plan.direct.trajectory, end, settings, True), settings), shortfalls=plan.shortfalls)
+            span *= 3
+            longer = first_window(plan.solver, plan.direct.trajectory, span, settings, given=True)
+            plan = dataclasses.replace(whole(longer, settings), shortfalls=plan.shortfalls)
         if answer := _settled(plan, settings):
             return _noted(with_others(answer, plan))
-        restless = calmest(plan.solver.instance, plan.direct.trajectory)[1] > _NEARLY_AT_REST
-        if discount and (attempt or (restless and len(plan.direct.edges) > 200)):
+        if discount and (attempt or len(plan.direct.edges) > 200):
             break
     if not discount:
         raise SolveError("the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate.")

@@ -1,6 +1,7 @@
 """The search for the right arc structure: solve, check, mend, and solve again until the certificate passes."""
 
 import dataclasses
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,11 +30,12 @@ class Attempt:
     structure: Structure
     guess: Trajectory
     meshes: list[Array] | None = None
+    hunch: bool = False  # nothing points to it but the failure of another
 
 
 @dataclass(eq=False)
 class ExactSearch:
-    """After a search that fails, `reason` says why, and `hopeless` whether a finer guess could help."""
+    """After a search that fails, `reason` says why, and `hopeless` that a finer guess is unlikely to help."""
 
     instance: Instance
     clock: Clock
@@ -41,30 +43,27 @@ class ExactSearch:
     reason: str = "Newton's method did not converge on the arcs that were found"
     hopeless: bool = False
 
-    def run(self, attempts: list[Attempt], most: int = 12) -> Answer | None:
-        seen: dict[object, int] = {}
-        higher_order = [False] * len(attempts)
-        given, attempts = attempts, list(attempts)
-        while attempts and most:
-            attempt = attempts.pop(0)
-            shape = attempt.structure.shape
-            seen[shape] = seen.get(shape, 0) + 1
-            if seen[shape] > (1 if attempt in given else 2):
+    def run(self, readings: list[Attempt], most: int = 12) -> Answer | None:
+        """Try the readings of a guess in order, each followed by its repairs, up to `most` structures in all."""
+        waiting = list({attempt.structure.shape: attempt for attempt in reversed(readings)}.values())
+        waiting.sort(key=readings.index)
+        tries: Counter[object] = Counter()
+        self.hopeless = False
+        while waiting and tries.total() < most:
+            attempt = waiting.pop(0)
+            if tries[attempt.structure.shape] >= 2 - attempt.hunch:
                 continue
+            tries[attempt.structure.shape] += 1
             self.clock.check("solving the arcs exactly")
             try:
                 outcome = self._follow(attempt)
             except NoExactSolve as obstacle:
-                outcome = []
-                if attempt is given[0]:
-                    self.reason, higher_order[0] = str(obstacle), isinstance(obstacle, HigherOrder)
+                if attempt is readings[0]:
+                    self.reason, self.hopeless = str(obstacle), isinstance(obstacle, HigherOrder)
+                continue
             if isinstance(outcome, Answer):
                 return outcome
-            # A mended structure goes first; a mere hunch waits for the other readings of the guess.
-            mended = [other for other in outcome if other.guess is not attempt.guess or other.meshes == []]
-            attempts = mended + attempts + [other for other in outcome if other not in mended]
-            most -= 1
-        self.hopeless = higher_order[0]
+            waiting = sorted(outcome + waiting, key=lambda attempt: attempt.hunch)
         return None
 
     def _follow(self, attempt: Attempt) -> Answer | list[Attempt]:
@@ -72,13 +71,14 @@ class ExactSearch:
         instance, structure, guess = self.instance, attempt.structure, attempt.guess
         meshes = attempt.meshes or first_meshes(instance, structure, guess.edges)
         tolerance = _RESOLVED
-        for _ in range(30):
+        for step in range(30):
             extremal = solve_arcs(instance, structure, meshes, guess, self.endless, self.clock)
-            if extremal is None or (not extremal.consistent and extremal.errors.max() < 1e-6):
-                return [Attempt(other, attempt.guess) for other in with_short_bangs(instance, attempt.structure, attempt.guess, self.endless)]
+            if extremal is None or (not extremal.consistent and (extremal.errors.max() < 1e-6 or step > 2)):
+                others = [] if attempt.hunch else with_short_bangs(instance, attempt.structure, attempt.guess, self.endless)
+                return [Attempt(*other, hunch=True) for other in others]
             tidy = extremal.structure.untangled(shortest_arc(instance, structure))
             if extremal.trajectory is None or len(tidy.events) < len(structure.events):
-                return [Attempt(tidy, extremal.trajectory or guess, [])] if tidy.end > 0 else []
+                return [Attempt(tidy, extremal.trajectory or guess)] if tidy.end > 0 else []
             structure, guess = extremal.structure, extremal.trajectory
             if extremal.consistent and extremal.errors.max() < 1e-3 and (mended := repairs(instance, extremal)):
                 return [Attempt(other, guess) for other in mended]

@@ -10,7 +10,7 @@ from harvestocp.clock import Clock, OutOfTime
 from harvestocp.collocation import diagnosis
 from harvestocp.collocation.direct import Direct, Effort
 from harvestocp.collocation.exact import Attempt, ExactSearch
-from harvestocp.collocation.mesh import control_gaps, state_errors
+from harvestocp.collocation.mesh import control_gaps, pieces_for, state_errors
 from harvestocp.collocation.plan import Plan
 from harvestocp.collocation.refine import WARM, sharper
 from harvestocp.collocation.repair import with_ending
@@ -22,6 +22,7 @@ from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import approximate_arcs
 from harvestocp.pontryagin.certificate import certify
 from harvestocp.pontryagin.detection import Cells, read_cells, read_structure
+from harvestocp.pontryagin.piecewise import split
 from harvestocp.pontryagin.replay import BlowUp, replay
 from harvestocp.pontryagin.sizing import resized
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -46,10 +47,14 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
             guess = cut(direct.trajectory) if cut else direct.trajectory
             cells = read_cells(instance, guess, solver.degree)
             structures = [read_structure(instance, cells, doubt) for doubt in (2, 1, 0)]
-            if len(structures[0].events) > _MOST_PHASES:
-                search.reason = f"the policy has over {_MOST_PHASES} arcs"
+            if len(structures[0].events) > (most := _MOST_PHASES // (5 if plan.march.replayed else 1)):
+                search.reason = f"the policy has over {most} arcs, too many for the exact solve"
                 break
-            attempts = [Attempt(own if cut else with_ending(instance, own, guess), guess) for own in structures]
+            structures = [own if cut else with_ending(instance, own, guess) for own in structures]
+            if not cut and plan.march.single and _dips(instance, guess):
+                with contextlib.suppress(BlowUp):
+                    guess = replay(instance, guess, direct.final_costate, search.clock)
+            attempts = [Attempt(own, guess) for own in structures]
             if answer := search.run(attempts):
                 # An extremal that earns less than the direct solution is another stationary point, not this optimum.
                 noise = 3 * control_gaps(instance, direct.trajectory).sum() + instance.sizes.value * (
@@ -74,25 +79,43 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
     return None, plan, search
 
 
+def _dips(instance: Instance, trajectory: Trajectory) -> bool:
+    """Whether a stock all but vanishes and comes back. Its shadow price then soars faster than the mesh can show."""
+    z = trajectory.working.coefficients[:, 0, instance.system.logs]
+    return bool((z - np.minimum.accumulate(z) > 8).any())
+
+
 def polish(plan: Plan, until: float = np.inf) -> Plan:
-    """Refine, and shrink the smoothing of kinks, until the objective stops rising or the budget is spent."""
-    solver, direct, smoothing = plan.solver, plan.direct, 1e-2
+    """Refine the mesh, then shrink the smoothing of kinks, while the objective rises and the budget lasts."""
+    solver, direct, kinked = plan.solver, plan.direct, bool(plan.solver.instance.system.kinks)
     march = dataclasses.replace(plan.march, solver=solver.but(clock=solver.clock.within(0.6 * solver.clock.left)))
-    spent, quiet, failures = solver.work[0], 0, 0
+    tolerance = 2e-5 if kinked else 2e-6
+
+    def finer_mesh() -> Array | None:
+        edges = sharper(solver, direct, tolerance, not march.single, until)
+        if len(edges) > _MOST_INTERVALS:
+            edges = split(direct.edges, pieces_for(state_errors(solver.instance, direct.trajectory), tolerance, solver.degree + 1))
+        return edges if len(direct.edges) < len(edges) <= _MOST_INTERVALS else None
+
+    def improve(edges: Array, smoothing: float) -> bool | None:
+        """Whether the objective moved by enough to matter; None if the solve failed."""
+        nonlocal direct
+        march.solver.clock.check(f"refining on {len(edges) - 1} intervals")
+        for barrier in (1e-5, 1e-3):
+            if (found := march.solve(edges, direct.trajectory, Effort(barrier, 1e-10, 300, smoothing))).solved:
+                diagnosis.refuse_runaway(solver, found)
+                change, direct = abs(found.objective - direct.objective), found
+                return change > _GAIN * max(abs(found.objective), 1e-4 * solver.instance.sizes.value)
+        return None
+
     with contextlib.suppress(OutOfTime):
-        while quiet < 2 and failures < 2 and solver.work[0] - spent < _WORK:
-            edges = sharper(solver, direct, 2e-6 if not solver.instance.system.kinks else 2e-5, not march.single, until)
-            if len(edges) > _MOST_INTERVALS:
-                break
-            march.solver.clock.check(f"refining the mesh to {len(edges) - 1} intervals")
-            smoothing = max(smoothing / 4, 1e-4) if not failures else smoothing * 3
-            finer = march.solve(edges, direct.trajectory, Effort(1e-3 if failures else 1e-5, 1e-10, 300, smoothing))
-            if not finer.solved:
-                failures += 1
-                continue
-            diagnosis.refuse_runaway(solver, finer)
-            small = abs(finer.objective - direct.objective) < _GAIN * max(abs(finer.objective), 1e-4 * solver.instance.sizes.value)
-            direct, quiet = finer, quiet + 1 if small else 0
+        spent, quiet, smoothing = solver.work[0], 0, direct.smoothing
+        while quiet < 2 and solver.work[0] - spent < _WORK and (edges := finer_mesh()) is not None:
+            smoothing = min(smoothing, max(smoothing / 2, 1e-3))
+            moved = improve(edges, smoothing)
+            quiet = 2 if moved is None else 0 if moved else quiet + 1
+        while kinked and march.single and smoothing > 1e-7 and solver.work[0] - spent < 2 * _WORK and improve(direct.edges, smoothing := smoothing / 2.5):
+            pass
     return dataclasses.replace(plan, direct=direct)
 
 
@@ -106,9 +129,8 @@ def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, f
     notes: tuple[str, ...] = ()
     try:
         earned = replay(instance, trajectory, direct.final_costate if final_costate is None else final_costate, Clock(max(plan.solver.clock.left, 2.0)))
-        times = trajectory.edges
-        drift = np.abs(earned(times).x - trajectory(times).x) / instance.sizes.state
-        followed = drift.max() < 0.02 or (plan.march.replayed and not plan.march.single)
+        drift = np.abs(earned(trajectory.edges).x - trajectory(trajectory.edges).x) / instance.sizes.state
+        followed = (plan.march.replayed and not plan.march.single) or max(drift.mean(axis=0).max(), drift[-1].max()) < 0.02
     except BlowUp:
         followed = False
     if not followed:

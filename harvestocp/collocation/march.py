@@ -12,14 +12,14 @@ import numpy as np
 
 from harvestocp.collocation.direct import Direct, DirectSolver, Effort, Window
 from harvestocp.collocation.mesh import aligned, graded
-from harvestocp.collocation.refine import ROUGH, resolve
+from harvestocp.collocation.refine import COLD, ROUGH, resolve
 from harvestocp.model.numbers import Array
-from harvestocp.pontryagin import hamiltonian, replay
+from harvestocp.pontryagin import hamiltonian, replay, trial
 from harvestocp.collocation.turnpike import calmest, restlessness
-from harvestocp.pontryagin.piecewise import Piecewise, gauss
+from harvestocp.pontryagin.piecewise import Piecewise, gauss, split
 from harvestocp.pontryagin.trajectory import Trajectory
 
-_KEPT = 0.6
+_KEPT = 0.55
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,8 @@ class March:
 
     def window(self, start: Array | None, stop: float) -> DirectSolver:
         last = stop >= self.end or self.single
-        return self.solver.but(window=Window(start, reaches_end=last and self.solver.window.reaches_end))
+        reaches_end = last and self.solver.window.reaches_end
+        return self.solver.but(window=Window(start, reaches_end, fades=self.replayed and not reaches_end))
 
     def solve(self, edges: Array, guess: Trajectory, effort: Effort, tolerance: float = ROUGH, first: Direct | None = None) -> Direct:
         """`edges` may cover only the beginning. `first` is the first window's solution, if that is known."""
@@ -52,7 +53,10 @@ class March:
             own_edges, own_guess = edges, guess
             if previous and stop > edges[-1] * 1.001:
                 own_edges, own_guess = self._repeated(previous, now, stop, start)
-            direct = first if first and not parts else resolve(self.window(start, stop), self.mesh(own_edges, now, stop), own_guess, effort, tolerance, 6000)
+            if first and not parts:
+                direct = first
+            else:
+                direct = self._solve_window(start, self.mesh(own_edges, now, stop), own_guess, effort, tolerance)
             if not direct.solved:
                 return direct
             if now + 1.01 * _KEPT * self.reach >= self.end:
@@ -68,6 +72,18 @@ class March:
                 start = replay.forward(instance, plan, self.solver.clock, start)(np.array([now]))[0, :-1]
             else:
                 start = parts[-1](np.array([now]))[0, : instance.system.n]
+
+    def _solve_window(self, start: Array | None, edges: Array, guess: Trajectory, effort: Effort, tolerance: float) -> Direct:
+        window, instance = self.window(start, float(edges[-1])), self.solver.instance
+        if self.replayed:  # the replay makes up for errors, and late windows count for little
+            tolerance = min(tolerance * math.exp(min(instance.discount * edges[0] / 2, 50)), 5 * ROUGH)
+            effort = dataclasses.replace(effort, barrier=min(effort.barrier, 1e-2), tolerance=1e-6)
+        direct = resolve(window, edges, guess, effort, tolerance, 6000, rounds=4 if self.replayed else 10)
+        if not direct.solved:
+            usual = np.clip(guess.controls(edges).mean(axis=0), *instance.limits)
+            edges = split(edges, np.full(len(edges) - 1, 2))
+            direct = resolve(window, edges, trial.run(instance.system, instance.numbers, edges, usual, start).trajectory, COLD, tolerance, 6000)
+        return direct
 
     def mesh(self, edges: Array, start: float, stop: float) -> Array:
         """The given edges where they reach, and graded ones toward a window's own end."""
@@ -96,7 +112,7 @@ class March:
         moved = edges + now - early[apart.argmin()]
         if stop > moved[-1] and calmest(instance, previous)[1] < 1e-2:
             moved = edges + stop - edges[-1]
-        return moved, dataclasses.replace(previous, curves=Piecewise(moved, previous.curves.coefficients))
+        return moved[:: 1 + (len(moved) > 300)], dataclasses.replace(previous, curves=Piecewise(moved, previous.curves.coefficients))
 
     def _resting(self, trajectory: Trajectory, cut: int) -> Piecewise | None:
         """A steady state, held until the last window begins: the windows between would all be the same."""

@@ -61,6 +61,10 @@ def control_gaps(instance: Instance, trajectory: Trajectory, discounted: bool = 
         linear = np.abs(switching) * room * instance.system.linear
         wiggle = np.repeat(trajectory.controls.coefficients[:, degree - 1], degree, axis=0)
         curved = np.minimum(np.abs(found["curvature"]) * wiggle**2, found["switching_terms"] * np.abs(wiggle)) / 10
+        # On a kink the switching function says nothing, so go by the steps between intervals.
+        steps = np.abs(np.diff(trajectory.controls.coefficients[:, 0], axis=0))
+        steps = np.repeat(np.pad(steps, ((1, 0), (0, 0))) + np.pad(steps, ((0, 1), (0, 0))), degree, axis=0)
+        linear += found["switching_terms"] * steps**2 / (10 * sizes.control) * (instance.system.piecewise_linear & ~instance.system.linear)
         slack = np.abs(points.multiplier * found["path"]).sum(axis=1)
         gains = np.nan_to_num(linear + curved, posinf=0.0).sum(axis=1) + np.nan_to_num(slack)
     discounts = np.exp(-discounted * instance.discount * (points.t[:, 0] - trajectory.edges[0]))

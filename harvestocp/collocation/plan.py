@@ -9,7 +9,7 @@ from harvestocp.collocation import diagnosis
 from harvestocp.collocation.direct import Direct, DirectSolver
 from harvestocp.collocation.march import March
 from harvestocp.collocation.mesh import graded
-from harvestocp.collocation.refine import COLD, ROUGH, resolve
+from harvestocp.collocation.refine import COLD, resolve
 from harvestocp.collocation.search import Search, pulses
 from harvestocp.pontryagin.sizing import resized
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -39,8 +39,11 @@ def first_window(solver: DirectSolver, seed: Trajectory, end: float, settings: C
     reach = FIRST_WINDOW / instance.discount if instance.discount * end > 1.01 * FIRST_WINDOW else end
     # Only with nothing to meet at the end may a window be cut short just because its mesh is large.
     divisible = not (instance.system.final and solver.window.reaches_end) and not instance.system.equations.free_horizon
+    full = reach
+    if divisible and not instance.system.autonomous and reach * instance.sizes.rate > 300:
+        reach = 60 / instance.sizes.rate  # every season takes its own intervals
     while True:
-        march = March(solver, reach, end)
+        march = March(solver, reach, end, replayed=reach < full)
         stop = end if instance.system.equations.integral or march.single else reach
         window, edges = march.window(None, stop), graded(instance, 0.0, stop, settings.intervals)
         if given and len(edges) < len(own := seed.edges[seed.edges < stop * (1 - 1e-6)][::3]) < _WINDOW_INTERVALS:
@@ -54,7 +57,7 @@ def first_window(solver: DirectSolver, seed: Trajectory, end: float, settings: C
     if not first.solved:
         first = _rescue(window, edges, seed, first, settings)
     solver = solver.but(instance=resized(instance, first.trajectory))
-    march = March(solver, reach, end, replayed=reach * instance.discount < FIRST_WINDOW * 0.99)
+    march = dataclasses.replace(march, solver=solver)
     optima = [first] if given else Search(march.window(None, stop), first, settings).run()
     if optima[0] is not first:
         march = dataclasses.replace(march, solver=solver.but(instance=resized(instance, optima[0].trajectory)))
@@ -66,8 +69,9 @@ def whole(plan: Plan, settings: Collocation) -> Plan:
     march, first = plan.march, plan.direct
     if march.single:
         return plan
-    tolerance = ROUGH / 10 if march.replayed else ROUGH
-    direct = march.solve(first.edges, first.trajectory, COLD, tolerance, first)
+    direct = march.solve(first.edges, first.trajectory, COLD, first=first)
+    if not direct.solved and march.replayed:
+        raise diagnosis.failure(march.solver, direct)
     if not direct.solved:
         # A window may have walked into a corner that a view of the whole horizon avoids.
         march = March(march.solver, march.end, march.end)

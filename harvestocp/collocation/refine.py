@@ -17,37 +17,55 @@ COLD = Effort(barrier=1e-1, iterations=150)
 WARM = Effort(barrier=1e-4, iterations=300)
 
 
-def resolve(solver: DirectSolver, edges: Array, guess: Trajectory, effort: Effort, tolerance: float = ROUGH, most: int = 1500, known: Callable[[Direct], bool] = lambda _: False) -> Direct:
+def resolve(
+    solver: DirectSolver,
+    edges: Array,
+    guess: Trajectory,
+    effort: Effort,
+    tolerance: float = ROUGH,
+    most: int = 1500,
+    known: Callable[[Direct], bool] = lambda _: False,
+    rounds: int = 10,
+) -> Direct:
     """Solve, and refine until the states' error is below `tolerance` or the mesh would have over `most` intervals.
 
-    A solution that is already `known` is not refined.
+    A solution that is already `known` is not refined. One that never comes near has the status "Unresolved".
     """
     failures, best, spent = 0, None, solver.work[0]
-    for _ in range(10):
+    for attempt in range(rounds):
         direct = solver.solve(edges, guess, effort)
         if direct.solved and known(direct):
             return direct
         errors = state_errors(solver.instance, direct.trajectory)
         if not solver.window.reaches_end:  # the last of such a window is thrown away, and may be wild
-            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * tolerance / ROUGH
-        resolved = errors.max() < tolerance
-        if direct.solved and errors.max() < 10 * ROUGH:
+            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * min(1, tolerance / ROUGH)
+        resolved, failures = errors.max() < tolerance, failures + (not direct.solved)
+        if direct.solved and errors.max() < 10 * max(tolerance, ROUGH):
             best = direct
-        if resolved and direct.solved:
-            break
-        failures += not direct.solved
-        if failures > 3 or solver.work[0] - spent > _WORK or (resolved and (failures > 1 or direct.status != "Maximum_Iterations_Exceeded")):
-            break
+        if resolved and (direct.solved or failures > 1 or direct.status != "Maximum_Iterations_Exceeded"):
+            return best or direct
         pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
+        if attempt > 1:  # a pulse is sliding off the fine intervals onto its neighbours' errors
+            pieces = np.maximum(pieces, _as_fine_as_neighbours(direct.edges, pieces, 2))
         if errors.max() < 0.3:
-            guess, effort = direct.trajectory, dataclasses.replace(effort, barrier=min(effort.barrier, 1e-3), iterations=max(effort.iterations, 300))
+            effort = dataclasses.replace(effort, barrier=min(effort.barrier, 1e-3), iterations=max(effort.iterations, 300))
+            guess, edges = direct.trajectory, direct.edges
         else:
             # The optimizer has found profit in the discretization's errors, and would find more next door.
-            pieces = np.maximum(np.minimum(pieces, 3), 1 + (np.diff(edges) > np.median(np.diff(edges)[errors > 0.1]) / 3))
-        if pieces.sum() > most:
+            # A smaller barrier keeps the next try nearer the guess, which is at least real.
+            widths, effort = np.diff(edges), dataclasses.replace(effort, barrier=min(effort.barrier, max(effort.barrier / 30, 1e-4)))
+            pieces = np.maximum(np.minimum(pieces, 3), 1 + (widths > np.median(widths[errors > 0.1]) / 3))
+        if failures > 3 or solver.work[0] - spent > _WORK or pieces.sum() > most:
             break
-        edges = split(direct.edges if errors.max() < 0.3 else edges, pieces)
-    return best or (direct if resolved or errors.max() < 0.3 and not direct.solved else dataclasses.replace(direct, status="Unresolved"))
+        edges = split(edges, pieces)
+    return best or dataclasses.replace(direct, status="Unresolved" if errors.max() > 10 * ROUGH else direct.status)
+
+
+def _as_fine_as_neighbours(edges: Array, pieces: Array, reach: int) -> Array:
+    widths = np.diff(edges)
+    wanted = np.pad(np.where(pieces > 1, widths / pieces, np.inf), reach, constant_values=np.inf)
+    finest = np.lib.stride_tricks.sliding_window_view(wanted, 2 * reach + 1).min(axis=1)
+    return np.asarray(np.clip(np.round(widths / finest), 1, 3), dtype=int)
 
 
 def sharper(solver: DirectSolver, direct: Direct, tolerance: float, current_value: bool, until: float = np.inf) -> Array:
@@ -60,9 +78,11 @@ def sharper(solver: DirectSolver, direct: Direct, tolerance: float, current_valu
     order = np.argsort(-gaps)
     share = np.cumsum(gaps[order]) / (gaps.sum() + 1e-300)
     pieces = np.ones(len(gaps), dtype=int)
+    worthwhile = gaps > 1e-11 * instance.sizes.value
     pieces[order[: 1 + np.searchsorted(share, 0.97)]] = 2
+    pieces[order[: 1 + np.searchsorted(share, 0.7)]] = 3 if current_value else 2
+    pieces[~worthwhile] = 1
     if current_value:
-        pieces[order[: 1 + np.searchsorted(share, 0.7)]] = 3
         jumps = (np.abs(np.diff(direct.trajectory.controls.coefficients[:, 0], axis=0)) / instance.sizes.control).max(axis=1) > 0.05
         jumps &= edges[1:-1] < until
         pieces = np.maximum(pieces, 1 + (np.append(jumps, False) | np.append(False, jumps)))

@@ -1,5 +1,7 @@
 """Mending a wrong arc structure. Newton's method can converge on one, and the signs and limits then show where."""
 
+import dataclasses
+
 import numpy as np
 
 from harvestocp.collocation.arcwise import Extremal
@@ -122,22 +124,28 @@ def _ending_repair(instance: Instance, extremal: Extremal) -> Structure | None:
     return None
 
 
-def with_short_bangs(instance: Instance, structure: Structure, guess: Trajectory, endless: bool) -> list[Structure]:
-    """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show."""
+def with_short_bangs(instance: Instance, structure: Structure, guess: Trajectory, endless: bool) -> list[tuple[Structure, Trajectory]]:
+    """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show.
+
+    The guess comes back with the interval that stood for the bang squeezed to the bang's length.
+    """
     system, times, modes = instance.system, structure.times, structure.modes
-    likely, unlikely = structure, []
+    likely, unlikely, edges = structure, [], guess.edges.copy()
     for junction in np.flatnonzero(structure.pinned[:-1]).tolist() + [len(modes)] * (not endless):
         for phase, inward in ((junction, 1), (junction - 1, -1)):
             if not 0 <= phase < len(modes) or modes[phase, system.m : system.m + len(system.path)].any():
                 continue
-            cell = np.diff(guess.edges)[np.clip(np.searchsorted(guess.edges, times[junction]) - (inward < 0), 0, len(guess.edges) - 2)]
-            reach = inward * min(cell, (times[phase + 1] - times[phase]) / 3)
+            beside = np.clip(np.abs(guess.edges - times[junction]).argmin() + inward, 1, len(edges) - 2)
+            reach = inward * min(abs(guess.edges[beside] - times[junction]), (times[phase + 1] - times[phase]) / 3)
             outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
             for control in np.flatnonzero((modes[phase, : system.m] == FREE) & system.linear).tolist():
                 side = UPPER if outer[control] > inner[control] else LOWER
                 room = instance.limits[int(side == UPPER)][control] - inner[control]
                 share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + 1e-300), 1e-9, 1)
                 span = sorted((times[junction], times[junction] + share * reach))
+                edges[beside] = times[junction] + share * reach
                 likely = likely.with_arc({control: side}, *span)
                 unlikely += [structure.with_arc({control: way}, *span) for way in (side, -side)]
-    return [likely, *unlikely] if unlikely else []
+    if np.diff(edges).min() > 0:
+        guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
+    return [(own, guess) for own in (likely, *unlikely) if unlikely]

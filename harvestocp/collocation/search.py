@@ -19,6 +19,7 @@ _CHALLENGERS = 3
 _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
 _SECONDS = 60.0
 _PATIENCE = 40  # starts without a better optimum
+_SCREENING = 3e-3  # the error in the states at which optima are told apart
 _LOCAL = Effort(barrier=1e-2, tolerance=1e-6, iterations=120)
 
 
@@ -28,12 +29,15 @@ class Search:
     def __init__(self, solver: DirectSolver, first: Direct, settings: Collocation) -> None:
         self.solver = solver.but(clock=solver.clock.within(min(_SECONDS, 0.4 * solver.clock.left)))
         self.instance, self.optima, self.starts = solver.instance, [first], settings.starts
+        self.first, self.spent = first, solver.work[0]
         self.random = np.random.default_rng(settings.seed)
 
     def run(self) -> list[Direct]:
         with contextlib.suppress(OutOfTime):
             for index in range(min(_CHALLENGERS, (self.starts or 99) - 1)):
                 self._challenge(self.optima[0].edges, index)
+            if len(self.optima) > 1 and not self.starts:
+                self._rank()  # a rough mesh can make one optimum look like two
             if len(self.optima) > 1 or (self.starts or 0) > 1 + _CHALLENGERS:
                 self._explore()
                 self._rank()
@@ -52,7 +56,7 @@ class Search:
     def _try(self, edges: Array, start: Trajectory) -> bool:
         """Solve from a start, and say whether that gave a new best."""
         self.solver.clock.check(f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching")
-        found = resolve(self.solver, edges, start, _LOCAL, most=max(300, 3 * len(edges)), known=lambda direct: self._twin(direct) is not None)
+        found = resolve(self.solver, edges, start, _LOCAL, _SCREENING, 3 * len(edges) + 60, self._is_known, rounds=4)
         if not found.solved:
             return False
         best, twin = self.optima[0], self._twin(found)
@@ -63,6 +67,9 @@ class Search:
             self.optima.append(found)
             self.optima.sort(key=lambda direct: -direct.objective)
         return self.optima[0] is not best
+
+    def _is_known(self, direct: Direct) -> bool:
+        return self._twin(direct) is not None
 
     def _noise(self, direct: Direct) -> float:
         return 1e-5 * self.instance.sizes.value + float(control_gaps(self.instance, direct.trajectory).sum())
@@ -83,8 +90,8 @@ class Search:
         return None
 
     def _explore(self) -> None:
-        spent, since, tried = self.solver.work[0], 0, 1 + _CHALLENGERS
-        while tried < self.starts if self.starts else self.solver.work[0] - spent < _WORK and since < _PATIENCE:
+        since, tried = 0, 1 + _CHALLENGERS
+        while tried < self.starts if self.starts else self.solver.work[0] - self.spent < _WORK and since < _PATIENCE:
             parent = self.optima[min(int(self.random.exponential(1.0)), len(self.optima) - 1)]
             edges = self._even_mesh(parent)
             start = pulses(self.solver, edges, self.random) if tried % 4 == 3 else self._varied(parent, edges)
@@ -113,14 +120,16 @@ class Search:
         rest, self.optima = self.optima, []
         try:
             while leaders:
-                closer = resolve(self.solver, sharper(self.solver, leaders[0], 2e-4, False), leaders[0].trajectory, WARM)
+                closer = resolve(self.solver, sharper(self.solver, leaders[0], 2e-4, False), leaders[0].trajectory, WARM, rounds=4)
                 rough = leaders.pop(0)
-                if self._twin(found := closer if closer.solved else rough) is None:
+                found = closer if closer.solved else rough
+                if (closer.solved or rough is self.first) and not self._is_known(found):
                     self.optima.append(found)
         finally:
             self.optima += leaders
             self.optima.sort(key=lambda direct: -direct.objective)
-            self.optima += [other for other in rest if self._twin(other) is None]
+            best = self.optima[0].objective if self.optima else self.first.objective
+            self.optima = (self.optima or [self.first]) + [other for other in rest if other.objective < best and not self._is_known(other)]
 
 
 def pulses(solver: DirectSolver, edges: Array, random: np.random.Generator, around: Trajectory | None = None) -> Trajectory:

@@ -83,7 +83,7 @@ class Transcription:
         sizes |= {"aim": len(system.final), "weight": 1, "start": 1, "span": 1}
         scale = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
         self.scale_names = list(scale)
-        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 2)
+        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 3)
         inputs = [system.t, system.z, system.u, system.p, system.k]
         model = ca.Function("model", inputs, system.in_working(terms.working_rates, terms.payoff, terms.path))
         ending = ca.Function("ending", inputs, system.in_working(terms.terminal, terms.final))
@@ -105,28 +105,27 @@ class Transcription:
         limits = {row: path[int(g), j] / scale["path"][int(g)] for j, rows in enumerate(self.path_place) for row, g in zip(rows, self.general)}
         ties = [ca.diff(u[int(control), :]).T for control in self.tied]
         rows = column([ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])])
-        cost = -scale["weight"] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
+        cost = -scale["weight"] * place[2] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
         interval = _Block(w, place, shared, cost, rows)
 
         w = ca.SX.sym("w", n + self.free)
         span = scale["span"] * (w[-1] if self.free else 1)
         terminal, final = ending(scale["start"] + span, scale["z0"] + scale["z"] * w[:n], 0, system.p, system.k)
         final = ca.reshape(final, -1, 1) / scale["final"] if system.final else ca.SX(0, 1)
-        # The end's `place` says whether the terminal payoff counts: it does not in a window that ends early.
-        cost = -scale["weight"] * place[0] * ca.exp(-terms.discount * span) * terminal + ca.dot(scale["aim"], final)
+        cost = -scale["weight"] * place[2] * ca.exp(-terms.discount * span) * terminal + ca.dot(scale["aim"], final)
         return interval, _Block(w, place, shared, cost, ca.vertcat(w, final))
 
     def solver(self, count: int, options: dict[str, Any]) -> Any:
-        """IPOPT for `count` intervals. Its parameters are each interval's start and width, the end's, and the rest."""
+        """IPOPT for `count` intervals. Its parameters: each block's start, width and weight, then the shared ones."""
         interval, end = self.interval, self.end
         inner, inner_rows = count * interval.variables, count * interval.rows
         w = ca.MX.sym("w", inner + end.variables)
-        p = ca.MX.sym("p", 2 * count + 2 + interval.functions["cost"].numel_in(2))
+        p = ca.MX.sym("p", 3 * count + 3 + interval.functions["cost"].numel_in(2))
         weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", inner_rows + end.rows)
-        places, end_place, shared = ca.vertsplit(p, [0, 2 * count, 2 * count + 2, p.numel()])
+        places, end_place, shared = ca.vertsplit(p, [0, 3 * count, 3 * count + 3, p.numel()])
         w_inner, w_end = ca.vertsplit(w, [0, inner, w.numel()])
         y_inner, y_end = ca.vertsplit(multipliers, [0, inner_rows, multipliers.numel()])
-        along = [ca.reshape(w_inner, -1, count), ca.reshape(places, 2, count), shared, weight, ca.reshape(y_inner, -1, count)]
+        along = [ca.reshape(w_inner, -1, count), ca.reshape(places, 3, count), shared, weight, ca.reshape(y_inner, -1, count)]
         last = [w_end, end_place, shared, weight, y_end]
 
         def both(name: str) -> tuple[Any, Any]:

@@ -34,18 +34,18 @@ def approximate_arcs(instance: Instance, trajectory: Trajectory, cells: Cells) -
         own = _overlaid(own, "indifferent", _spans(cells.edges, cells.idle[:, control]))
         chattering = _sliding(cells, control) + _convex(instance, trajectory, own, control)
         for before, arc, after in zip([None, *own], own, [*own[1:], None]):
-            if arc.kind == "singular" and singular_order(instance, trajectory, structure, control, arc) > 1:
+            if arc.kind != "singular":
+                continue
+            middle = np.array([(arc.start + arc.end) / 2])
+            mode = structure.modes[structure.phase_at(middle)[0]]
+            law = law_for(instance, mode, variables_at(instance, trajectory(middle))[0])
+            if law.equations is None and law.derivatives(control) > 2:
+                own = _overlaid(own, "indifferent", [(arc.start, arc.end)])  # many controls earn the same here
+            elif law.derivatives(control) > 2:
                 beside = [side is not None and side.kind in ("lower", "upper") for side in (before, after)]
                 chattering += _ringing(instance, cells, control, arc, *beside)
         arcs.append(_overlaid(own, "chattering", chattering))
     return _finished(trajectory, arcs)
-
-
-def singular_order(instance: Instance, trajectory: Trajectory, structure: Structure, control: int, arc: Arc) -> float:
-    """Half the number of time derivatives of the switching function that it takes to bring out the control."""
-    middle = np.array([(arc.start + min(arc.end, structure.end)) / 2])
-    law = law_for(instance, structure.modes[structure.phase_at(middle)[0]], variables_at(instance, trajectory(middle))[0])
-    return law.derivatives(control) / 2
 
 
 def _named(instance: Instance, trajectory: Trajectory, structure: Structure) -> list[list[Arc]]:

@@ -66,11 +66,14 @@ def unrest(instance: Instance, points: Points, prices: bool = True) -> Array:
 def influence(instance: Instance, points: Points) -> tuple[Array, Array]:
     """How much each control can move the states or the value, as a pure number; and which constraints it can move.
 
+    The points must be in order of time: a change in a tiny stock counts for as much as that stock will yet grow.
     The second, of shape (point, constraint, control), is dg/du, or that of dg/dt where g names no control.
     """
     system, sizes = instance.system, instance.sizes
     kernel = system.once("influence", lambda: _influence(system))
-    found = kernel(*instance.admissible(points), instance.p, sizes.state)
+    x = np.maximum(points.x, 1e-300)
+    comeback = np.where(system.logs, np.maximum.accumulate(x[::-1])[::-1] / x, 1.0)
+    found = kernel(*instance.admissible(points), instance.p, sizes.state / comeback)
     with np.errstate(all="ignore"):
         effect = sizes.control * (found["on_states"] / sizes.rate + found["on_value"] / sizes.flow)
         per_time = np.where(system.path_controls.any(axis=1), 1.0, sizes.rate) * sizes.path

@@ -121,8 +121,12 @@ def law_for(instance: Instance, mode: Array, near: Array) -> Law:
     """The law of a mode. Which equations say nothing new is decided at a point close to the variables `near`."""
     system = instance.system
     opened = np.concatenate([mode[: system.m] == 0, mode[system.m : system.m + len(system.path)] == 1])
-    key = ("law", opened.tobytes(), mode[len(opened) :].tobytes(), (instance.p == 0).tobytes())
-    return system.once(key, lambda: _derive(instance, opened, settings_for(instance, mode), near))
+    key = (opened.tobytes(), mode[len(opened) :].tobytes(), (instance.p == 0).tobytes())
+    known: dict[object, Law] = system.once("laws", dict)
+    law = known.get(key) or _derive(instance, opened, settings_for(instance, mode), near)
+    if law.first_order:  # any other finding may be an accident of the point, such as a stock that is all but gone
+        known[key] = law
+    return law
 
 
 def _derive(instance: Instance, opened: Array, settings: Array, near: Array) -> Law:

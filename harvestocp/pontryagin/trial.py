@@ -40,42 +40,43 @@ class Trial:
 def run(system: System, numbers: Numbers, times: Array, controls: Array, start: Array | None = None) -> Trial:
     """Simulate a constant control, or one row of controls for each interval of `times`."""
     z0 = system.to_working(start_of(system, numbers)) if start is None else start
-    (now, working, u, p), slope, evaluate = system.once("trial", lambda: _slope(system)).bound()
+    (now, working, u, p, origin), slope, evaluate = system.once("trial", lambda: _slope(system)).bound()
     p[:], u[:] = numbers.parameters, controls if controls.ndim == 1 else controls[0]
-    stopped, calls = math.inf, 0
+    stopped, calls, origin[0] = math.inf, 0, times[0]
 
     def rates(z: Array, t: float) -> Array:
         nonlocal stopped, calls
         calls += 1
         if stopped == math.inf:
-            now[0], working[:] = t, z
+            now[0], working[:] = t, z[:-1]
             if controls.ndim == 2:
                 u[:] = controls[times[1:-1].searchsorted(t)]
             evaluate()
             if slope[-1] < 1e60 and calls < _MOST_EVALUATIONS:
                 return slope[:-1]
             stopped = t
-        return np.zeros(system.n)
+        return np.zeros(system.n + 1)
 
     accuracy = np.where(system.logs, 1e-4, 1e-5 * np.where(z0 == 0, 1e-6, np.abs(z0)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        z = odeint(rates, z0, times, rtol=np.where(system.logs, 1e-9, 1e-4), atol=accuracy, mxstep=_MOST_EVALUATIONS)
+        # The payoff rides along on the steps that the states need.
+        rtol, atol = np.append(np.where(system.logs, 1e-9, 1e-4), 1e-4), np.append(accuracy, 1e100)
+        z = odeint(rates, np.append(z0, 0.0), times, rtol=rtol, atol=atol, hmax=np.ptp(times) / 30, mxstep=_MOST_EVALUATIONS)
     good = max(1, int(np.searchsorted(times, stopped))) if stopped < times[-1] else len(times)
     z[good:] = z[good - 1]
+    z, earned = z[:, :-1], z[-1, -1]
     per_interval = np.broadcast_to(controls, (len(times) - 1, system.m))
     kernel = system.once("outcome", lambda: _outcome(system))
     found = kernel(times[:, None], system.to_states(z), np.vstack([per_interval, per_interval[-1]]), numbers.parameters)
     with np.errstate(all="ignore"):
-        discounts = np.exp(-numbers.discount * (times - times[0]))
-        flow = discounts * found["payoff"][:, 0]
-        objective = float(np.diff(times) @ (flow[1:] + flow[:-1]) / 2 + discounts[-1] * found["terminal"][-1, 0])
+        objective = float(earned + np.exp(-numbers.discount * np.ptp(times)) * found["terminal"][-1, 0])
         path = found["path"][:, ~system.path_equal]
         violation = float(np.sum(np.maximum(path.max(axis=0), 0) / (np.abs(path).max(axis=0) + 1e-300)))
     coefficients = np.zeros((len(times) - 1, 2, 2 * system.n + system.m + len(system.path)))
     coefficients[:, 0, : system.n], coefficients[:, 1, : system.n] = (z[1:] + z[:-1]) / 2, (z[1:] - z[:-1]) / 2
     coefficients[:, 0, 2 * system.n : 2 * system.n + system.m] = per_interval
-    usable = math.isfinite(objective + violation)
+    usable = math.isfinite(objective + violation + found["payoff"].sum())
     trajectory = Trajectory(system, Piecewise(times, coefficients), objective if usable else -math.inf)
     return Trial(trajectory, good / len(times) if usable else 0.0, violation if usable else math.inf)
 
@@ -172,8 +173,10 @@ def _first_horizon(system: System, numbers: Numbers, rest: Array) -> float:
 
 
 def _slope(system: System) -> Kernel:
-    (rates,) = system.in_working(system.terms().working_rates)
-    return Kernel([system.t, system.z, system.u, system.p], rates=rates, speed=ca.norm_1(rates))
+    terms, origin = system.terms(), ca.SX.sym("origin")
+    rates, payoff = system.in_working(terms.working_rates, ca.exp(terms.discount * (origin - system.t)) * terms.payoff)
+    payoff = ca.if_else(ca.fabs(payoff) < 1e300, payoff, 0)
+    return Kernel([system.t, system.z, system.u, system.p, origin], rates=rates, payoff=payoff, speed=ca.norm_1(rates))
 
 
 def _outcome(system: System) -> Kernel:
