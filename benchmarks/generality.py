@@ -25,7 +25,9 @@ def variant(name: str, seed: int) -> ho.Problem:
     """Every parameter but the temperatures, and the start, moved by up to 30%."""
     problem, random = ho.load(name), np.random.default_rng([PROBLEMS.index(name), seed])
     parameters = {k: v if k in TEMPERATURES else v * random.uniform(0.7, 1.3) for k, v in problem.parameters.items()}
-    states = {k: dataclasses.replace(s, initial=s.initial * random.uniform(0.7, 1.3)) for k, s in problem.states.items()}
+    states = {
+        k: dataclasses.replace(s, initial=s.initial * random.uniform(0.7, 1.3)) for k, s in problem.states.items()
+    }
     return problem.replace(parameters=parameters, states=states)
 
 
@@ -61,7 +63,9 @@ def main() -> None:
         results = [outcome(variant(name, seed)) for seed in range(arguments.count)]
         seconds = [seconds for _, seconds in results]
         tally = collections.Counter(kind for kind, _ in results)
-        print(f"{name}: {dict(tally)}; median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s (seed {np.argmax(seconds)})")
+        print(
+            f"{name}: {dict(tally)}; median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s (seed {np.argmax(seconds)})"
+        )
         for seed, (kind, _) in enumerate(results):
             if kind != "verified":
                 print(f"  seed {seed}: {kind}", flush=True)

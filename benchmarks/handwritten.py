@@ -17,7 +17,10 @@ def solve(model: Model, intervals: int) -> tuple[float, np.ndarray, np.ndarray]:
     t0, x0, xs, u = ca.SX.sym("t0"), ca.SX.sym("x0", n), ca.SX.sym("x", n, DEGREE), ca.SX.sym("u", m)
     rates, profits = zip(*(model.equations(xs[:, j], u) for j in range(DEGREE)))
     defects = ca.horzcat(x0, xs) @ slopes - step * ca.horzcat(*(ca.vertcat(*rate) for rate in rates))
-    gain = step * sum(w * ca.exp(-model.discount * (t0 + step * node)) * profit for w, node, profit in zip(weights.full().ravel(), nodes, profits))
+    gain = step * sum(
+        w * ca.exp(-model.discount * (t0 + step * node)) * profit
+        for w, node, profit in zip(weights.full().ravel(), nodes, profits)
+    )
     interval = ca.Function("interval", [t0, x0, xs, u], [defects, gain]).map(intervals)
 
     states, controls = ca.MX.sym("x", n, DEGREE * intervals), ca.MX.sym("u", m, intervals)
@@ -36,7 +39,11 @@ def solve(model: Model, intervals: int) -> tuple[float, np.ndarray, np.ndarray]:
         lbg=0,
         ubg=0,
     )
-    return -float(found["f"]), step * (np.arange(intervals) + 0.5), found["x"].full()[floors.size :].reshape(intervals, m)
+    return (
+        -float(found["f"]),
+        step * (np.arange(intervals) + 0.5),
+        found["x"].full()[floors.size :].reshape(intervals, m),
+    )
 
 
 def coarsest_mesh(model: Model, most: int = 25_600) -> tuple[int, float, float]:

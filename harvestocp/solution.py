@@ -42,7 +42,12 @@ class Solution(Displayed):
 
     def table(self, times: Any = None) -> dict[str, Array]:
         """Columns t, each state and control, costate_NAME and switching_NAME, at `times` or else on the grid."""
-        groups = {"states": self.states, "controls": self.controls, "costate": self.costates, "switching": self.switching}
+        groups = {
+            "states": self.states,
+            "controls": self.controls,
+            "costate": self.costates,
+            "switching": self.switching,
+        }
         return table_of(self.t if times is None else times, **groups)
 
     def plot(self) -> "Figure":

@@ -24,7 +24,9 @@ _METHODS: dict[str, Collocation | Sweep] = {"collocation": Collocation(), "sweep
 _ONE_AT_A_TIME = threading.RLock()  # neither CasADi's symbols nor MUMPS are safe in threads
 
 
-def solve_ocp(problem: Problem, method: str | Collocation | Sweep = "collocation", *, guess: Solution | None = None) -> Solution:
+def solve_ocp(
+    problem: Problem, method: str | Collocation | Sweep = "collocation", *, guess: Solution | None = None
+) -> Solution:
     """The optimal policy, with its arcs, shadow prices and certificate.
 
     `method` is "collocation", "sweep", or the settings of either. `guess` is an earlier solution to start from; the
@@ -41,7 +43,9 @@ def solve_ocp(problem: Problem, method: str | Collocation | Sweep = "collocation
             if isinstance(settings, Sweep):
                 answer = solve_by_sweep(problem, settings, clock, start and start.trajectory())
             else:
-                answer = solve_by_collocation(problem, settings, clock, start and start.trajectory, start and start.restart)
+                answer = solve_by_collocation(
+                    problem, settings, clock, start and start.trajectory, start and start.restart
+                )
         except OutOfTime:
             raise clock.error() from None
         except SolveError as error:
@@ -57,8 +61,12 @@ class _Guess:
     def __init__(self, problem: Problem, solution: Solution) -> None:
         if not isinstance(solution, Solution):
             raise ModelError(f"guess must be an earlier Solution, not {brief(solution)}.")
-        if missing := (problem.states.keys() - solution.states.keys()) | (problem.controls.keys() - solution.controls.keys()):
-            raise ModelError(f"the guess has no '{min(missing)}'. It must solve a problem with the same states and controls.")
+        if missing := (problem.states.keys() - solution.states.keys()) | (
+            problem.controls.keys() - solution.controls.keys()
+        ):
+            raise ModelError(
+                f"the guess has no '{min(missing)}'. It must solve a problem with the same states and controls."
+            )
         self.problem, self.solution = problem, solution
         ours, theirs = problem._equations, solution.problem._equations
         if ours.same_as(theirs):
@@ -80,8 +88,10 @@ class _Guess:
 
 def _present(problem: Problem, method: str, answer: Answer) -> Solution:
     instance, trajectory, sense = answer.instance, answer.trajectory, problem._equations.sense
-    edges, nodes, endless = trajectory.edges, gauss(8)[0], trajectory.endless
-    values = hamiltonian.evaluate(instance, trajectory.at(nodes))["plain_switching"].reshape(len(edges) - 1, len(nodes), -1)
+    edges, nodes, endless = trajectory.edges, gauss(12)[0], trajectory.endless
+    values = hamiltonian.evaluate(instance, trajectory.at(nodes))["plain_switching"].reshape(
+        len(edges) - 1, len(nodes), -1
+    )
     switching = Piecewise.through(edges, nodes, sense * np.clip(np.nan_to_num(values), -1e200, 1e200))
     costates = trajectory.costates
     slopes = sense * sensitivities(instance, trajectory, 1e-7 if answer.certificate.verified else 1e-4)
@@ -93,9 +103,13 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
         horizon=math.inf if endless else float(edges[-1]),
         t=edges.copy(),
         states=curves_of(trajectory.working, problem.states, logarithm=instance.system.logs),
-        controls=curves_of(trajectory.controls, problem.controls, lower=instance.numbers.lower, upper=instance.numbers.upper),
+        controls=curves_of(
+            trajectory.controls, problem.controls, lower=instance.numbers.lower, upper=instance.numbers.upper
+        ),
         costates=curves_of(Piecewise(edges, sense * costates.coefficients, costates.drift), problem.states),
-        switching=curves_of(Piecewise(edges, switching.coefficients, np.zeros(values.shape[2]) if endless else None), problem.controls),
+        switching=curves_of(
+            Piecewise(edges, switching.coefficients, np.zeros(values.shape[2]) if endless else None), problem.controls
+        ),
         arcs=Named(zip(problem.controls, answer.arcs)),
         certificate=answer.certificate,
         local_optima=[objective, *(float(sense * other) for other in answer.other_optima)],

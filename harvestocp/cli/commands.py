@@ -62,7 +62,10 @@ def _list() -> Result:
 def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     if arguments.toml and (arguments.set or arguments.horizon):
         raise ModelError("--toml prints the file as it is, so --set and --horizon cannot go with it. Edit the copy.")
-    emit(arguments, Result(read_text(locate(arguments.model)).rstrip() if arguments.toml else problem, problem._as_tables()))
+    emit(
+        arguments,
+        Result(read_text(locate(arguments.model)).rstrip() if arguments.toml else problem, problem._as_tables()),
+    )
 
 
 def _solve(problem: "ho.Problem", arguments: argparse.Namespace) -> None:

@@ -42,11 +42,18 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
     for text in arguments.set:
         given, value = assignment(text, "--set", "VALUE, such as delta=0.1")
         if canonical(given) not in spelling:
-            hints = {"horizon": "Use --horizon.", **dict.fromkeys(problem.definitions, "It is a definition; set what it is made of.")}
-            raise ModelError(f"--set {text}: '{given}' is not a parameter of this model. {hints.get(given) or suggest(given, spelling)}")
+            hints = {
+                "horizon": "Use --horizon.",
+                **dict.fromkeys(problem.definitions, "It is a definition; set what it is made of."),
+            }
+            raise ModelError(
+                f"--set {text}: '{given}' is not a parameter of this model. {hints.get(given) or suggest(given, spelling)}"
+            )
         table, name = spelling[canonical(given)]
         if table == "controls" and arguments.command in _OPTIMIZING:
-            raise ModelError(f"--set {text}: '{name}' is a control, which the solver chooses. To hold it, use `harvestocp simulate`.")
+            raise ModelError(
+                f"--set {text}: '{name}' is a control, which the solver chooses. To hold it, use `harvestocp simulate`."
+            )
         key = {"states": "initial", "controls": "default"}.get(table)
         tables[table][name] = dataclasses.replace(tables[table][name], **{key: value}) if key else value
     changes: dict[str, object] = dict(tables) if arguments.set else {}

@@ -65,7 +65,9 @@ def first_meshes(instance: Instance, structure: Structure, edges: Array) -> list
     return meshes
 
 
-def solve_arcs(instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool, clock: Clock) -> Extremal | None:
+def solve_arcs(
+    instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool, clock: Clock
+) -> Extremal | None:
     conditions = Conditions(instance, structure, meshes, guess, endless)
     unknowns = newton(conditions, clock)
     if unknowns is None:
@@ -91,7 +93,9 @@ def solve_arcs(instance: Instance, structure: Structure, meshes: list[Array], gu
     trajectory = Trajectory(instance.system, Piecewise(edges, curves.coefficients[lasting]), 0.0)
     if endless:
         trajectory = held_for_ever(instance, trajectory)
-    return dataclasses.replace(extremal, trajectory=dataclasses.replace(trajectory, objective=_objective(instance, trajectory)))
+    return dataclasses.replace(
+        extremal, trajectory=dataclasses.replace(trajectory, objective=_objective(instance, trajectory))
+    )
 
 
 def shortest_arc(instance: Instance, structure: Structure) -> float:
@@ -102,7 +106,9 @@ def held_for_ever(instance: Instance, trajectory: Trajectory) -> Trajectory:
     """Continued at its last values, but for stocks that are dying out, which go on falling."""
     last, n = last_point(instance, trajectory), instance.system.n
     growth = hamiltonian.evaluate(instance, last)["working_rates"][0]
-    dying = instance.system.logs & (growth < 0) & (last.x[0] / instance.sizes.state < -10 * growth / instance.sizes.rate)
+    dying = (
+        instance.system.logs & (growth < 0) & (last.x[0] / instance.sizes.state < -10 * growth / instance.sizes.rate)
+    )
     drift = np.zeros(trajectory.curves.coefficients.shape[2])
     drift[:n] = np.where(dying, growth, 0.0)
     return dataclasses.replace(trajectory, curves=dataclasses.replace(trajectory.curves, drift=drift))
@@ -115,7 +121,9 @@ def _errors(instance: Instance, curves: Piecewise) -> Array:
     own[:, : system.n] *= ~system.logs
     relative = np.abs(curves.coefficients) / (variable_sizes(instance)[1:] + own)[:, None]
     highest = np.maximum(relative[:, -1, :ny], 0.03 * relative[:, -2, :ny]).max(axis=1)
-    return np.asarray(np.maximum(highest, 0.3 * np.maximum(relative[:, -2, ny:], 0.03 * relative[:, -3, ny:]).max(axis=1)))
+    return np.asarray(
+        np.maximum(highest, 0.3 * np.maximum(relative[:, -2, ny:], 0.03 * relative[:, -3, ny:]).max(axis=1))
+    )
 
 
 def _objective(instance: Instance, trajectory: Trajectory) -> float:

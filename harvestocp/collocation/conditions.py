@@ -51,7 +51,9 @@ class Conditions:
     gets a slack unknown, which comes out zero if the structure is right.
     """
 
-    def __init__(self, instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool) -> None:
+    def __init__(
+        self, instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool
+    ) -> None:
         self.instance, self.structure, self.meshes, self.endless = instance, structure, meshes, endless
         system = self.system = instance.system
         self.form = canonical(system)
@@ -75,11 +77,15 @@ class Conditions:
                 rows = {row for row, level in law.tags if level >= 2}
                 if rows and max(rows) >= self.system.m:
                     label = self.system.path[max(rows) - self.system.m].label
-                    raise HigherOrder(f"the controls act on the constraint '{label}' only through other states (its order is above 1)")
+                    raise HigherOrder(
+                        f"the controls act on the constraint '{label}' only through other states (its order is above 1)"
+                    )
                 name = self.system.equations.controls[min(rows)]
                 if law.equations is None:
                     raise HigherOrder(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
-                raise HigherOrder(f"{name} has a singular arc of order 2, at whose junctions the optimal control chatters")
+                raise HigherOrder(
+                    f"{name} has a singular arc of order 2, at whose junctions the optimal control chatters"
+                )
         return laws
 
     def _probes(self, guess: Trajectory) -> list[_Probe]:
@@ -179,10 +185,16 @@ class Conditions:
         typical, sizes = variable_sizes(instance), np.ones(len(unknowns))
         own = np.ones(len(typical) - 1)
         own[:n] = ~self.system.logs
-        for places, part in ((self.at_edge, slice(self.ny)), (self.at_node, slice(None)), (self.at_probe, slice(self.ny, None))):
+        for places, part in (
+            (self.at_edge, slice(self.ny)),
+            (self.at_node, slice(None)),
+            (self.at_probe, slice(self.ny, None)),
+        ):
             sizes[places] = typical[1:][part] + own[part] * np.abs(unknowns[places])
         sizes[self.at_time] = typical[0]
-        sizes[self.at_multiplier] = (instance.sizes.costate @ instance.sizes.state) / end_sizes(instance) + np.abs(unknowns[self.at_multiplier])
+        sizes[self.at_multiplier] = (instance.sizes.costate @ instance.sizes.state) / end_sizes(instance) + np.abs(
+            unknowns[self.at_multiplier]
+        )
         return sizes
 
     def restrain(self, trial: Array, previous: Array) -> Array:
@@ -212,7 +224,10 @@ class Conditions:
         if start < self.size:
             raise NoExactSolve("the arcs that were found leave a switch time undetermined")
         if not self.slack.size:
-            self.slack = np.random.default_rng(0).normal(size=(len(values), start - self.size)) * np.concatenate(lengths)[:, None]
+            self.slack = (
+                np.random.default_rng(0).normal(size=(len(values), start - self.size))
+                * np.concatenate(lengths)[:, None]
+            )
         i, j = np.nonzero(self.slack)
         triplets.append((self.slack[i, j], len(residual) + i, self.size + j))
         data, row, col = (np.concatenate([part[k].ravel() for part in triplets]) for k in range(3))
@@ -237,9 +252,16 @@ class Conditions:
             """Entries of a Jacobian at some nodes. A node's time moves with both ends of its phase."""
             kept = equations.rows < rows.shape[1]
             by_time, by_rest = kept & (equations.columns == 0), kept & (equations.columns > 0)
-            triplets.append((entries[:, by_rest], rows[:, equations.rows[by_rest]], places[part][:, equations.columns[by_rest] - 1]))
+            triplets.append(
+                (entries[:, by_rest], rows[:, equations.rows[by_rest]], places[part][:, equations.columns[by_rest] - 1])
+            )
             if by_time.any():
-                add_times(entries[:, by_time] * (1 - shares[part]), entries[:, by_time] * shares[part], rows[:, equations.rows[by_time]], part)
+                add_times(
+                    entries[:, by_time] * (1 - shares[part]),
+                    entries[:, by_time] * shares[part],
+                    rows[:, equations.rows[by_time]],
+                    part,
+                )
 
         def add_times(by_start: Array, by_end: Array, rows: Array, part: slice) -> None:
             for side, entries in enumerate((by_start, by_end)):
@@ -301,11 +323,18 @@ class Conditions:
         if self.unstable is None:
             ny, equations = self.ny, self.laws[-1].equations
             assert equations is not None
-            law, sizes = equations.dense(point, self.settings[-1])[1][: self.nw], variable_sizes(self.instance)[1 : 1 + ny]
+            law, sizes = (
+                equations.dense(point, self.settings[-1])[1][: self.nw],
+                variable_sizes(self.instance)[1 : 1 + ny],
+            )
             try:
-                reduced = jacobian[:, 1 : 1 + ny] - jacobian[:, 1 + ny :] @ np.linalg.solve(law[:, 1 + ny :], law[:, 1 : 1 + ny])
+                reduced = jacobian[:, 1 : 1 + ny] - jacobian[:, 1 + ny :] @ np.linalg.solve(
+                    law[:, 1 + ny :], law[:, 1 : 1 + ny]
+                )
                 threshold = self.instance.discount / 2 + 1e-8 * self.instance.sizes.rate
-                form, vectors, count = scipy.linalg.schur((reduced * sizes / sizes[:, None]).T, sort=lambda re, im: re > threshold)
+                form, vectors, count = scipy.linalg.schur(
+                    (reduced * sizes / sizes[:, None]).T, sort=lambda re, im: re > threshold
+                )
             except (np.linalg.LinAlgError, ValueError):
                 raise NoExactSolve("the path does not settle") from None
             if count != self.system.n - len(self.laws[-1].tags) // 2:

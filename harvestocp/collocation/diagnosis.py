@@ -52,7 +52,9 @@ def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf)
             while height > 0 and len(growth) < 5:
                 pieces = np.ones(len(current.edges) - 1)
                 pieces[max(cell - 1, 0) : cell + 2] = 6
-                current = solver.solve(split(current.edges, pieces), current.trajectory, dataclasses.replace(WARM, tolerance=1e-10))
+                current = solver.solve(
+                    split(current.edges, pieces), current.trajectory, dataclasses.replace(WARM, tolerance=1e-10)
+                )
                 if not current.solved:
                     refuse_runaway(solver, current)
                     break
@@ -85,7 +87,9 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
     constraints = [*system.path, *(system.final if solver.window.reaches_end else [])]
 
     def without(*dropped: int, aim: Array | None = None) -> Direct:
-        window = dataclasses.replace(solver.window, dropped=dropped, aim=np.zeros(len(system.final)) if aim is None else aim)
+        window = dataclasses.replace(
+            solver.window, dropped=dropped, aim=np.zeros(len(system.final)) if aim is None else aim
+        )
         return resolve(solver.but(window=window), edges, seed, COLD)
 
     if (found := without()).solved:
@@ -106,7 +110,9 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
                 return nearest
             if nearest.solved:
                 miss = abs(_excess(solver, nearest)[index]) * solver.instance.sizes.final[final]
-                remarks.append(f"The nearest that any policy comes to '{constraints[index].label}' misses by {miss:.4g}.")
+                remarks.append(
+                    f"The nearest that any policy comes to '{constraints[index].label}' misses by {miss:.4g}."
+                )
     named = [f"'{constraints[index].label}'" for index in ([index for index, _ in culprits] or order)]
     together = " together" if len(named) > 1 else ""
     raise InfeasibleError(
@@ -134,4 +140,6 @@ def failure(solver: DirectSolver, direct: Direct) -> SolveError:
             f"finite, near t = {times[int(run.lasted * len(times))]:.3g}. Check the signs in the rates, or shorten the horizon."
         )
     general = "the problem may be infeasible, unbounded or not smooth. Try a shorter horizon, limits on every control and stock, or guess="
-    return SolveError(f"the direct solve failed ({direct.status.replace('_', ' ').lower()}): {_CAUSES.get(direct.status, general)}.")
+    return SolveError(
+        f"the direct solve failed ({direct.status.replace('_', ' ').lower()}): {_CAUSES.get(direct.status, general)}."
+    )

@@ -74,7 +74,9 @@ class DirectSolver:
     @property
     def transcription(self) -> Transcription:
         system, steep = self.instance.system, self.instance.steep[0]
-        return system.once(("transcription", self.degree, steep.tobytes()), lambda: Transcription(system, self.degree, steep))
+        return system.once(
+            ("transcription", self.degree, steep.tobytes()), lambda: Transcription(system, self.degree, steep)
+        )
 
     def but(self, **changes: Any) -> "DirectSolver":
         return dataclasses.replace(self, **changes)
@@ -92,7 +94,9 @@ class DirectSolver:
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
         parameters = np.concatenate([places, [1, 0, self.window.reaches_end], self.instance.p, widths, *shared])
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
-        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(edges, guess, scale)
+        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(
+            edges, guess, scale
+        )
         found, status, iterations = _run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
@@ -162,7 +166,12 @@ class DirectSolver:
             if (state := constraint.state) is not None and index not in self.window.dropped:
                 limit = self.instance.numbers.constants[constraint.key]
                 if limit > 0 or not system.logs[state]:
-                    yield index, state, int(constraint.relation == "<="), math.log(limit) if system.logs[state] else limit
+                    yield (
+                        index,
+                        state,
+                        int(constraint.relation == "<="),
+                        math.log(limit) if system.logs[state] else limit,
+                    )
 
     def _variable_bounds(self, count: int, scale: dict[str, Any], guessed_end: Array) -> dict[str, Array]:
         layout, n = self.transcription, self.instance.system.n
@@ -202,7 +211,9 @@ class DirectSolver:
         bounds = np.hstack([rows.reshape(2, -1), np.zeros((2, layout.end.variables)), limits[:, len(system.path) :]])
         return {"lbg": bounds[0], "ubg": bounds[1]}
 
-    def _unpack(self, edges: Array, found: dict[str, Array], scale: dict[str, Any], status: str, smoothing: float) -> Direct:
+    def _unpack(
+        self, edges: Array, found: dict[str, Array], scale: dict[str, Any], status: str, smoothing: float
+    ) -> Direct:
         layout, system, degree = self.transcription, self.instance.system, self.degree
         count, n = len(edges) - 1, system.n
         w, on_bounds = (found[k][: -layout.end.variables].reshape(count, -1) for k in ("x", "lam_x"))
@@ -213,7 +224,9 @@ class DirectSolver:
         z = scale["z0"] + scale["z"] * w[:, : degree * n].reshape(count, degree, n)
         u = scale["u0"] + scale["u"] * w[:, layout.control_place] ** (1 + layout.steep)
         # A multiplier is the costate times the node's weight in the objective.
-        discounts = np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0])) * self._fading(edges)[:, None]
+        discounts = (
+            np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0])) * self._fading(edges)[:, None]
+        )
         worth = scale["weight"] * layout.weights * discounts
         costates = self._costates(on_rows[:, : degree * n].reshape(z.shape) / worth[:, :, None] / scale["z"], z)
         final_costate = self._costates(on_end[:n] / -(scale["weight"] * discounts[-1, -1] * scale["z"]), z[-1, -1])
@@ -232,7 +245,9 @@ class DirectSolver:
             Piecewise.through(edges, layout.nodes, np.concatenate([costates, u], axis=2)),
             Piecewise(edges, multipliers[:, None, :]),
         )
-        return Direct(Trajectory(system, curves, -float(found["f"][0]) / scale["weight"]), status, final_costate, smoothing)
+        return Direct(
+            Trajectory(system, curves, -float(found["f"][0]) / scale["weight"]), status, final_costate, smoothing
+        )
 
     def _costates(self, of_working: Array, z: Array) -> Array:
         """From the costate of log x to that of x, without blowing up the noise where both are next to nothing."""
@@ -245,7 +260,10 @@ class DirectSolver:
 def _run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int]:
     """Call IPOPT through CasADi's raw buffers."""
     buffer, call = solver.buffer()
-    arguments = {name: np.ascontiguousarray(inputs.get(name, np.zeros(solver.nnz_in(name))), dtype=float) for name in solver.name_in()}
+    arguments = {
+        name: np.ascontiguousarray(inputs.get(name, np.zeros(solver.nnz_in(name))), dtype=float)
+        for name in solver.name_in()
+    }
     results = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "f", "lam_x", "lam_g")}
     for name, values in arguments.items():
         buffer.set_arg(solver.index_in(name), values.data)
@@ -260,7 +278,10 @@ def _run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, 
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """CasADi swallows Ctrl-C and reports a failed solve; raise it again, or the search would carry on."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
         yield
         return
     pressed = []

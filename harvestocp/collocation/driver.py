@@ -23,7 +23,13 @@ from harvestocp.pontryagin.trial import first_guess
 from harvestocp.settings import Collocation
 
 
-def solve_by_collocation(problem: Problem, settings: Collocation, clock: Clock, guess: Callable[[], Trajectory] | None = None, restart: Answer | None = None) -> Answer:
+def solve_by_collocation(
+    problem: Problem,
+    settings: Collocation,
+    clock: Clock,
+    guess: Callable[[], Trajectory] | None = None,
+    restart: Answer | None = None,
+) -> Answer:
     """`restart` is the exact answer to a problem with the same equations; `guess` makes a trajectory to start from."""
     if restart and settings.exact and (answer := _follow(problem, restart, clock)):
         return answer
@@ -78,9 +84,13 @@ def _follow(problem: Problem, restart: Answer, clock: Clock) -> Answer | None:
         times[longest + 1 :] += end - structure.end
         if times[longest + 1] <= times[longest]:
             return None
-        guess = dataclasses.replace(guess, curves=Piecewise(np.interp(guess.edges, structure.times, times), guess.curves.coefficients))
+        guess = dataclasses.replace(
+            guess, curves=Piecewise(np.interp(guess.edges, structure.times, times), guess.curves.coefficients)
+        )
     times[dated], times[-1] = dates, end
     if np.diff(times).min() < -1e-9 * end:
         return None
-    answer = ExactSearch(instance, clock, endless).run([Attempt(structure.retimed(times), guess, attempt.meshes)], most=6)
+    answer = ExactSearch(instance, clock, endless).run(
+        [Attempt(structure.retimed(times), guess, attempt.meshes)], most=6
+    )
     return answer and dataclasses.replace(answer, notes=restart.notes)

@@ -11,11 +11,11 @@ from harvestocp.collocation.direct import DirectSolver, Window
 from harvestocp.collocation.finish import approximate, finish, polish, solve_exactly, with_others
 from harvestocp.collocation.march import March
 from harvestocp.collocation.plan import Plan, first_window, whole
+from harvestocp.collocation.turnpike import calmest
 from harvestocp.errors import SolveError, UnboundedError
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
-from harvestocp.collocation.turnpike import calmest
 from harvestocp.pontryagin.ending import last_point
 from harvestocp.pontryagin.instance import Instance, system_of
 from harvestocp.pontryagin.piecewise import Piecewise
@@ -28,13 +28,17 @@ _NEGLIGIBLE_IF_COSTLY = 1e-4  # the same, where every year takes a fine mesh
 _NEARLY_AT_REST = 0.02
 
 
-def solve_endless(problem: Problem, solver: DirectSolver, seed: Trajectory, settings: Collocation, given: bool) -> Answer:
+def solve_endless(
+    problem: Problem, solver: DirectSolver, seed: Trajectory, settings: Collocation, given: bool
+) -> Answer:
     instance, discount = solver.instance, solver.instance.discount
     solver = solver.but(window=Window(reaches_end=False))
     end = float(seed.edges[-1])
     steady = instance.system.autonomous and not instance.system.equations.integral
     if not steady and not discount:
-        raise SolveError("an infinite horizon needs a discount rate here, since time or an integral constraint is in the model.")
+        raise SolveError(
+            "an infinite horizon needs a discount rate here, since time or an integral constraint is in the model."
+        )
     plan = first = first_window(solver, seed, end, settings, given)
     span = float(plan.direct.edges[-1])
     if not plan.march.single:
@@ -49,7 +53,9 @@ def solve_endless(problem: Problem, solver: DirectSolver, seed: Trajectory, sett
         if discount and (attempt or len(plan.direct.edges) > 200):
             break
     if not discount:
-        raise SolveError("the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate.")
+        raise SolveError(
+            "the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate."
+        )
     return _truncated(problem, first, settings)
 
 
@@ -88,7 +94,9 @@ def _settled(plan: Plan, settings: Collocation) -> Answer | None:
 
 
 def _refuse_undiscounted() -> None:
-    raise UnboundedError("the payoff does not die out, so over an infinite horizon it has no finite sum. Give a discount rate.")
+    raise UnboundedError(
+        "the payoff does not die out, so over an infinite horizon it has no finite sum. Give a discount rate."
+    )
 
 
 def _noted(answer: Answer) -> Answer:
@@ -107,7 +115,11 @@ def _truncated(problem: Problem, plan: Plan, settings: Collocation) -> Answer:
     states = dict(problem.states)
     lowest = plan.direct.trajectory(np.linspace(0, 0.6 * plan.direct.edges[-1], 50)).x.min(axis=0)
     for index, (name, state) in enumerate(problem.states.items()):
-        if lowest[index] > 0 and not instance.system.logs[index] and (state.min, state.final, state.final_min) == (None,) * 3:
+        if (
+            lowest[index] > 0
+            and not instance.system.logs[index]
+            and (state.min, state.final, state.final_min) == (None,) * 3
+        ):
             states[name] = dataclasses.replace(state, final_min=0.0)  # or the cut itself would invite a negative stock
     finite = problem.replace(horizon=end, states=states)
     system = system_of(finite)
@@ -121,9 +133,13 @@ def _truncated(problem: Problem, plan: Plan, settings: Collocation) -> Answer:
         again = Plan(dataclasses.replace(plan.direct, trajectory=seed), March(solver, march.reach, end, march.replayed))
     answer = finish(dataclasses.replace(whole(again, settings), shortfalls=plan.shortfalls), settings.exact)
     times = np.linspace(0, end, 1001)
-    flow = np.abs(hamiltonian.evaluate(answer.instance, answer.trajectory(times))["payoff"][:, 0]) * np.exp(-instance.discount * times)
+    flow = np.abs(hamiltonian.evaluate(answer.instance, answer.trajectory(times))["payoff"][:, 0]) * np.exp(
+        -instance.discount * times
+    )
     if flow[600:900].sum() > 0.05 * flow.sum():
-        raise UnboundedError("the payoff grows as fast as it is discounted, so over an infinite horizon it has no finite sum. Raise the discount rate.")
+        raise UnboundedError(
+            "the payoff grows as fast as it is discounted, so over an infinite horizon it has no finite sum. Raise the discount rate."
+        )
     note = (
         f"The long run is not a steady state, so this is the policy for a horizon of {end:g}. The rest is discounted away: "
         f"what comes later is weighted by less than {math.exp(-instance.discount * end):.0e}. The last stretch shows the effect of the end."

@@ -14,8 +14,8 @@ from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import exact_arcs
 from harvestocp.pontryagin.certificate import FINAL, certify
-from harvestocp.pontryagin.hamiltonian import unrest
 from harvestocp.pontryagin.ending import last_point
+from harvestocp.pontryagin.hamiltonian import unrest
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.sizing import resized
 from harvestocp.pontryagin.structure import Structure
@@ -74,7 +74,9 @@ class ExactSearch:
         for step in range(30):
             extremal = solve_arcs(instance, structure, meshes, guess, self.endless, self.clock)
             if extremal is None or (not extremal.consistent and (extremal.errors.max() < 1e-6 or step > 2)):
-                others = [] if attempt.hunch else with_short_bangs(instance, attempt.structure, attempt.guess, self.endless)
+                others = (
+                    [] if attempt.hunch else with_short_bangs(instance, attempt.structure, attempt.guess, self.endless)
+                )
                 return [Attempt(*other, hunch=True) for other in others]
             tidy = extremal.structure.untangled(shortest_arc(instance, structure))
             if extremal.trajectory is None or len(tidy.events) < len(structure.events):

@@ -16,15 +16,15 @@ from harvestocp.collocation.refine import WARM, sharper
 from harvestocp.collocation.repair import with_ending
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.structure import FREE
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import approximate_arcs
 from harvestocp.pontryagin.certificate import certify
 from harvestocp.pontryagin.detection import Cells, read_cells, read_structure
+from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.piecewise import split
 from harvestocp.pontryagin.replay import BlowUp, replay
 from harvestocp.pontryagin.sizing import resized
+from harvestocp.pontryagin.structure import FREE
 from harvestocp.pontryagin.trajectory import Trajectory
 
 _ROUNDS = 5
@@ -65,7 +65,11 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
                 search.reason = "the exact arcs that were found earn less than the direct solution"
             if attempt == 0 and plan.march.single and not cut:
                 diagnosis.refuse_impulse(plan.solver, direct)
-            if (search.hopeless and attempt) or solver.work[0] - spent > _WORK / 3 or len(direct.edges) > _MOST_INTERVALS / 2:
+            if (
+                (search.hopeless and attempt)
+                or solver.work[0] - spent > _WORK / 3
+                or len(direct.edges) > _MOST_INTERVALS / 2
+            ):
                 break
             effort = dataclasses.replace(WARM, tolerance=1e-9, smoothing=max(1e-2 / 3 ** (attempt + 1), 1e-3))
             march = dataclasses.replace(plan.march, solver=plan.solver.but(clock=search.clock))
@@ -94,7 +98,9 @@ def polish(plan: Plan, until: float = np.inf) -> Plan:
     def finer_mesh() -> Array | None:
         edges = sharper(solver, direct, tolerance, not march.single, until)
         if len(edges) > _MOST_INTERVALS:
-            edges = split(direct.edges, pieces_for(state_errors(solver.instance, direct.trajectory), tolerance, solver.degree + 1))
+            edges = split(
+                direct.edges, pieces_for(state_errors(solver.instance, direct.trajectory), tolerance, solver.degree + 1)
+            )
         return edges if len(direct.edges) < len(edges) <= _MOST_INTERVALS else None
 
     def improve(edges: Array, smoothing: float) -> bool | None:
@@ -114,12 +120,20 @@ def polish(plan: Plan, until: float = np.inf) -> Plan:
             smoothing = min(smoothing, max(smoothing / 2, 1e-3))
             moved = improve(edges, smoothing)
             quiet = 2 if moved is None else 0 if moved else quiet + 1
-        while kinked and march.single and smoothing > 1e-7 and solver.work[0] - spent < 2 * _WORK and improve(direct.edges, smoothing := smoothing / 2.5):
+        while (
+            kinked
+            and march.single
+            and smoothing > 1e-7
+            and solver.work[0] - spent < 2 * _WORK
+            and improve(direct.edges, smoothing := smoothing / 2.5)
+        ):
             pass
     return dataclasses.replace(plan, direct=direct)
 
 
-def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, final_costate: Array | None = None) -> Answer:
+def approximate(
+    plan: Plan, reason: str, trajectory: Trajectory | None = None, final_costate: Array | None = None
+) -> Answer:
     """The direct solution's controls with what they really earn. It is never verified."""
     direct: Direct = plan.direct
     trajectory = trajectory or direct.trajectory
@@ -128,9 +142,16 @@ def approximate(plan: Plan, reason: str, trajectory: Trajectory | None = None, f
     arcs, trajectory = approximate_arcs(instance, trajectory, cells), _at_rest_where_idle(instance, trajectory, cells)
     notes: tuple[str, ...] = ()
     try:
-        earned = replay(instance, trajectory, direct.final_costate if final_costate is None else final_costate, Clock(max(plan.solver.clock.left, 2.0)))
+        earned = replay(
+            instance,
+            trajectory,
+            direct.final_costate if final_costate is None else final_costate,
+            Clock(max(plan.solver.clock.left, 2.0)),
+        )
         drift = np.abs(earned(trajectory.edges).x - trajectory(trajectory.edges).x) / instance.sizes.state
-        followed = (plan.march.replayed and not plan.march.single) or max(drift.mean(axis=0).max(), drift[-1].max()) < 0.02
+        followed = (plan.march.replayed and not plan.march.single) or max(
+            drift.mean(axis=0).max(), drift[-1].max()
+        ) < 0.02
     except BlowUp:
         followed = False
     if not followed:
@@ -176,7 +197,10 @@ def finish(plan: Plan, exact: bool) -> Answer:
     else:
         first = plan.march.window(None, plan.march.reach)
         edges = plan.march.mesh(plan.direct.edges, 0.0, plan.march.reach)
-        if np.isinf(plan.solver.instance.limits).any() and (head := first.solve(edges, plan.direct.trajectory, WARM)).solved:
+        if (
+            np.isinf(plan.solver.instance.limits).any()
+            and (head := first.solve(edges, plan.direct.trajectory, WARM)).solved
+        ):
             diagnosis.refuse_impulse(first, head, before=plan.march.reach / 2)
     return with_others(approximate(polish(plan), reason), plan)
 

@@ -13,9 +13,9 @@ import numpy as np
 from harvestocp.collocation.direct import Direct, DirectSolver, Effort, Window
 from harvestocp.collocation.mesh import aligned, graded
 from harvestocp.collocation.refine import COLD, ROUGH, resolve
+from harvestocp.collocation.turnpike import calmest, restlessness
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian, replay, trial
-from harvestocp.collocation.turnpike import calmest, restlessness
 from harvestocp.pontryagin.piecewise import Piecewise, gauss, split
 from harvestocp.pontryagin.trajectory import Trajectory
 
@@ -40,7 +40,9 @@ class March:
         reaches_end = last and self.solver.window.reaches_end
         return self.solver.but(window=Window(start, reaches_end, fades=self.replayed and not reaches_end))
 
-    def solve(self, edges: Array, guess: Trajectory, effort: Effort, tolerance: float = ROUGH, first: Direct | None = None) -> Direct:
+    def solve(
+        self, edges: Array, guess: Trajectory, effort: Effort, tolerance: float = ROUGH, first: Direct | None = None
+    ) -> Direct:
         """`edges` may cover only the beginning. `first` is the first window's solution, if that is known."""
         if self.single:
             return first or resolve(self.solver, edges, guess, effort, tolerance, most=max(6000, 2 * len(edges)))
@@ -61,7 +63,15 @@ class March:
                 return direct
             if now + 1.01 * _KEPT * self.reach >= self.end:
                 return dataclasses.replace(direct, trajectory=self._joined([*parts, direct.trajectory.curves], direct))
-            cut = max(1, int(np.searchsorted(direct.edges, min(now + _KEPT * self.reach, self.end - 0.4 * self.reach), side="right")) - 1)
+            cut = max(
+                1,
+                int(
+                    np.searchsorted(
+                        direct.edges, min(now + _KEPT * self.reach, self.end - 0.4 * self.reach), side="right"
+                    )
+                )
+                - 1,
+            )
             kept = Piecewise(direct.edges[: cut + 1], direct.trajectory.curves.coefficients[:cut])
             parts.append(kept)
             if rest := self._resting(direct.trajectory, cut):
@@ -73,7 +83,9 @@ class March:
             else:
                 start = parts[-1](np.array([now]))[0, : instance.system.n]
 
-    def _solve_window(self, start: Array | None, edges: Array, guess: Trajectory, effort: Effort, tolerance: float) -> Direct:
+    def _solve_window(
+        self, start: Array | None, edges: Array, guess: Trajectory, effort: Effort, tolerance: float
+    ) -> Direct:
         window, instance = self.window(start, float(edges[-1])), self.solver.instance
         if self.replayed:  # the replay makes up for errors, and late windows count for little
             tolerance = min(tolerance * math.exp(min(instance.discount * edges[0] / 2, 50)), 5 * ROUGH)
@@ -82,7 +94,14 @@ class March:
         if not direct.solved:
             usual = np.clip(guess.controls(edges).mean(axis=0), *instance.limits)
             edges = split(edges, np.full(len(edges) - 1, 2))
-            direct = resolve(window, edges, trial.run(instance.system, instance.numbers, edges, usual, start).trajectory, COLD, tolerance, 6000)
+            direct = resolve(
+                window,
+                edges,
+                trial.run(instance.system, instance.numbers, edges, usual, start).trajectory,
+                COLD,
+                tolerance,
+                6000,
+            )
         return direct
 
     def mesh(self, edges: Array, start: float, stop: float) -> Array:
@@ -112,13 +131,19 @@ class March:
         moved = edges + now - early[apart.argmin()]
         if stop > moved[-1] and calmest(instance, previous)[1] < 1e-2:
             moved = edges + stop - edges[-1]
-        return moved[:: 1 + (len(moved) > 300)], dataclasses.replace(previous, curves=Piecewise(moved, previous.curves.coefficients))
+        return moved[:: 1 + (len(moved) > 300)], dataclasses.replace(
+            previous, curves=Piecewise(moved, previous.curves.coefficients)
+        )
 
     def _resting(self, trajectory: Trajectory, cut: int) -> Piecewise | None:
         """A steady state, held until the last window begins: the windows between would all be the same."""
         instance, now = self.solver.instance, trajectory.edges[cut : cut + 1]
         until, point = self.end - _KEPT * self.reach, trajectory(now)
-        if not instance.system.autonomous or until - now[0] < 0.1 * self.reach or restlessness(instance, trajectory)[cut - 1] > 1e-4:
+        if (
+            not instance.system.autonomous
+            or until - now[0] < 0.1 * self.reach
+            or restlessness(instance, trajectory)[cut - 1] > 1e-4
+        ):
             return None
         growth = hamiltonian.evaluate(instance, point)["working_rates"][0]
         dying = instance.system.logs & (growth < -1e-3 * instance.sizes.rate)
@@ -132,8 +157,12 @@ class March:
     def _joined(self, parts: list[Piecewise], last: Direct) -> Trajectory:
         instance, (nodes, weights) = self.solver.instance, gauss(6)
         edges = np.concatenate([[0.0], *(part.edges[1:] for part in parts)])
-        whole = Trajectory(instance.system, Piecewise(edges, np.concatenate([part.coefficients for part in parts])), 0.0)
+        whole = Trajectory(
+            instance.system, Piecewise(edges, np.concatenate([part.coefficients for part in parts])), 0.0
+        )
         points, count = whole.at(nodes), len(edges) - len(last.edges)
         payoff = hamiltonian.evaluate(instance, points)["payoff"][:, 0] * np.exp(-instance.discount * points.t[:, 0])
         before = np.diff(edges)[:count] @ (payoff.reshape(-1, len(nodes))[:count] @ weights)
-        return dataclasses.replace(whole, objective=float(before) + math.exp(-instance.discount * last.edges[0]) * last.objective)
+        return dataclasses.replace(
+            whole, objective=float(before) + math.exp(-instance.discount * last.edges[0]) * last.objective
+        )

@@ -45,8 +45,12 @@ def state_errors(instance: Instance, trajectory: Trajectory) -> Array:
         # A defect is forgotten within the system's own time scale.
         memory = 1 + 0.25 * widths * instance.sizes.rate
         errors = (weights @ np.abs(defects) / scale).max(axis=1) / (curves.size * memory)
-        quadrature = np.abs(found["payoff"].reshape(len(widths), -1) @ weights - at_nodes) / (instance.sizes.flow + np.abs(at_nodes))
-    return np.asarray(np.nan_to_num(np.maximum(errors, quadrature * np.minimum(1, widths * instance.sizes.rate)), nan=1.0, posinf=1.0))
+        quadrature = np.abs(found["payoff"].reshape(len(widths), -1) @ weights - at_nodes) / (
+            instance.sizes.flow + np.abs(at_nodes)
+        )
+    return np.asarray(
+        np.nan_to_num(np.maximum(errors, quadrature * np.minimum(1, widths * instance.sizes.rate)), nan=1.0, posinf=1.0)
+    )
 
 
 def control_gaps(instance: Instance, trajectory: Trajectory, discounted: bool = True) -> Array:
@@ -64,7 +68,12 @@ def control_gaps(instance: Instance, trajectory: Trajectory, discounted: bool = 
         # On a kink the switching function says nothing, so go by the steps between intervals.
         steps = np.abs(np.diff(trajectory.controls.coefficients[:, 0], axis=0))
         steps = np.repeat(np.pad(steps, ((1, 0), (0, 0))) + np.pad(steps, ((0, 1), (0, 0))), degree, axis=0)
-        linear += found["switching_terms"] * steps**2 / (10 * sizes.control) * (instance.system.piecewise_linear & ~instance.system.linear)
+        linear += (
+            found["switching_terms"]
+            * steps**2
+            / (10 * sizes.control)
+            * (instance.system.piecewise_linear & ~instance.system.linear)
+        )
         slack = np.abs(points.multiplier * found["path"]).sum(axis=1)
         gains = np.nan_to_num(linear + curved, posinf=0.0).sum(axis=1) + np.nan_to_num(slack)
     discounts = np.exp(-discounted * instance.discount * (points.t[:, 0] - trajectory.edges[0]))

@@ -38,7 +38,9 @@ def resolve(
             return direct
         errors = state_errors(solver.instance, direct.trajectory)
         if not solver.window.reaches_end:  # the last of such a window is thrown away, and may be wild
-            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * min(1, tolerance / ROUGH)
+            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * min(
+                1, tolerance / ROUGH
+            )
         resolved, failures = errors.max() < tolerance, failures + (not direct.solved)
         if direct.solved and errors.max() < 10 * max(tolerance, ROUGH):
             best = direct
@@ -48,12 +50,17 @@ def resolve(
         if attempt > 1:  # a pulse is sliding off the fine intervals onto its neighbours' errors
             pieces = np.maximum(pieces, _as_fine_as_neighbours(direct.edges, pieces, 2))
         if errors.max() < 0.3:
-            effort = dataclasses.replace(effort, barrier=min(effort.barrier, 1e-3), iterations=max(effort.iterations, 300))
+            effort = dataclasses.replace(
+                effort, barrier=min(effort.barrier, 1e-3), iterations=max(effort.iterations, 300)
+            )
             guess, edges = direct.trajectory, direct.edges
         else:
             # The optimizer has found profit in the discretization's errors, and would find more next door.
             # A smaller barrier keeps the next try nearer the guess, which is at least real.
-            widths, effort = np.diff(edges), dataclasses.replace(effort, barrier=min(effort.barrier, max(effort.barrier / 30, 1e-4)))
+            widths, effort = (
+                np.diff(edges),
+                dataclasses.replace(effort, barrier=min(effort.barrier, max(effort.barrier / 30, 1e-4))),
+            )
             pieces = np.maximum(np.minimum(pieces, 3), 1 + (widths > np.median(widths[errors > 0.1]) / 3))
         if failures > 3 or solver.work[0] - spent > _WORK or pieces.sum() > most:
             break
@@ -68,7 +75,9 @@ def _as_fine_as_neighbours(edges: Array, pieces: Array, reach: int) -> Array:
     return np.asarray(np.clip(np.round(widths / finest), 1, 3), dtype=int)
 
 
-def sharper(solver: DirectSolver, direct: Direct, tolerance: float, current_value: bool, until: float = np.inf) -> Array:
+def sharper(
+    solver: DirectSolver, direct: Direct, tolerance: float, current_value: bool, until: float = np.inf
+) -> Array:
     """A mesh that is finer where a finer control has the most to gain, and where the states are unresolved.
 
     The control is of no interest past `until`. In current value a late switch counts as much as an early one, as it must when it is the arcs that are sought.
@@ -83,7 +92,9 @@ def sharper(solver: DirectSolver, direct: Direct, tolerance: float, current_valu
     pieces[order[: 1 + np.searchsorted(share, 0.7)]] = 3 if current_value else 2
     pieces[~worthwhile] = 1
     if current_value:
-        jumps = (np.abs(np.diff(direct.trajectory.controls.coefficients[:, 0], axis=0)) / instance.sizes.control).max(axis=1) > 0.05
+        jumps = (np.abs(np.diff(direct.trajectory.controls.coefficients[:, 0], axis=0)) / instance.sizes.control).max(
+            axis=1
+        ) > 0.05
         jumps &= edges[1:-1] < until
         pieces = np.maximum(pieces, 1 + (np.append(jumps, False) | np.append(False, jumps)))
     pieces = np.maximum(pieces, pieces_for(state_errors(instance, direct.trajectory), tolerance, solver.degree + 1))

@@ -26,7 +26,11 @@ def with_ending(instance: Instance, structure: Structure, guess: Trajectory, tou
     touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(state_only_limits(system), dtype=int)] == 1
     limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
     pinned = abs(limit - structure.end) < 1e-5 * structure.end
-    return structure.but(binding=_independent(instance, ending.gradients, touched), end_pinned=pinned, end=limit if pinned else structure.end)
+    return structure.but(
+        binding=_independent(instance, ending.gradients, touched),
+        end_pinned=pinned,
+        end=limit if pinned else structure.end,
+    )
 
 
 def _independent(instance: Instance, gradients: Array, touched: Array) -> tuple[int, ...]:
@@ -63,8 +67,16 @@ def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
             worst = first + int(faults[first:last, item].argmax())
             if faults[worst, item] <= noise or (ends and item >= m and last == len(times) == worst + 1):
                 continue
-            start = times[first] if first == 0 or modes[first - 1, item] != modes[first, item] else (times[first - 1] + times[first]) / 2
-            end = times[last - 1] if last == len(times) or modes[last, item] != modes[first, item] else (times[last - 1] + times[last]) / 2
+            start = (
+                times[first]
+                if first == 0 or modes[first - 1, item] != modes[first, item]
+                else (times[first - 1] + times[first]) / 2
+            )
+            end = (
+                times[last - 1]
+                if last == len(times) or modes[last, item] != modes[first, item]
+                else (times[last - 1] + times[last]) / 2
+            )
             grip = hamiltonian.influence(instance, points.take(slice(worst, worst + 1)))[1][0]
             options = _options(instance, item, modes[worst], points.u[worst], grip)
             # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
@@ -85,16 +97,26 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array) 
     free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
     if item < m and free[item]:
         others = free & (np.arange(m) != item)
-        stranded = [m + k for k in range(len(grip)) if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]]
+        stranded = [
+            m + k
+            for k in range(len(grip))
+            if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]
+        ]
         return [{item: LOWER if u[item] < instance.limits[0][item] else UPPER} | dict.fromkeys(stranded, 0)]
     if item < m and (shared := np.flatnonzero(holds[:, item] & (mode[m : m + len(grip)] == 1))).size:
         # It takes over the constraint from the controls that hold it now, or shares it with them.
         own = grip[shared[0]]
-        yielding = {int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])}
+        yielding = {
+            int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])
+        }
         return [{item: FREE} | yielding, {item: FREE}] if system.linear[item] else [{item: FREE}]
     if item < m:
         opposite = instance.limits[int(mode[item] == LOWER)][item]
-        return [{item: -int(mode[item])}, {item: FREE}] if system.linear[item] and np.isfinite(opposite) else [{item: FREE}]
+        return (
+            [{item: -int(mode[item])}, {item: FREE}]
+            if system.linear[item] and np.isfinite(opposite)
+            else [{item: FREE}]
+        )
     if item >= m + len(system.path):
         return [{item: -int(mode[item])}]
     own = grip[item - m]
@@ -119,12 +141,18 @@ def _ending_repair(instance: Instance, extremal: Extremal) -> Structure | None:
     if not numbers.shortest <= structure.end <= numbers.longest and not structure.end_pinned:
         return structure.but(end=float(np.clip(structure.end, numbers.shortest, numbers.longest)), end_pinned=True)
     inward = 1 if structure.end == numbers.shortest else -1
-    if instance.system.equations.free_horizon and structure.end_pinned and inward * ending.horizon_value > _NOISE * instance.sizes.flow:
+    if (
+        instance.system.equations.free_horizon
+        and structure.end_pinned
+        and inward * ending.horizon_value > _NOISE * instance.sizes.flow
+    ):
         return structure.but(end_pinned=False)
     return None
 
 
-def with_short_bangs(instance: Instance, structure: Structure, guess: Trajectory, endless: bool) -> list[tuple[Structure, Trajectory]]:
+def with_short_bangs(
+    instance: Instance, structure: Structure, guess: Trajectory, endless: bool
+) -> list[tuple[Structure, Trajectory]]:
     """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show.
 
     The guess comes back with the interval that stood for the bang squeezed to the bang's length.

@@ -55,7 +55,9 @@ class Search:
 
     def _try(self, edges: Array, start: Trajectory) -> bool:
         """Solve from a start, and say whether that gave a new best."""
-        self.solver.clock.check(f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching")
+        self.solver.clock.check(
+            f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching"
+        )
         found = resolve(self.solver, edges, start, _LOCAL, _SCREENING, 3 * len(edges) + 60, self._is_known, rounds=4)
         if not found.solved:
             return False
@@ -120,7 +122,9 @@ class Search:
         rest, self.optima = self.optima, []
         try:
             while leaders:
-                closer = resolve(self.solver, sharper(self.solver, leaders[0], 2e-4, False), leaders[0].trajectory, WARM, rounds=4)
+                closer = resolve(
+                    self.solver, sharper(self.solver, leaders[0], 2e-4, False), leaders[0].trajectory, WARM, rounds=4
+                )
                 rough = leaders.pop(0)
                 found = closer if closer.solved else rough
                 if (closer.solved or rough is self.first) and not self._is_known(found):
@@ -129,10 +133,14 @@ class Search:
             self.optima += leaders
             self.optima.sort(key=lambda direct: -direct.objective)
             best = self.optima[0].objective if self.optima else self.first.objective
-            self.optima = (self.optima or [self.first]) + [other for other in rest if other.objective < best and not self._is_known(other)]
+            self.optima = (self.optima or [self.first]) + [
+                other for other in rest if other.objective < best and not self._is_known(other)
+            ]
 
 
-def pulses(solver: DirectSolver, edges: Array, random: np.random.Generator, around: Trajectory | None = None) -> Trajectory:
+def pulses(
+    solver: DirectSolver, edges: Array, random: np.random.Generator, around: Trajectory | None = None
+) -> Trajectory:
     """What a random on-and-off policy does. `around` a solution, it is kept from crashing stocks far below that."""
     most = np.clip(solver.instance.sizes.rate * np.ptp(edges) / 2, 4, max(4, len(edges) / 4))
     blocks = int(np.exp(random.uniform(np.log(3), np.log(most))) * 2)
@@ -154,7 +162,9 @@ def _simulated(solver: DirectSolver, edges: Array, shares: Array, around: Trajec
         usual = np.clip(np.diff(around.edges) @ around.controls.coefficients[:, 0] / np.ptp(around.edges), lower, upper)
         deepest = around.working.coefficients[:, 0, logs].min(axis=0) - 3
     for strength in (1.0, 0.4, 0.15):
-        run = trial.run(instance.system, instance.numbers, edges, usual + strength * (wanted - usual), solver.window.start)
+        run = trial.run(
+            instance.system, instance.numbers, edges, usual + strength * (wanted - usual), solver.window.start
+        )
         if run.lasted == 1 and (run.trajectory.working.coefficients[:, 0, logs] > deepest).all():
             break
     return run.trajectory

@@ -68,7 +68,9 @@ class Transcription:
         self.derivative = slopes(self.nodes, degree + 1) @ to_coefficients(self.support)
         varying = system.path_controls & system.path_varies[:, None]
         self.nodal = ~system.piecewise_linear | varying.any(axis=0)
-        self.tied = np.flatnonzero(system.piecewise_linear & varying.any(axis=0) & ~varying[system.path_equal].any(axis=0))
+        self.tied = np.flatnonzero(
+            system.piecewise_linear & varying.any(axis=0) & ~varying[system.path_equal].any(axis=0)
+        )
         self.loosening = varying[:, self.tied]  # path constraint by tied control
         self.control_place = _places(self.nodal, degree) + degree * system.n  # node, control
         self.general = np.array([i for i, c in enumerate(system.path) if c.state is None], dtype=int)  # not a bound
@@ -102,9 +104,15 @@ class Transcription:
         z_own, u_own = across(scale["z0"]) + across(scale["z"]) * z, across(scale["u0"]) + across(scale["u"]) * u
         rates, payoff, path = model.map(degree)(scale["start"] + elapsed, z_own, u_own, system.p, system.k)
         defects = ca.mtimes(z, self.derivative[:, 1:].T) - rates * across(width / scale["z"])
-        limits = {row: path[int(g), j] / scale["path"][int(g)] for j, rows in enumerate(self.path_place) for row, g in zip(rows, self.general)}
+        limits = {
+            row: path[int(g), j] / scale["path"][int(g)]
+            for j, rows in enumerate(self.path_place)
+            for row, g in zip(rows, self.general)
+        }
         ties = [ca.diff(u[int(control), :]).T for control in self.tied]
-        rows = column([ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])])
+        rows = column(
+            [ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])]
+        )
         cost = -scale["weight"] * place[2] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
         interval = _Block(w, place, shared, cost, rows)
 
@@ -125,7 +133,13 @@ class Transcription:
         places, end_place, shared = ca.vertsplit(p, [0, 3 * count, 3 * count + 3, p.numel()])
         w_inner, w_end = ca.vertsplit(w, [0, inner, w.numel()])
         y_inner, y_end = ca.vertsplit(multipliers, [0, inner_rows, multipliers.numel()])
-        along = [ca.reshape(w_inner, -1, count), ca.reshape(places, 3, count), shared, weight, ca.reshape(y_inner, -1, count)]
+        along = [
+            ca.reshape(w_inner, -1, count),
+            ca.reshape(places, 3, count),
+            shared,
+            weight,
+            ca.reshape(y_inner, -1, count),
+        ]
         last = [w_end, end_place, shared, weight, y_end]
 
         def both(name: str) -> tuple[Any, Any]:

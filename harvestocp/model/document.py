@@ -45,7 +45,9 @@ def decode(data: bytes) -> str:
 
 def read_tables(text: str) -> dict[str, Any]:
     mended = _mend(text)
-    too_deep = ModelError(f"tables or lists are nested too deeply (limit {limits.FORMULA_DEPTH}). A model needs 3 levels.")
+    too_deep = ModelError(
+        f"tables or lists are nested too deeply (limit {limits.FORMULA_DEPTH}). A model needs 3 levels."
+    )
     if _DEEP_KEY.search(mended):  # tomllib takes quadratic time and memory over these
         raise too_deep
     try:

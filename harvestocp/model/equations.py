@@ -37,7 +37,9 @@ class Equations:
         self.slots: dict[Key, int] = {}
         self.built: dict[Any, Any] = {}  # the solvers' functions; they take the parameters as inputs
         self.scope = {"pi": self.tape.number(math.pi), "π": self.tape.number(math.pi), "t": self.tape.name("t")}
-        self.scope |= {canonical(name): self.tape.name(name) for name in (*self.states, *self.controls, *self.parameters)}
+        self.scope |= {
+            canonical(name): self.tape.name(name) for name in (*self.states, *self.controls, *self.parameters)
+        }
         self.varying = frozenset(["t", *self.states, *self.controls])
         self._define(problem)
         self.path: list[Constraint] = []
@@ -82,7 +84,9 @@ class Equations:
             key = keys[name]
             (node,) = self._push(formulas[name], key)
             if key[0] == "parameters":
-                self._forbid(node, self.varying, key, "a parameter may only use other parameters. Make it a definition.")
+                self._forbid(
+                    node, self.varying, key, "a parameter may only use other parameters. Make it a definition."
+                )
                 self.slots[key] = node
                 # Its own symbol, held at zero, gives it a sensitivity while it keeps following its formula.
                 node = self.tape.apply("+", node, self.tape.name(key[1]))
@@ -98,7 +102,9 @@ class Equations:
                     key, final = ("states", name, limit), limit.startswith("final")
                     shown = value if isinstance(value, str) else f"{value:.10g}"
                     label = f"{name} {relation} {shown}" + (f" at the end ({limit})" if final else "")
-                    constraint = Constraint(label, self.tape.name(name), relation, self._constant(value, key), key, index)
+                    constraint = Constraint(
+                        label, self.tape.name(name), relation, self._constant(value, key), key, index
+                    )
                     (self.final if final else self.path).append(constraint)
         for name, control in problem.controls.items():
             for limit in ("min", "max", "default"):
@@ -141,7 +147,8 @@ class Equations:
         for name in self.controls:
             if name not in used:
                 raise error_at(
-                    ("controls", name), f"the control '{name}' appears in no rate, payoff or constraint. Use or remove it."
+                    ("controls", name),
+                    f"the control '{name}' appears in no rate, payoff or constraint. Use or remove it.",
                 )
 
     def _parse(self, value: Any, key: Key) -> Formula:

@@ -55,9 +55,13 @@ def read_text(path: Path) -> str:
             data = file.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
         nearby = [str(other) for other in path.parent.glob("*.toml")]
-        raise ModelError(f"there is no file or catalog problem '{path}'. {suggest(str(path), [*nearby, *catalog()])}") from None
+        raise ModelError(
+            f"there is no file or catalog problem '{path}'. {suggest(str(path), [*nearby, *catalog()])}"
+        ) from None
     except (OSError, ValueError) as error:
-        raise ModelError(f"cannot read '{path}': {getattr(error, 'strerror', error)}. Give the path of a model file.") from None
+        raise ModelError(
+            f"cannot read '{path}': {getattr(error, 'strerror', error)}. Give the path of a model file."
+        ) from None
     if len(data) > limits.FILE_BYTES:
         raise ModelError(f"{path}: the file is over the limit of {limits.FILE_BYTES:,} bytes. Is it the model file?")
     try:
@@ -75,7 +79,9 @@ def from_tables(tables: dict[str, Any]) -> Problem:
         fields[table] = _named(fields.get(table, {}), table)
     for table, kind in (("states", State), ("controls", Control)):
         entries = _named(fields.get(table, {}), table)
-        fields[table] = {name: kind(**_keyed(entry, (table, name), _KEYS[f"[{table}.NAME]"])) for name, entry in entries.items()}
+        fields[table] = {
+            name: kind(**_keyed(entry, (table, name), _KEYS[f"[{table}.NAME]"])) for name, entry in entries.items()
+        }
     fields["constraints"] = _keyed(fields.get("constraints", {}), ("constraints",), CONSTRAINT_KINDS)
     fields |= _keyed(fields.pop("objective", {}), ("objective",), OBJECTIVE_KEYS)
     problem = Problem(**fields)
@@ -128,4 +134,6 @@ def _refuse_misplaced_settings(problem: Problem) -> None:
         for name in getattr(problem, table):
             homes = [home for home, keys in _KEYS.items() if name.lower() in keys and name.lower() != "harvest"]
             if homes and equations.scope.get(name) not in used:
-                raise error_at((table, name), f"nothing uses '{name}'. As a setting it belongs in {' or '.join(homes)}.")
+                raise error_at(
+                    (table, name), f"nothing uses '{name}'. As a setting it belongs in {' or '.join(homes)}."
+                )

@@ -76,7 +76,8 @@ def _check_order(equations: Equations, constants: dict[Key, float]) -> None:
                 if low is not None and high is not None and low > high:
                     outside = "the start is outside the limits: " if "initial" in (first, second) else ""
                     raise error_at(
-                        (table, name), f"{outside}{first} = {low:.10g} is above {second} = {high:.10g}. Change one of them."
+                        (table, name),
+                        f"{outside}{first} = {low:.10g} is above {second} = {high:.10g}. Change one of them.",
                     )
 
 
@@ -85,7 +86,9 @@ def _check_horizon(equations: Equations, numbers: Numbers) -> None:
     if not equations.free_horizon and not numbers.longest > 0:
         raise error_at(key, f"the horizon must be positive, but is {numbers.longest:g}.")
     if equations.free_horizon and not 0 <= numbers.shortest < numbers.longest:
-        raise error_at(key, f"[shortest, longest] needs 0 <= shortest < longest, not [{numbers.shortest:g}, {numbers.longest:g}].")
+        raise error_at(
+            key, f"[shortest, longest] needs 0 <= shortest < longest, not [{numbers.shortest:g}, {numbers.longest:g}]."
+        )
     if numbers.discount < 0 and math.isinf(numbers.shortest):
         raise error_at(("objective", "discount"), "an infinite horizon cannot have a negative discount rate.")
 
@@ -109,7 +112,9 @@ def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float
         formulas += [(constraint.key, constraint.label, side) for side in (constraint.left, constraint.right)]
     for key, what, node in formulas:
         if not np.isfinite(results[node]).any():
-            used = ", ".join(f"{name} = {value:g}" for name, value in start.items() if name in equations.tape.names[node])
+            used = ", ".join(
+                f"{name} = {value:g}" for name, value in start.items() if name in equations.tape.names[node]
+            )
             raise error_at(
                 key,
                 f"{what} is not finite at the start ({used or 't = 0'}): it is {np.ravel(results[node])[0]}. "

@@ -103,5 +103,9 @@ class Problem:
 
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
-        hint = f"Read it first: load({problem!r})." if isinstance(problem, str) else "Make one with Problem(...) or load(...)."
+        hint = (
+            f"Read it first: load({problem!r})."
+            if isinstance(problem, str)
+            else "Make one with Problem(...) or load(...)."
+        )
         raise ModelError(f"expected a Problem, but got a {type(problem).__name__}. {hint}")

@@ -75,7 +75,9 @@ def _lines(problem: "Problem", style: _Text) -> list[tuple[str, str, str]]:
         return f"{item.description} [{item.unit}]".strip() if item.unit else str(item.description)
 
     equations, equals = problem._equations, style.sign("=")
-    end_name = next(name for name in ("T", "T_f", "T_end", "T_horizon") if name not in equations.scope or name == "T_horizon")
+    end_name = next(
+        name for name in ("T", "T_f", "T_end", "T_horizon") if name not in equations.scope or name == "T_horizon"
+    )
     end = style.name(end_name) if equations.free_horizon else style.value(problem.horizon)
     sense = equations.payoff_key[1]
     payoff, goal = getattr(problem, sense), []
@@ -104,7 +106,9 @@ def _lines(problem: "Problem", style: _Text) -> list[tuple[str, str, str]]:
         lines += [("subject to", style.value(text), when) for text in problem.constraints.get(kind, ())]
     for text in problem.constraints.get("integral", ()):
         lines.append(("subject to", style.value(text), "with the left side integrated over the horizon"))
-    lines += [("where", style.name(name) + equals + style.value(value), "") for name, value in problem.definitions.items()]
+    lines += [
+        ("where", style.name(name) + equals + style.value(value), "") for name, value in problem.definitions.items()
+    ]
     if problem.harvest is not None:
         lines.append(("harvest", style.value(problem.harvest), ""))
     headings = [heading for heading, _, _ in lines]
@@ -126,13 +130,17 @@ def as_plain_text(problem: "Problem") -> str:
     for heading, body, note in _lines(problem, _Text()):
         out.append(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
     unbroken = ", ".join(entry.replace(" ", "\0") for entry in _parameters(problem, _Text()))
-    wrapped = textwrap.wrap(unbroken, 110, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False)
+    wrapped = textwrap.wrap(
+        unbroken, 110, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False
+    )
     return "\n".join(out + [line.replace("\0", " ") for line in wrapped])
 
 
 def as_html(problem: "Problem", heading: bool = True) -> str:
     def row(label: str, body: str, note: str) -> str:
-        return f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{body}</td><td>{note}</td></tr>'
+        return (
+            f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{body}</td><td>{note}</td></tr>'
+        )
 
     rows = [
         row(label, f'<math displaystyle="true">{body}</math>', html.escape(note))

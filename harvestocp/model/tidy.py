@@ -49,7 +49,9 @@ def tidy_fields(given: dict[str, Any]) -> dict[str, Any]:
     for table, kind in (("states", State), ("controls", Control)):
         if not given[table]:
             raise error_at((table,), f"there are none. Add at least one, as [{table}.NAME] or {kind.__name__}(...).")
-        fields[table] = FrozenDict({name: _record(item, kind, (table, name), known) for name, item in given[table].items()})
+        fields[table] = FrozenDict(
+            {name: _record(item, kind, (table, name), known) for name, item in given[table].items()}
+        )
     if (given["maximize"] is None) == (given["minimize"] is None):
         raise error_at(("objective",), "give exactly one of maximize and minimize: the payoff per unit time.")
     for key in ("maximize", "minimize", "discount", "terminal", "harvest"):
@@ -70,14 +72,18 @@ def _declared_names(given: dict[str, Any]) -> list[str]:
         if not isinstance(given[table], Mapping):
             raise error_at((table,), f"expected a table of names, but got {brief(given[table])}.")
         if len(given[table]) > most:
-            raise error_at((table,), f"there are {len(given[table]):,}, and the limit is {most:,}. Group some together.")
+            raise error_at(
+                (table,), f"there are {len(given[table]):,}, and the limit is {most:,}. Group some together."
+            )
         for name in given[table]:
             if not isinstance(name, str) or name != name.strip() or not is_name(name):
                 raise error_at((table,), f"{brief(name)} cannot be a name. Use letters, digits and _, letter first.")
             if canonical(name) == "t":
                 raise error_at((table, name), "'t' is the time. Choose another name.")
             if canonical(name) in tables:
-                raise error_at((table, name), f"'{name}' is defined twice: also in {tables[canonical(name)]}. Rename one.")
+                raise error_at(
+                    (table, name), f"'{name}' is defined twice: also in {tables[canonical(name)]}. Rename one."
+                )
             tables[canonical(name)] = table
     return list(tables)
 
@@ -121,7 +127,7 @@ def _record(item: Any, kind: type[State | Control], key: Key, known: Collection[
         raise error_at(key, f"expected a {kind.__name__}(...), but got {brief(item)}.")
     if isinstance(item, State):
         if item.rate is None:
-            raise error_at(key, f"the rate is missing. Add rate = \"...\", the formula for d{key[1]}/dt.")
+            raise error_at(key, f'the rate is missing. Add rate = "...", the formula for d{key[1]}/dt.')
         if item.initial is None:
             raise error_at(key, f"the start is missing. Add initial = ..., the value of {key[1]} at t = 0.")
     changes: dict[str, Any] = {}

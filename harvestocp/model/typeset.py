@@ -59,7 +59,9 @@ def as_mathml(formula: Formula) -> str:
     for op, value in formula:
         args = [stack.pop() for _ in range(ARITY[op])][::-1]
         if not args:
-            stack.append((f"<mn>{_number(value)}</mn>" if isinstance(value, float) else name_as_mathml(str(value)), _ATOM))
+            stack.append(
+                (f"<mn>{_number(value)}</mn>" if isinstance(value, float) else name_as_mathml(str(value)), _ATOM)
+            )
         elif op == "neg":
             stack.append(("<mo>−</mo>" + inside(args[0], _PRODUCT), _SUM))
         elif op == "^":

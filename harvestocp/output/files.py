@@ -25,7 +25,9 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             raise ModelError(f"cannot write '{path}': it is a folder. Add a file name.")
         if not target.parent.is_dir():
-            raise ModelError(f"cannot write '{path}': there is no folder '{Path(path).parent}'. Create it, or choose another.")
+            raise ModelError(
+                f"cannot write '{path}': there is no folder '{Path(path).parent}'. Create it, or choose another."
+            )
         if target.exists() and not os.access(target, os.W_OK):
             raise ModelError(f"cannot write '{path}': the file is read-only. Choose another name.")
         trial = _beside(target)
@@ -62,7 +64,9 @@ def _beside(target: Path) -> Path:
 
 
 def _failed(path: str | os.PathLike[str], error: OSError) -> ModelError:
-    return ModelError(f"cannot write '{path}': {error.strerror}. Choose another place, or close the program that has it open.")
+    return ModelError(
+        f"cannot write '{path}': {error.strerror}. Choose another place, or close the program that has it open."
+    )
 
 
 def to_json(data: Any, indent: int | None = None) -> str:

@@ -41,7 +41,10 @@ class Table:
         sides = ["right" if numeric else "left" for numeric in self._numeric()]
 
         def row(cells: Iterable[Any], tag: str) -> str:
-            inner = (f'<{tag} style="text-align:{side}">{html.escape(shown(cell))}</{tag}>' for cell, side in zip(cells, sides))
+            inner = (
+                f'<{tag} style="text-align:{side}">{html.escape(shown(cell))}</{tag}>'
+                for cell, side in zip(cells, sides)
+            )
             return f"<tr>{''.join(inner)}</tr>"
 
         head = f"<thead>{row(self.headings, 'th')}</thead>" if any(self.headings) else ""
@@ -56,12 +59,16 @@ class Page:
 
     def as_text(self) -> str:
         return "\n\n".join(
-            block.as_text() if isinstance(block, Table) else textwrap.fill(printable(block), 110, break_on_hyphens=False)
+            block.as_text()
+            if isinstance(block, Table)
+            else textwrap.fill(printable(block), 110, break_on_hyphens=False)
             for block in self.blocks
         )
 
     def as_html(self) -> str:
-        parts = (block.as_html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>" for block in self.blocks)
+        parts = (
+            block.as_html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>" for block in self.blocks
+        )
         return f"<div>{''.join(parts)}</div>"
 
 

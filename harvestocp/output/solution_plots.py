@@ -50,12 +50,25 @@ def plot_solution(solution: Solution) -> Figure:
     times = plot_times(solution.t, end)
     for (left, right), names in zip(axes, states):
         draw(left, times, solution.states, names, label(problem, names[0]) if len(names) == 1 else "states")
-        draw(right, times, solution.costates, names, f"shadow price\nof {names[0]}" if len(names) == 1 else "shadow prices")
+        draw(
+            right,
+            times,
+            solution.costates,
+            names,
+            f"shadow price\nof {names[0]}" if len(names) == 1 else "shadow prices",
+        )
     kinds: dict[str, None] = {}
     for (left, right), names in zip(axes[len(states) :], controls):
         single = len(names) == 1
         draw(left, times, solution.controls, names, label(problem, names[0]) if single else "controls", INK)
-        draw(right, times, solution.switching, names, f"switching\nfunction of {names[0]}" if single else "switching functions", INK)
+        draw(
+            right,
+            times,
+            solution.switching,
+            names,
+            f"switching\nfunction of {names[0]}" if single else "switching functions",
+            INK,
+        )
         right.axhline(0, color=GREY, linewidth=0.6, zorder=1.5)
         if single:
             arcs = [arc for arc in solution.arcs[names[0]] if arc.start < end]
@@ -69,13 +82,22 @@ def plot_solution(solution: Solution) -> Figure:
     verdict = "verified" if solution.certificate.verified else "not verified"
     summary = f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"
     handles = [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
-    figure.legend(handles=[*handles, Patch(visible=False, label=summary)], loc="outside lower center", ncols=8, frameon=False, fontsize=9)
+    figure.legend(
+        handles=[*handles, Patch(visible=False, label=summary)],
+        loc="outside lower center",
+        ncols=8,
+        frameon=False,
+        fontsize=9,
+    )
     return figure
 
 
 def draw(axis: Any, times: np.ndarray, curves: Any, names: Sequence[str], heading: str, alone: str = colour(0)) -> None:
     values = np.array([curves[name](times) for name in names])
-    lines = [axis.plot(times, own, color=colour(k) if len(names) > 1 else alone, linewidth=1.4)[0] for k, own in enumerate(values)]
+    lines = [
+        axis.plot(times, own, color=colour(k) if len(names) > 1 else alone, linewidth=1.4)[0]
+        for k, own in enumerate(values)
+    ]
     axis.set_ylabel(heading, fontsize=9)
     calm_axis(axis, values)
     if 1 < len(names) <= 7:
@@ -89,7 +111,16 @@ def shade(axis: Any, arcs: Sequence[Arc], end: float, named: bool = False) -> No
         axis.axvspan(arc.start, stop, color=SHADES[arc.kind], linewidth=0, zorder=0)
         if named and stop - arc.start > 0.018 * len(arc.kind) * end:
             middle = (arc.start + stop) / 2
-            axis.text(middle, 0.97, arc.kind, transform=axis.get_xaxis_transform(), ha="center", va="top", fontsize=8, color="#444444")
+            axis.text(
+                middle,
+                0.97,
+                arc.kind,
+                transform=axis.get_xaxis_transform(),
+                ha="center",
+                va="top",
+                fontsize=8,
+                color="#444444",
+            )
     if named:
         axis.set_ylim(low, high + 0.15 * (high - low))
 

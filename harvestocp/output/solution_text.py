@@ -36,7 +36,10 @@ def describe(solution: "Solution") -> Page:
         ("objective", f"{shown(solution.objective, 11)} ({objective_name(problem)}, {sense})"),
         ("horizon", shown(solution.horizon, 10)),
         ("method", solution.method),
-        ("certificate", f"verified: all {len(certificate.checks)} checks pass" if certificate.verified else "not verified"),
+        (
+            "certificate",
+            f"verified: all {len(certificate.checks)} checks pass" if certificate.verified else "not verified",
+        ),
     ]
     return Page(problem.title, Table(("", ""), facts), arc_table(solution), *remarks(solution))
 
@@ -48,7 +51,9 @@ def remarks(solution: "Solution") -> list[str]:
         lines.insert(0, f"Not verified, because {solution.certificate.reason}.")
     if len(optima) > 1:
         others = ", ".join(shown(value, 5) for value in optima[1:6]) + (", ..." if len(optima) > 6 else "")
-        lines.append(f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. The others: {others}.")
+        lines.append(
+            f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. The others: {others}."
+        )
     return lines
 
 
@@ -58,7 +63,9 @@ def arc_table(solution: "Solution") -> Table:
         for index, arc in enumerate(arcs[:_MOST_ARCS]):
             values = control_on(solution, name, arc)
             low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
-            rows.append((name if index == 0 else "", arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}"))
+            rows.append(
+                (name if index == 0 else "", arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}")
+            )
         if len(arcs) > _MOST_ARCS:
             rows.append(("", f"and {len(arcs) - _MOST_ARCS} more", arcs[_MOST_ARCS].start, arcs[-1].end, ""))
     return Table(("control", "arc", "from", "to", "value"), rows)

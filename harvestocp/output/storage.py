@@ -33,7 +33,10 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         "objective": solution.objective,
         "horizon": solution.horizon,
         "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
-        "certificate": {"checks": [vars(check) for check in solution.certificate.checks], "inexact": solution.certificate._inexact},
+        "certificate": {
+            "checks": [vars(check) for check in solution.certificate.checks],
+            "inexact": solution.certificate._inexact,
+        },
         "local_optima": solution.local_optima,
         "sensitivities": solution.sensitivities,
         "notes": solution.notes,
@@ -63,7 +66,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     except (ValueError, RecursionError):
         raise ModelError(f"'{path}' is not a saved solution: it is not JSON, or it was cut short.") from None
     if not isinstance(document, dict) or document.get("kind") != _KIND:
-        raise ModelError(f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`.")
+        raise ModelError(
+            f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`."
+        )
     if document.get("format") != FORMAT:
         raise ModelError(
             f"'{path}' has format {brief(document.get('format'))}, from harvestocp {brief(document.get('version'))}. "
@@ -82,8 +87,13 @@ def _restored(document: dict[str, Any]) -> Solution:
         raise ValueError("its times do not increase")
     names = dict(zip(_SERIES, (problem.states, problem.controls) * 2))
     curves = {series: Named({name: _curve(document[series][name], t) for name in names[series]}) for series in _SERIES}
-    arcs = {name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in document["arcs"][name]] for name in problem.controls}
-    checks = tuple(Check.of(str(c["name"]), float(c["value"]), float(c["tolerance"])) for c in document["certificate"]["checks"])
+    arcs = {
+        name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in document["arcs"][name]]
+        for name in problem.controls
+    }
+    checks = tuple(
+        Check.of(str(c["name"]), float(c["value"]), float(c["tolerance"])) for c in document["certificate"]["checks"]
+    )
     if not checks or not all(own and all(arc.kind in KINDS for arc in own) for own in arcs.values()):
         raise ValueError("its arcs or its checks are incomplete")
     return Solution(
@@ -95,7 +105,9 @@ def _restored(document: dict[str, Any]) -> Solution:
         arcs=Named(arcs),
         certificate=Certificate(checks, str(document["certificate"]["inexact"])),
         local_optima=[float(value) for value in document["local_optima"]],
-        sensitivities=Named({name: float("nan" if value is None else value) for name, value in document["sensitivities"].items()}),
+        sensitivities=Named(
+            {name: float("nan" if value is None else value) for name, value in document["sensitivities"].items()}
+        ),
         notes=tuple(map(str, document["notes"])),
         states=curves["states"],
         controls=curves["controls"],
@@ -109,4 +121,9 @@ def _curve(stored: dict[str, Any], t: np.ndarray) -> Curve:
     if coefficients.ndim != 2 or len(coefficients) != len(t) - 1 or not coefficients.size:
         raise ValueError("a function of time does not match the grid")
     drift = None if stored["drift"] is None else np.array([float(stored["drift"])])
-    return Curve(Piecewise(t, coefficients[:, :, None], drift), bool(stored["logarithm"]), float(stored["lower"]), float(stored["upper"]))
+    return Curve(
+        Piecewise(t, coefficients[:, :, None], drift),
+        bool(stored["logarithm"]),
+        float(stored["lower"]),
+        float(stored["upper"]),
+    )

@@ -40,7 +40,9 @@ def label(problem: Problem, name: str) -> str:
     return "\n".join(map(literal, textwrap.wrap(text + (f" [{item.unit[:20]}]" if item.unit else ""), 24)))
 
 
-def panels(rows: int, columns: int, title: str, height: float = 1.9, width: float = 4.8, **options: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, title: str, height: float = 1.9, width: float = 4.8, **options: Any
+) -> tuple[Figure, Any]:
     size = (max(width * columns, 6.4), height * rows + 1.0)
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
     for axis in axes.flat:

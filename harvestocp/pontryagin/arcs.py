@@ -23,7 +23,9 @@ def exact_arcs(instance: Instance, trajectory: Trajectory, structure: Structure)
     arcs = _named(instance, trajectory, structure)
     effect, _ = hamiltonian.influence(instance, trajectory.at(np.array([0.0, 0.5, 1.0])))
     idle = effect.reshape(len(trajectory.edges) - 1, 3, -1).max(axis=1) < NO_EFFECT
-    return _finished(trajectory, [_overlaid(own, "indifferent", _spans(trajectory.edges, idle[:, i])) for i, own in enumerate(arcs)])
+    return _finished(
+        trajectory, [_overlaid(own, "indifferent", _spans(trajectory.edges, idle[:, i])) for i, own in enumerate(arcs)]
+    )
 
 
 def approximate_arcs(instance: Instance, trajectory: Trajectory, cells: Cells) -> list[list[Arc]]:
@@ -52,7 +54,9 @@ def _named(instance: Instance, trajectory: Trajectory, structure: Structure) -> 
     system, times, shares = instance.system, structure.times, gauss(5)[0]
     points = instance.admissible(trajectory(times_in(times, shares).ravel()))
     u = points.u.reshape(len(times) - 1, len(shares), -1)
-    grips = hamiltonian.influence(instance, points)[1].reshape(len(u), len(shares), -1, system.m) if system.path else None
+    grips = (
+        hamiltonian.influence(instance, points)[1].reshape(len(u), len(shares), -1, system.m) if system.path else None
+    )
     arcs: list[list[Arc]] = [[] for _ in range(system.m)]
     for phase, mode in enumerate(structure.modes):
         free, active = mode[: system.m] == FREE, mode[system.m : system.m + len(system.path)] == 1
@@ -68,7 +72,11 @@ def _named(instance: Instance, trajectory: Trajectory, structure: Structure) -> 
                 kind = "lower" if mode[control] == LOWER else "upper"
             elif bound[control]:
                 away = np.abs(u[phase, :, control, None] - np.array(instance.limits)[:, control]).max(axis=0)
-                kind = ("lower", "upper")[away.argmin()] if away.min() < 1e-6 * instance.sizes.control[control] else "boundary"
+                kind = (
+                    ("lower", "upper")[away.argmin()]
+                    if away.min() < 1e-6 * instance.sizes.control[control]
+                    else "boundary"
+                )
             arcs[control].append(Arc(kind, float(times[phase]), float(times[phase + 1])))
     return [_joined(own) for own in arcs]
 
@@ -103,7 +111,9 @@ def _convex(instance: Instance, trajectory: Trajectory, arcs: list[Arc], control
     return [(one.start, other.end) for one, other in itertools.pairwise(convex) if other.start - one.end < near]
 
 
-def _ringing(instance: Instance, cells: Cells, control: int, arc: Arc, entered: bool, left: bool) -> list[tuple[float, float]]:
+def _ringing(
+    instance: Instance, cells: Cells, control: int, arc: Arc, entered: bool, left: bool
+) -> list[tuple[float, float]]:
     """At each junction of a singular arc of higher order: from the last clear bang arc until the control calms down."""
     u = cells.controls[:, control] / instance.sizes.control[control]
     rough = np.abs(np.diff(u, 2, prepend=u[0], append=u[-1])) > 0.02

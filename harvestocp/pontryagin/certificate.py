@@ -47,7 +47,10 @@ def certify(instance: Instance, trajectory: Trajectory, arcs: list[list[Arc]], i
     """`inexact` is the reason, if there is one, why the arcs were not solved exactly."""
     points = trajectory.at(_SHARES)
     middles = np.repeat((trajectory.edges[1:] + trajectory.edges[:-1]) / 2, len(_SHARES))
-    kinds = [np.array([KINDS.index(arc.kind) for arc in own])[np.searchsorted([arc.start for arc in own[1:]], middles)] for own in arcs]
+    kinds = [
+        np.array([KINDS.index(arc.kind) for arc in own])[np.searchsorted([arc.start for arc in own[1:]], middles)]
+        for own in arcs
+    ]
     sample = _Sample(points, hamiltonian.evaluate(instance, points), np.column_stack(kinds))
     with np.errstate(all="ignore"):
         dynamics, objective = _reintegrate(instance, trajectory)
@@ -60,7 +63,10 @@ def certify(instance: Instance, trajectory: Trajectory, arcs: list[list[Arc]], i
         values |= second_order(instance, instance.admissible(points.take(inner)), free[inner])
         if instance.system.m > 1 or not instance.system.linear.all():
             values["Hamiltonian maximum"] = hamiltonian_gain(instance, instance.admissible(points.take(inner)))
-    checks = [Check.of(name, value, OBJECTIVE_TOLERANCE if name == "objective" else TOLERANCE) for name, value in values.items()]
+    checks = [
+        Check.of(name, value, OBJECTIVE_TOLERANCE if name == "objective" else TOLERANCE)
+        for name, value in values.items()
+    ]
     if instance.system.has_jumps:
         inexact = inexact or "a rate or the payoff jumps with a state or control, where Pontryagin's conditions differ"
     if inexact:
@@ -83,7 +89,13 @@ def _reintegrate(instance: Instance, trajectory: Trajectory) -> tuple[float, flo
     pieces = trajectory.on(split(trajectory.edges, np.ceil(spans / max(1.5, spans.sum() / 3000))))
     edges, widths, controls = pieces.edges, np.diff(pieces.edges)[:, None], pieces.controls
     terms = system.terms()
-    kernel = system.once("dynamics", lambda: Kernel([system.t, system.z, system.u, system.p], **dict(zip(("rates", "payoff"), system.in_working(terms.working_rates, terms.payoff)))))
+    kernel = system.once(
+        "dynamics",
+        lambda: Kernel(
+            [system.t, system.z, system.u, system.p],
+            **dict(zip(("rates", "payoff"), system.in_working(terms.working_rates, terms.payoff))),
+        ),
+    )
     scale = np.append(instance.working_size, sizes.flow / sizes.rate)
     starts = pieces.working.at(np.array([0.0, 1.0]))
     following = np.vstack([starts[1:, 0], starts[-1:, 1]])
@@ -94,14 +106,20 @@ def _reintegrate(instance: Instance, trajectory: Trajectory) -> tuple[float, flo
         calls += 1
         u = np.clip(basis(np.array(share), controls.size) @ controls.coefficients, *instance.limits)
         elapsed = widths * min(max(share, INSIDE), 1 - INSIDE)
-        found = kernel(edges[:-1, None] + elapsed, starts[:, 0] + flat.reshape(-1, n + 1)[:, :n] * scale[:n], u, instance.p)
-        result = (np.hstack([found["rates"], np.exp(-instance.discount * elapsed) * found["payoff"]]) * widths / scale).ravel()
+        found = kernel(
+            edges[:-1, None] + elapsed, starts[:, 0] + flat.reshape(-1, n + 1)[:, :n] * scale[:n], u, instance.p
+        )
+        result = (
+            np.hstack([found["rates"], np.exp(-instance.discount * elapsed) * found["payoff"]]) * widths / scale
+        ).ravel()
         if calls > 20_000 or not np.isfinite(result).all():
             raise FloatingPointError
         return np.asarray(result)
 
     try:
-        run = solve_ivp(slopes, (0, 1), np.zeros(len(widths) * (n + 1)), "DOP853", rtol=1e-11, atol=1e-12, first_step=0.3)
+        run = solve_ivp(
+            slopes, (0, 1), np.zeros(len(widths) * (n + 1)), "DOP853", rtol=1e-11, atol=1e-12, first_step=0.3
+        )
     except FloatingPointError:
         return math.inf, math.inf
     changes = run.y[:, -1].reshape(-1, n + 1) * scale
@@ -112,7 +130,9 @@ def _reintegrate(instance: Instance, trajectory: Trajectory) -> tuple[float, flo
     beyond = value_beyond(instance, trajectory)
     earned = discounts[:-1] @ changes[:, n] + discounts @ worth + beyond
     gross = discounts[:-1] @ np.abs(changes[:, n]) + abs(beyond) + 1e-3 * sizes.value
-    return _worst(np.abs(gaps) / instance.working_size) if run.success else math.inf, abs(earned - trajectory.objective) / gross
+    return _worst(np.abs(gaps) / instance.working_size) if run.success else math.inf, abs(
+        earned - trajectory.objective
+    ) / gross
 
 
 def _feasibility(instance: Instance, sample: _Sample) -> dict[str, float]:
@@ -153,7 +173,9 @@ def _first_order(instance: Instance, trajectory: Trajectory, sample: _Sample) ->
     levels = by_interval(found["hamiltonian"])[:, :, 0]
     dates = breaks(instance.system, instance.numbers, 0.0, float(trajectory.edges[-1]))
     dated = (np.abs(trajectory.edges[1:-1, None] - dates) < 1e-9 * trajectory.edges[-1]).any(axis=1)
-    terms = by_interval(np.abs(sample.points.costate * found["rates"]).sum(axis=1) + np.abs(found["payoff"][:, 0]))[:, :, 0]
+    terms = by_interval(np.abs(sample.points.costate * found["rates"]).sum(axis=1) + np.abs(found["payoff"][:, 0]))[
+        :, :, 0
+    ]
     steps = np.abs(levels[1:, 0] - levels[:-1, -1]) / (sizes.flow + terms[1:, 0] + terms[:-1, -1])
     return {
         "costate equations": max(_worst(drift), _worst(jumps)) if np.isfinite(drift).all() else math.inf,
@@ -185,5 +207,3 @@ def _at_the_end(instance: Instance, trajectory: Trajectory) -> dict[str, float]:
         shorter = -gain if horizon > numbers.shortest * (1 + 1e-12) else numbers.shortest / horizon - 1
         values["free horizon"] = max(longer, shorter, 0.0)
     return values
-
-

@@ -44,7 +44,9 @@ def second_order(instance: Instance, points: Points, free: Array) -> dict[str, f
         kelley = flat @ (kelley + coupling @ inverse @ coupling.swapaxes(1, 2)) @ flat
         least = np.linalg.eigvalsh(kelley + kelley.swapaxes(1, 2)).min(axis=1) / 2
         # Against its own size: on an arc that minimizes, however flatly, this comes to 1.
-        values["generalised Legendre-Clebsch"] = float(np.max(-least / (np.abs(kelley).max(axis=(1, 2)) + 1e-6), initial=0.0))
+        values["generalised Legendre-Clebsch"] = float(
+            np.max(-least / (np.abs(kelley).max(axis=(1, 2)) + 1e-6), initial=0.0)
+        )
         if system.m > 1:
             values["Goh"] = float(np.abs(flat @ coupling @ flat).max())
     return values
@@ -60,9 +62,13 @@ def hamiltonian_gain(instance: Instance, points: Points) -> float:
     high = np.where(np.isfinite(upper), upper, repeated.u + 10 * sizes.control)
     shares = np.clip(random.uniform(-0.2, 1.2, repeated.u.shape), 0, 1)
     moved = random.random(shares.shape) < 1 / system.m
-    found = hamiltonian.evaluate(instance, repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u)))
+    found = hamiltonian.evaluate(
+        instance, repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u))
+    )
     excess = np.where(system.path_equal, np.abs(found["path"]), found["path"]) / sizes.path
-    admissible = (excess[:, system.path_controls.any(axis=1)] <= 1e-12).all(axis=1) & np.isfinite(found["hamiltonian"][:, 0])
+    admissible = (excess[:, system.path_controls.any(axis=1)] <= 1e-12).all(axis=1) & np.isfinite(
+        found["hamiltonian"][:, 0]
+    )
     gain = found["hamiltonian"][:, 0] - np.repeat(hamiltonian.evaluate(instance, points)["hamiltonian"][:, 0], _TRIALS)
     stakes = sizes.flow + np.nan_to_num(found["switching_terms"] * system.linear) @ sizes.control
     return float(np.max((gain / stakes)[admissible], initial=0.0))

@@ -52,7 +52,9 @@ def last_point(instance: Instance, trajectory: Trajectory) -> Points:
 def read_ending(instance: Instance, point: Points, touching: float = 1e-7) -> Ending:
     """Fit multipliers of the right sign to the conditions that are within `touching` of binding."""
     system, sizes = instance.system, end_sizes(instance)
-    found = {name: value[0] for name, value in system.once("ending", lambda: _kernel(system))(*point, instance.p).items()}
+    found = {
+        name: value[0] for name, value in system.once("ending", lambda: _kernel(system))(*point, instance.p).items()
+    }
     excess, equal = found["conditions"] / sizes, end_equalities(system)
     scale = instance.sizes.costate + np.abs(point.costate[0])
     wanted = (found["terminal_x"] - point.costate[0]) / scale

@@ -100,7 +100,9 @@ def canonical(system: System) -> Canonical:
 
 def variable_sizes(instance: Instance) -> Array:
     sizes = instance.sizes
-    return np.concatenate([[1 / sizes.rate], instance.working_size, sizes.costate, sizes.control, sizes.flow / sizes.path])
+    return np.concatenate(
+        [[1 / sizes.rate], instance.working_size, sizes.costate, sizes.control, sizes.flow / sizes.path]
+    )
 
 
 def variables_at(instance: Instance, points: Points) -> Array:

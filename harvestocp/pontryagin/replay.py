@@ -78,7 +78,9 @@ def replay(instance: Instance, plan: Trajectory, final_costate: Array, clock: Cl
     last = len(known.edges) - 2
     costates = integrate(lambda k: slopes(last - k), known.edges[::-1], final_costate, instance.sizes.costate, clock)
     edges = costates.edges
-    parts = Piecewise.beside(states.columns(slice(n)).on(edges), costates, plan.curves.columns(slice(2 * n, None)).on(edges))
+    parts = Piecewise.beside(
+        states.columns(slice(n)).on(edges), costates, plan.curves.columns(slice(2 * n, None)).on(edges)
+    )
     trajectory = Trajectory(system, Piecewise(edges, parts.coefficients, plan.curves.drift), 0.0)
     return Trajectory(system, trajectory.curves, float(states(edges[-1:])[0, n]) + value_beyond(instance, trajectory))
 
@@ -125,7 +127,11 @@ def _kernel(system: System, size: int, backward: bool) -> Kernel:
     if backward:
         slope, z, costate = hamiltonian.hamiltonian(system).costate_rates, values[:n], y
     else:
-        slope, z, costate = ca.vertcat(terms.working_rates, ca.exp(-terms.discount * system.t) * terms.payoff), y[:n], ca.SX(n, 1)
+        slope, z, costate = (
+            ca.vertcat(terms.working_rates, ca.exp(-terms.discount * system.t) * terms.payoff),
+            y[:n],
+            ca.SX(n, 1),
+        )
     symbols = ca.vertcat(system.t, system.z, system.costate, system.u, system.multiplier)
     given = ca.densify(ca.vertcat(span[0] + share * (span[1] - span[0]), z, costate, u, values[2 * n + m :, :]))
     slope = ca.substitute(system.in_working(slope)[0], symbols, given)

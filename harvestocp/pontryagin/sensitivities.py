@@ -42,12 +42,16 @@ def sensitivities(instance: Instance, trajectory: Trajectory, touching: float) -
         total += _moving_dates(instance, trajectory)
         if not trajectory.endless:
             horizon = fixed["longest"] * (end >= instance.numbers.longest * (1 - touching))
-            horizon = horizon if horizon.any() else fixed["shortest"] * (end <= instance.numbers.shortest * (1 + touching))
+            horizon = (
+                horizon if horizon.any() else fixed["shortest"] * (end <= instance.numbers.shortest * (1 + touching))
+            )
             at_end = fixed["terminal"] - end * ending.terminal * fixed["discount"] + ending.horizon_value * horizon
             total += np.exp(-discount * end) * at_end
         elif discount:
             direct, payoff = density(last)
-            total += np.exp(-discount * end) * (direct[0] - (end + 1 / discount) * payoff[0] * fixed["discount"]) / discount
+            total += (
+                np.exp(-discount * end) * (direct[0] - (end + 1 / discount) * payoff[0] * fixed["discount"]) / discount
+            )
     return np.asarray(total)
 
 
@@ -55,7 +59,9 @@ def for_quadrature(instance: Instance, trajectory: Trajectory) -> Trajectory:
     """On a mesh fine enough for the discount factor, which a steady state's long intervals are not."""
     spans = np.diff(trajectory.edges) * abs(instance.discount)
     spans[trajectory.edges[:-1] * instance.discount > 50] = 0
-    return trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / 2, 5000)))) if spans.max() > 2 else trajectory
+    return (
+        trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / 2, 5000)))) if spans.max() > 2 else trajectory
+    )
 
 
 def _moving_dates(instance: Instance, trajectory: Trajectory) -> Array:
@@ -74,7 +80,9 @@ def _moving_dates(instance: Instance, trajectory: Trajectory) -> Array:
 
 
 def _running(system: System) -> Kernel:
-    return Kernel(hamiltonian.point_inputs(system), lagrangian=ca.gradient(hamiltonian.hamiltonian(system).lagrangian, system.p))
+    return Kernel(
+        hamiltonian.point_inputs(system), lagrangian=ca.gradient(hamiltonian.hamiltonian(system).lagrangian, system.p)
+    )
 
 
 def _fixed(system: System) -> Kernel:
@@ -104,4 +112,9 @@ def _dates(system: System) -> Kernel:
         margin = nodes[places[0]] - nodes[places[1]] if len(places) == 2 else nodes[places[0]]
         margins.append(margin - ca.floor(margin + 0.5) if op == "floor" else margin)
     stacked = column(margins)
-    return Kernel([system.t, system.p], margins=stacked, by_time=ca.jacobian(stacked, system.t), by_parameter=[ca.jacobian(stacked, system.p)])
+    return Kernel(
+        [system.t, system.p],
+        margins=stacked,
+        by_time=ca.jacobian(stacked, system.t),
+        by_parameter=[ca.jacobian(stacked, system.p)],
+    )

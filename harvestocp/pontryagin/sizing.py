@@ -13,15 +13,28 @@ from harvestocp.pontryagin.trajectory import Points, Trajectory
 def resized(instance: Instance, trajectory: Trajectory) -> Instance:
     """The instance with the sizes that the trajectory shows."""
     points = instance.admissible(trajectory.at(np.array([0.5])))
-    sizes = measure(instance.system, instance.numbers, points, np.diff(trajectory.edges), instance.sizes.control, instance.sizes.state)
+    sizes = measure(
+        instance.system,
+        instance.numbers,
+        points,
+        np.diff(trajectory.edges),
+        instance.sizes.control,
+        instance.sizes.state,
+    )
     return instance.with_sizes(sizes)
 
 
-def measure(system: System, numbers: Numbers, points: Points, widths: Array, control: Array, earlier: Array | None = None) -> Sizes:
+def measure(
+    system: System, numbers: Numbers, points: Points, widths: Array, control: Array, earlier: Array | None = None
+) -> Sizes:
     """`widths` is the time that each point stands for; `control` and `earlier`, for the states, are the sizes so far."""
     state = np.maximum(np.abs(points.x).max(axis=0), np.abs(start_of(system, numbers)))
     for (table, name, *limit), value in numbers.constants.items():
-        if table == "states" and limit[0].startswith("final") and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf):
+        if (
+            table == "states"
+            and limit[0].startswith("final")
+            and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf)
+        ):
             state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
     # A state that starts at zero and shows nothing but rounding has no size of its own.
     state = _positive(state if earlier is None else np.where(state < 1e-9 * earlier, earlier, state))
@@ -84,7 +97,11 @@ def _kernel(system: System) -> Kernel:
         """How much it changes when every variable changes by its size."""
         x = logs * system.x + (1 - logs) * state if own_size else state
         # A steep control has an infinite slope at its limit, but not once multiplied by the distance to zero.
-        u = ca.DM(system.linear.astype(float)) * (control - ca.fabs(system.u)) + ca.fabs(system.u) if own_size else control
+        u = (
+            ca.DM(system.linear.astype(float)) * (control - ca.fabs(system.u)) + ca.fabs(system.u)
+            if own_size
+            else control
+        )
         return ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(system.x, system.u))), ca.vertcat(x, u))
 
     return Kernel(

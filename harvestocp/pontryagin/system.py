@@ -103,7 +103,10 @@ class System:
         self.piecewise_linear = linear(self.terms("branched")) if self.kinks else self.linear
         self.path_controls = np.zeros((len(self.path), self.m), dtype=bool)  # which constraint names which control
         self.path_controls[ca.jacobian_sparsity(terms.path, self.u).get_triplet()] = True
-        self.path_varies = np.array([ca.depends_on(g, ca.vertcat(self.t, self.x)) for g in ca.vertsplit(terms.path)][: len(self.path)], dtype=bool)
+        self.path_varies = np.array(
+            [ca.depends_on(g, ca.vertcat(self.t, self.x)) for g in ca.vertsplit(terms.path)][: len(self.path)],
+            dtype=bool,
+        )
 
     def _express(self, kinks: Kinks) -> Terms:
         equations, tape = self.equations, self.equations.tape
@@ -134,7 +137,10 @@ class System:
             return nodes[constraint.right] - left if constraint.relation == ">=" else left - nodes[constraint.right]
 
         integrands = [nodes[constraint.left] for constraint in equations.integral]
-        ends = [*(nodes[constraint.left] for constraint in equations.final), *self.x.elements()[len(equations.states) :]]
+        ends = [
+            *(nodes[constraint.left] for constraint in equations.final),
+            *self.x.elements()[len(equations.states) :],
+        ]
         return Terms(
             rates=column([*(nodes[i] for i in equations.rates), *integrands]),
             working_rates=column([*(nodes[i] for i in self._rate_nodes), *integrands]),

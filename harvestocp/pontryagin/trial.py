@@ -62,7 +62,9 @@ def run(system: System, numbers: Numbers, times: Array, controls: Array, start: 
         warnings.simplefilter("ignore")
         # The payoff rides along on the steps that the states need.
         rtol, atol = np.append(np.where(system.logs, 1e-9, 1e-4), 1e-4), np.append(accuracy, 1e100)
-        z = odeint(rates, np.append(z0, 0.0), times, rtol=rtol, atol=atol, hmax=np.ptp(times) / 30, mxstep=_MOST_EVALUATIONS)
+        z = odeint(
+            rates, np.append(z0, 0.0), times, rtol=rtol, atol=atol, hmax=np.ptp(times) / 30, mxstep=_MOST_EVALUATIONS
+        )
     good = max(1, int(np.searchsorted(times, stopped))) if stopped < times[-1] else len(times)
     z[good:] = z[good - 1]
     z, earned = z[:, :-1], z[-1, -1]
@@ -150,7 +152,9 @@ def _reach(system: System, numbers: Numbers, horizon: float, rest: Array, index:
     while high - low > 1:
         middle = (low + high) // 2
         trial = run(system, numbers, times, others + _DECADES[middle] * direction)
-        low, high = (low, middle) if trial.lasted < calm.lasted or _change(numbers, calm, trial) > 0.2 else (middle, high)
+        low, high = (
+            (low, middle) if trial.lasted < calm.lasted or _change(numbers, calm, trial) > 0.2 else (middle, high)
+        )
     return float(_DECADES[high]) if high < len(_DECADES) - 1 else 1.0
 
 
@@ -160,7 +164,11 @@ def _first_horizon(system: System, numbers: Numbers, rest: Array) -> float:
     if math.isinf(numbers.shortest) and numbers.discount > 0:
         return FIRST_WINDOW / numbers.discount
     if numbers.longest < math.inf:
-        return math.sqrt(numbers.shortest * numbers.longest) if numbers.shortest > numbers.longest / 100 else numbers.longest / 3
+        return (
+            math.sqrt(numbers.shortest * numbers.longest)
+            if numbers.shortest > numbers.longest / 100
+            else numbers.longest / 3
+        )
     # The time in which a state that is not zero changes by half, under a firm push.
     push = np.where(np.isfinite(numbers.upper), numbers.upper, rest + 1)
     x0 = start_of(system, numbers)
@@ -181,4 +189,6 @@ def _slope(system: System) -> Kernel:
 
 def _outcome(system: System) -> Kernel:
     terms = system.terms()
-    return Kernel([system.t, system.x, system.u, system.p], payoff=terms.payoff, terminal=terms.terminal, path=terms.path)
+    return Kernel(
+        [system.t, system.x, system.u, system.p], payoff=terms.payoff, terminal=terms.terminal, path=terms.path
+    )

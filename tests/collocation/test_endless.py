@@ -1,0 +1,80 @@
+import math
+
+import pytest
+from support import GOLDEN_STOCK, kinds, logistic_time, reference_problem, schaefer, solved, switches
+
+import harvestocp as ho
+
+
+def test_an_endless_policy_is_defined_for_every_time():
+    solution = solved("schaefer_forever")
+    assert solution.horizon == solution.arcs["E"][-1].end == math.inf
+    assert solution.states["x"]([3, 1e3, 1e12]) == pytest.approx([GOLDEN_STOCK] * 3, rel=1e-10)
+
+
+def test_the_steady_state_may_lie_on_a_floor():
+    solution = ho.solve_ocp(schaefer(x={"min": 55}, horizon=math.inf))
+    assert solution.certificate.verified
+    assert (solution.horizon, kinds(solution)) == (math.inf, ["upper", "boundary"])
+    assert switches(solution) == pytest.approx([logistic_time(70, 55, 1)], abs=1e-9)
+
+
+def test_a_stock_may_die_out_for_ever():
+    solution = ho.solve_ocp(reference_problem("two_efforts_extinction").replace(horizon=math.inf))
+    assert solution.certificate.verified
+    assert switches(solution, "E2") == pytest.approx([0.44443112], abs=1e-6)
+    assert solution.states["y"](1e4) == 0
+
+
+def test_taxes_lead_into_the_steady_state_that_closes_a_fleet():
+    solution = ho.solve_ocp(ho.load("reserve_taxes").replace(horizon=math.inf))
+    assert solution.horizon == math.inf
+    states = [solution.states[name](1e4) for name in ("x", "y", "z", "E1", "E2")]
+    assert states == pytest.approx([1.3367002, 1.4899296, 5.8471904, 0, 2.9283227], rel=1e-6)
+    assert solution.controls["tau2"](1e4) == pytest.approx(2.0434665, rel=1e-6)
+    assert (kinds(solution, "tau1")[-1], kinds(solution, "tau2")[-1]) == ("indifferent", "singular")
+
+
+def test_an_undiscounted_regulator_has_the_riccati_value():
+    problem = ho.Problem(
+        states={"x": ho.State("v", 1), "v": ho.State("u", 0)},
+        controls={"u": ho.Control()},
+        minimize="x^2 + u^2",
+        horizon=math.inf,
+    )
+    assert ho.solve_ocp(problem).objective == pytest.approx(math.sqrt(2), rel=1e-9)
+
+
+def test_a_seasonal_problem_is_cut_where_the_rest_is_discounted_away_and_says_so():
+    solution = ho.solve_ocp(schaefer(maximize="((1 + 0.02*sin(t))*x - c)*E", discount=0.2, horizon=math.inf))
+    assert solution.certificate.verified
+    assert math.exp(-0.2 * solution.horizon) < 1e-8
+    assert "not a steady state" in str(solution)
+    with pytest.raises(ho.ModelError, match="outside the horizon"):
+        solution.states["x"](1000)
+
+
+def test_a_resource_that_is_used_up_is_not_mistaken_for_a_steady_state():
+    cake = ho.Problem(
+        states={"x": ho.State("-c", 10, min=0)},
+        controls={"c": ho.Control(0)},
+        maximize="log(c)",
+        discount=0.1,
+        horizon=math.inf,
+    )
+    solution = ho.solve_ocp(cake)
+    assert "not a steady state" in str(solution)
+    assert solution.controls["c"](20) == pytest.approx(math.exp(-2), rel=1e-3)
+
+
+def test_a_final_condition_that_the_steady_state_misses_is_not_passed_over():
+    solution = ho.solve_ocp(schaefer(x={"final_min": 60}, horizon=math.inf))
+    assert [check.name for check in solution.certificate.checks if not check.passed] == [
+        "final and integral constraints"
+    ]
+    assert "has no end" in str(solution)
+
+
+def test_a_profit_that_is_never_discounted_has_no_sum():
+    with pytest.raises(ho.UnboundedError, match="discount rate"):
+        ho.solve_ocp(schaefer(discount=0, horizon=math.inf))
