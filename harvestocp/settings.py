@@ -54,7 +54,7 @@ class Sweep:
     update: Literal["projected", "textbook"] | None = None
     relaxation: float | None = None
     steps: int | None = None
-    tolerance: float = 1e-6
+    tolerance: float = 1e-5
     max_passes: int | None = None
     time_limit: float = TIME_LIMIT
 

@@ -32,7 +32,8 @@ class Cells:
     kink_events: list[Event]
 
 
-def read_cells(instance: Instance, trajectory: Trajectory, degree: int) -> Cells:
+def read_cells(instance: Instance, trajectory: Trajectory, degree: int, at_limit: float = 1e-3) -> Cells:
+    """A linear control within `at_limit` of a limit, as a share of its range, is taken to be at it."""
     system, sizes, count = instance.system, instance.sizes, len(trajectory.edges) - 1
     nodes, weights = radau(degree)
     points = instance.admissible(trajectory.at(nodes))
@@ -45,10 +46,14 @@ def read_cells(instance: Instance, trajectory: Trajectory, degree: int) -> Cells
     u, pull = weights @ by_cell(points.u), weights @ by_cell(found["pull"])
     lower, upper = instance.limits
     # An interior-point method stops short of a limit by less than the force with which the control presses on it.
-    near = np.where(system.linear, 1e-3, 1e-7)
+    near = np.where(system.linear, at_limit, 1e-7)
     at_lower = (u - lower) / sizes.control <= np.clip(-pull, near, 0.05)
     at_upper = (upper - u) / sizes.control <= np.clip(pull, near, 0.05)
     controls = np.where(at_lower & ~(at_upper & (pull > 0)), LOWER, np.where(at_upper, UPPER, FREE))
+    # A singular arc that runs into a free end may brush a limit there without being pressed against it.
+    unpressed = np.maximum.accumulate(np.abs(pull)[::-1])[::-1] < 1e-5
+    brushing = unpressed & np.maximum.accumulate(unpressed & (controls == FREE))
+    controls[brushing & system.linear] = FREE
     idle = by_cell(effect).max(axis=1) < _NO_EFFECT
     for index in np.flatnonzero(idle.any(axis=0) & system.linear):
         controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
@@ -136,7 +141,7 @@ class _Group:
         self.size = len(controls)
         self.u = cells.controls[:, controls] / instance.sizes.control[controls]
         self.limits = np.array(instance.limits)[:, controls] / instance.sizes.control[controls]
-        self.linear, self.instant = instance.system.linear[controls], 0.1 / instance.sizes.rate
+        self.linear, self.time_scale = instance.system.linear[controls], 1 / instance.sizes.rate
 
     def changes(self, doubt: int) -> list[tuple[float, Array]]:
         """Each time at which the group takes a new mode."""
@@ -167,8 +172,9 @@ class _Group:
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
 
     def _smeared(self, start: int, end: int) -> bool:
-        """Whether a run is one switch, spread by the barrier over intervals too short to matter."""
-        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > self.instant:
+        """Whether a run is one switch, spread over intervals too short for the optimizer to care."""
+        longest = self.time_scale if end - start <= 8 else 0.1 * self.time_scale
+        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > longest:
             return False
         steps = np.diff(self.u[start - 1 : end + 1], axis=0)
         return bool(np.all(np.abs(steps.sum(axis=0)) >= 0.9 * np.abs(steps).sum(axis=0)))

@@ -1,0 +1,130 @@
+"""One pass of the sweep: states forward by Runge-Kutta, then current-value costates backward.
+
+The backward step is the exact adjoint of the forward one, derived by CasADi. It is a Runge-Kutta step of the costate
+equation, and it makes the switching function the true gradient of what the forward pass computes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.kernel import Kernel
+from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.trajectory import INSIDE
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """`merit` is the objective less the price of missing the final conditions."""
+
+    u: Array
+    z: Array
+    objective: float
+    merit: float
+    excess: Array
+    final_costate: Array  # of x
+
+
+class Passes:
+    """The control is constant on each step. Final conditions enter by the method of multipliers."""
+
+    def __init__(self, instance: Instance, edges: Array, substeps: int) -> None:
+        self.instance, self.edges, self.substeps = instance, edges, substeps
+        system, count = instance.system, len(edges) - 1
+        step, back = system.once(("sweep steps", substeps), lambda: _steps(system, substeps))
+        self._forward, self._backward = step.mapaccum(count), back.mapaccum(count)
+        self._ending = system.once("sweep ending", lambda: _ending(system))
+        self._fixed = np.column_stack([edges[:-1], np.diff(edges), np.tile(instance.p, (count, 1))])
+        self._reversed = np.ascontiguousarray(self._fixed[::-1])
+        self.discounts = np.exp(-instance.discount * edges)
+        self.multipliers = np.zeros(len(system.final))
+        self.penalty = 3 * float(np.mean(instance.sizes.costate * instance.sizes.state))
+
+    def forward(self, u: Array) -> Forward:
+        instance, system = self.instance, self.instance.system
+        start = system.to_working(instance.start)
+        later, payoffs = _call(self._forward, start, u, self._fixed)
+        z = np.vstack([start, later.reshape(len(u), -1)])
+        end = {k: v[0] for k, v in self._ending(self.edges[-1], system.to_states(z[-1]), instance.p).items()}
+        excess = end["final"] / instance.sizes.final
+        prices = self.prices(excess)
+        objective = float(self.discounts[:-1] @ payoffs + self.discounts[-1] * end["terminal"][0])
+        fine = float(prices @ prices - self.multipliers @ self.multipliers) / (2 * self.penalty)
+        merit = objective - self.discounts[-1] * fine
+        costate = end["terminal_x"] - (prices / instance.sizes.final) @ end["final_x"]
+        return Forward(u, z, objective, merit if np.isfinite(merit + z.sum()) else -np.inf, excess, costate)
+
+    def scale(self, run: Forward) -> float:
+        """What a change in the objective is measured against, even if the objective is zero."""
+        return max(abs(run.objective), 1e-4 * self.instance.sizes.value)
+
+    def prices(self, excess: Array) -> Array:
+        prices = self.multipliers + self.penalty * excess
+        return np.where(self.instance.system.final_equal, prices, np.maximum(prices, 0.0))
+
+    def miss(self, run: Forward) -> float:
+        """How far the final conditions are from being met, or from being paid for only where they bind."""
+        return float(np.abs(self.prices(run.excess) - self.multipliers).max(initial=0.0)) / self.penalty
+
+    def backward(self, run: Forward) -> tuple[Array, Array]:
+        """The mean switching function on each step, and the costates of z at the edges."""
+        system = self.instance.system
+        last = run.final_costate * np.where(system.logs, system.to_states(run.z[-1]), 1.0)
+        earlier, switching = _call(self._backward, last, run.z[-2::-1], run.u[::-1], self._reversed)
+        return switching.reshape(run.u.shape)[::-1], np.vstack([earlier.reshape(len(run.u), -1)[::-1], last])
+
+
+def _call(function: Any, *arguments: Array) -> list[Array]:
+    buffer, run = function.buffer()
+    inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
+    outputs = [np.empty(function.nnz_out(index)) for index in range(function.n_out())]
+    for index, values in enumerate(inputs):
+        buffer.set_arg(index, values.data)
+    for index, values in enumerate(outputs):
+        buffer.set_res(index, values.data)
+    run()
+    return outputs
+
+
+def _steps(system: System, substeps: int) -> tuple[Any, Any]:
+    terms = system.terms()
+    start, width, later = ca.SX.sym("start"), ca.SX.sym("width"), ca.SX.sym("later", system.n)
+    model = ca.Function(
+        "model", [system.t, system.z, system.u, system.p], system.in_working(terms.working_rates, terms.payoff)
+    )
+
+    def slope(share: float, y: Any) -> Any:
+        elapsed = width * min(max(share / substeps, INSIDE), 1 - INSIDE)
+        rates, payoff = model(start + elapsed, y[:-1], system.u, system.p)
+        return width / substeps * ca.vertcat(rates, ca.exp(-terms.discount * elapsed) * payoff)
+
+    y = ca.vertcat(system.z, 0)
+    for index in range(substeps):
+        first = slope(index, y)
+        second = slope(index + 0.5, y + first / 2)
+        third = slope(index + 0.5, y + second / 2)
+        y = y + (first + 2 * second + 2 * third + slope(index + 1, y + third)) / 6
+    fixed = ca.vertcat(start, width, system.p)
+    value = y[-1] + ca.exp(-terms.discount * width) * ca.dot(later, y[:-1])
+    gradient = ca.densify(ca.gradient(value, ca.vertcat(system.z, system.u)))
+    return (
+        ca.Function("forward", [system.z, system.u, fixed], [ca.densify(y[:-1]), ca.densify(y[-1])]),
+        ca.Function(
+            "backward", [later, system.z, system.u, fixed], [gradient[: system.n], gradient[system.n :] / width]
+        ),
+    )
+
+
+def _ending(system: System) -> Kernel:
+    terms = system.terms()
+    return Kernel(
+        [system.t, system.x, system.p],
+        terminal=terms.terminal,
+        terminal_x=ca.gradient(terms.terminal, system.x),
+        final=terms.final,
+        final_x=[ca.jacobian(terms.final, system.x)],
+    )

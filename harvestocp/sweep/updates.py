@@ -1,0 +1,190 @@
+"""The two rules by which a sweep moves its control from pass to pass."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestocp.clock import Clock
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.trajectory import Points
+from harvestocp.settings import Sweep
+from harvestocp.sweep.passes import Forward, Passes
+
+_MET = 1e-6  # of a final condition
+_FEWEST_PASSES = 300  # the objective settles long before the junctions do
+
+
+class Pass(NamedTuple):
+    """The objective after a pass, and the most that it moved a control, as a share of that control's range."""
+
+    objective: float
+    change: float
+
+
+@dataclass(eq=False)
+class Iteration:
+    """`run` is the latest usable iterate; `trouble` stays empty only if the sweep converged."""
+
+    passes: Passes
+    run: Forward
+    settings: Sweep
+    clock: Clock
+    history: list[Pass] = field(default_factory=list)
+    trouble: str = ""
+
+    def accept(self, run: Forward) -> None:
+        change = float((np.abs(run.u - self.run.u) / self.passes.instance.sizes.control).max())
+        self.run = run
+        self.history.append(Pass(self.passes.instance.system.equations.sense * run.objective, change))
+
+    def may_go_on(self, default: int) -> bool:
+        if self.clock.left <= 0:
+            self.trouble = f"the time limit of {self.clock.limit:g} s ran out"
+        elif len(self.history) >= (self.settings.max_passes or default):
+            self.trouble = f"after {len(self.history)} passes the control still moved by {self.history[-1].change:.2g} of its range"
+        elif len(self.history) % 50 == 0:
+            self.clock.within(math.inf).check(f"sweeping, pass {len(self.history)}")
+        return not self.trouble
+
+    def reprice(self) -> None:
+        self.passes.multipliers = self.passes.prices(self.run.excess)
+        self.run = self.passes.forward(self.run.u)
+
+    def limited(self, u: Array, near: Array) -> Array:
+        """Within the limits, and only part of the way from `near` to a steep one."""
+        instance = self.passes.instance
+        lower, upper = instance.limits
+        lower = np.where(
+            instance.steep[0], np.maximum(lower + 0.3 * (near - lower), lower + 1e-12 * instance.sizes.control), lower
+        )
+        return np.clip(u, lower, np.where(instance.steep[1], upper - 0.3 * (upper - near), upper))
+
+
+def projected(state: Iteration) -> None:
+    """Step along the current-value switching function and clip, with momentum that restarts when it overshoots.
+
+    On a singular arc the switching function shrinks as the control comes right, so the steps do too.
+    """
+    passes, sizes = state.passes, state.passes.instance.sizes
+    step, momentum, previous = 0.3, 1.0, state.run.u
+    first, priced, last_miss = len(state.history), 0, math.inf
+    while state.may_go_on(20_000):
+        count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        ahead = state.run
+        if momentum > 1:
+            ahead = passes.forward(state.limited(ahead.u + (momentum - 1) / following * (ahead.u - previous), ahead.u))
+            ahead = ahead if ahead.merit > -math.inf else state.run
+        switching, costates = passes.backward(ahead)
+        if not np.isfinite(switching).all():
+            state.trouble = "the costates overflowed"
+            return
+        if count % 25 == 0 or passes.instance.steep.any():
+            resistance = _resistance(passes, ahead, costates)
+        trial, step = _backtracked(state, ahead, switching, resistance, 1.05 * step)
+        previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
+        state.accept(trial)
+        miss = passes.miss(trial)
+        if miss > _MET / 10 and count - priced >= 20:
+            if miss > max(0.7 * last_miss, 1e-3):
+                if passes.penalty > 1e4 * sizes.value:
+                    state.trouble = "no penalty brought the path to its end conditions"
+                    break
+                passes.penalty *= 2
+            state.reprice()
+            priced, last_miss = count, miss
+        # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
+        if count >= _FEWEST_PASSES and count % 10 == 0 and miss < _MET:
+            objectives = [entry.objective for entry in state.history[-(count // 3) :]]
+            if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
+                return
+    if passes.miss(state.run) > 1e-3:
+        worst = int(np.abs(passes.prices(state.run.excess) - passes.multipliers).argmax())
+        state.trouble += f", and it still missed '{passes.instance.system.final[worst].label}'"
+
+
+def _resistance(passes: Passes, run: Forward, costates: Array) -> Array:
+    """The switching function that should move a control by one unit, at each step.
+
+    It is small where the control has little effect, as has a tax on a dwindling fleet, and large where H is curved.
+    """
+    instance, points = passes.instance, _midway(passes, run, costates)
+    effect = np.clip(hamiltonian.influence(instance, points)[0], 1e-6, 1.0)
+    curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(instance, points)["curvature"]))
+    return np.asarray(effect * instance.sizes.flow / instance.sizes.control**2 + curvature)
+
+
+def _backtracked(
+    state: Iteration, start: Forward, switching: Array, resistance: Array, step: float
+) -> tuple[Forward, float]:
+    """The longest step, by halving, that gains what its slope promises."""
+    passes = state.passes
+    weights = (np.diff(passes.edges) * passes.discounts[:-1])[:, None]
+    rounding = 1e-14 * (passes.instance.sizes.value + abs(start.merit))
+    for _ in range(50):
+        trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
+        moved = trial.u - start.u
+        if (
+            trial.merit
+            >= start.merit + (weights * moved * (switching - moved * resistance / (2 * step))).sum() - rounding
+        ):
+            return trial, min(step, 1e6)
+        step /= 2
+    return state.run, 1e-6
+
+
+def textbook(state: Iteration) -> None:
+    """Average the last control with the one that maximizes the Hamiltonian (Lenhart & Workman 2007)."""
+    passes, settings = state.passes, state.settings
+    relaxation = settings.relaxation or 0.5
+    passes.penalty /= 10
+    while state.may_go_on(2000):
+        before = state.run
+        trial = passes.forward(before.u + relaxation * (_maximizer(state, *passes.backward(before)) - before.u))
+        if trial.merit == -math.inf:
+            state.trouble = f"the states overflowed in pass {len(state.history) + 1}. Try a smaller relaxation"
+            return
+        state.accept(trial)
+        change = np.abs(trial.u - before.u).sum(axis=0) / (
+            np.abs(trial.u).sum(axis=0) + 1e-9 * passes.instance.sizes.control
+        )
+        if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
+            return
+        if change.max() <= max(settings.tolerance, 0.1 * passes.miss(trial)):
+            state.reprice()
+    lower, upper = passes.instance.limits
+    undecided = (
+        np.minimum(state.run.u - lower, upper - state.run.u) > 1e-3 * (upper - lower)
+    ) & passes.instance.system.linear
+    if undecided.any():
+        name = passes.instance.system.equations.controls[int(undecided.sum(axis=0).argmax())]
+        state.trouble += (
+            f". '{name}' enters the Hamiltonian linearly and keeps jumping between its limits, as it must on a singular "
+            'arc, where this update cannot converge. Use update="projected"'
+        )
+    else:
+        state.trouble += '. Try a smaller relaxation, or update="projected"'
+
+
+def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:
+    instance, run = state.passes.instance, state.run
+    lower, upper = instance.limits
+    u = np.where(instance.system.linear & (switching != 0), np.where(switching > 0, upper, lower), run.u)
+    for _ in range(0 if instance.system.linear.all() else 40):
+        found = hamiltonian.evaluate(instance, _midway(state.passes, run, costates)._replace(u=u))
+        uphill = np.sign(found["switching"]) * instance.sizes.control
+        step = np.nan_to_num(np.where(found["curvature"] < 0, -found["switching"] / found["curvature"], uphill))
+        u, before = np.where(instance.system.linear, u, state.limited(u + step, u)), u
+        if (np.abs(u - before) < 1e-12 * instance.sizes.control).all():
+            break
+    return u
+
+
+def _midway(passes: Passes, run: Forward, costates: Array) -> Points:
+    system = passes.instance.system
+    t, z, of_z = ((values[1:] + values[:-1]) / 2 for values in (passes.edges[:, None], run.z, costates))
+    x = system.to_states(z)
+    costate = of_z / np.where(system.logs, np.maximum(x, 1e-300), 1.0)
+    return Points(t, x, costate, run.u, np.zeros((len(t), len(system.path))))
