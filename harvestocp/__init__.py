@@ -7,6 +7,7 @@ from harvestocp.errors import InfeasibleError, ModelError, SolveError, Unbounded
 from harvestocp.version import __version__
 
 if TYPE_CHECKING:
+    from harvestocp.analysis.comparison import cross_validate
     from harvestocp.model.fields import Control, State
     from harvestocp.model.modelfile import load
     from harvestocp.model.problem import Problem
@@ -28,6 +29,7 @@ _HOMES = {
     "Solution": "solution",
     "Arc": "pontryagin.arc",
     "load_solution": "output.storage",
+    "cross_validate": "analysis.comparison",
 }
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "Sweep",
     "UnboundedError",
     "__version__",
+    "cross_validate",
     "load",
     "load_solution",
     "solve_ocp",

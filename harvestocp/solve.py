@@ -41,10 +41,10 @@ def solve_ocp(
         name = type(settings).__name__.lower()
         try:
             if isinstance(settings, Sweep):
-                answer = solve_by_sweep(problem, settings, clock, start and start.trajectory())
+                answer = solve_by_sweep(problem, settings, clock, start.trajectory() if start else None)
             else:
                 answer = solve_by_collocation(
-                    problem, settings, clock, start and start.trajectory, start and start.restart
+                    problem, settings, clock, start.trajectory if start else None, start.restart if start else None
                 )
         except OutOfTime:
             raise clock.error() from None

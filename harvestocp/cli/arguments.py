@@ -53,4 +53,5 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("--toml", action="store_true", help="print its model file instead, to copy and edit")
     solve = command("solve", "find the optimal policy", "plot", "csv", "save", solves=True)
     solve.add_argument("--method", choices=["collocation", "sweep"], default="collocation")
+    command("compare", "solve by collocation and by the sweep, and compare them", "plot", solves=True)
     return parser

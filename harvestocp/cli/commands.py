@@ -77,4 +77,12 @@ def _solve(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     emit(arguments, Result(solution, solution_text.as_json(solution), solution.table, solution.plot))
 
 
-_COMMANDS = {"show": _show, "solve": _solve}
+def _compare(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    limit = inputs.time_limit(arguments)
+    with narrating():
+        comparison = ho.cross_validate(problem, ho.Collocation(time_limit=limit), ho.Sweep(time_limit=limit))
+    data = vars(comparison) | {name: solution_text.as_json(getattr(comparison, name)) for name in ("collocation", "sweep")}
+    emit(arguments, Result(comparison, data, figure=comparison.plot))
+
+
+_COMMANDS = {"show": _show, "solve": _solve, "compare": _compare}

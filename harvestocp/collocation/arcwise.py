@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.clock import Clock
-from harvestocp.collocation.conditions import DEGREE, Conditions
+from harvestocp.collocation.conditions import Conditions
+from harvestocp.collocation.junctions import Junctions
+from harvestocp.collocation.layout import DEGREE, Layout
 from harvestocp.collocation.mesh import pieces_for
 from harvestocp.collocation.newton import newton
 from harvestocp.model.numbers import Array
@@ -45,6 +47,21 @@ class Extremal:
         own = np.split(pieces, np.cumsum([len(mesh) - 1 for mesh in self.meshes])[:-1])
         return [split(mesh, counts) for mesh, counts in zip(self.meshes, own)]
 
+    def coarsened(self, tolerance: float) -> list[Array]:
+        """The meshes without the edges that a neighbouring problem is unlikely to need."""
+        meshes = []
+        for mesh, errors in zip(self.meshes, np.split(self.errors, np.cumsum([len(m) - 1 for m in self.meshes])[:-1])):
+            # A merged interval's error grows with its length to the power of the degree.
+            density = ((errors / (0.2 * tolerance)) ** (1 / DEGREE) / np.diff(mesh)).tolist()
+            kept, steepest = [0], density[0]
+            for edge in range(1, len(mesh) - 1):
+                steepest = max(steepest, density[edge])
+                if steepest * (mesh[edge + 1] - mesh[kept[-1]]) > 1:
+                    kept.append(edge)
+                    steepest = density[edge]
+            meshes.append(mesh[[*kept, -1]])
+        return meshes
+
 
 def first_meshes(instance: Instance, structure: Structure, edges: Array) -> list[Array]:
     """For each phase, shares that are fine near its ends and elsewhere follow `edges`."""
@@ -68,25 +85,25 @@ def first_meshes(instance: Instance, structure: Structure, edges: Array) -> list
 def solve_arcs(
     instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool, clock: Clock
 ) -> Extremal | None:
-    conditions = Conditions(instance, structure, meshes, guess, endless)
-    unknowns = newton(conditions, clock)
+    layout = Layout(Junctions(instance, structure, guess, endless), meshes)
+    unknowns = newton(Conditions(layout, layout.pack(guess)), clock)
     if unknowns is None:
         return None
-    times = np.where(structure.pinned, structure.times, unknowns[conditions.at_time])
-    unknowns[conditions.at_time] = times
-    curves, found = conditions.curves(unknowns), structure.retimed(times)
+    times = np.where(structure.pinned, structure.times, unknowns[layout.at_time])
+    unknowns[layout.at_time] = times
+    curves, found = layout.curves(unknowns), structure.retimed(times)
     instant = shortest_arc(instance, structure)
     extremal = Extremal(
         structure=found,
         meshes=meshes,
         trajectory=None,
-        multipliers=unknowns[conditions.at_multiplier],
-        consistent=bool(np.abs(unknowns[conditions.size :]).max(initial=0.0) < 1e-7),
+        multipliers=unknowns[layout.at_multiplier],
+        consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < 1e-7),
         errors=_errors(instance, curves),
     )
     if np.diff(times).min() < -instant or times[-1] <= instant:
         return extremal
-    lasting = np.diff(times)[conditions.phase] > 1e-4 * instant
+    lasting = np.diff(times)[layout.phase] > 1e-4 * instant
     edges = np.maximum.accumulate(np.concatenate([[0.0], curves.edges[:-1][lasting][1:], times[-1:]]))
     if np.diff(edges).min() <= 0:
         return extremal

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestocp.clock import Clock
 from harvestocp.collocation.arcwise import Extremal, first_meshes, shortest_arc, solve_arcs
-from harvestocp.collocation.conditions import HigherOrder, NoExactSolve
+from harvestocp.collocation.junctions import HigherOrder, NoExactSolve
 from harvestocp.collocation.repair import repairs, with_short_bangs
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.answer import Answer
@@ -82,25 +82,33 @@ class ExactSearch:
             if extremal.trajectory is None or len(tidy.events) < len(structure.events):
                 return [Attempt(tidy, extremal.trajectory or guess)] if tidy.end > 0 else []
             structure, guess = extremal.structure, extremal.trajectory
-            if extremal.consistent and extremal.errors.max() < 1e-3 and (mended := repairs(instance, extremal)):
-                return [Attempt(other, guess) for other in mended]
-            if longer := self._longer(extremal):
-                structure, meshes = longer
-            elif finer := extremal.refined(tolerance):
-                meshes = finer
-            else:
+            longer = self._longer(extremal)
+            finer = extremal.refined(tolerance) if extremal.errors.max() > 3 * tolerance else None
+            if not (longer or finer):
                 sized = resized(instance, guess)
                 arcs = exact_arcs(sized, guess, structure)
                 certificate = certify(sized, guess, arcs)
                 # No arc can mend a final condition that the steady state of an endless path does not meet.
                 if all(check.passed or (self.endless and check.name == FINAL) for check in certificate.checks):
-                    return Answer(sized, guess, arcs, certificate, restart=Attempt(structure, guess, meshes))
+                    return Answer(
+                        sized,
+                        guess,
+                        arcs,
+                        certificate,
+                        restart=Attempt(structure, guess, extremal.coarsened(tolerance)),
+                    )
                 self.reason = f"on the exact arcs that were found, {certificate.reason}"
                 tolerance = min(tolerance, extremal.errors.max()) / 30
                 far_off = max(check.value for check in certificate.checks) > 1e-4
-                if far_off or tolerance < 1e-13 or not (finer := extremal.refined(tolerance)):
-                    break
+                finer = None if far_off or tolerance < 1e-13 else extremal.refined(tolerance)
+            if extremal.consistent and extremal.errors.max() < 1e-3 and (mended := repairs(instance, extremal)):
+                return [Attempt(other, guess) for other in mended]
+            if longer:
+                structure, meshes = longer
+            elif finer:
                 meshes = finer
+            else:
+                break
         return []
 
     def _longer(self, extremal: Extremal) -> tuple[Structure, list[Array]] | None:

@@ -46,7 +46,7 @@ class March:
         """`edges` may cover only the beginning. `first` is the first window's solution, if that is known."""
         if self.single:
             return first or resolve(self.solver, edges, guess, effort, tolerance, most=max(6000, 2 * len(edges)))
-        instance, parts = self.solver.instance, []
+        instance, parts = self.solver.instance, list[Piecewise]()
         now, start, previous = 0.0, None, None
         while True:
             self.solver.clock.check(f"solving from t = {now:.4g} of {self.end:.4g}")

@@ -8,7 +8,7 @@ from harvestocp.collocation.arcwise import Extremal
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.detection import runs_of
-from harvestocp.pontryagin.ending import end_equalities, end_sizes, last_point, read_ending, state_only_limits
+from harvestocp.pontryagin.ending import end_equalities, end_sizes, last_point, read_ending
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.laws import independent_rows
 from harvestocp.pontryagin.structure import FREE, LOWER, UPPER, Structure
@@ -23,7 +23,7 @@ def with_ending(instance: Instance, structure: Structure, guess: Trajectory, tou
     numbers, system = instance.numbers, instance.system
     ending = read_ending(instance, last_point(instance, guess))
     touched = ending.excess > -touching
-    touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(state_only_limits(system), dtype=int)] == 1
+    touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(system.state_only, dtype=int)] == 1
     limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
     pinned = abs(limit - structure.end) < 1e-5 * structure.end
     return structure.but(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Numbers:
     discount: float
     shortest: float
     longest: float
+    derived: dict[str, Any] = field(default_factory=dict)  # what a solver has worked out from these numbers
 
 
 def evaluate_numbers(equations: Equations, parameters: Mapping[str, Any]) -> Numbers:
@@ -106,7 +107,9 @@ def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float
     trials = inside_limits(numbers.lower, numbers.upper, shares)
     start = dict(zip(equations.states, numbers.initial))
     results = equations.tape.evaluate(values | start | dict(zip(equations.controls, trials.T)) | {"t": 0.0})
-    formulas = [(("states", name, "rate"), f"the rate of {name}", node) for name, node in zip(start, equations.rates)]
+    formulas: list[tuple[Key, str, int]] = [
+        (("states", name, "rate"), f"the rate of {name}", node) for name, node in zip(start, equations.rates)
+    ]
     formulas.append((equations.payoff_key, "the payoff", equations.payoff))
     for constraint in (*equations.path, *equations.integral):
         formulas += [(constraint.key, constraint.label, side) for side in (constraint.left, constraint.right)]

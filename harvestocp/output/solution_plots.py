@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from harvestocp.output.page import shown
@@ -23,6 +24,7 @@ SHADES = {
     "chattering": "#f5b8c4",
     "indifferent": "#e8e8e8",
 }
+_OVERLAY: dict[str, Any] = {"color": colour(1), "linewidth": 1.1, "linestyle": (0, (3, 2))}
 _MOST_PANELS = 5  # of states, and likewise of controls; more share one panel
 
 
@@ -43,34 +45,23 @@ def shown_horizon(solution: Solution) -> float:
     return 2.5 * settled or float(solution.t[-1])
 
 
-def plot_solution(solution: Solution) -> Figure:
+def plot_solution(solution: Solution, overlay: Solution | None = None) -> Figure:
     problem, end = solution.problem, shown_horizon(solution)
-    states, controls = groups_of(list(solution.states)), groups_of(list(solution.controls))
-    figure, axes = panels(len(states) + len(controls), 2, problem.title, sharex=True)
-    times = plot_times(solution.t, end)
-    for (left, right), names in zip(axes, states):
-        draw(left, times, solution.states, names, label(problem, names[0]) if len(names) == 1 else "states")
-        draw(
-            right,
-            times,
-            solution.costates,
-            names,
-            f"shadow price\nof {names[0]}" if len(names) == 1 else "shadow prices",
-        )
-    kinds: dict[str, None] = {}
-    for (left, right), names in zip(axes[len(states) :], controls):
-        single = len(names) == 1
-        draw(left, times, solution.controls, names, label(problem, names[0]) if single else "controls", INK)
-        draw(
-            right,
-            times,
-            solution.switching,
-            names,
-            f"switching\nfunction of {names[0]}" if single else "switching functions",
-            INK,
-        )
-        right.axhline(0, color=GREY, linewidth=0.6, zorder=1.5)
-        if single:
+    rows = [(names, "states", "costates", "shadow price") for names in groups_of(list(solution.states))]
+    rows += [(names, "controls", "switching", "switching function") for names in groups_of(list(solution.controls))]
+    figure, axes = panels(len(rows), 2, problem.title, sharex=True)
+    times, kinds = plot_times(solution.t, end), dict[str, None]()
+    for (left, right), (names, series, derived, meaning) in zip(axes, rows):
+        single, ink = len(names) == 1, INK if series == "controls" else colour(0)
+        draw(left, times, getattr(solution, series), names, label(problem, names[0]) if single else series, ink)
+        draw(right, times, getattr(solution, derived), names, f"{meaning}\nof {names[0]}" if single else f"{meaning}s", ink)
+        if overlay:
+            own = plot_times(overlay.t, end)
+            for axis, curves in ((left, getattr(overlay, series)), (right, getattr(overlay, derived))):
+                axis.plot(own, np.array([curves[name](own) for name in names]).T, **_OVERLAY)
+        if series == "controls":
+            right.axhline(0, color=GREY, linewidth=0.6, zorder=1.5)
+        if series == "controls" and single:
             arcs = [arc for arc in solution.arcs[names[0]] if arc.start < end]
             kinds |= dict.fromkeys(arc.kind for arc in arcs)
             _clip_steep(right, solution, names[0], times)
@@ -79,16 +70,13 @@ def plot_solution(solution: Solution) -> Figure:
     for axis in axes[-1]:
         axis.set(xlabel="time", xlim=(-0.015 * end, 1.015 * end))
     figure.align_ylabels()
-    verdict = "verified" if solution.certificate.verified else "not verified"
-    summary = f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"
-    handles = [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
-    figure.legend(
-        handles=[*handles, Patch(visible=False, label=summary)],
-        loc="outside lower center",
-        ncols=8,
-        frameon=False,
-        fontsize=9,
-    )
+    handles: list[Any] = [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
+    if overlay:
+        handles += [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **_OVERLAY)]
+    else:
+        verdict = "verified" if solution.certificate.verified else "not verified"
+        handles.append(Patch(visible=False, label=f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize=9)
     return figure
 
 

@@ -45,7 +45,7 @@ def approximate_arcs(instance: Instance, trajectory: Trajectory, cells: Cells) -
                 own = _overlaid(own, "indifferent", [(arc.start, arc.end)])  # many controls earn the same here
             elif law.derivatives(control) > 2:
                 beside = [side is not None and side.kind in ("lower", "upper") for side in (before, after)]
-                chattering += _ringing(instance, cells, control, arc, *beside)
+                chattering += _ringing(instance, cells, control, arc, *beside) + _cascades(instance, own, arc)
         arcs.append(_overlaid(own, "chattering", chattering))
     return _finished(trajectory, arcs)
 
@@ -109,6 +109,18 @@ def _convex(instance: Instance, trajectory: Trajectory, arcs: list[Arc], control
     convex = [arc for arc, value in zip(inner, curvature) if value > 0]
     near = 0.5 / instance.sizes.rate
     return [(one.start, other.end) for one, other in itertools.pairwise(convex) if other.start - one.end < near]
+
+
+def _cascades(instance: Instance, arcs: list[Arc], singular: Arc) -> list[tuple[float, float]]:
+    """The ever shorter bang arcs that lead into a singular arc of higher order, and out of it."""
+    spans = []
+    for side in ([arc for arc in reversed(arcs) if arc.end <= singular.start], [arc for arc in arcs if arc.start >= singular.end]):
+        brief = [(arc.end - arc.start) * instance.sizes.rate < 0.6 for arc in side[:-1]]
+        reached = 0
+        while any(brief[reached : reached + 2]):
+            reached += 1
+        spans += [(arc.start, arc.end) for arc in side[:reached] if arc.kind in ("lower", "upper")]
+    return spans
 
 
 def _ringing(

@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
@@ -18,11 +17,10 @@ from harvestocp.pontryagin.checks import Certificate, Check
 from harvestocp.pontryagin.curvature import hamiltonian_gain, second_order
 from harvestocp.pontryagin.ending import end_equalities, last_point, read_ending
 from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.kernel import Kernel
-from harvestocp.pontryagin.piecewise import basis, gauss, split
-from harvestocp.pontryagin.replay import value_beyond
+from harvestocp.pontryagin.piecewise import gauss
+from harvestocp.pontryagin.reintegration import reintegrate
 from harvestocp.pontryagin.seasons import breaks
-from harvestocp.pontryagin.trajectory import INSIDE, Points, Trajectory
+from harvestocp.pontryagin.trajectory import Points, Trajectory
 
 FINAL = "final and integral constraints"
 TOLERANCE = 1e-7
@@ -40,7 +38,7 @@ class _Sample:
     kinds: Array
 
     def of_kind(self, *kinds: str) -> Array:
-        return np.isin(np.arange(len(KINDS)), [KINDS.index(kind) for kind in kinds])[self.kinds]
+        return np.array([kind in kinds for kind in KINDS])[self.kinds]
 
 
 def certify(instance: Instance, trajectory: Trajectory, arcs: list[list[Arc]], inexact: str = "") -> Certificate:
@@ -53,7 +51,7 @@ def certify(instance: Instance, trajectory: Trajectory, arcs: list[list[Arc]], i
     ]
     sample = _Sample(points, hamiltonian.evaluate(instance, points), np.column_stack(kinds))
     with np.errstate(all="ignore"):
-        dynamics, objective = _reintegrate(instance, trajectory)
+        dynamics, objective = reintegrate(instance, trajectory)
         values = {"dynamics": dynamics, "objective": objective}
         values |= _feasibility(instance, sample)
         values |= _first_order(instance, trajectory, sample)
@@ -76,63 +74,6 @@ def certify(instance: Instance, trajectory: Trajectory, arcs: list[list[Arc]], i
 
 def _worst(values: Array) -> float:
     return float(np.max(values, initial=0.0))
-
-
-def _reintegrate(instance: Instance, trajectory: Trajectory) -> tuple[float, float]:
-    """Integrate short pieces, each from the reported state, and compare where they end and what they earn.
-
-    In one piece from t = 0, rounding would swamp any right answer that is unstable without feedback, such as a
-    quota on a stock below its MSY level. Each gap between pieces is charged to the objective at its shadow price.
-    """
-    system, sizes, n = instance.system, instance.sizes, instance.system.n
-    spans = np.diff(trajectory.edges) * sizes.rate
-    pieces = trajectory.on(split(trajectory.edges, np.ceil(spans / max(1.5, spans.sum() / 3000))))
-    edges, widths, controls = pieces.edges, np.diff(pieces.edges)[:, None], pieces.controls
-    terms = system.terms()
-    kernel = system.once(
-        "dynamics",
-        lambda: Kernel(
-            [system.t, system.z, system.u, system.p],
-            **dict(zip(("rates", "payoff"), system.in_working(terms.working_rates, terms.payoff))),
-        ),
-    )
-    scale = np.append(instance.working_size, sizes.flow / sizes.rate)
-    starts = pieces.working.at(np.array([0.0, 1.0]))
-    following = np.vstack([starts[1:, 0], starts[-1:, 1]])
-    calls = 0
-
-    def slopes(share: float, flat: Array) -> Array:
-        nonlocal calls
-        calls += 1
-        u = np.clip(basis(np.array(share), controls.size) @ controls.coefficients, *instance.limits)
-        elapsed = widths * min(max(share, INSIDE), 1 - INSIDE)
-        found = kernel(
-            edges[:-1, None] + elapsed, starts[:, 0] + flat.reshape(-1, n + 1)[:, :n] * scale[:n], u, instance.p
-        )
-        result = (
-            np.hstack([found["rates"], np.exp(-instance.discount * elapsed) * found["payoff"]]) * widths / scale
-        ).ravel()
-        if calls > 20_000 or not np.isfinite(result).all():
-            raise FloatingPointError
-        return np.asarray(result)
-
-    try:
-        run = solve_ivp(
-            slopes, (0, 1), np.zeros(len(widths) * (n + 1)), "DOP853", rtol=1e-11, atol=1e-12, first_step=0.3
-        )
-    except FloatingPointError:
-        return math.inf, math.inf
-    changes = run.y[:, -1].reshape(-1, n + 1) * scale
-    gaps = np.vstack([system.to_working(instance.start) - starts[0, 0], starts[:, 0] + changes[:, :n] - following])
-    joints = pieces(edges)
-    discounts = np.exp(-instance.discount * edges)
-    worth = (joints.costate * np.where(system.logs, joints.x, 1.0) * gaps).sum(axis=1)
-    beyond = value_beyond(instance, trajectory)
-    earned = discounts[:-1] @ changes[:, n] + discounts @ worth + beyond
-    gross = discounts[:-1] @ np.abs(changes[:, n]) + abs(beyond) + 1e-3 * sizes.value
-    return _worst(np.abs(gaps) / instance.working_size) if run.success else math.inf, abs(
-        earned - trajectory.objective
-    ) / gross
 
 
 def _feasibility(instance: Instance, sample: _Sample) -> dict[str, float]:

@@ -22,7 +22,7 @@ def second_order(instance: Instance, points: Points, free: Array) -> dict[str, f
     some = free.any(axis=1)
     if not some.any():
         return {}
-    points, free = points.take(some), free[some]
+    points, free = points.take(np.flatnonzero(some)), free[some]
     found = system.once("second order", lambda: _kernel(system))(*points, instance.p)
     both = free[:, :, None] & free[:, None, :]
     hessian, coupling, kelley = (

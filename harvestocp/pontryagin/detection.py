@@ -172,9 +172,8 @@ class _Group:
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
 
     def _smeared(self, start: int, end: int) -> bool:
-        """Whether a run is one switch, spread over intervals too short for the optimizer to care."""
-        longest = self.time_scale if end - start <= 8 else 0.1 * self.time_scale
-        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > longest:
+        """Whether a run is one switch, spread out because the objective hardly cares."""
+        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > self.time_scale:
             return False
         steps = np.diff(self.u[start - 1 : end + 1], axis=0)
         return bool(np.all(np.abs(steps.sum(axis=0)) >= 0.9 * np.abs(steps).sum(axis=0)))

@@ -26,27 +26,21 @@ class Ending:
     horizon_value: float  # the gain, in current value, from a horizon longer by one unit of time
 
 
-def state_only_limits(system: System) -> list[int]:
-    """The path constraints that name no control. They hold at the end too, and may bind there alone."""
-    return np.flatnonzero(~system.path_controls.any(axis=1)).tolist()
-
-
 def end_conditions(system: System) -> SX:
     terms = system.terms()
-    return ca.vertcat(terms.final, *(terms.path[index] for index in state_only_limits(system)))
+    return ca.vertcat(terms.final, *(terms.path[index] for index in system.state_only))
 
 
 def end_equalities(system: System) -> Array:
-    return np.concatenate([system.final_equal, system.path_equal[state_only_limits(system)]])
+    return np.concatenate([system.final_equal, system.path_equal[system.state_only]])
 
 
 def end_sizes(instance: Instance) -> Array:
-    return np.concatenate([instance.sizes.final, instance.sizes.path[state_only_limits(instance.system)]])
+    return np.concatenate([instance.sizes.final, instance.sizes.path[instance.system.state_only]])
 
 
 def last_point(instance: Instance, trajectory: Trajectory) -> Points:
-    last = trajectory(trajectory.edges[-1:])
-    return instance.admissible(last._replace(t=last.t * (1 - 1e-13)))
+    return instance.admissible(trajectory.last)
 
 
 def read_ending(instance: Instance, point: Points, touching: float = 1e-7) -> Ending:
@@ -58,11 +52,11 @@ def read_ending(instance: Instance, point: Points, touching: float = 1e-7) -> En
     excess, equal = found["conditions"] / sizes, end_equalities(system)
     scale = instance.sizes.costate + np.abs(point.costate[0])
     wanted = (found["terminal_x"] - point.costate[0]) / scale
-    used = np.concatenate([np.flatnonzero(equal | (excess > -touching)), np.flatnonzero(equal)])
-    signs = np.where(np.arange(len(used)) < len(used) - equal.sum(), 1.0, -1.0)
-    columns = (found["conditions_x"][used] * signs[:, None] / scale).T
-    multipliers = np.zeros(len(sizes))
-    if len(used) and np.isfinite(wanted).all() and np.isfinite(columns).all():
+    multipliers, binding = np.zeros(len(sizes)), equal | (excess > -touching)
+    if binding.any() and np.isfinite(wanted).all() and np.isfinite(found["conditions_x"][binding]).all():
+        used = np.concatenate([np.flatnonzero(binding), np.flatnonzero(equal)])  # an equality may push either way
+        signs = np.where(np.arange(len(used)) < binding.sum(), 1.0, -1.0)
+        columns = (found["conditions_x"][used] * signs[:, None] / scale).T
         lengths = np.linalg.norm(columns, axis=0) + 1e-300
         np.add.at(multipliers, used, signs * nnls(columns / lengths, wanted)[0] / lengths)
     miss = wanted - multipliers @ found["conditions_x"] / scale

@@ -72,7 +72,7 @@ class Instance:
         return exact[0] + hair[0], exact[1] - hair[1]
 
     def admissible(self, points: Points) -> Points:
-        return points._replace(u=np.clip(points.u, *self.limits))
+        return Points(*points[:3], np.minimum(np.maximum(points.u, self.limits[0]), self.limits[1]), points.multiplier)
 
     def with_sizes(self, sizes: Sizes) -> "Instance":
         return dataclasses.replace(self, sizes=sizes)
@@ -83,7 +83,8 @@ def start_of(system: System, numbers: Numbers) -> Array:
 
 
 def system_of(problem: Problem) -> System:
-    logs = positive_stocks(problem)
+    derived = problem._numbers.derived
+    logs = derived["logs"] = derived.get("logs") or positive_stocks(problem)
     built = problem._equations.built
     if logs not in built:
         built[logs] = System(problem._equations, logs)
@@ -94,14 +95,12 @@ def system_of(problem: Problem) -> System:
 def positive_stocks(problem: Problem) -> tuple[bool, ...]:
     """Which states start positive and can never reach zero, because their rate vanishes at least as fast as they do."""
     equations, numbers = problem._equations, problem._numbers
-    random, count, trials = np.random.default_rng(0), len(equations.states), 6
-    x = np.where(numbers.initial == 0, 1.0, numbers.initial) * random.uniform(0.5, 1.5, (1, 1, trials, count))
-    vanishing = np.array([1e-60, 1e-120])[:, None, None, None]
-    x = x * np.where(np.eye(count, dtype=bool)[None, :, None, :], vanishing, 1.0)
-    u = inside_limits(numbers.lower, numbers.upper, random.uniform(0.05, 0.95, (trials, len(equations.controls))))
+    factors, shares, times = _trial_points(len(equations.states), len(equations.controls))
+    x = np.where(numbers.initial == 0, 1.0, numbers.initial) * factors
+    u = inside_limits(numbers.lower, numbers.upper, shares)
     values = dict(zip(equations.parameters, numbers.parameters)) | dict(zip(equations.controls, u.T))
     values |= dict(zip(equations.states, np.moveaxis(x, -1, 0)))
-    results = equations.tape.evaluate(values | {"t": random.uniform(0, min(numbers.longest, 10.0), trials)})
+    results = equations.tape.evaluate(values | {"t": times * min(numbers.longest, 10.0)})
     logs = []
     for index, node in enumerate(equations.per_capita):
         near, nearer = np.abs(np.broadcast_to(results[node], x.shape[:-1])[:, index])
@@ -111,19 +110,28 @@ def positive_stocks(problem: Problem) -> tuple[bool, ...]:
     return tuple(logs)
 
 
+@functools.lru_cache(maxsize=8)
+def _trial_points(states: int, controls: int) -> tuple[Array, Array, Array]:
+    """Factors on the start, by (how near zero, vanishing state, trial, state); shares of the controls; and of time."""
+    random, trials = np.random.default_rng(0), 6
+    vanishing = np.where(np.eye(states, dtype=bool)[None, :, None, :], np.array([1e-60, 1e-120])[:, None, None, None], 1.0)
+    return vanishing * random.uniform(0.5, 1.5, (trials, states)), random.uniform(0.05, 0.95, (trials, controls)), random.random(trials)
+
+
 def _timed(problem: Problem, index: int) -> bool:
     """Whether the rate has a term that is divided by the state and switched by time or by a condition.
 
     Such a term, like a quota that opens in year 20, may vanish at every trial point and still empty the stock.
     """
-    equations = problem._equations
+    equations, switches = problem._equations, ("step", "sign", "floor", "where", "min", "max")
     tape, state = equations.tape, equations.tape.name(equations.states[index])
+    if not any(node.op in switches for node in tape.nodes):
+        return False
     divided = [
         tape.nodes[node].args[0]
         for node in set(tape.needed_by(equations.per_capita[index])) - set(tape.needed_by(equations.rates[index]))
         if tape.nodes[node].op == "/" and tape.nodes[node].args[1] == state
     ]
-    switches = ("step", "sign", "floor", "where", "min", "max")
     return any(tape.nodes[node].op in switches for node in tape.needed_by(*divided))
 
 

@@ -1,7 +1,8 @@
 """Small CasADi functions of one point, evaluated on many points at once."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,6 +23,14 @@ def nonzeros(matrix: SX) -> tuple[SX, Array, Array]:
     return entries, np.array(rows, dtype=int), np.array(columns, dtype=int)
 
 
+class Bound(NamedTuple):
+    """The inputs to write into, all outputs in one row, and what to call in between."""
+
+    inputs: list[Array]
+    result: Array
+    evaluate: Callable[[], None]
+
+
 class Kernel:
     """Calls go through CasADi's raw buffers, which costs a few microseconds in place of a conversion per entry.
 
@@ -29,40 +38,53 @@ class Kernel:
     """
 
     def __init__(self, inputs: Sequence[SX], **outputs: SX) -> None:
-        self._inputs = np.cumsum([0, *(symbol.numel() for symbol in inputs)])
+        self._inputs = list(itertools.accumulate((symbol.numel() for symbol in inputs), initial=0))
         self._outputs: dict[str, tuple[slice, tuple[int, ...]]] = {}
         parts, start = [], 0
         for name, output in outputs.items():
             matrix = ca.SX(output[0] if isinstance(output, list) else output)
-            shape = matrix.shape if isinstance(output, list) else (matrix.numel(),)
+            shape = matrix.shape if isinstance(output, list) else ()
             self._outputs[name] = slice(start, start + matrix.numel()), shape
             parts.append(ca.vec(matrix.T))
             start += matrix.numel()
         self._width = start
         self._function = ca.Function("kernel", [column(inputs)], [ca.densify(column(parts))])
+        self._recent: dict[int, Bound] = {}
 
     def __call__(self, *arguments: Any) -> dict[str, Array]:
         """Arguments of shape (points, size) vary from point to point; the others are shared."""
-        count = next((len(argument) for argument in arguments if np.ndim(argument) == 2), 1)
-        packed = np.empty((count, self._inputs[-1]))
-        for argument, start, end in zip(arguments, self._inputs[:-1], self._inputs[1:], strict=True):
-            packed[:, start:end] = argument
-        result = np.empty((count, self._width))
-        if result.size:
-            buffer, run = (self._function.map(count) if count > 1 else self._function).buffer()
-            buffer.set_arg(0, packed.reshape(-1).data)
-            buffer.set_res(0, result.reshape(-1).data)
-            run()
-        return {name: result[:, place].reshape(count, *shape) for name, (place, shape) in self._outputs.items()}
+        count = 1
+        for argument in arguments:
+            if getattr(argument, "ndim", 0) == 2:
+                count = len(argument)
+                break
+        if not (bound := self._recent.get(count)):
+            bound = self.bound(count)
+            if len(self._recent) > 20:
+                self._recent.clear()
+            if bound.result.size < 100_000:
+                self._recent[count] = bound
+        for place, argument in zip(bound.inputs, arguments, strict=True):
+            place[...] = argument
+        bound.evaluate()
+        result = bound.result.reshape(count, self._width).copy()
+        return {
+            name: result[:, place].reshape(count, *shape) if shape else result[:, place]
+            for name, (place, shape) in self._outputs.items()
+        }
 
-    def bound(self) -> tuple[list[Array], Array, Callable[[], None]]:
-        """For tight loops over one point: the inputs to write into, all outputs in a row, and what to call."""
-        packed, result = np.zeros(self._inputs[-1]), np.zeros(self._width)
-        buffer, run = self._function.buffer()
-        buffer.set_arg(0, packed.data)
+    def bound(self, count: int | None = None) -> Bound:
+        """For tight loops, over `count` points or a single one."""
+        packed = np.zeros((*([] if count is None else [count]), self._inputs[-1]))
+        result = np.zeros((1 if count is None else count) * self._width)
+        inputs = [packed[..., start:end] for start, end in itertools.pairwise(self._inputs)]
+        if not result.size:
+            return Bound(inputs, result, lambda: None)
+        buffer, run = (self._function.map(count) if count and count > 1 else self._function).buffer()
+        buffer.set_arg(0, packed.reshape(-1).data)
         buffer.set_res(0, result.data)
 
         def evaluate(_alive: Any = (buffer, packed, result)) -> None:
             run()
 
-        return np.split(packed, self._inputs[1:-1]), result, evaluate
+        return Bound(inputs, result, evaluate)

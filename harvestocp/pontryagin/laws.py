@@ -28,10 +28,18 @@ class Linearized:
     """Equations in the canonical variables, with their sparse Jacobian."""
 
     def __init__(self, canonical: "Canonical", equations: SX, extra: SX | None = None) -> None:
-        variables = [canonical.variables] if extra is None else [canonical.variables, extra]
-        entries, self.rows, self.columns = nonzeros(ca.jacobian(equations, column(variables)))
-        self.shape = equations.numel(), column(variables).numel()
-        self._kernel = Kernel([*variables, canonical.settings], values=equations, entries=entries)
+        variables = canonical.variables if extra is None else ca.vertcat(canonical.variables, extra)
+        entries, self.rows, self.columns = nonzeros(ca.jacobian(equations, variables))
+        self.shape = equations.numel(), variables.numel()
+        self._inputs, self._equations = [variables, canonical.settings], equations
+        self._kernel = Kernel(self._inputs, values=equations, entries=entries)
+
+    @functools.cached_property
+    def _values_only(self) -> Kernel:
+        return Kernel(self._inputs, values=self._equations)
+
+    def values(self, *arguments: Array) -> Array:
+        return self._values_only(*arguments)["values"]
 
     def __call__(self, *arguments: Array) -> tuple[Array, Array]:
         found = self._kernel(*arguments)
@@ -138,7 +146,8 @@ def _derive(instance: Instance, opened: Array, settings: Array, near: Array) -> 
     items = np.flatnonzero(opened)
     waiting = [int(item) for item in np.concatenate([items[items >= system.m], items[items < system.m]])]
     settled: list[int] = []
-    invariants, tags = [], []
+    invariants: list[SX] = []
+    tags: list[tuple[int, int]] = []
     unknowns = 1 + 2 * system.n + items
     for level in range(_DEEPEST + 1):
         equations = Linearized(form, column(rows + invariants))

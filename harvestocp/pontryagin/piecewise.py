@@ -24,20 +24,28 @@ def radau(count: int) -> tuple[Array, Array]:
     return nodes, to_coefficients(nodes)[0]
 
 
-def basis(shares: Array, size: int) -> Array:
+def basis(shares: Array | float, size: int) -> Array:
     """The first `size` Legendre polynomials on [0, 1], one row for each point."""
-    position = 2 * np.asarray(shares, dtype=float) - 1
-    values = np.ones((size, *position.shape))
-    if size > 1:
-        values[1] = position
+    position = 2 * shares - 1
+    values = [position * 0 + 1.0, position]
     for k in range(2, size):
-        values[k] = (2 - 1 / k) * position * values[k - 1] - (1 - 1 / k) * values[k - 2]
-    return values.T
+        values.append((2 - 1 / k) * position * values[-1] - (1 - 1 / k) * values[-2])
+    return np.array(values[:size]).T
+
+
+@functools.lru_cache(maxsize=64)
+def _basis_at(shares: bytes, size: int) -> Array:
+    return basis(np.frombuffer(shares), size)
+
+
+@functools.lru_cache(maxsize=64)
+def _fit_at(nodes: bytes) -> Array:
+    return np.linalg.inv(_basis_at(nodes, len(nodes) // 8))
 
 
 def to_coefficients(nodes: Array) -> Array:
     """The matrix that takes values at the nodes to Legendre coefficients."""
-    return np.linalg.inv(basis(nodes, len(nodes)))
+    return _fit_at(nodes.tobytes())
 
 
 def slopes(shares: Array, size: int) -> Array:
@@ -47,7 +55,7 @@ def slopes(shares: Array, size: int) -> Array:
 
 def times_in(edges: Array, shares: Array) -> Array:
     """The time at each share of each interval."""
-    return np.asarray(edges[:-1, None] + np.diff(edges)[:, None] * shares)
+    return np.asarray(edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * shares)
 
 
 def split(edges: Array, pieces: Array) -> Array:
@@ -87,17 +95,17 @@ class Piecewise:
 
     def __call__(self, times: Array) -> Array:
         """Values at a vector of times; outside the mesh they stay at their end values, or drift."""
-        index = np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.edges) - 2)
+        index = self.edges[1:-1].searchsorted(times, side="right")
         start, end = self.edges[index], self.edges[index + 1]
-        shares = (np.clip(times, start, end) - start) / (end - start)
-        values = np.einsum("pk,pkc->pc", basis(shares, self.size), self.coefficients[index])
+        shares = (np.minimum(np.maximum(times, start), end) - start) / (end - start)
+        values = (basis(shares, self.size)[:, None, :] @ self.coefficients[index])[:, 0]
         if self.drift is not None:
             values += np.clip(times - self.edges[-1], 0, 1e200)[:, None] * self.drift
         return np.asarray(values)
 
     def at(self, shares: Array) -> Array:
         """Values at the same shares of every interval: interval, share, column."""
-        return np.asarray(basis(shares, self.size) @ self.coefficients)
+        return np.asarray(_basis_at(shares.tobytes(), self.size) @ self.coefficients)
 
     def on(self, edges: Array) -> "Piecewise":
         """The same functions on another mesh; exactly so where it refines this one."""

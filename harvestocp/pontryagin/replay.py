@@ -87,6 +87,8 @@ def replay(instance: Instance, plan: Trajectory, final_costate: Array, clock: Cl
 
 def value_beyond(instance: Instance, trajectory: Trajectory) -> float:
     """The present value of the terminal payoff, or of an endless trajectory's steady state."""
+    if not trajectory.endless and instance.system.terms().terminal.is_zero():
+        return 0.0
     last, discount = last_point(instance, trajectory), instance.discount
     if not trajectory.endless:
         value = read_ending(instance, last).terminal

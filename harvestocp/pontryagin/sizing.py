@@ -41,17 +41,17 @@ def measure(
     span = numbers.upper - numbers.lower
     used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
     # A range counts in full unless the policy stays in a tiny part of it.
-    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, 10 * np.median(used, axis=0))), control)
+    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, 10 * _middle(used))), control)
     control = _positive(np.where(np.isfinite(span), control, np.maximum(_mean(used, widths), 1e-3 * control)))
 
     kernel = system.once("sizing", lambda: _kernel(system))
     found = {k: _finite(v) for k, v in kernel(points.t, points.x, points.u, numbers.parameters, state, control).items()}
     duration = float(widths.sum())
     weights = widths * np.exp(-max(numbers.discount, 0.0) * (points.t[:, 0] - points.t[0, 0]))
-    sample = slice(None, None, max(1, len(widths) // 15))
+    sample = slice(None, None, max(1, len(widths) // 9))
     relaxation = np.abs(np.linalg.eigvals(found["jacobian"][sample])).max(axis=1)
     speed = (np.abs(found["working_rates"][sample]) / np.where(system.logs, 1.0, state)).max(axis=1)
-    rate = max(float(np.median(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
+    rate = max(float(_middle(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
     payoff = float(_mean(found["payoff"][:, 0], weights))
     gross = float(_mean(np.abs(found["level"][:, 0]), weights))
     if system.equations.free_horizon or not payoff:
@@ -69,7 +69,7 @@ def measure(
         costate=np.maximum(worth, 1e-2 * worth.max()) / state,
         path=_positive(_mean(found["path"], widths)),
         final=_positive(found["final"][-1]),
-        margin=_positive(_mean(np.minimum(margins, 10 * np.quantile(margins, 0.9, axis=0)), widths)),
+        margin=_positive(_mean(np.minimum(margins, 10 * _middle(margins, 0.9)), widths)),
         flow=max(gross + moving, 1e-3 * value / weights.sum()),
         value=float(value),
         rate=rate,
@@ -78,6 +78,10 @@ def measure(
 
 def _mean(values: Array, weights: Array) -> Array:
     return np.asarray(weights @ values / weights.sum())
+
+
+def _middle(values: Array, share: float = 0.5) -> Array:
+    return np.asarray(np.sort(values, axis=0)[int(share * len(values))])
 
 
 def _finite(values: Array) -> Array:

@@ -103,6 +103,8 @@ class System:
         self.piecewise_linear = linear(self.terms("branched")) if self.kinks else self.linear
         self.path_controls = np.zeros((len(self.path), self.m), dtype=bool)  # which constraint names which control
         self.path_controls[ca.jacobian_sparsity(terms.path, self.u).get_triplet()] = True
+        # Constraints that name no control hold at the end too, and may bind there alone.
+        self.state_only: list[int] = np.flatnonzero(~self.path_controls.any(axis=1)).tolist()
         self.path_varies = np.array(
             [ca.depends_on(g, ca.vertcat(self.t, self.x)) for g in ca.vertsplit(terms.path)][: len(self.path)],
             dtype=bool,

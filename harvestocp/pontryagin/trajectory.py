@@ -1,9 +1,8 @@
 """A candidate answer: states, controls, costates and constraint multipliers as functions of time."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.piecewise import Piecewise, times_in
@@ -56,12 +55,19 @@ class Trajectory:
     def controls(self) -> Piecewise:
         return self.curves.columns(slice(2 * self.system.n, 2 * self.system.n + self.system.m))
 
+    @functools.cached_property
+    def last(self) -> Points:
+        """The end, on this side of any jump in time."""
+        return self._points(self.edges[-1:] * (1 - 1e-13), self.curves.coefficients[-1:].sum(axis=1))
+
     def __call__(self, times: Array) -> Points:
         return self._points(times, self.curves(times))
 
     def at(self, shares: Array) -> Points:
         """The same shares of every interval, interval by interval."""
-        times = times_in(self.edges, np.clip(shares, INSIDE, 1 - INSIDE)).ravel()
+        times = times_in(
+            self.edges, INSIDE + shares * (1 - 2 * INSIDE) if self.system.time_switches else shares
+        ).ravel()
         return self._points(times, self.curves.at(shares).reshape(len(times), -1))
 
     def on(self, edges: Array) -> "Trajectory":

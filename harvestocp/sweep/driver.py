@@ -61,10 +61,11 @@ def solve_by_sweep(problem: Problem, settings: Sweep, clock: Clock, guess: Traje
     start = guess or seed
     u = np.clip(start.controls((edges[1:] + edges[:-1]) / 2 * start.edges[-1] / horizon), *instance.limits)
     state = _converge(instance, edges, u, settings, clock, None)
-    # The grid is halved until that no longer pays.
+    # The grid is refined until that no longer pays.
     while not (settings.steps or settings.update == "textbook" or state.trouble) and len(edges) < _MOST_STEPS / 2:
-        coarse, edges = state, split(edges, np.full(len(edges) - 1, 2))
-        state = _converge(instance, edges, np.repeat(coarse.run.u, 2, axis=0), settings, clock, coarse)
+        coarse, pieces = state, _pieces(instance, edges, state.run.u)
+        edges = split(edges, pieces)
+        state = _converge(instance, edges, np.repeat(coarse.run.u, pieces, axis=0), settings, clock, coarse)
         if abs(state.run.objective - coarse.run.objective) < 10 * settings.tolerance * state.passes.scale(state.run):
             break
     history = state.history
@@ -79,6 +80,14 @@ def solve_by_sweep(problem: Problem, settings: Sweep, clock: Clock, guess: Traje
     if state.trouble:
         raise SolveError(f"the sweep did not converge: {state.trouble}.", answer, history)
     return answer
+
+
+def _pieces(instance: Instance, edges: Array, u: Array) -> Array:
+    """Halve every step, and go finer where the control jumps: a switch within a step costs the most."""
+    jumps = (np.abs(np.diff(u, axis=0)) / instance.sizes.control).max(axis=1) > 0.15
+    widths = np.diff(edges)
+    beside = np.append(jumps, False) | np.append(False, jumps)
+    return np.asarray(np.ceil(widths / (widths.max() / np.where(beside, 6, 2)) - 1e-6), dtype=int)
 
 
 def _converge(

@@ -68,7 +68,11 @@ class Passes:
 
     def miss(self, run: Forward) -> float:
         """How far the final conditions are from being met, or from being paid for only where they bind."""
-        return float(np.abs(self.prices(run.excess) - self.multipliers).max(initial=0.0)) / self.penalty
+        return float(self.misses(run).max(initial=0.0))
+
+    def misses(self, run: Forward) -> Array:
+        slack_allowed = np.where(self.instance.system.final_equal, -np.inf, -self.multipliers / self.penalty)
+        return np.asarray(np.abs(np.maximum(run.excess, slack_allowed)))
 
     def backward(self, run: Forward) -> tuple[Array, Array]:
         """The mean switching function on each step, and the costates of z at the edges."""

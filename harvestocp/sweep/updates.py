@@ -101,7 +101,7 @@ def projected(state: Iteration) -> None:
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
     if passes.miss(state.run) > 1e-3:
-        worst = int(np.abs(passes.prices(state.run.excess) - passes.multipliers).argmax())
+        worst = int(passes.misses(state.run).argmax())
         state.trouble += f", and it still missed '{passes.instance.system.final[worst].label}'"
 
 
@@ -139,7 +139,7 @@ def textbook(state: Iteration) -> None:
     """Average the last control with the one that maximizes the Hamiltonian (Lenhart & Workman 2007)."""
     passes, settings = state.passes, state.settings
     relaxation = settings.relaxation or 0.5
-    passes.penalty /= 10
+    secant = _Secant(passes)
     while state.may_go_on(2000):
         before = state.run
         trial = passes.forward(before.u + relaxation * (_maximizer(state, *passes.backward(before)) - before.u))
@@ -152,8 +152,9 @@ def textbook(state: Iteration) -> None:
         )
         if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
             return
-        if change.max() <= max(settings.tolerance, 0.1 * passes.miss(trial)):
-            state.reprice()
+        if change.max() <= max(settings.tolerance, 1e-3 * min(passes.miss(trial), 1.0)):
+            secant.reprice(trial.excess)
+            state.run = passes.forward(trial.u)
     lower, upper = passes.instance.limits
     undecided = (
         np.minimum(state.run.u - lower, upper - state.run.u) > 1e-3 * (upper - lower)
@@ -166,6 +167,27 @@ def textbook(state: Iteration) -> None:
         )
     else:
         state.trouble += '. Try a smaller relaxation, or update="projected"'
+
+
+class _Secant:
+    """The textbook's way with final conditions: no penalty, and the secant method (Broyden's) on their prices."""
+
+    def __init__(self, passes: Passes) -> None:
+        self.passes = passes
+        self.last: tuple[Array, Array] | None = None
+        self.response = -10 * np.eye(len(passes.multipliers)) / passes.penalty  # of the excess to the prices
+        passes.penalty *= 1e-12
+
+    def reprice(self, excess: Array) -> None:
+        prices, equal = self.passes.multipliers, self.passes.instance.system.final_equal
+        if self.last and (moved := prices - self.last[0]).any():
+            surprise = excess - self.last[1] - self.response @ moved
+            # Where a control sits at its limits the excess does not respond at all.
+            self.response += np.outer(surprise, moved) / (moved @ moved) * (0.9 if np.allclose(excess, self.last[1], 1e-9, 0) else 1)
+        self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
+        new = prices.copy()
+        new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]
+        self.passes.multipliers = np.where(equal, new, np.maximum(new, 0.0))
 
 
 def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:

@@ -1,0 +1,104 @@
+"""What an arc structure asks for: a control law on each phase, and conditions where phases meet.
+
+A junction that brings new invariants must meet them; one that only drops some needs nothing; and at any other, one
+signal must cross zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.model.numbers import Array
+from harvestocp.pontryagin.instance import Instance
+from harvestocp.pontryagin.laws import Law, canonical, law_for, settings_for, variable_sizes, variables_at
+from harvestocp.pontryagin.structure import FREE, Structure
+from harvestocp.pontryagin.trajectory import Trajectory
+
+
+class NoExactSolve(Exception):
+    """The structure has no square system, and the message says why."""
+
+
+class HigherOrder(NoExactSolve):
+    """An arc of a kind that the exact solve does not cover."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The controls and multipliers of a phase at one of its ends, as extra unknowns, and what must vanish there."""
+
+    phase: int
+    junction: int
+    invariants: tuple[int, ...] = ()
+    signal: int | None = None
+
+
+class Junctions:
+    def __init__(self, instance: Instance, structure: Structure, guess: Trajectory, endless: bool) -> None:
+        self.instance, self.structure, self.endless = instance, structure, endless
+        self.system, self.form = instance.system, canonical(instance.system)
+        self.nw = self.system.m + len(self.system.path)
+        self.settings = np.array([settings_for(instance, mode) for mode in structure.modes])
+        self.laws = self._laws(guess)
+        self.probes = self._probes(guess)
+
+    def _laws(self, guess: Trajectory) -> list[Law]:
+        times = self.structure.times
+        near = variables_at(self.instance, guess((times[1:] + times[:-1]) / 2))
+        laws = [law_for(self.instance, mode, point) for mode, point in zip(self.structure.modes, near)]
+        if not np.isfinite(self.settings).all():
+            raise NoExactSolve("a control would have to sit at a limit that it does not have")
+        for law in laws:
+            if not law.first_order:
+                rows = {row for row, level in law.tags if level >= 2}
+                if rows and max(rows) >= self.system.m:
+                    label = self.system.path[max(rows) - self.system.m].label
+                    raise HigherOrder(
+                        f"the controls act on the constraint '{label}' only through other states (its order is above 1)"
+                    )
+                name = self.system.equations.controls[min(rows)]
+                if law.equations is None:
+                    raise HigherOrder(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
+                raise HigherOrder(
+                    f"{name} has a singular arc of order 2, at whose junctions the optimal control chatters"
+                )
+        return laws
+
+    def _probes(self, guess: Trajectory) -> list[Probe]:
+        probes, pinned = [], self.structure.pinned
+        for phase, law in enumerate(self.laws):
+            inherited = () if pinned[phase] else self.laws[phase - 1].tags
+            if fresh := tuple(index for index, tag in enumerate(law.tags) if tag not in inherited):
+                probes.append(Probe(phase, phase, invariants=fresh))
+            elif not pinned[phase] and len(law.tags) == len(inherited):
+                probes.append(self._switch(phase, guess))
+        if self.endless or not self.structure.end_pinned:
+            probes.append(Probe(len(self.laws) - 1, len(self.laws)))
+        return probes
+
+    def _switch(self, junction: int, guess: Trajectory) -> Probe:
+        """The signal that crosses zero at a plain switch: of those that could, the one that comes nearest in the guess."""
+        modes, times, m = self.structure.modes, self.structure.times, self.system.m
+        options = []
+        for item in np.flatnonzero(modes[junction] != modes[junction - 1]).tolist():
+            before = modes[junction - 1, item]
+            watched = before != FREE if item < m else before == 0 or item >= self.nw
+            options.append(Probe(junction - 1 if watched else junction, junction, signal=item))
+
+        def distance(probe: Probe) -> float:
+            ends = times[junction], (times[probe.phase] + times[probe.phase + 1]) / 2
+            variables = self.held(variables_at(self.instance, guess(np.array(ends))), probe.phase)
+            values, entries = self.form.linear_signals(variables, self.settings[probe.phase])
+            own = self.form.linear_signals.rows == probe.signal
+            length = np.abs(entries[0, own]) @ variable_sizes(self.instance)[self.form.linear_signals.columns[own]]
+            return float(abs(values[0, probe.signal]) / (length + 1e-300))
+
+        return min(options, key=distance) if len(options) > 1 else options[0]
+
+    def held(self, variables: Array, phase: int) -> Array:
+        """With the controls at a limit, and the multipliers of idle constraints, set as the phase has them."""
+        mode, m = self.structure.modes[phase], self.system.m
+        w = variables[..., -self.nw :]
+        w[..., :m] = np.where(mode[:m] == FREE, w[..., :m], self.settings[phase, -m - 1 : -1])
+        w[..., m:] *= mode[m : self.nw]
+        return variables
