@@ -27,7 +27,12 @@ def catalog_rows():
         comparison = compare(exact, sweep)
         gaps = list(comparison.switch_differences.values())
         switches = "other arcs" if None in gaps else f"{max((abs(gap) for own in gaps for gap in own), default=0):.0e}"
-        yield *row, f"{theirs:.2f} s", f"{comparison.objective_difference:.0e}", "other optimum" if "local optima" in comparison.verdict else switches
+        yield (
+            *row,
+            f"{theirs:.2f} s",
+            f"{comparison.objective_difference:.0e}",
+            "other optimum" if "local optima" in comparison.verdict else switches,
+        )
 
 
 def work_precision(path: str) -> None:

@@ -30,19 +30,32 @@ def control_error(exact: ho.Solution, times: np.ndarray, controls: np.ndarray) -
 def rows(yapss: str | None):
     for name, model in MODELS.items():
         seconds, exact = timed(lambda name=name: ho.solve_ocp(ho.load(name)), 5)
-        yield name, "harvestocp", "its own", f"{seconds:.2f} s", f"{abs(exact.objective / model.objective - 1):.0e}", "verified"
+        yield (
+            name,
+            "harvestocp",
+            "its own",
+            f"{seconds:.2f} s",
+            f"{abs(exact.objective / model.objective - 1):.0e}",
+            "verified",
+        )
         runs = [(sys.executable, "handwritten", size) for size in (100, handwritten.coarsest_mesh(model)[0])]
         runs += [(sys.executable, "rockit", size) for size in (100, 800) if importlib.util.find_spec("rockit")]
         runs += [(yapss, "yapss", size) for size in (10, 80) if yapss]
         for python, peer, size in runs:
             command = [python, str(Path(__file__).with_name("peer_runs.py")), peer, name, str(size)]
-            run, mesh = subprocess.run(command, capture_output=True, text=True), f"{size} × 10" if peer == "yapss" else str(size)
+            run, mesh = (
+                subprocess.run(command, capture_output=True, text=True),
+                f"{size} × 10" if peer == "yapss" else str(size),
+            )
             if run.returncode:
                 print(run.stderr[-300:], file=sys.stderr)
                 yield "", peer, mesh, "failed", "", ""
                 continue
             found = json.loads(run.stdout.splitlines()[-1])
-            errors = abs(found["objective"] / model.objective - 1), control_error(exact, np.array(found["t"]), np.array(found["u"]))
+            errors = (
+                abs(found["objective"] / model.objective - 1),
+                control_error(exact, np.array(found["t"]), np.array(found["u"])),
+            )
             yield "", peer, mesh, f"{found['seconds']:.2f} s", *(f"{error:.0e}" for error in errors)
 
 

@@ -53,7 +53,14 @@ def horizons():
         problem = ho.load(name)
         usual, longer = (apart(problem.replace(horizon=factor * problem.horizon), 3) for factor in (1, 10))
         assert usual[2] and longer[2]
-        yield name, f"{usual[0]:.2f} s", f"{longer[0]:.2f} s", f"{longer[0] / usual[0]:.1f}×", f"{usual[1]:.0f} MB", f"{longer[1]:.0f} MB"
+        yield (
+            name,
+            f"{usual[0]:.2f} s",
+            f"{longer[0]:.2f} s",
+            f"{longer[0] / usual[0]:.1f}×",
+            f"{usual[1]:.0f} MB",
+            f"{longer[1]:.0f} MB",
+        )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,15 @@ def against_handwritten(ratios: list[float]):
         error = abs(solution.objective / model.objective - 1)
         assert solution.certificate.verified and error <= model.target
         ratios.append(theirs / ours)
-        yield name, f"{ours:.2f} s", f"{error:.0e}", f"{theirs:.1f} s", f"{intervals}", f"{their_error:.0e}", f"{ratios[-1]:.0f}×"
+        yield (
+            name,
+            f"{ours:.2f} s",
+            f"{error:.0e}",
+            f"{theirs:.1f} s",
+            f"{intervals}",
+            f"{their_error:.0e}",
+            f"{ratios[-1]:.0f}×",
+        )
 
 
 def warm_against_cold():
@@ -38,7 +46,9 @@ def warm_against_cold():
             for key in ("delta", "K"):
                 for factor in (0.99, 1.01):
                     change = {key: problem.parameters[key] * factor}
-                    seconds, warm = timed(lambda p=problem, c=change, s=solution: ho.solve_ocp(p.with_parameters(**c), guess=s))
+                    seconds, warm = timed(
+                        lambda p=problem, c=change, s=solution: ho.solve_ocp(p.with_parameters(**c), guess=s)
+                    )
                     assert warm.certificate.verified
                     warms.append(seconds)
         slow, quick = statistics.median(colds), statistics.median(warms)
@@ -60,7 +70,10 @@ def main() -> None:
     cold("schaefer")  # imports are not timed, for either side
     handwritten.solve(MODELS["schaefer"], 10)
     ratios: list[float] = []
-    print_table(("problem", "harvestocp", "error", "hand-written", "intervals", "error", "faster by"), against_handwritten(ratios))
+    print_table(
+        ("problem", "harvestocp", "error", "hand-written", "intervals", "error", "faster by"),
+        against_handwritten(ratios),
+    )
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.0f} times faster.\n")
     print_table(("problem", "cold", "warm", "warm / cold"), warm_against_cold())
     print(f"100 values of delta on prey_harvest cost {scan_in_cold_solves():.1f} cold solves.")

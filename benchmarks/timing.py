@@ -30,6 +30,10 @@ def print_machine() -> None:
     import casadi
 
     info = Path("/proc/cpuinfo")
-    names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     processor = names[0] if names else platform.processor()
     print(f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, CasADi {casadi.__version__}\n")

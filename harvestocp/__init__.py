@@ -7,7 +7,15 @@ from harvestocp.errors import InfeasibleError, ModelError, SolveError, Unbounded
 from harvestocp.version import __version__
 
 if TYPE_CHECKING:
+    from harvestocp.analysis.bifurcations import bifurcations
     from harvestocp.analysis.comparison import cross_validate
+    from harvestocp.analysis.equilibria import equilibria
+    from harvestocp.analysis.golden_rule import optimal_steady_state
+    from harvestocp.analysis.portrait import phase_portrait
+    from harvestocp.analysis.reference_points import reference_points
+    from harvestocp.analysis.report import report
+    from harvestocp.analysis.scan import scan
+    from harvestocp.analysis.simulation import simulate
     from harvestocp.model.fields import Control, State
     from harvestocp.model.modelfile import load
     from harvestocp.model.problem import Problem
@@ -30,6 +38,14 @@ _HOMES = {
     "Arc": "pontryagin.arc",
     "load_solution": "output.storage",
     "cross_validate": "analysis.comparison",
+    "simulate": "analysis.simulation",
+    "equilibria": "analysis.equilibria",
+    "reference_points": "analysis.reference_points",
+    "optimal_steady_state": "analysis.golden_rule",
+    "bifurcations": "analysis.bifurcations",
+    "phase_portrait": "analysis.portrait",
+    "scan": "analysis.scan",
+    "report": "analysis.report",
 }
 
 __all__ = [
@@ -45,9 +61,17 @@ __all__ = [
     "Sweep",
     "UnboundedError",
     "__version__",
+    "bifurcations",
     "cross_validate",
+    "equilibria",
     "load",
     "load_solution",
+    "optimal_steady_state",
+    "phase_portrait",
+    "reference_points",
+    "report",
+    "scan",
+    "simulate",
     "solve_ocp",
 ]
 

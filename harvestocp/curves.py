@@ -1,7 +1,7 @@
 """Functions of time, as the user meets them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +57,12 @@ def table_of(times: Any, **groups: Mapping[str, Curve]) -> dict[str, Array]:
     for group, curves in groups.items():
         for name, curve in curves.items():
             heading = name if group in ("states", "controls") else f"{group}_{name}"
-            while heading in columns:
-                heading += "_"
-            columns[heading] = curve(columns["t"])
+            columns[free_heading(heading, columns)] = curve(columns["t"])
     return columns
+
+
+def free_heading(heading: str, taken: Container[str]) -> str:
+    """A column of ours must not replace one that has a user's name."""
+    while heading in taken:
+        heading += "_"
+    return heading

@@ -30,6 +30,10 @@ class UnboundedError(SolveError):
     """The objective improves without end as a control, or the horizon, grows."""
 
 
+class AlreadyShown(SolveError):
+    """A command found no answer, and has printed what it did find."""
+
+
 def error_at(key: tuple[str, ...], message: str) -> ModelError:
     return ModelError(f"{'.'.join(key)}: {message}", key)
 

@@ -72,6 +72,15 @@ class Sweep:
         _positive("time_limit", self.time_limit)
 
 
+def settings_of(method: str | Collocation | Sweep) -> Collocation | Sweep:
+    kinds: dict[str, type[Collocation | Sweep]] = {"collocation": Collocation, "sweep": Sweep}
+    if isinstance(method, Collocation | Sweep):
+        return method
+    if not isinstance(method, str) or method not in kinds:
+        raise ModelError(f"unknown method {brief(method)}. {suggest(str(method), kinds)}")
+    return kinds[method]()
+
+
 def _whole(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise ModelError(f"{name} must be a whole number from {least} to the limit of {most:,}, not {brief(value)}.")

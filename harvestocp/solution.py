@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from harvestocp.curves import Curve, table_of
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
-from harvestocp.output.page import Displayed, Page
+from harvestocp.output.page import Page, Tabulated
 from harvestocp.output.solution_text import describe
 from harvestocp.pontryagin.arc import Arc
 from harvestocp.pontryagin.checks import Certificate
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Displayed):
+class Solution(Tabulated):
     """An optimal policy and the evidence for it, in the user's sense and units.
 
     Costates are current-value shadow prices, and `switching` is dH/du of the current-value Hamiltonian.

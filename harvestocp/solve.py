@@ -1,27 +1,24 @@
 """`solve_ocp`: from a problem to a solution, by either method."""
 
 import math
-import threading
 
 import numpy as np
 
 from harvestocp.clock import Clock, OutOfTime
 from harvestocp.collocation.driver import solve_by_collocation
 from harvestocp.curves import Named, curves_of
-from harvestocp.errors import ModelError, SolveError, brief, suggest
+from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.instance import system_of
+from harvestocp.pontryagin.kernel import exclusive
 from harvestocp.pontryagin.piecewise import Piecewise, gauss, times_in
 from harvestocp.pontryagin.sensitivities import sensitivities
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.settings import Collocation, Sweep
+from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
 from harvestocp.sweep.driver import solve_by_sweep
-
-_METHODS: dict[str, Collocation | Sweep] = {"collocation": Collocation(), "sweep": Sweep()}
-_ONE_AT_A_TIME = threading.RLock()  # neither CasADi's symbols nor MUMPS are safe in threads
 
 
 def solve_ocp(
@@ -33,10 +30,8 @@ def solve_ocp(
     solve then follows that optimum and does not search for others.
     """
     require_problem(problem)
-    settings = _METHODS.get(method) if isinstance(method, str) else method
-    if not isinstance(settings, Collocation | Sweep):
-        raise ModelError(f"unknown method {brief(method)}. {suggest(str(method), _METHODS)}")
-    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+    settings = settings_of(method)
+    with exclusive():
         clock, start = Clock(settings.time_limit), None if guess is None else _Guess(problem, guess)
         name = type(settings).__name__.lower()
         try:

@@ -49,14 +49,26 @@ class Comparison(Displayed):
 
     def _page(self) -> Page:
         pair = (self.collocation, self.sweep)
-        rows: list[tuple[Any, ...]] = [("objective", *(shown(s.objective, 11) for s in pair), f"{self.objective_difference:.1e} (relative)")]
+        rows: list[tuple[Any, ...]] = [
+            ("objective", *(shown(s.objective, 11) for s in pair), f"{self.objective_difference:.1e} (relative)")
+        ]
         for name, gaps in self.switch_differences.items():
             rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in s.arcs[name]]) for s in pair), ""))
             times = (_listed([shown(arc.start, 6) for arc in s.arcs[name][1:]]) for s in pair)
             rows.append((f"switches of {name}", *times, f"{max(map(abs, gaps)):.1e} at most" if gaps else ""))
-        groups = {"state": self.state_distance, "costate": self.costate_distance, "switching function": self.switching_distance}
-        distances = [(f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()]
-        return Page(Table(("", "collocation", "sweep", "difference"), rows), Table(("curve", "distance"), distances), self.verdict)
+        groups = {
+            "state": self.state_distance,
+            "costate": self.costate_distance,
+            "switching function": self.switching_distance,
+        }
+        distances = [
+            (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
+        ]
+        return Page(
+            Table(("", "collocation", "sweep", "difference"), rows),
+            Table(("curve", "distance"), distances),
+            self.verdict,
+        )
 
 
 def _listed(words: list[str]) -> str:
@@ -98,7 +110,9 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
         ours, theirs = (present * solution.costates[name](times) for solution in (collocation, sweep))
         costates[name] = _distance(ours, theirs, 1e-3 * size / peak(x))
     for name, u in collocation.controls.items():
-        switching[name] = _distance(collocation.switching[name](times), sweep.switching[name](times), size / sweep.horizon / peak(u))
+        switching[name] = _distance(
+            collocation.switching[name](times), sweep.switching[name](times), size / sweep.horizon / peak(u)
+        )
     step = float(np.diff(sweep.t).max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
     faults += [f"the arcs of {name} differ" for name in sweep.arcs if not _same_arcs(collocation, sweep, name, step)]
@@ -114,7 +128,9 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     else:
         verdict = f"The methods disagree: {'; '.join(faults)}. The {better}'s objective is the better."
     gaps = {name: _switch_gaps(collocation.arcs[name], arcs) for name, arcs in sweep.arcs.items()}
-    return Comparison(collocation, sweep, difference, gaps, states, costates, switching, not (faults or trouble), verdict)
+    return Comparison(
+        collocation, sweep, difference, gaps, states, costates, switching, not (faults or trouble), verdict
+    )
 
 
 def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:

@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
                 action="append",
                 default=[],
                 metavar="NAME=VALUE",
-                help="change a parameter, a state's start or a control's default; may be repeated",
+                help="change a parameter, a state's start, a control's value or discount; may be repeated",
             )
             sub.add_argument("--horizon", metavar="T", help="a number, inf, free, or SHORTEST:LONGEST")
         if solves:
@@ -54,4 +54,31 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", "find the optimal policy", "plot", "csv", "save", solves=True)
     solve.add_argument("--method", choices=["collocation", "sweep"], default="collocation")
     command("compare", "solve by collocation and by the sweep, and compare them", "plot", solves=True)
+    simulate = command("simulate", "follow a given policy, and add up what it earns", "plot", "csv")
+    simulate.epilog = "Give the policy with --set, as a number or a formula in t: --set 'E=0.4*(t > 5)'."
+    analyze = command("analyze", "find equilibria, reference points and the optimal steady state", "plot", "csv")
+    analyze.add_argument(
+        "--effort", action="append", metavar="NAME", help="a control or fleet state to treat as free; may be repeated"
+    )
+    analyze.add_argument(
+        "--vary", metavar="NAME=LOW:HIGH", help="also find the bifurcations in this parameter or control"
+    )
+    analyze.add_argument(
+        "--show",
+        choices=["equilibria", "reference-points", "bifurcations"],
+        help="what --plot and --csv hold (default: bifurcations with --vary, else equilibria)",
+    )
+    scan = command("scan", "find the optimal policy over a grid of parameters", "plot", "csv", solves=True)
+    scan.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="LOW:HIGH:COUNT or a list A,B,C; may be repeated",
+    )
+    scan.add_argument("--jobs", type=int, default=1, metavar="N", help="solve in N processes")
+    report = command("report", "write one HTML page on the optimal policy", solves=True)
+    report.add_argument(
+        "-o", "--output", metavar="FILE", help="the page to write (default: the model's name with .html)"
+    )
     return parser

@@ -2,28 +2,16 @@
 
 import argparse
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import harvestocp as ho
 from harvestocp.cli import inputs
+from harvestocp.cli.analysis_commands import analyze, scan, simulate
+from harvestocp.cli.results import Result, emit
 from harvestocp.errors import ModelError
 from harvestocp.model.modelfile import catalog, locate, read_text
 from harvestocp.output import solution_text
-from harvestocp.output.files import to_json, write_csv
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
-
-
-@dataclass(frozen=True)
-class Result:
-    """What a command has to show, in each form that can be asked for."""
-
-    text: object
-    data: Mapping[str, Any]
-    table: Callable[[], Mapping[str, Any]] | None = None
-    figure: Callable[[], Any] | None = None
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -32,24 +20,10 @@ def run(arguments: argparse.Namespace) -> None:
         emit(arguments, _list())
         return
     problem = inputs.problem_of(arguments)
+    if arguments.command == "report" and arguments.output is None:
+        arguments.output = f"{locate(arguments.model).stem}.html"
     inputs.check_outputs(arguments)
     _COMMANDS[arguments.command](problem, arguments)
-
-
-def emit(arguments: argparse.Namespace, result: Result) -> None:
-    """Files come first, so that a closed pipe cannot cost them."""
-    if getattr(arguments, "csv", None) and result.table:
-        write_csv(arguments.csv, result.table())
-    if getattr(arguments, "plot", None) and result.figure:
-        from harvestocp.output.style import save_figure
-
-        save_figure(result.figure(), arguments.plot)
-    if arguments.json:
-        print(to_json(result.data, indent=2))
-        return
-    print(result.text)
-    if written := [path for flag in ("plot", "csv", "save") if (path := getattr(arguments, flag, None))]:
-        print(f"\nWrote {', '.join(written)}")
 
 
 def _list() -> Result:
@@ -81,8 +55,26 @@ def _compare(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     limit = inputs.time_limit(arguments)
     with narrating():
         comparison = ho.cross_validate(problem, ho.Collocation(time_limit=limit), ho.Sweep(time_limit=limit))
-    data = vars(comparison) | {name: solution_text.as_json(getattr(comparison, name)) for name in ("collocation", "sweep")}
+    data = vars(comparison) | {
+        name: solution_text.as_json(getattr(comparison, name)) for name in ("collocation", "sweep")
+    }
     emit(arguments, Result(comparison, data, figure=comparison.plot))
 
 
-_COMMANDS = {"show": _show, "solve": _solve, "compare": _compare}
+def _report(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    limit = inputs.time_limit(arguments)
+    with narrating():
+        solution = ho.solve_ocp(problem, ho.Collocation(time_limit=limit))
+        ho.report(solution, arguments.output, ho.Sweep(time_limit=limit) if arguments.time_limit else None)
+    emit(arguments, Result(solution, solution_text.as_json(solution) | {"report": arguments.output}))
+
+
+_COMMANDS = {
+    "show": _show,
+    "solve": _solve,
+    "compare": _compare,
+    "simulate": simulate,
+    "analyze": analyze,
+    "scan": scan,
+    "report": _report,
+}

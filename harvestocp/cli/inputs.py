@@ -2,7 +2,11 @@
 
 import argparse
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from harvestocp.errors import ModelError, suggest
 from harvestocp.model.formula import canonical, names_in, parse
@@ -13,6 +17,7 @@ from harvestocp.output.files import check_writable
 from harvestocp.settings import TIME_LIMIT
 
 _OPTIMIZING = ("solve", "compare", "scan")
+_HOLDING = ("simulate", "analyze")
 
 
 def assignment(text: str, flag: str, form: str) -> tuple[str, str]:
@@ -35,31 +40,68 @@ def number(text: str, flag: str) -> float:
         raise ModelError(f"{flag} {text}: {error}") from None
 
 
-def problem_of(arguments: argparse.Namespace) -> Problem:
-    problem = load(arguments.model)
-    tables = {table: dict(getattr(problem, table)) for table in ("parameters", "states", "controls")}
-    spelling = {canonical(name): (table, name) for table, entries in tables.items() for name in entries}
+def _settings(problem: Problem, arguments: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
+    """For each --set: the table, the name and the value."""
+    tables = ("parameters", "states", "controls")
+    spelling = {canonical(name): (table, name) for table in tables for name in getattr(problem, table)}
+    hints = {"horizon": "Use --horizon."} | dict.fromkeys(
+        problem.definitions, "It is a definition; set what it is made of."
+    )
     for text in arguments.set:
         given, value = assignment(text, "--set", "VALUE, such as delta=0.1")
-        if canonical(given) not in spelling:
-            hints = {
-                "horizon": "Use --horizon.",
-                **dict.fromkeys(problem.definitions, "It is a definition; set what it is made of."),
-            }
-            raise ModelError(
-                f"--set {text}: '{given}' is not a parameter of this model. {hints.get(given) or suggest(given, spelling)}"
-            )
-        table, name = spelling[canonical(given)]
+        if canonical(given) not in spelling and given != "discount":
+            hint = hints.get(given) or suggest(given, spelling)
+            raise ModelError(f"--set {text}: '{given}' is not a parameter of {arguments.model}. {hint}")
+        table, name = spelling.get(canonical(given), ("objective", given))
         if table == "controls" and arguments.command in _OPTIMIZING:
             raise ModelError(
                 f"--set {text}: '{name}' is a control, which the solver chooses. To hold it, use `harvestocp simulate`."
             )
-        key = {"states": "initial", "controls": "default"}.get(table)
-        tables[table][name] = dataclasses.replace(tables[table][name], **{key: value}) if key else value
-    changes: dict[str, object] = dict(tables) if arguments.set else {}
+        yield table, name, value
+
+
+def problem_of(arguments: argparse.Namespace) -> Problem:
+    problem, changes = load(arguments.model), dict[str, Any]()
+    for table, name, value in _settings(problem, arguments):
+        if table == "objective":
+            changes[name] = value
+        elif table != "controls" or arguments.command not in _HOLDING:
+            entries = changes.setdefault(table, dict(getattr(problem, table)))
+            key = {"states": "initial", "controls": "default"}.get(table)
+            entries[name] = dataclasses.replace(entries[name], **{key: value}) if key else value
     if (horizon := arguments.horizon) is not None:
         changes["horizon"] = horizon.split(":") if ":" in horizon else horizon
     return problem.replace(**changes) if changes else problem
+
+
+def held_controls(problem: Problem, arguments: argparse.Namespace) -> dict[str, str]:
+    """They are not made defaults, since an analysis may hold a control outside its limits."""
+    return {name: value for table, name, value in _settings(problem, arguments) if table == "controls"}
+
+
+def interval(text: str) -> tuple[str, tuple[float, float]]:
+    name, value = assignment(text, "--vary", form := "LOW:HIGH, such as p=0.4:0.9")
+    if len(ends := value.split(":")) != 2:
+        raise ModelError(f"--vary {text}: expected NAME={form}.")
+    return name, (number(ends[0], "--vary"), number(ends[1], "--vary"))
+
+
+def grid(texts: list[str]) -> dict[str, list[float]]:
+    from harvestocp.analysis.scan import require_scan_size
+
+    axes = {}
+    for text in texts:
+        name, value = assignment(text, "--vary", form := "LOW:HIGH:COUNT or NAME=A,B,C, such as delta=0.01:0.2:20")
+        if name in axes:
+            raise ModelError(f"--vary {text}: '{name}' is varied twice. Keep one.")
+        parts = [number(part, "--vary") for part in value.split(":" if ":" in value else ",")]
+        if ":" in value:
+            if len(parts) != 3 or parts[2] < 1 or parts[2] % 1:
+                raise ModelError(f"--vary {text}: expected NAME={form}.")
+            require_scan_size(int(parts[2]))
+            parts = [float(f"{own:.14g}") for own in np.linspace(parts[0], parts[1], int(parts[2]))]
+        axes[name] = parts
+    return axes
 
 
 def time_limit(arguments: argparse.Namespace) -> float:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from harvestocp.cli.arguments import build_parser
-from harvestocp.errors import ModelError, SolveError
+from harvestocp.errors import AlreadyShown, ModelError, SolveError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         run(arguments)
         sys.stdout.flush()
     except (ModelError, SolveError) as error:
-        if "--json" in words:
+        if "--json" in words and not isinstance(error, AlreadyShown):
             print(json.dumps({"error": type(error).__name__, "message": str(error)}))
         print(f"harvestocp: {'error' if isinstance(error, ModelError) else 'no answer'}: {error}", file=sys.stderr)
         return 2 if isinstance(error, ModelError) else 1

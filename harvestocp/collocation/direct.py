@@ -2,16 +2,14 @@
 
 import dataclasses
 import math
-import signal
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from harvestocp.clock import Clock
+from harvestocp.collocation import ipopt
 from harvestocp.collocation.transcription import Transcription
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.instance import Instance
@@ -49,7 +47,7 @@ class Direct:
 
     @property
     def solved(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level") and math.isfinite(self.objective)
+        return self.status in ipopt.SOLVED and math.isfinite(self.objective)
 
     @property
     def objective(self) -> float:
@@ -97,7 +95,7 @@ class DirectSolver:
         inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.instance.system.n :]) | self._row_bounds(
             edges, guess, scale
         )
-        found, status, iterations = _run(solver, inputs)
+        found, status, iterations = ipopt.run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
         with np.errstate(all="ignore"):
@@ -255,45 +253,3 @@ class DirectSolver:
         x = np.maximum(system.to_states(z), 1e-150)
         noise = np.abs(of_working) < 1e-6 * sizes.costate * sizes.state
         return np.where(system.logs, of_working / np.where(noise, np.maximum(x, 1e-6 * sizes.state), x), of_working)
-
-
-def _run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int]:
-    """Call IPOPT through CasADi's raw buffers."""
-    buffer, call = solver.buffer()
-    arguments = {
-        name: np.ascontiguousarray(inputs.get(name, np.zeros(solver.nnz_in(name))), dtype=float)
-        for name in solver.name_in()
-    }
-    results = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "f", "lam_x", "lam_g")}
-    for name, values in arguments.items():
-        buffer.set_arg(solver.index_in(name), values.data)
-    for name, values in results.items():
-        buffer.set_res(solver.index_out(name), values.data)
-    with _interruptible():
-        call()
-    stats = buffer.stats()
-    return results, stats["return_status"], stats["iter_count"]
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """CasADi swallows Ctrl-C and reports a failed solve; raise it again, or the search would carry on."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    pressed = []
-
-    def handler(*_: Any) -> None:
-        pressed.append(True)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt from None

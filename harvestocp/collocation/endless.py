@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from harvestocp.clock import Clock
 from harvestocp.collocation import diagnosis
 from harvestocp.collocation.arcwise import held_for_ever
 from harvestocp.collocation.direct import DirectSolver, Window
@@ -13,6 +14,7 @@ from harvestocp.collocation.march import March
 from harvestocp.collocation.plan import Plan, first_window, whole
 from harvestocp.collocation.turnpike import calmest
 from harvestocp.errors import SolveError, UnboundedError
+from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
@@ -21,6 +23,7 @@ from harvestocp.pontryagin.instance import Instance, system_of
 from harvestocp.pontryagin.piecewise import Piecewise
 from harvestocp.pontryagin.sizing import resized
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.trial import first_guess
 from harvestocp.settings import Collocation
 
 _NEGLIGIBLE = 1e-8  # the discount factor at which a horizon is cut
@@ -57,6 +60,18 @@ def solve_endless(
             "the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate."
         )
     return _truncated(problem, first, settings)
+
+
+def long_run(problem: Problem, clock: Clock) -> Array:
+    """The states at which the direct solution for an infinite horizon rests, or about which it moves."""
+    instance, seed = first_guess(problem)
+    settings = Collocation()
+    solver = DirectSolver(instance, settings.degree, clock, Window(reaches_end=False))
+    plan = first_window(solver, seed, float(seed.edges[-1]), settings, given=False)
+    path = plan.direct.trajectory
+    interval, unrest = calmest(plan.solver.instance, path)
+    times = path.edges[[interval + 1]] if unrest < _NEARLY_AT_REST else path.edges[-1] * np.linspace(0.3, 0.7, 200)
+    return np.asarray(path(times).x.mean(axis=0))
 
 
 def _settled(plan: Plan, settings: Collocation) -> Answer | None:

@@ -12,26 +12,12 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
+from harvestocp.collocation import ipopt
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.kernel import SX, column
 from harvestocp.pontryagin.piecewise import radau, slopes, to_coefficients
 from harvestocp.pontryagin.system import System
 from harvestocp.pontryagin.trajectory import INSIDE
-
-_IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "linear_solver": "mumps",
-    "bound_relax_factor": 0.0,  # a relaxed limit lets a log or root see a negative number
-    "nlp_scaling_method": "none",
-    "mumps_pivot_order": 0,
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
-    "mumps_mem_percent": 100,
-    "min_refinement_steps": 0,
-    "diverging_iterates_tol": 1e12,
-    "option_file_name": "",  # an ipopt.opt in the working folder must not change the answer
-}
 
 
 class _Block:
@@ -162,9 +148,9 @@ class Transcription:
             "jac_g": ca.Function("jac_g", [w, p], [rows, diagonal("jacobian") + links]),
             "hess_lag": ca.Function("hess_lag", [w, p, weight, multipliers], [diagonal("hessian")]),
         }
-        quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+        quiet = ipopt.QUIET | {"no_nlp_grad": True}
         program = ca.Function("nlp", [w, p], [cost, rows], ["x", "p"], ["f", "g"])
-        return ca.nlpsol("collocation", "ipopt", program, derivatives | quiet | {"ipopt": _IPOPT | options})
+        return ca.nlpsol("collocation", "ipopt", program, derivatives | quiet | {"ipopt": ipopt.OPTIONS | options})
 
     def _links(self, count: int) -> Any:
         """What each block's rows take from the last node, and the horizon, of the interval before."""

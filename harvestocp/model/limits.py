@@ -10,4 +10,5 @@ CONTROLS = 500
 CONSTRAINTS = 1_000
 NAMED_VALUES = 10_000  # parameters, and likewise definitions
 MESH_INTERVALS = 50_000
+VANISHING_STATES = 12  # in a search for equilibria, where each doubles the work
 SCAN_POINTS = 100_000

@@ -2,12 +2,14 @@
 
 import html
 import math
+import os
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from harvestocp.model.statement import printable
+from harvestocp.output.files import write_csv
 
 
 def shown(value: Any, digits: int = 7) -> str:
@@ -20,6 +22,10 @@ def shown(value: Any, digits: int = 7) -> str:
     if isinstance(value, float):
         return "∞" if value == math.inf else f"{value + 0.0:.{digits}g}"
     return printable(str(value))
+
+
+def assignments(values: Mapping[str, float], digits: int = 7) -> str:
+    return ", ".join(f"{name} = {shown(value, digits)}" for name, value in values.items())
 
 
 @dataclass(frozen=True)
@@ -83,3 +89,14 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._page().as_html()
+
+
+class Tabulated(Displayed):
+    """A result that also has columns of numbers."""
+
+    def table(self) -> Mapping[str, Any]:
+        raise NotImplementedError
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table()` for a spreadsheet."""
+        write_csv(path, self.table())

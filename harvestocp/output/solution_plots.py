@@ -1,7 +1,7 @@
 """The figure of a solution: states beside their shadow prices, and controls beside their switching functions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from harvestocp.output.page import shown
 from harvestocp.output.solution_text import objective_name
-from harvestocp.output.style import GREY, INK, calm_axis, colour, label, panels, plot_times
+from harvestocp.output.style import GREY, INK, calm_axis, colour, label, legend_below, panels, plot_times
 from harvestocp.pontryagin.arc import Arc
 from harvestocp.solution import Solution
 
@@ -54,7 +54,14 @@ def plot_solution(solution: Solution, overlay: Solution | None = None) -> Figure
     for (left, right), (names, series, derived, meaning) in zip(axes, rows):
         single, ink = len(names) == 1, INK if series == "controls" else colour(0)
         draw(left, times, getattr(solution, series), names, label(problem, names[0]) if single else series, ink)
-        draw(right, times, getattr(solution, derived), names, f"{meaning}\nof {names[0]}" if single else f"{meaning}s", ink)
+        draw(
+            right,
+            times,
+            getattr(solution, derived),
+            names,
+            f"{meaning}\nof {names[0]}" if single else f"{meaning}s",
+            ink,
+        )
         if overlay:
             own = plot_times(overlay.t, end)
             for axis, curves in ((left, getattr(overlay, series)), (right, getattr(overlay, derived))):
@@ -70,14 +77,17 @@ def plot_solution(solution: Solution, overlay: Solution | None = None) -> Figure
     for axis in axes[-1]:
         axis.set(xlabel="time", xlim=(-0.015 * end, 1.015 * end))
     figure.align_ylabels()
-    handles: list[Any] = [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
     if overlay:
-        handles += [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **_OVERLAY)]
+        methods = [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **_OVERLAY)]
+        legend_below(figure, [*kind_key(kinds), *methods])
     else:
         verdict = "verified" if solution.certificate.verified else "not verified"
-        handles.append(Patch(visible=False, label=f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=8, frameon=False, fontsize=9)
+        legend_below(figure, kind_key(kinds), f"{objective_name(problem)} {shown(solution.objective)}, {verdict}")
     return figure
+
+
+def kind_key(kinds: Iterable[str]) -> list[Patch]:
+    return [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
 
 
 def draw(axis: Any, times: np.ndarray, curves: Any, names: Sequence[str], heading: str, alone: str = colour(0)) -> None:

@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import math
 import os
 import textwrap
 import warnings
@@ -11,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from harvestocp.errors import ModelError
 from harvestocp.model.problem import Problem
@@ -54,6 +56,13 @@ def panels(
     if title:
         figure.suptitle("\n".join(map(literal, textwrap.wrap(title, int(11 * size[0]), max_lines=3))), fontsize=11)
     return figure, axes
+
+
+def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
+    handles = [*handles, *([Patch(visible=False, label=remark)] if remark else [])]
+    room = 13 * figure.get_figwidth() / (6 + sum(len(own.get_label()) for own in handles) / len(handles))
+    columns = math.ceil(len(handles) / math.ceil(len(handles) / max(int(room), 1)))
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
 
 
 def plot_times(grid: np.ndarray, end: float) -> np.ndarray:

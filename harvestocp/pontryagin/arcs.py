@@ -114,7 +114,10 @@ def _convex(instance: Instance, trajectory: Trajectory, arcs: list[Arc], control
 def _cascades(instance: Instance, arcs: list[Arc], singular: Arc) -> list[tuple[float, float]]:
     """The ever shorter bang arcs that lead into a singular arc of higher order, and out of it."""
     spans = []
-    for side in ([arc for arc in reversed(arcs) if arc.end <= singular.start], [arc for arc in arcs if arc.start >= singular.end]):
+    for side in (
+        [arc for arc in reversed(arcs) if arc.end <= singular.start],
+        [arc for arc in arcs if arc.start >= singular.end],
+    ):
         brief = [(arc.end - arc.start) * instance.sizes.rate < 0.6 for arc in side[:-1]]
         reached = 0
         while any(brief[reached : reached + 2]):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from harvestocp.model.equations import Equations
 from harvestocp.model.numbers import Array, Numbers, inside_limits
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin.kernel import Kernel
@@ -83,18 +84,22 @@ def start_of(system: System, numbers: Numbers) -> Array:
 
 
 def system_of(problem: Problem) -> System:
-    derived = problem._numbers.derived
-    logs = derived["logs"] = derived.get("logs") or positive_stocks(problem)
-    built = problem._equations.built
-    if logs not in built:
-        built[logs] = System(problem._equations, logs)
-    system: System = built[logs]
+    """The system in which each stock that starts positive, and cannot reach zero, is a logarithm."""
+    equations, numbers = problem._equations, problem._numbers
+    if "logs" not in numbers.derived:
+        numbers.derived["logs"] = tuple(((numbers.initial > 0) & vanishing_rates(equations, numbers)).tolist())
+    return system_with(equations, numbers.derived["logs"])
+
+
+def system_with(equations: Equations, logs: tuple[bool, ...]) -> System:
+    if logs not in equations.built:
+        equations.built[logs] = System(equations, logs)
+    system: System = equations.built[logs]
     return system
 
 
-def positive_stocks(problem: Problem) -> tuple[bool, ...]:
-    """Which states start positive and can never reach zero, because their rate vanishes at least as fast as they do."""
-    equations, numbers = problem._equations, problem._numbers
+def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
+    """For each state, whether its rate vanishes at least as fast as it does."""
     factors, shares, times = _trial_points(len(equations.states), len(equations.controls))
     x = np.where(numbers.initial == 0, 1.0, numbers.initial) * factors
     u = inside_limits(numbers.lower, numbers.upper, shares)
@@ -106,7 +111,7 @@ def positive_stocks(problem: Problem) -> tuple[bool, ...]:
         near, nearer = np.abs(np.broadcast_to(results[node], x.shape[:-1])[:, index])
         # A factor of 3 admits Gompertz growth, whose rate per head grows as a logarithm.
         bounded = (nearer <= 3 * near)[np.isfinite(near)]
-        logs.append(bool(numbers.initial[index] > 0 and bounded.size and bounded.all() and not _timed(problem, index)))
+        logs.append(bool(bounded.size and bounded.all() and not _timed(equations, index)))
     return tuple(logs)
 
 
@@ -114,16 +119,22 @@ def positive_stocks(problem: Problem) -> tuple[bool, ...]:
 def _trial_points(states: int, controls: int) -> tuple[Array, Array, Array]:
     """Factors on the start, by (how near zero, vanishing state, trial, state); shares of the controls; and of time."""
     random, trials = np.random.default_rng(0), 6
-    vanishing = np.where(np.eye(states, dtype=bool)[None, :, None, :], np.array([1e-60, 1e-120])[:, None, None, None], 1.0)
-    return vanishing * random.uniform(0.5, 1.5, (trials, states)), random.uniform(0.05, 0.95, (trials, controls)), random.random(trials)
+    vanishing = np.where(
+        np.eye(states, dtype=bool)[None, :, None, :], np.array([1e-60, 1e-120])[:, None, None, None], 1.0
+    )
+    return (
+        vanishing * random.uniform(0.5, 1.5, (trials, states)),
+        random.uniform(0.05, 0.95, (trials, controls)),
+        random.random(trials),
+    )
 
 
-def _timed(problem: Problem, index: int) -> bool:
+def _timed(equations: Equations, index: int) -> bool:
     """Whether the rate has a term that is divided by the state and switched by time or by a condition.
 
     Such a term, like a quota that opens in year 20, may vanish at every trial point and still empty the stock.
     """
-    equations, switches = problem._equations, ("step", "sign", "floor", "where", "min", "max")
+    switches = ("step", "sign", "floor", "where", "min", "max")
     tape, state = equations.tape, equations.tape.name(equations.states[index])
     if not any(node.op in switches for node in tape.nodes):
         return False

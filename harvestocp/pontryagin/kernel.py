@@ -1,7 +1,9 @@
 """Small CasADi functions of one point, evaluated on many points at once."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -10,6 +12,14 @@ import numpy as np
 from harvestocp.model.numbers import Array
 
 SX = Any  # CasADi's symbolic matrix
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """Around all numerical work: CasADi's symbols and MUMPS are not safe in threads, and overflow is checked for."""
+    with _LOCK, np.errstate(all="ignore"):
+        yield
 
 
 def column(entries: Sequence[Any]) -> SX:

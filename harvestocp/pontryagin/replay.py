@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import casadi as ca
 import numpy as np
@@ -26,38 +26,43 @@ _MOST_PIECES = 200_000
 
 
 class BlowUp(SolveError):
-    def __init__(self, time: float) -> None:
-        super().__init__(f"the states blow up, or a rate stops being finite, near t = {time:.6g}.")
+    """The integration cannot go on."""
 
 
-def integrate(slope_on: Callable[[int], Slope], edges: Array, start: Array, sizes: Array, clock: Clock) -> Piecewise:
-    """Solve an ODE whose slope is smooth between the edges, which may run backward, as a piecewise polynomial."""
-    found_edges, coefficients, y = [edges[0]], [], start
+def advance(
+    slope_on: Callable[[int], Slope], edges: Array, start: Array, sizes: Array, clock: Clock
+) -> Iterator[tuple[float, Array, Array]]:
+    """Solve an ODE whose slope is smooth between the edges. Each piece comes as its end, polynomial and end value."""
+    begin, y, count = edges[0], start, 0
     narrowest = 1e-9 * abs(edges[-1] - edges[0])
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for interval in range(len(edges) - 1):
+    for interval in range(len(edges) - 1):
+        slope, ends = slope_on(interval), [edges[interval + 1]]
+        while ends:
             clock.check()
-            slope, ends = slope_on(interval), [edges[interval + 1]]
-            while ends:
-                begin, end = found_edges[-1], ends[-1]
+            end = ends[-1]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 times = begin + (end - begin) * _SHARES
                 values, report = odeint(slope, y, times, rtol=1e-11, atol=1e-12 * sizes, mxstep=3000, full_output=True)
                 fitted, worked = _FIT @ values, report["message"] == "Integration successful."
                 error = np.max(np.abs(fitted[-2:]) / (sizes + np.abs(fitted[0]))) if worked else math.nan
-                if error < 1e-7 or (abs(end - begin) < narrowest and error < 1e-2):
-                    found_edges.append(ends.pop())
-                    coefficients.append(fitted)
-                    y = values[-1]
-                elif abs(end - begin) < 1e-4 * narrowest or len(coefficients) > _MOST_PIECES:
-                    raise BlowUp(begin)
-                else:
-                    pieces = 2 if error < 1e-5 else 4
-                    ends.extend(begin + (end - begin) * np.arange(pieces - 1, 0, -1) / pieces)
+            if error < 1e-7 or (abs(end - begin) < narrowest and error < 1e-2):
+                begin, y, count = ends.pop(), values[-1], count + 1
+                yield begin, fitted, y
+            elif abs(end - begin) < 1e-4 * narrowest or count > _MOST_PIECES:
+                raise BlowUp(f"the states blow up, or a rate stops being finite, near t = {begin:.6g}.")
+            else:
+                pieces = 2 if error < 1e-5 else 4
+                ends.extend(begin + (end - begin) * np.arange(pieces - 1, 0, -1) / pieces)
+
+
+def integrate(slope_on: Callable[[int], Slope], edges: Array, start: Array, sizes: Array, clock: Clock) -> Piecewise:
+    """All the pieces of `advance`. The edges may run backward."""
+    ends, coefficients, _ = zip(*advance(slope_on, edges, start, sizes, clock))
     if edges[-1] > edges[0]:
-        return Piecewise(np.array(found_edges), np.array(coefficients))
+        return Piecewise(np.array([edges[0], *ends]), np.array(coefficients))
     mirrored = np.array(coefficients[::-1]) * (-1.0) ** np.arange(len(_SHARES))[:, None]
-    return Piecewise(np.array(found_edges[::-1]), mirrored)
+    return Piecewise(np.array([*ends[::-1], edges[0]]), mirrored)
 
 
 def forward(instance: Instance, plan: Trajectory, clock: Clock, start: Array | None = None) -> Piecewise:
@@ -115,16 +120,21 @@ def _slopes(instance: Instance, curves: Piecewise, backward: bool) -> Callable[[
     return slope_on
 
 
+def polynomial_at(now: SX, span: SX, coefficients: SX) -> tuple[SX, SX]:
+    """The time and the values of Legendre series on one interval. Past its ends both are held, not extrapolated."""
+    share = ca.fmin(ca.fmax((now - span[0]) / (span[1] - span[0]), INSIDE), 1 - INSIDE)
+    legendre, size = [ca.SX(1), 2 * share - 1], coefficients.shape[1]
+    for k in range(2, size):
+        legendre.append((2 - 1 / k) * legendre[1] * legendre[-1] - (1 - 1 / k) * legendre[-2])
+    return span[0] + share * (span[1] - span[0]), ca.mtimes(coefficients, ca.vertcat(*legendre[:size]))
+
+
 def _kernel(system: System, size: int, backward: bool) -> Kernel:
-    """The slope on one interval, whose polynomials are inputs. Past its ends the model is held, not extrapolated."""
+    """The slope on one interval, whose polynomials are inputs."""
     n, m, terms = system.n, system.m, system.terms()
     now, span, lower, upper = ca.SX.sym("now"), ca.SX.sym("span", 2), ca.SX.sym("lower", m), ca.SX.sym("upper", m)
     coefficients, y = ca.SX.sym("c", 2 * n + m + len(system.path), size), ca.SX.sym("y", n + (not backward))
-    share = ca.fmin(ca.fmax((now - span[0]) / (span[1] - span[0]), INSIDE), 1 - INSIDE)
-    legendre: list[SX] = [ca.SX(1), 2 * share - 1]
-    for k in range(2, size):
-        legendre.append((2 - 1 / k) * legendre[1] * legendre[-1] - (1 - 1 / k) * legendre[-2])
-    values = ca.mtimes(coefficients, ca.vertcat(*legendre[:size]))
+    t, values = polynomial_at(now, span, coefficients)
     u = ca.fmin(ca.fmax(values[2 * n : 2 * n + m], lower), upper)
     if backward:
         slope, z, costate = hamiltonian.hamiltonian(system).costate_rates, values[:n], y
@@ -135,6 +145,6 @@ def _kernel(system: System, size: int, backward: bool) -> Kernel:
             ca.SX(n, 1),
         )
     symbols = ca.vertcat(system.t, system.z, system.costate, system.u, system.multiplier)
-    given = ca.densify(ca.vertcat(span[0] + share * (span[1] - span[0]), z, costate, u, values[2 * n + m :, :]))
+    given = ca.densify(ca.vertcat(t, z, costate, u, values[2 * n + m :, :]))
     slope = ca.substitute(system.in_working(slope)[0], symbols, given)
     return Kernel([now, y, span, ca.vec(coefficients), lower, upper, system.p], slope=slope)

@@ -183,7 +183,9 @@ class _Secant:
         if self.last and (moved := prices - self.last[0]).any():
             surprise = excess - self.last[1] - self.response @ moved
             # Where a control sits at its limits the excess does not respond at all.
-            self.response += np.outer(surprise, moved) / (moved @ moved) * (0.9 if np.allclose(excess, self.last[1], 1e-9, 0) else 1)
+            self.response += (
+                np.outer(surprise, moved) / (moved @ moved) * (0.9 if np.allclose(excess, self.last[1], 1e-9, 0) else 1)
+            )
         self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
         new = prices.copy()
         new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]

@@ -31,8 +31,14 @@ def test_a_grid_that_is_too_coarse_does_not_agree():
 
 def test_wrong_arcs_or_costates_do_not_agree_even_at_the_same_objective():
     exact, sweep = solved("schaefer"), solved("schaefer", "sweep")
-    assert "arcs of E differ" in compare(exact, dataclasses.replace(sweep, arcs={"E": [ho.Arc("singular", 0, 20)]})).verdict
-    assert "costate of x differs" in compare(exact, dataclasses.replace(sweep, costates={"x": sweep.controls["E"]})).verdict
+    assert (
+        "arcs of E differ"
+        in compare(exact, dataclasses.replace(sweep, arcs={"E": [ho.Arc("singular", 0, 20)]})).verdict
+    )
+    assert (
+        "costate of x differs"
+        in compare(exact, dataclasses.replace(sweep, costates={"x": sweep.controls["E"]})).verdict
+    )
 
 
 def test_two_local_optima_are_reported_as_that():

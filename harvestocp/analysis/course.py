@@ -1,0 +1,146 @@
+"""The states under given controls, where no stock is fished below zero."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import brentq
+
+from harvestocp.clock import Clock, OutOfTime
+from harvestocp.errors import SolveError
+from harvestocp.model.numbers import Array, Numbers
+from harvestocp.pontryagin.instance import start_of
+from harvestocp.pontryagin.kernel import Kernel
+from harvestocp.pontryagin.piecewise import Piecewise, basis, gauss, times_in
+from harvestocp.pontryagin.replay import BlowUp, Slope, advance, polynomial_at
+from harvestocp.pontryagin.system import System
+from harvestocp.settings import TIME_LIMIT
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    working: Piecewise
+    controls: Piecewise  # as carried out
+    floors: Array  # zero for a stock, and -inf for a state that may be negative
+    earned: float
+    notes: list[str]
+
+
+def follow(system: System, numbers: Numbers, controls: Piecewise) -> Course:
+    run = _Run(system, numbers, controls)
+    try:
+        while run.edges[-1] < controls.edges[-1] and (emptied := run.until_exhausted()) is not None:
+            run.close_fishery(emptied)
+    except OutOfTime:
+        raise SolveError(
+            f"the simulation reached only t = {run.edges[-1]:.6g} in {TIME_LIMIT:g} s. "
+            "Try a shorter horizon, or look for a rate that jumps back and forth."
+        ) from None
+    working = Piecewise(np.array(run.edges), np.array(run.pieces)[:, :, : system.n])
+    return Course(working, run.controls, run.floors, float(run.y[-1]), run.notes)
+
+
+def _floors(system: System, numbers: Numbers, controls: Array) -> Array:
+    """A state that starts above zero is a stock, unless a negative start, limit or control shows signed quantities."""
+    given = [numbers.constants.get(("states", name, "min")) for name in system.states]
+    signed = (numbers.initial < 0).any() or (controls < -1e-9 * np.abs(controls).max(axis=0)).any()
+    stocks = [x > 0 and not signed if low is None else low >= 0 for x, low in zip(start_of(system, numbers), given)]
+    return np.where(stocks, 0.0, -np.inf)
+
+
+class _Run:
+    def __init__(self, system: System, numbers: Numbers, controls: Piecewise) -> None:
+        self.system, self.numbers, self.controls = system, numbers, controls
+        self.clock, start = Clock(TIME_LIMIT), start_of(system, numbers)
+        self.edges: list[float] = [0.0]
+        self.pieces: list[Array] = []
+        self.notes: list[str] = []
+        self.y = np.append(system.to_working(start), 0.0)  # the payoff so far comes last
+        self.moving = np.ones(system.n + 1)
+        terms, times = system.terms(), times_in(controls.edges, gauss(2)[0]).ravel()
+        self.floors = _floors(system, numbers, controls(times))
+        self.rates = Kernel([system.t, system.x, system.u, system.p], rates=ca.vertcat(terms.rates, terms.payoff))
+        at_start = self.rates(times[:, None], start, controls(times), numbers.parameters)["rates"]
+        early = 1e-4 * times[-1] * np.nan_to_num(np.abs(at_start), posinf=0.0).max(axis=0)
+        sizes = np.where(np.append(start, 0) == 0, early, np.abs(np.append(start, 0)))
+        self.sizes = np.where(np.append(system.logs, False), 1.0, np.where(sizes > 0, sizes, 1e-6))
+        self.kernel = system.once(("course", controls.size), lambda: _kernel(system, controls.size))
+
+    def until_exhausted(self) -> int | None:
+        """Go on to the end, or to the moment when a stock runs out, and say which."""
+        watched = np.flatnonzero((self.floors == 0) & ~self.system.logs & (self.moving[:-1] > 0))
+        (now, y, span, coefficients, floors, moving, p), result, evaluate = self.kernel.bound()
+        floors[:], moving[:], p[:] = self.floors, self.moving, self.numbers.parameters
+        first = int(self.controls.edges.searchsorted(self.edges[-1], side="right"))
+
+        def slope(values: Array, t: float) -> Array:
+            now[0], y[:] = t, values
+            evaluate()
+            return result
+
+        def slope_on(index: int) -> Slope:
+            span[:] = self.controls.edges[first + index - 1 : first + index + 1]
+            coefficients[:] = self.controls.coefficients[first + index - 1].ravel()
+            return slope
+
+        edges = np.append(self.edges[-1], self.controls.edges[first:])
+        shares = np.linspace(0, 1, 17)
+        try:
+            for end, piece, reached in advance(slope_on, edges, self.y, self.sizes, self.clock):
+                levels = basis(shares, len(piece)) @ piece[:, watched] / self.sizes[watched]
+                if (below := np.argwhere(levels < -1e-9)).size:
+                    return self._stop_at_zero(end, piece, int(watched[below[0, 1]]), shares[below[0, 0]])
+                self.edges.append(end)
+                self.pieces.append(piece)
+                self.y = reached
+        except BlowUp:
+            # A cost such as c/x has no value at the moment itself.
+            if not (empty := watched[self.y[watched] < 1e-7 * self.sizes[watched]]).size:
+                raise
+            self.notes.append("The model is not finite at an empty stock, so the objective is only a rough one.")
+            return int(empty[0])
+        return None
+
+    def _stop_at_zero(self, end: float, piece: Array, stock: int, past: float) -> int:
+        def level(share: float) -> float:
+            return float(basis(share, len(piece)) @ piece[:, stock])
+
+        if level(0.0) > 0:
+            begin, whole = self.edges[-1], Piecewise(np.array([self.edges[-1], end]), piece[None])
+            if (moment := begin + (end - begin) * brentq(level, 0.0, past, xtol=1e-15)) > begin:
+                self.edges.append(moment)
+                self.pieces.append(whole.on(np.array([begin, moment])).coefficients[0])
+                self.y = whole(np.array([moment]))[0]
+        return stock
+
+    def close_fishery(self, stock: int) -> None:
+        """Stop the controls that drain an empty stock. If it drains without them, hold it, and count no more payoff."""
+        system, now = self.system, self.edges[-1]
+        self.y[stock] = 0.0
+        planned = self.controls(np.array([now + 1e-9 * self.controls.edges[-1]]))[0]
+        trials = np.vstack([planned, planned * (1 - np.eye(system.m))])
+        x = system.to_states(self.y[:-1])
+        rates = self.rates(now, x, trials, self.numbers.parameters)["rates"][:, stock]
+        draining = rates[1:] > rates[0]
+        after = self.rates(now, x, planned * ~draining, self.numbers.parameters)["rates"][0]
+        controls = self.controls.on(np.union1d(self.controls.edges, [now]))
+        controls.coefficients[np.ix_(controls.edges[:-1] >= now, range(controls.size), draining)] = 0.0
+        self.controls, name = controls, system.states[stock]
+        stopped = ", ".join(np.array(system.equations.controls)[draining])
+        note = f"{name} runs out at t = {now:.7g}." + (f" From then on {stopped} is zero." if stopped else "")
+        if not (draining.any() and after[stock] >= 0 and np.isfinite(after).all()):
+            self.moving[[stock, -1]] = 0.0
+            note += f" It is held at zero, and no later payoff is counted. If {name} may be negative, give it a min."
+        self.notes.append(note)
+
+
+def _kernel(system: System, size: int) -> Kernel:
+    n, terms = system.n, system.terms()
+    now, span, y = ca.SX.sym("now"), ca.SX.sym("span", 2), ca.SX.sym("y", n + 1)
+    coefficients, floors = ca.SX.sym("c", system.m, size), ca.SX.sym("floors", n)
+    moving = ca.SX.sym("moving", n + 1)
+    t, u = polynomial_at(now, span, coefficients)
+    x = ca.fmax(ca.substitute(system.x_of_z, system.z, y[:n]), floors + 1e-300 * ca.DM(system.logs.astype(float)))
+    slope = ca.vertcat(terms.working_rates, ca.exp(-terms.discount * system.t) * terms.payoff)
+    slope = ca.substitute(slope, ca.vertcat(system.t, system.x, system.u), ca.densify(ca.vertcat(t, x, u)))
+    return Kernel([now, y, span, ca.vec(coefficients), floors, moving, system.p], slope=ca.if_else(moving, slope, 0))

@@ -1,0 +1,100 @@
+"""The equilibria of a model under constant controls, and their stability."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.analysis.field import Field, Rest
+from harvestocp.analysis.roots import Root
+from harvestocp.curves import Named, free_heading
+from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem, require_problem
+from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
+from harvestocp.pontryagin.kernel import exclusive
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """`stable` means that every eigenvalue has a negative real part."""
+
+    state: Mapping[str, float]
+    eigenvalues: Array
+    stable: bool
+    kind: str
+
+
+class Equilibria(Tabulated, list[Equilibrium]):
+    """A list that prints as a table."""
+
+    def __init__(self, found: Iterable[Equilibrium], problem: Problem, controls: Mapping[str, float]) -> None:
+        super().__init__(found)
+        self.problem, self.controls = problem, controls
+
+    def table(self) -> dict[str, list[Any]]:
+        """A row for each equilibrium."""
+        columns: dict[str, list[Any]] = {name: [own.state[name] for own in self] for name in self.problem.states}
+        columns[free_heading("kind", columns)] = [own.kind for own in self]
+        columns[free_heading("stable", columns)] = [own.stable for own in self]
+        return columns
+
+    def plot(self) -> "Figure":
+        """The phase portrait."""
+        from harvestocp.analysis.portrait import phase_portrait
+
+        return phase_portrait(self.problem, self.controls)
+
+    def _page(self) -> Page:
+        held = assignments(self.controls)
+        if not self:
+            return Page(f"There is no non-negative equilibrium at {held}.")
+        rows = [(*own.state.values(), own.kind, _listed(own.eigenvalues)) for own in self]
+        lines = any(own.kind == "non-isolated" for own in self)
+        return Page(
+            f"Equilibria at {held}:",
+            Table((*self.problem.states, "type", "eigenvalues"), rows),
+            "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
+        )
+
+
+def _listed(eigenvalues: Array) -> str:
+    words = [shown(complex(own)).replace("+", "±") if own.imag else shown(complex(own)) for own in eigenvalues]
+    words = [word.replace("e±", "e+") for word, own in zip(words, eigenvalues) if own.imag >= 0]
+    return ", ".join(words[:6]) + (", ..." if len(words) > 6 else "")
+
+
+@exclusive()
+def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) -> Equilibria:
+    """Every non-negative equilibrium, those with a stock or fleet gone included, with its eigenvalues and type."""
+    require_problem(problem)
+    field = Field(problem, controls)
+    rest = Rest(field, list(problem.states))
+    (roots,) = rest.roots(np.zeros((1, 0)), starts=128)
+    roots.sort(key=lambda root: (np.count_nonzero(root.values), *(root.values == 0), *root.values))
+    return Equilibria((_classified(rest, root) for root in roots), problem, field.held)
+
+
+def _classified(rest: Rest, root: Root) -> Equilibrium:
+    eigenvalues = rest.eigenvalues(root.values, np.zeros(0))
+    sizes = np.abs(eigenvalues)
+    if root.degenerate and (len(sizes) == 1 or not root.isolated or _is_multiple(rest, root, sizes.min())):
+        eigenvalues[sizes.argmin()] = 0.0
+    real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > 1e-7 * sizes).any())
+    if not root.isolated:
+        kind = "non-isolated"
+    elif real.max() > 0 > real.min():
+        kind = "saddle-focus" if turning else "saddle"
+    elif (real == 0).any():
+        kind = "centre" if (eigenvalues != 0).all() and real.max() == 0 else "degenerate"
+    else:
+        kind = f"{'stable' if real.max() < 0 else 'unstable'} {'focus' if turning else 'node'}"
+    return Equilibrium(Named(zip(rest.states, root.values.tolist())), eigenvalues, bool(real.max() < 0), kind)
+
+
+def _is_multiple(rest: Rest, root: Root, smallest: float) -> bool:
+    """At a fold the small eigenvalue is only the root's own error. In a stiff model it is real, and stays put."""
+    return bool(np.abs(rest.eigenvalues(root.values * (1 + 1e-4), np.zeros(0))).min() > 3 * smallest)

@@ -1,0 +1,209 @@
+"""The optimal steady state: Pontryagin's conditions with every rate at zero."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.analysis.field import Field, Rest
+from harvestocp.analysis.roots import Balance
+from harvestocp.analysis.steady_state import SteadyState, Yields
+from harvestocp.clock import Clock, OutOfTime
+from harvestocp.collocation.endless import long_run
+from harvestocp.curves import Named
+from harvestocp.errors import SolveError
+from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem, require_problem
+from harvestocp.output.page import Page, Table, assignments
+from harvestocp.pontryagin.kernel import column, exclusive
+
+# An absent stock is held at this share of its size, not at zero. A control that acts only through it, like the tax
+# on a closed fleet, then still shows which way it should lean, and so whether the fleet ought to reopen.
+_TRACE = 1e-30
+_SLACK = 1e-9
+_NO_KNOBS = np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OptimalSteadyState(SteadyState):
+    costates: Mapping[str, float] = field(default_factory=dict)
+
+    def _page(self) -> Page:
+        rows = [(name, value, self.costates.get(name, "")) for name, value in self._rows()]
+        return Page("Optimal steady state:", Table(("", "value", "shadow price"), rows), *self.notes)
+
+
+@exclusive()
+def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
+    """The discounted golden rule, with its shadow prices. Of several, it is the one that the optimal path nears."""
+    require_problem(problem)
+    conditions = _Conditions(Field(problem, None, problem.controls))
+    if not len(found := conditions.solutions()):
+        raise SolveError(
+            "no steady state meets Pontryagin's conditions. It may pay to use the stock up, or to grow without end: "
+            "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
+        )
+    yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
+    found = found[np.argsort(-yields(found[:, :count])["payoff"][:, 0], kind="stable")]
+    chosen, notes = 0, []
+    if len(found) > 1:
+        chosen, why = _approached(problem, conditions, found)
+        others = (assignments(dict(zip(conditions.rest.states, own)), 5) for own in np.delete(found, chosen, 0)[:3])
+        notes.append(f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}.")
+    point = found[chosen]
+    notes = [*conditions.remarks(point), *notes]
+    if problem._equations.integral:
+        notes.append("Integral constraints play no part in a steady state.")
+    costates = problem._equations.sense * point[-n:] + 0.0
+    plain = yields.steady_state(point[:count], notes)
+    return OptimalSteadyState(**vars(plain), costates=Named(zip(conditions.rest.states, costates.tolist())))
+
+
+def _approached(problem: Problem, conditions: "_Conditions", found: Array) -> tuple[int, str]:
+    if problem._numbers.discount > 0:
+        try:
+            endless = problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
+            ending = dict(zip(problem.states, long_run(endless, Clock(60))))
+        except (SolveError, OutOfTime):
+            return 0, "with the best payoff, as the optimal path could not be found"
+        x, states = np.array([ending[name] for name in conditions.rest.states]), found[:, : conditions.n]
+        distances = (np.abs(states - x) / (np.abs(states).max(axis=0) + 1e-300 + np.abs(x))).sum(axis=1)
+        return int(distances.argmin()), "nearest to where the optimal path from the start goes"
+    return 0, "with the best payoff"
+
+
+class _Conditions:
+    """The unknowns are states, controls, multipliers and costates; their equations are, in that order, rest, a zero
+    switching function, an active constraint and a resting costate. Each start guesses which of them are held."""
+
+    def __init__(self, model: Field) -> None:
+        counters, controls = model.counters(), list(model.problem.controls)
+        self.rest = rest = Rest(model, [name for name in model.rates if name not in counters], controls)
+        self.yields = yields = Yields(model, [*rest.states, *controls])
+        self.lower, self.upper = model.limits(controls)
+        self.n, m, c = len(rest.states), len(controls), len(yields.constraints)
+        self.x, self.u, self.mu, self.prices = itertools.starmap(
+            slice, itertools.pairwise(np.cumsum([0, self.n, m, c, self.n]))
+        )
+        self.equal = np.array([own.relation == "==" for own in yields.constraints], dtype=bool)
+        x, u = model.vector(rest.states), model.vector(controls)
+        multipliers, costates = ca.SX.sym("multiplier", c), ca.SX.sym("costate", self.n)
+        rates = column([model.rates[name] for name in rest.states])
+        lagrangian = model.payoff + ca.dot(costates, rates) - ca.dot(multipliers, yields.path)
+        resting = model.problem._numbers.discount * costates - ca.gradient(lagrangian, x)
+        self.balance = Balance(
+            ca.vertcat(x, u, multipliers, costates),
+            ca.SX(0, 1),
+            ca.vertcat(rest.residual, ca.gradient(lagrangian, u), yields.path, resting),
+            np.append(yields.scale, np.ones(c + self.n)),
+            np.concatenate([rest.signed, self.lower < 0, np.ones(c + self.n, dtype=bool)]),
+            np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
+        )
+
+    def solutions(self) -> Array:
+        """The distinct ones, with absent stocks at zero."""
+        w, free = self._starts()
+        found = []
+        for _ in range(6):
+            if not len(w):
+                break
+            w, solved = self.balance.solve(self._priced(w, free), free, _NO_KNOBS)
+            w, changed = self._corrected(w, free)
+            found.append(w[solved & ~changed & self._is_maximum(w, free)])
+            again = changed & np.isfinite(w).all(axis=1) & (np.abs(w) < 1e9 * self.balance.scale).all(axis=1)
+            first = np.unique(np.hstack([w, free])[again].astype(np.float32), axis=0, return_index=True)[1]
+            w, free = w[again][first], free[again][first]
+        distinct: list[Array] = []
+        points = np.vstack(found)
+        emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(axis=1)
+        for point in points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])]:
+            x = self._bare(point)[self.x]
+            if not any(np.allclose(x, own[self.x], 1e-6, 1e-12 * self.rest.scale) for own in distinct):
+                distinct.append(self._bare(point))
+        return np.array(distinct)
+
+    def remarks(self, point: Array) -> list[str]:
+        x, u = point[self.x], point[self.u]
+        notes = [
+            f"{name} is gone."
+            for name, value, started in zip(self.rest.states, x, self.rest.started)
+            if started and not value
+        ]
+        slopes = self.balance.at(point[None], _NO_KNOBS)
+        for index, name in enumerate(self.rest.knobs):
+            place = self.u.start + index
+            if (
+                not slopes["jacobian"][0, self.x, place][x != 0].any()
+                and not slopes["residual"][0, place]
+                and not x.all()
+            ):
+                notes.append(f"{name} no longer matters, so long as it keeps what is gone from coming back.")
+            elif u[index] in (self.lower[index], self.upper[index]):
+                notes.append(f"{name} is at its {'lower' if u[index] == self.lower[index] else 'upper'} limit.")
+        return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
+
+    def _bare(self, w: Array) -> Array:
+        """Without the traces, and without what is only rounding."""
+        return np.where(np.abs(w) < np.where(self.balance.signed, 1e-14, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
+
+    def _starts(self) -> tuple[Array, Array]:
+        """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
+        random, scale, count = np.random.default_rng(0), self.yields.scale, len(self.yields.scale)
+        sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :]))
+        scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
+        points = np.vstack([sampled, scattered])
+        most = int(np.clip(2e7 / len(self.balance.scale) ** 3, 60, 2500))
+        order = np.resize(random.permutation(len(points)), min(most, 6 * len(points)))
+        w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
+        free = np.ones(w.shape, dtype=bool)
+        free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional
+        limits = np.where(random.random(w[:, self.u].shape) < 0.5, self.lower, self.upper)
+        held = (random.random(limits.shape) < 0.6) & (random.random((len(w), 1)) < 0.6) & np.isfinite(limits)
+        inside = np.clip(w[:, self.u], self.lower, self.upper)
+        w[:, self.u], free[:, self.u] = (
+            np.where(held, limits, np.where(inside == 0, 0.1 * scale[self.n :], inside)),
+            ~held,
+        )
+        free[:, self.mu] = self.equal | (random.random(w[:, self.mu].shape) < 0.3)
+        w[:, :count] = np.where(w[:, :count] == 0, _TRACE * scale * ~self.balance.signed[:count], w[:, :count])
+        worth = np.abs(self._priced(w, free)[:, count:])
+        typical = [np.median(own[own > 0]) if (own > 0).any() else 1.0 for own in worth.T]
+        self.balance.scale = np.append(scale, typical)
+        return w, free
+
+    def _priced(self, w: Array, free: Array) -> Array:
+        """With the costates and multipliers that fit best. The conditions are linear in them."""
+        count, w = self.mu.start, w.copy()
+        w[:, count:] = 0.0
+        found = self.balance.at(w, _NO_KNOBS)
+        matrix = found["jacobian"][:, :, count:] * free[:, :, None] * free[:, None, count:] * self.balance.scale[count:]
+        matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+        rows = np.abs(matrix).sum(axis=2, keepdims=True)
+        rows[rows == 0] = np.inf
+        fitted = np.linalg.pinv(matrix / rows, rcond=1e-12) @ np.nan_to_num(-found["residual"][:, :, None] / rows)
+        w[:, count:] = fitted[:, :, 0] * self.balance.scale[count:] * free[:, count:]
+        return w
+
+    def _corrected(self, w: Array, free: Array) -> tuple[Array, Array]:
+        """Hold what left its range, and free what pulls away from its limit. `free` is changed in place."""
+        before, errors, scale = free.copy(), self.balance.relative(w, _NO_KNOBS)[0], self.balance.scale
+        gone = self.rest.optional & (w[:, self.x] == 0)
+        w[:, self.x] = np.where(gone, _TRACE * self.rest.scale, w[:, self.x])
+        free[:, self.x] &= ~gone
+        u, pull = self._bare(w)[:, self.u], errors[:, self.u]
+        drawn_in = ((pull > _SLACK) & (u < self.upper)) | ((pull < -_SLACK) & (u > self.lower))
+        free[:, self.u] = np.where(before[:, self.u], (u > self.lower) & (u < self.upper), drawn_in)
+        u = np.clip(u, self.lower, self.upper)
+        floor = np.where(free[:, self.u], 1e-3, _TRACE) * scale[self.u] * ~self.balance.signed[self.u]
+        w[:, self.u] = np.where(u == 0, floor, u)
+        wanted = np.where(before[:, self.mu], w[:, self.mu] >= 0, errors[:, self.mu] > _SLACK)
+        free[:, self.mu] = self.equal | wanted
+        return w, (free != before).any(axis=1)
+
+    def _is_maximum(self, w: Array, free: Array) -> Array:
+        """A zero switching function may also mark a minimum of the Hamiltonian."""
+        curvature = np.diagonal(self.balance.relative(w, _NO_KNOBS)[1], axis1=1, axis2=2)[:, self.u]
+        return np.asarray(((curvature <= _SLACK) | ~free[:, self.u]).all(axis=1) | free[:, self.mu].any(axis=1))

@@ -1,0 +1,152 @@
+"""The controls that a user gives to an analysis: constants, formulas of time or functions of time."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from harvestocp.curves import Curve
+from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.model import limits
+from harvestocp.model.formula import canonical, parse
+from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem
+from harvestocp.model.tape import Tape
+from harvestocp.pontryagin.piecewise import Piecewise, gauss, split, times_in, to_coefficients
+
+Schedule = Callable[[Array], Array]
+_NODES = gauss(8)[0]
+_WITH_ENDS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+_FIRST_LOOK = 256  # intervals in which a function is searched for jumps
+
+
+def finite_number(value: Any, what: str) -> float:
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+        raise ModelError(f"{what} must be a finite number, not {brief(value)}.")
+    return float(value)
+
+
+def _with_defaults(problem: Problem, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, Any]:
+    example = f"{{'{next(iter(problem.controls))}': 0.5}}"
+    if not isinstance(controls, Mapping | None):
+        raise ModelError(f"controls must be a dict such as {example}, not {brief(controls)}.")
+    given = dict(controls or {})
+    for name in given:
+        if name not in problem.controls:
+            hint = "Use with_parameters." if name in problem.parameters else suggest(str(name), problem.controls)
+            raise ModelError(f"{brief(name)} is not a control. {hint}")
+        if name in free:
+            raise ModelError(f"'{name}' is free here, so it cannot also be held. Leave it out of controls.")
+    for name, default in zip(problem.controls, problem._numbers.default):
+        if name not in given and name not in free and math.isnan(given.setdefault(name, float(default))):
+            raise ModelError(
+                f"the control '{name}' has no default. Add one to the model, or give a value: "
+                f"controls={{'{name}': ...}} in Python, --set {name}=... on the command line."
+            )
+    return {name: given[name] for name in problem.controls if name in given}
+
+
+def constant_controls(problem: Problem, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, float]:
+    """The value of each control that is not `free`. It may lie outside the limits, which bind only the optimum."""
+    given = _with_defaults(problem, controls, free)
+    return {name: finite_number(value, f"at a steady state, the control '{name}'") for name, value in given.items()}
+
+
+def scheduled_controls(problem: Problem, controls: Mapping[str, Any] | None, edges: Array) -> Piecewise:
+    """All controls as polynomials, on a mesh that has the given edges and one at each jump."""
+    schedules, end = [], edges[-1]
+    for name, value in _with_defaults(problem, controls, ()).items():
+        schedules.append(schedule := _schedule(problem, name, value))
+        if isinstance(value, Curve):
+            edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - 1e-9)])
+        elif callable(value) or isinstance(value, str):
+            edges = np.union1d(edges, [*np.linspace(0, end, _FIRST_LOOK + 1), *_jumps(name, schedule, end)])
+    edges = np.append(edges[:-1][np.diff(edges) > 1e-11 * end], end)
+    edges[0] = 0.0
+    while True:
+        values = np.stack([schedule(times_in(edges, _NODES)) for schedule in schedules], axis=2)
+        fitted = Piecewise.through(edges, _NODES, values)
+        errors = np.abs(fitted.coefficients[:, -2:]).max(axis=1) / (np.abs(values).max(axis=(0, 1)) + 1e-300)
+        rough = (errors.max(axis=1) > 1e-9) & (np.diff(edges) > 1e-9 * end)
+        if not rough.any():
+            return fitted
+        _require_few(int(rough.sum()), "a control")
+        edges = split(edges, 1 + rough)
+
+
+def _schedule(problem: Problem, name: str, value: Any) -> Schedule:
+    """From an array of times to the control's values."""
+    what = f"the control '{name}'"
+    if isinstance(value, Curve):
+        return value
+    if isinstance(value, str):
+        function = _formula_of_time(problem, what, value)
+    elif callable(value):
+        function = _function_of_time(what, value)
+    else:
+        constant = finite_number(value, what)
+        return lambda times: np.full(times.shape, constant)
+
+    def checked(times: Array) -> Array:
+        values = np.broadcast_to(function(times), times.shape)
+        if (bad := ~np.isfinite(values)).any():
+            raise ModelError(f"{what} is {values[bad][0]} at t = {times[bad][0]:g}. It must be finite.")
+        return values
+
+    return checked
+
+
+def _function_of_time(what: str, function: Callable[[float], Any]) -> Schedule:
+    def at(t: float) -> float:
+        try:
+            return float(np.asarray(function(t), dtype=float).item())
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise ModelError(f"{what} must be a function from one time to one number. At t = {t:g}: {error}") from error
+
+    return lambda times: np.reshape([at(t) for t in times.ravel().tolist()], times.shape)
+
+
+def _formula_of_time(problem: Problem, what: str, formula: str) -> Schedule:
+    constants, tape = problem._numbers.constants, Tape()
+    known = {canonical(name): constants.get(("parameters", name), own) for name, own in problem.parameters.items()}
+    known = {"pi": math.pi, "π": math.pi} | known
+
+    def resolve(name: str) -> int:
+        if name != "t" and name not in known:
+            raise ModelError(f"only t and parameters may stand here, not '{name[:80]}'.")
+        return tape.name(name)
+
+    try:
+        (node,) = tape.push(parse(formula), resolve)
+    except ModelError as error:
+        raise ModelError(f"{what}: {error}") from None
+    return lambda times: np.asarray(tape.evaluate(known | {"t": times})[node])
+
+
+def _jumps(name: str, schedule: Schedule, end: float) -> Array:
+    """The search is made finer until it finds no more, since short seasons can fall between its samples."""
+    found = np.zeros(0)
+    for count in _FIRST_LOOK * 3 ** np.arange(5):
+        width, starts = end / count, np.arange(count) * end / count
+        size = np.abs(schedule(starts + width / 2)).max()
+        while len(starts) and width > 1e-12 * end:
+            _require_few(len(starts), f"the control '{name}'")
+            values = schedule(np.minimum(starts[:, None] + width * _WITH_ENDS, end))
+            rough = np.abs(values @ to_coefficients(_WITH_ENDS)[-2:].T).max(axis=1) > 1e-7 * size
+            width, starts = width / 2, np.concatenate([starts[rough], starts[rough] + width / 2])
+        found, before = np.sort(starts[len(starts) // 2 :]), len(found)
+        found = found[np.diff(found, prepend=-end) > 1e-10 * end]
+        if len(found) <= before and count > _FIRST_LOOK:
+            break
+    return found
+
+
+def _require_few(intervals: int, what: str) -> None:
+    if intervals > limits.MESH_INTERVALS:
+        raise ModelError(
+            f"{what} is too rough to follow in the limit of {limits.MESH_INTERVALS:,} intervals. "
+            "Is it random? It must give the same value each time that it is asked for one t."
+        )

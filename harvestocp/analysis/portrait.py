@@ -1,0 +1,143 @@
+"""Phase portraits."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from harvestocp.analysis.equilibria import Equilibria, equilibria
+from harvestocp.analysis.field import Field, Rest
+from harvestocp.analysis.simulation import Start, simulate
+from harvestocp.errors import ModelError, SolveError, brief, suggest
+from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem
+from harvestocp.output.page import assignments
+from harvestocp.output.style import GREY, INK, colour, label, legend_below, literal, panels, plot_times
+from harvestocp.pontryagin.kernel import exclusive
+
+_PATH: dict[str, Any] = {"color": "#555555", "linewidth": 0.8}
+
+
+@exclusive()
+def phase_portrait(
+    problem: Problem,
+    controls: Mapping[str, float] | None = None,
+    starts: Sequence[Start] | None = None,
+    horizon: float | None = None,
+    states: Sequence[str] | None = None,
+) -> Figure:
+    """Paths from several starts, with the equilibria marked by stability, and the nullclines of a model of two states.
+
+    `states` names the two or three to draw; by default the first ones. One state is drawn against its own rate.
+    """
+    found = equilibria(problem, controls)
+    names = list(problem.states)[:3] if states is None else list(states)
+    for name in names:
+        if name not in problem.states:
+            raise ModelError(f"{brief(name)} is not a state. {suggest(str(name), problem.states)}")
+    if not min(2, len(problem.states)) <= len(names) <= 3:
+        raise ModelError(f"a phase portrait shows two or three states, not {len(names)}.")
+    rest = Rest(Field(problem, controls), list(problem.states))
+    places = np.reshape([list(own.state.values()) for own in found], (-1, len(problem.states)))
+    reach = np.vstack([np.abs(places), rest.scale]).max(axis=0)
+    options = {"subplot_kw": {"projection": "3d"}} if len(names) == 3 else {}
+    figure, ((axis,),) = panels(1, 1, problem.title, height=3.2 if len(names) == 1 else 4.8, **options)
+    shown, handles = [rest.states.index(name) for name in names], []
+    if len(names) == 1:
+        _draw_rate(axis, rest, 1.15 * reach[0])
+        places, shown = np.hstack([places, 0 * places]), [0, 1]
+    else:
+        paths = _paths(problem, found, _spread(found, rest, reach) if starts is None else starts, horizon)
+        _draw_paths(axis, [path[:, shown] for path in paths], reach[shown])
+        if len(problem.states) == 2:
+            handles = _draw_nullclines(axis, rest, shown)
+    for stable, words, face in ((True, "stable", INK), (False, "not stable", "white")):
+        if len(marked := places[[own.stable == stable for own in found]]):
+            style = {"mfc": face, "mec": INK, "ms": 8, "zorder": 5, "clip_on": False}
+            handles += axis.plot(*marked[:, shown].T, "o", label=f"{words} equilibrium", **style)
+    for name, side in zip(names, "xyz"):
+        getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
+    legend_below(figure, handles, literal(assignments(found.controls, 5)))
+    return figure
+
+
+def _spread(found: Equilibria, rest: Rest, reach: Array) -> list[Start]:
+    """The model's own start, and others around the fullest equilibrium."""
+    fullest = np.array(list(found[-1].state.values())) if found else reach
+    centre = np.where(fullest == 0, reach / 2, fullest)
+    angles = 2 * np.pi * (np.arange(5)[:, None] + 0.3) / 5 + np.pi / 2 * np.arange(len(reach))
+    around = centre * np.exp(np.linspace(0.4, 1.2, 5)[:, None] * np.cos(angles))
+    return [{}, *np.clip(around, -reach, 1.1 * reach).tolist()]
+
+
+def _paths(problem: Problem, found: Equilibria, starts: Sequence[Start], horizon: float | None) -> list[Array]:
+    if isinstance(starts, Mapping) or not isinstance(starts, Sequence | np.ndarray):
+        raise ModelError(f"starts must be a list, each a dict or one value for each state; not {brief(starts)}.")
+    unlimited = {name: type(own)(own.rate, own.initial) for name, own in problem.states.items()}
+    problem = problem.replace(
+        states=unlimited, constraints={}, horizon=_settling_time(found) if horizon is None else horizon
+    )
+    paths = []
+    for start in starts:
+        with contextlib.suppress(SolveError):  # a path that blows up is left out
+            path = simulate(problem, found.controls, initial=start)
+            times = plot_times(path.t, path.horizon)
+            paths.append(np.column_stack([curve(times) for curve in path.states.values()]))
+    return paths
+
+
+def _settling_time(found: Equilibria) -> float:
+    """Long enough to near an attractor, but no more than some turns of a spiral."""
+    leading = ([own for own in found if own.stable] or found or [None])[-1]
+    if leading is None or not (rates := np.abs(leading.eigenvalues)).all():
+        longest = found.problem._numbers.longest
+        return longest if math.isfinite(longest) else 100.0
+    slowest = leading.eigenvalues[0]
+    return float(min(7 / max(abs(slowest.real), 1e-300), 70 / rates.min()) if leading.stable else 70 / rates.min())
+
+
+def _draw_paths(axis: Any, paths: list[Array], reach: Array) -> None:
+    everything = np.vstack([*paths, reach, 0 * reach])
+    high = np.minimum(everything.max(axis=0), 4 * reach)
+    low = np.maximum(everything.min(axis=0), -4 * reach)
+    for path in paths:
+        axis.plot(*path.T, **_PATH)
+        axis.plot(*path[:1].T, ".", color=_PATH["color"])
+        lengths = np.cumsum(np.linalg.norm(np.diff(path, axis=0) / (high - low), axis=1))
+        if len(reach) == 2 and lengths[-1] > 0:
+            place = int(lengths.searchsorted(min(0.12, lengths[-1] / 2)))
+            arrow = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, **_PATH}
+            axis.annotate("", path[place + 1], path[place], arrowprops=arrow)
+    for side, start, end in zip("xyz", low, high):
+        getattr(axis, f"set_{side}lim")(start - 0.03 * (end - start), end + 0.06 * (end - start))
+
+
+def _draw_nullclines(axis: Any, rest: Rest, shown: list[int]) -> list[Line2D]:
+    """Of the rates per head, so that the axes themselves, on which a species is absent, are not drawn over."""
+    sides = [
+        np.linspace(low if rest.signed[k] else 1e-6 * high, high, 300)
+        for k, (low, high) in zip(shown, (axis.get_xlim(), axis.get_ylim()))
+    ]
+    grid = np.stack(np.meshgrid(*sides), axis=2)[:, :, np.argsort(shown)]
+    growth = rest.at(grid.reshape(-1, 2), np.zeros(0))["residual"].reshape(grid.shape)
+    handles = []
+    for index, name in enumerate(rest.states):
+        if (growth[:, :, index] > 0).any() and (growth[:, :, index] < 0).any():
+            axis.contour(*sides, growth[:, :, index], [0], colors=colour(index), linewidths=1.5)
+            handles.append(Line2D([], [], color=colour(index), label=f"d{name}/dt = 0"))
+    return handles
+
+
+def _draw_rate(axis: Any, rest: Rest, reach: float) -> None:
+    x = np.linspace(-reach if rest.signed[0] else 0.0, reach, 400)
+    rate = rest.at(x[:, None], np.zeros(0))["residual"][:, 0] * (x if rest.optional[0] else 1.0)
+    axis.axhline(0, color=GREY, linewidth=0.6)
+    axis.plot(x, rate, color=colour(0))
+    for sign, marker in ((1, ">"), (-1, "<")):
+        heading = x[15::30][sign * rate[15::30] > 0]
+        axis.plot(heading, 0 * heading, marker, color=GREY, ms=4)
+    axis.set_ylabel(f"d{rest.states[0]}/dt")

@@ -1,0 +1,67 @@
+"""A steady state with the controls that hold it, and what it yields."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.analysis.field import Field
+from harvestocp.analysis.roots import limit_at_zero
+from harvestocp.curves import Named
+from harvestocp.model.numbers import Array
+from harvestocp.output.page import Displayed, Page, Table
+from harvestocp.pontryagin.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(Displayed):
+    """`harvest` and `profit` are per unit time. `profit` is the problem's payoff, so for `minimize` it is the cost."""
+
+    state: Mapping[str, float]
+    controls: Mapping[str, float]
+    harvest: float | None
+    profit: float
+    notes: tuple[str, ...] = ()
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        flows = [("harvest", self.harvest)] if self.harvest is not None else []
+        return [*self.state.items(), *self.controls.items(), *flows, ("profit", self.profit)]
+
+    def _page(self) -> Page:
+        return Page(Table(("", ""), self._rows()), *self.notes)
+
+
+class Yields:
+    """The harvest, the payoff (to be maximized) and the path constraints, as functions of the named variables."""
+
+    def __init__(self, field: Field, names: Sequence[str]) -> None:
+        self.field, self.names, self.scale = field, list(names), field.scales(names)
+        field.require_steady(field.payoff, "the payoff")
+        field.require_steady(field.harvest, "the harvest")
+        left_out = [name for name in field.rates if name not in names]
+        path = field.fixed(field.terms.path)
+        # A constraint on a date or on a running total has no meaning at a steady state.
+        moving = ca.vertcat(field.system.t, field.vector(left_out))
+        kept = [k for k in range(path.numel()) if not ca.depends_on(path[k], moving)]
+        self.constraints, self.path = [field.system.path[k] for k in kept], path[kept, :] if kept else ca.SX(0, 1)
+        harvest = ca.SX(0) if field.harvest is None else field.harvest
+        variables = field.vector(names)
+        turnover = ca.sum1(ca.fabs(ca.gradient(field.payoff, variables) * variables))
+        self._kernel = Kernel([variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=self.path)
+
+    def __call__(self, values: Array) -> dict[str, Array]:
+        return limit_at_zero(self._kernel, values, np.zeros(0), self.scale)
+
+    def steady_state(self, values: Array, notes: Sequence[str] = ()) -> SteadyState:
+        problem, found = self.field.problem, self(values[None])
+        payoff, turnover = found["payoff"].item(), found["turnover"].item()  # a zero profit is not shown as rounding
+        known = self.field.held | dict(zip(self.names, (values + 0.0).tolist()))
+        return SteadyState(
+            state=Named({name: known[name] for name in problem.states if name in known}),
+            controls=Named({name: known[name] for name in problem.controls}),
+            harvest=None if self.field.harvest is None else float(found["harvest"][0, 0]),
+            profit=problem._equations.sense * payoff * (not abs(payoff) < 1e-13 * turnover) + 0.0,
+            notes=tuple(notes),
+        )

@@ -1,0 +1,139 @@
+"""The commands simulate, analyze and scan."""
+
+import argparse
+import io
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import harvestocp as ho
+from harvestocp.cli import inputs
+from harvestocp.cli.results import Result, emit
+from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.output import solution_text
+from harvestocp.output.page import Page
+from harvestocp.output.progress import narrating
+
+
+def simulate(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    with narrating():
+        run = ho.simulate(problem, inputs.held_controls(problem, arguments))
+    data = {key: getattr(run, key) for key in ("objective", "horizon", "feasible", "notes")}
+    data["final"] = {name: curve(run.horizon) for name, curve in run.states.items()}
+    emit(arguments, Result(run, data | {"table": run.table()}, run.table, run.plot))
+
+
+def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    wanted = (arguments.show or ("bifurcations" if arguments.vary else "equilibria")).replace("-", "_")
+    if wanted == "bifurcations" and not arguments.vary:
+        raise ModelError("--show bifurcations needs --vary NAME=LOW:HIGH.")
+    efforts = arguments.effort and [name.strip() for names in arguments.effort for name in names.split(",")]
+    held = {
+        name: inputs.number(value, f"--set {name} =")
+        for name, value in inputs.held_controls(problem, arguments).items()
+    }
+
+    def reference_points() -> Any:
+        from harvestocp.analysis.reference_points import default_efforts
+
+        free = efforts or default_efforts(problem, held)
+        return ho.reference_points(problem, free, {name: value for name, value in held.items() if name not in free})
+
+    parts: dict[str, Callable[[], Any]] = {
+        "equilibria": lambda: ho.equilibria(problem, held),
+        "reference_points": reference_points,
+        "optimal_steady_state": lambda: ho.optimal_steady_state(problem),
+    }
+    asked = {wanted} if arguments.plot or arguments.csv or arguments.vary else set()
+    asked |= {"reference_points"} if efforts else set()
+    if arguments.vary:
+        name, interval = inputs.interval(arguments.vary)
+        parts["bifurcations"] = lambda: ho.bifurcations(
+            problem, name, interval, {k: v for k, v in held.items() if k != name}
+        )
+    found: dict[str, Any] = {}
+    errors: dict[str, Exception] = {}
+    with narrating():
+        for key in sorted(parts, key=lambda key: key not in asked):
+            try:
+                found[key] = parts[key]()
+            except (ModelError, SolveError) as error:
+                if key in asked:
+                    raise
+                errors[key] = error
+    if not found:
+        raise errors["equilibria"]
+    pages = (found[key]._page() if key in found else f"No {key.replace('_', ' ')}: {errors[key]}" for key in parts)
+    data = {key: _AS_JSON[key](found[key]) if key in found else None for key in parts}
+    result = found.get(wanted)
+    text, reasons = Page(problem.title, *pages).as_text(), {key: str(error) for key, error in errors.items()}
+    emit(
+        arguments,
+        Result(text, data | {"reasons": reasons}, getattr(result, "table", None), getattr(result, "plot", None)),
+    )
+
+
+_AS_JSON: dict[str, Callable[[Any], Any]] = {
+    "equilibria": lambda found: [vars(own) for own in found],
+    "reference_points": lambda found: (
+        {"effort": found.effort, "reasons": found.reasons}
+        | {key: (own := getattr(found, key)) and vars(own) for key in ("msy", "mey", "open_access")}
+    ),
+    "optimal_steady_state": vars,
+    "bifurcations": lambda found: (
+        {"parameter": found.parameter, "notes": found.notes}
+        | {key: [vars(own) for own in getattr(found, key)] for key in ("points", "branches")}
+    ),
+}
+
+
+def scan(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    grid, settings = inputs.grid(arguments.vary), ho.Collocation(time_limit=inputs.time_limit(arguments))
+    with _pool(arguments.jobs) as executor, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The scan was stopped")
+        found = ho.scan(problem, grid, executor, method=settings)
+    points = [
+        {"values": point}
+        | (
+            solution_text.as_json(own)
+            if isinstance(own, ho.Solution)
+            else {"error": type(own).__name__, "message": str(own)}
+        )
+        for point, own in zip(found.points, found.solutions)
+    ]
+    answered = any(isinstance(own, ho.Solution) for own in found.solutions)
+    if answered or not found.interrupted:  # an empty table must not replace an earlier one
+        emit(
+            arguments,
+            Result(found, {"grid": grid, "interrupted": found.interrupted, "points": points}, found.table, found.plot),
+        )
+    if found.interrupted:
+        raise KeyboardInterrupt
+    if not answered:
+        raise AlreadyShown("no point of the scan could be solved.")
+
+
+@contextmanager
+def _pool(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
+    if not 1 <= jobs <= 1024:
+        raise ModelError(f"--jobs must be from 1 to 1024, not {jobs}.")
+    if jobs == 1:
+        yield None
+        return
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _hush)
+    try:
+        yield pool
+    finally:
+        workers = multiprocessing.active_children()
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.terminate()  # after Ctrl-C some would go on with their points
+
+
+def _hush() -> None:
+    """An idle worker that is interrupted prints a traceback, which is of no use to anyone."""
+    sys.stderr = io.StringIO()

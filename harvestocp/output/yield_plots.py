@@ -1,0 +1,50 @@
+"""Sustained yield and profit against effort."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from harvestocp.errors import SolveError
+from harvestocp.output.analysis_plots import draw_branch, stability_key
+from harvestocp.output.style import GREY, INK, colour, label, legend_below, panels
+
+if TYPE_CHECKING:
+    from harvestocp.analysis.reference_points import ReferencePoints
+
+_MARKS = {"MSY": ("^", colour(0)), "MEY": ("o", colour(2)), "open access": ("s", colour(1))}
+
+
+def plot_yields(points: "ReferencePoints") -> Figure:
+    """With several efforts each point has a curve of its own, on which the other efforts stay as they are there."""
+    problem, existing, efforts = points.problem, points._existing(), points.effort[:4]
+    if not existing:
+        raise SolveError("there is no reference point to draw.")
+    rows = {"harvest": "sustained harvest"} if problem.harvest is not None else {}
+    rows["profit"] = "sustained profit" if problem.minimize is None else "sustained cost"
+    figure, axes = panels(len(rows), len(efforts), problem.title, height=2.3, sharex="col", sharey="row")
+    places = {title: {**point.state, **point.controls} for title, point in existing.items()}
+    single, marks = len(points.effort) == 1, {}
+    for column, name in zip(axes.T, efforts):
+        high = 1.3 * max(place[name] for place in places.values()) or 1.0
+        for index, (title, place) in enumerate(places.items()):
+            marker, ink = _MARKS[title]
+            curves = [] if single and index else points._curves(name, place, high)
+            for axis, key in zip(column, rows):
+                for curve in curves:
+                    draw_branch(
+                        axis, curve["effort"], curve[key], curve["stable"], *((INK, GREY) if single else (ink, ink))
+                    )
+                value = getattr(existing[title], key)
+                (marks[title],) = axis.plot(
+                    place[name], value, marker, color=ink, label=title, zorder=4, ms=8, mec="white"
+                )
+        column[-1].set_xlabel(label(problem, name).replace("\n", " "))
+        column[-1].axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    for axis, (key, words) in zip(axes[:, 0], rows.items()):
+        axis.set_ylabel(words, fontsize=9)
+        values = [getattr(point, key) for point in existing.values()]
+        if (top := max(values)) > 0 and axis.get_ylim()[0] < (bottom := min(-0.5 * top, 1.2 * min(values))):
+            axis.set_ylim(bottom, 1.15 * top)
+    figure.align_ylabels()
+    legend_below(figure, [*marks.values(), *stability_key(INK, GREY)])
+    return figure
