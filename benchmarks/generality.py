@@ -64,7 +64,8 @@ def main() -> None:
         seconds = [seconds for _, seconds in results]
         tally = collections.Counter(kind for kind, _ in results)
         print(
-            f"{name}: {dict(tally)}; median {np.median(seconds):.2f} s, longest {max(seconds):.1f} s (seed {np.argmax(seconds)})"
+            f"{name}: {dict(tally)}; median {np.median(seconds):.2f} s, "
+            f"longest {max(seconds):.1f} s (seed {np.argmax(seconds)})"
         )
         for seed, (kind, _) in enumerate(results):
             if kind != "verified":

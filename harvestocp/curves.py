@@ -45,10 +45,11 @@ class Named(dict[str, Any]):
 
 def curves_of(pieces: Piecewise, names: Iterable[str], **each: Array) -> Named:
     """One curve for each name, from the columns in order. Keywords give each one's other fields."""
-    return Named({
-        name: Curve(pieces.columns(slice(index, index + 1)), **{f"_{key}": values[index].item() for key, values in each.items()})
-        for index, name in enumerate(names)
-    })  # fmt: skip
+    curves = Named()
+    for index, name in enumerate(names):
+        fields = {f"_{key}": values[index].item() for key, values in each.items()}
+        curves[name] = Curve(pieces.columns(slice(index, index + 1)), **fields)
+    return curves
 
 
 def table_of(times: Any, **groups: Mapping[str, Curve]) -> dict[str, Array]:

@@ -81,3 +81,12 @@ def earned(problem, solution):
         inside = (start + 1e-9 * (end - start), end - 1e-9 * (end - start))
         y = solve_ivp(slope, (start, end), y, "DOP853", args=inside, rtol=1e-11, atol=1e-13).y[:, -1]
     return y[0]
+
+
+def fishery(rates, maximize="(x - 1)*E", controls=None, **rest):
+    """A small problem from {name: (rate, start)}, fished by an effort E."""
+    states = {name: own if isinstance(own, ho.State) else ho.State(*own) for name, own in rates.items()}
+    rest = {"horizon": 20, "discount": DELTA, "harvest": "E*x"} | rest
+    return ho.Problem(
+        states=states, controls=controls or {"E": ho.Control(0, 2, default=0.2)}, maximize=maximize, **rest
+    )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.analysis.continuation import Continuation
+from harvestocp.analysis.equilibria import tally_note
 from harvestocp.analysis.field import Field, Rest
 from harvestocp.analysis.policy import finite_number
 from harvestocp.curves import Named, free_heading
@@ -49,12 +50,13 @@ class Diagram(Tabulated):
     branches: list[Branch]
     points: list[Bifurcation]
     notes: tuple[str, ...]
+    _states: list[str]
 
     def table(self) -> dict[str, list[Any]]:
         """A row for each point of each branch."""
         branches = self.branches
         columns = {self.parameter: [value for own in branches for value in own.values.tolist()]}
-        columns |= {name: [x for own in branches for x in own.states[name].tolist()] for name in self.problem.states}
+        columns |= {name: [x for own in branches for x in own.states[name].tolist()] for name in self._states}
         columns[free_heading("stable", columns)] = [stable for own in branches for stable in own.stable.tolist()]
         columns[free_heading("branch", columns)] = [k for k, own in enumerate(branches, 1) for _ in own.values]
         return columns
@@ -71,7 +73,7 @@ class Diagram(Tabulated):
         if not self.points:
             return Page(f"No bifurcation for {where}. Branches of equilibria: {len(self.branches)}.", *self.notes)
         rows = [(own.kind, shown(own.value, 10), *own.state.values(), own.period) for own in self.points]
-        table = Table(("kind", self.parameter, *self.problem.states, "period"), rows)
+        table = Table(("kind", self.parameter, *self._states, "period"), rows)
         return Page(f"Bifurcations for {where}:", table, *self.notes)
 
 
@@ -89,16 +91,17 @@ def bifurcations(
     if not low < high:
         raise ModelError(f"the range of {parameter} must be (low, high) with low < high, not ({low:g}, {high:g}).")
     if isinstance(problem.parameters.get(parameter), str):
-        problem = problem.with_parameters(**{parameter: problem._numbers.constants["parameters", parameter]})
+        problem = problem.with_parameters(**{parameter: problem._numbers.values[parameter]})
     field = Field(problem, controls, [parameter], (low, high))
-    found = Continuation(Rest(field, list(problem.states), [parameter]), low, high)
-    branches = [Branch(y[:, -1], Named(zip(problem.states, y.T)), stable) for y, stable in found.branches]
+    states = field.resting()
+    found = Continuation(Rest(field, states, [parameter]), low, high)
+    branches = [Branch(y[:, -1], Named(zip(states, y.T)), stable) for y, stable in found.branches]
     events = sorted(found.events, key=lambda event: event.y[-1])
     points = [
         Bifurcation(
             kind,
             float(y[-1]),
-            Named(zip(problem.states, y.tolist())),
+            Named(zip(states, y.tolist())),
             2 * math.pi / float(frequency) if kind == "hopf" else None,
         )
         for kind, y, frequency in events
@@ -111,4 +114,6 @@ def bifurcations(
     ]
     if found.lines:
         notes.append("Some equilibria are not isolated, but form lines or surfaces. Those are left out.")
-    return Diagram(problem, parameter, (low, high), field.held, branches, points, tuple(notes))
+    return Diagram(
+        problem, parameter, (low, high), field.held, branches, points, (*notes, *tally_note(problem, states)), states
+    )

@@ -124,7 +124,10 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     elif not faults:
         verdict = "The two methods agree."
     elif max(states.values()) > _DISTANCE and _is_another_optimum(sweep, collocation, size):
-        verdict = f"The methods found two different local optima: both converged, on different paths. The {better}'s is the better."
+        verdict = (
+            "The methods found two different local optima: both converged, on different paths. "
+            f"The {better}'s is the better."
+        )
     else:
         verdict = f"The methods disagree: {'; '.join(faults)}. The {better}'s objective is the better."
     gaps = {name: _switch_gaps(collocation.arcs[name], arcs) for name, arcs in sweep.arcs.items()}
@@ -152,7 +155,7 @@ def _switch_gaps(ours: list[Arc], theirs: list[Arc]) -> list[float] | None:
 
 
 def _same_arcs(one: Solution, other: Solution, name: str, step: float) -> bool:
-    """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other solution."""
+    """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other."""
     for ours, theirs in ((one.arcs[name], other.arcs[name]), (other.arcs[name], one.arcs[name])):
         for arc in ours:
             if arc.end - arc.start > _RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:

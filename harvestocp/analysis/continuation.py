@@ -45,11 +45,13 @@ class Continuation:
         if low >= 0:
             values = np.append(values, [v for v in high * 0.2718 ** np.arange(3, 9) if v > low])
         seeds = self._seeds(values)
-        present = (np.abs(own[own != 0]) for own in seeds[:, :-1].T)
-        self.typical = np.array([np.median(own) if own.size else size for own, size in zip(present, rest.scale)])
+        self.typical, measured = rest.scale.copy(), np.zeros(len(rest.scale), dtype=bool)
         self.largest = 1e4 * np.maximum(np.abs(seeds[:, :-1]).max(axis=0, initial=0.0), rest.scale)
         for _ in range(8):
             known, events = len(self.branches), len(self.events)
+            for index in np.flatnonzero(seeds[:, :-1].any(axis=0) & ~measured):
+                own = np.abs(seeds[:, index])
+                self.typical[index], measured[index] = np.median(own[own > 0]), True
             for seed in seeds:
                 if not any(self._passes(points, seed) for points, _ in self.branches):
                     self._trace(seed)
@@ -99,7 +101,7 @@ class Continuation:
 
     def _walk(self, start: Station, free: Array) -> tuple[list[Station], bool]:
         """The stations in one direction, and whether they came back to the start."""
-        stations, here, step = [], start, _LONGEST_STEP / 4
+        stations, here, step = list[Station](), start, _LONGEST_STEP / 4
         while len(stations) < _MOST_STEPS and step > 1e-9 and (np.abs(here.y[:-1]) < self.largest).all():
             there, scales = self._step(here, free, step), self._scales(here.y)
             if there is None or (_cosine(here.tangent / scales, there.tangent / scales) < 0.99 and step > 1e-6):

@@ -97,7 +97,10 @@ class _Run:
             # A cost such as c/x has no value at the moment itself.
             if not (empty := watched[self.y[watched] < 1e-7 * self.sizes[watched]]).size:
                 raise
-            self.notes.append("The model is not finite at an empty stock, so the objective is only a rough one.")
+            self.notes.append(
+                "The model is not finite at an empty stock. The objective stops just short of that, "
+                "and may be infinite."
+            )
             return int(empty[0])
         return None
 
@@ -124,7 +127,7 @@ class _Run:
         draining = rates[1:] > rates[0]
         after = self.rates(now, x, planned * ~draining, self.numbers.parameters)["rates"][0]
         controls = self.controls.on(np.union1d(self.controls.edges, [now]))
-        controls.coefficients[np.ix_(controls.edges[:-1] >= now, range(controls.size), draining)] = 0.0
+        controls.coefficients[controls.edges.searchsorted(now) :, :, draining] = 0.0
         self.controls, name = controls, system.states[stock]
         stopped = ", ".join(np.array(system.equations.controls)[draining])
         note = f"{name} runs out at t = {now:.7g}." + (f" From then on {stopped} is zero." if stopped else "")

@@ -1,6 +1,6 @@
 """The equilibria of a model under constant controls, and their stability."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -31,13 +31,15 @@ class Equilibrium:
 class Equilibria(Tabulated, list[Equilibrium]):
     """A list that prints as a table."""
 
-    def __init__(self, found: Iterable[Equilibrium], problem: Problem, controls: Mapping[str, float]) -> None:
+    def __init__(
+        self, found: Iterable[Equilibrium], problem: Problem, controls: Mapping[str, float], states: list[str]
+    ) -> None:
         super().__init__(found)
-        self.problem, self.controls = problem, controls
+        self.problem, self.controls, self._states = problem, controls, states
 
     def table(self) -> dict[str, list[Any]]:
         """A row for each equilibrium."""
-        columns: dict[str, list[Any]] = {name: [own.state[name] for own in self] for name in self.problem.states}
+        columns: dict[str, list[Any]] = {name: [own.state[name] for own in self] for name in self._states}
         columns[free_heading("kind", columns)] = [own.kind for own in self]
         columns[free_heading("stable", columns)] = [own.stable for own in self]
         return columns
@@ -56,9 +58,14 @@ class Equilibria(Tabulated, list[Equilibrium]):
         lines = any(own.kind == "non-isolated" for own in self)
         return Page(
             f"Equilibria at {held}:",
-            Table((*self.problem.states, "type", "eigenvalues"), rows),
+            Table((*self._states, "type", "eigenvalues"), rows),
             "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
+            *tally_note(self.problem, self._states),
         )
+
+
+def tally_note(problem: Problem, resting: Collection[str]) -> list[str]:
+    return [f"{name} only keeps a tally, and is left out." for name in problem.states if name not in resting]
 
 
 def _listed(eigenvalues: Array) -> str:
@@ -72,10 +79,10 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     """Every non-negative equilibrium, those with a stock or fleet gone included, with its eigenvalues and type."""
     require_problem(problem)
     field = Field(problem, controls)
-    rest = Rest(field, list(problem.states))
+    rest = Rest(field, field.resting())
     (roots,) = rest.roots(np.zeros((1, 0)), starts=128)
     roots.sort(key=lambda root: (np.count_nonzero(root.values), *(root.values == 0), *root.values))
-    return Equilibria((_classified(rest, root) for root in roots), problem, field.held)
+    return Equilibria((_classified(rest, root) for root in roots), problem, field.held, rest.states)
 
 
 def _classified(rest: Rest, root: Root) -> Equilibrium:
@@ -83,9 +90,13 @@ def _classified(rest: Rest, root: Root) -> Equilibrium:
     sizes = np.abs(eigenvalues)
     if root.degenerate and (len(sizes) == 1 or not root.isolated or _is_multiple(rest, root, sizes.min())):
         eigenvalues[sizes.argmin()] = 0.0
+    if not root.values.all():
+        eigenvalues = _at_the_boundary(rest, root.values, eigenvalues)
     real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > 1e-7 * sizes).any())
     if not root.isolated:
         kind = "non-isolated"
+    elif np.isnan(real).any():
+        kind = "not differentiable"
     elif real.max() > 0 > real.min():
         kind = "saddle-focus" if turning else "saddle"
     elif (real == 0).any():
@@ -93,6 +104,16 @@ def _classified(rest: Rest, root: Root) -> Equilibrium:
     else:
         kind = f"{'stable' if real.max() < 0 else 'unstable'} {'focus' if turning else 'node'}"
     return Equilibrium(Named(zip(rest.states, root.values.tolist())), eigenvalues, bool(real.max() < 0), kind)
+
+
+def _at_the_boundary(rest: Rest, values: Array, eigenvalues: Array) -> Array:
+    """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation one for each way in."""
+    ways = 1e-60 * rest.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
+    near, aside = (rest.eigenvalues(np.where(values == 0, way, values), np.zeros(0)) for way in ways)
+    infinite, rounding = np.abs(eigenvalues) > 1.5 * np.abs(near) + 1e-6 * np.abs(near).max(), 1e-4 * np.abs(near).max()
+    if not infinite.any() and (np.abs(near - aside) > rounding + 1e-20).any():
+        return eigenvalues * np.nan
+    return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
 
 
 def _is_multiple(rest: Rest, root: Root, smallest: float) -> bool:

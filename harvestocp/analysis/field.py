@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,7 @@ from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin.instance import system_with, vanishing_rates
 from harvestocp.pontryagin.kernel import SX, Kernel, column
+from harvestocp.pontryagin.system import Terms
 
 
 class Field:
@@ -49,13 +50,32 @@ class Field:
             for name, value in self.held.items()
         }
         self._parameters = {k: v for k, v in zip(problem.parameters, numbers.parameters) if k not in free}
-        self.rates = dict(zip(problem.states, ca.vertsplit(self.fixed(terms.rates))))
-        # Per head where the state can vanish, and plain where it cannot.
-        self.growth = dict(zip(problem.states, ca.vertsplit(self.fixed(terms.working_rates))))
-        self.payoff = self.fixed(terms.payoff)
-        self.harvest = None if equations.harvest is None else self.fixed(terms.nodes[equations.harvest])
+        self._take(terms, self.fixed)
         for name, rate in self.rates.items():
             self.require_steady(rate, f"the rate of {name}")
+
+    def _take(self, terms: Terms, settle: Callable[[SX], SX]) -> None:
+        states, harvest = self.problem.states, self.problem._equations.harvest
+        self.rates = dict(zip(states, ca.vertsplit(settle(terms.rates))))
+        # Per head where the state can vanish, and plain where it cannot.
+        self.growth = dict(zip(states, ca.vertsplit(settle(terms.working_rates))))
+        self.payoff, self.path = settle(terms.payoff), settle(terms.path)
+        self.harvest = None if harvest is None else settle(terms.nodes[harvest])
+
+    def smoothed(self, width: SX) -> "Field":
+        """A copy with each kink rounded over this share of its terms. An optimum often lies on a kink."""
+        system, other = self.system, copy.copy(self)
+        if system.kinks:
+            variables = ca.vertcat(system.x, system.u)
+            slopes = ca.jacobian(self.terms.margins, variables)
+            widths = width * ca.sqrt(ca.mtimes(slopes**2, variables**2) + 1e-200)
+            other._take(system.terms("smoothed"), lambda own: self.fixed(ca.substitute(own, system.k, widths)))
+        return other
+
+    @property
+    def widths(self) -> list[float]:
+        """The smoothings to solve with in turn. Newton's method loses a kink that narrows any faster."""
+        return [0.03 / 1.6**k for k in range(42)] if self.system.kinks else [0.0]
 
     def fixed(self, expression: SX) -> SX:
         for values in (self._controls, self._parameters):
@@ -80,11 +100,10 @@ class Field:
     def vector(self, names: Collection[str]) -> SX:
         return column([self.symbols[name] for name in names])
 
-    def counters(self) -> list[str]:
-        """States that only keep a tally, such as the catch so far. They grow for ever and affect nothing."""
+    def resting(self) -> list[str]:
+        """All states but those that only keep a tally, such as the catch so far, which grows for ever."""
         used = column([*self.rates.values(), self.payoff, 0 if self.harvest is None else self.harvest])
-        found = [name for name in self.rates if not ca.depends_on(used, self.symbols[name])]
-        return found if len(found) < len(self.rates) else []
+        return [name for name in self.rates if ca.depends_on(used, self.symbols[name])] or list(self.rates)
 
     def limits(self, names: Sequence[str]) -> tuple[Array, Array]:
         """The stated limits; a state without a lower one stays non-negative unless it starts below zero."""
@@ -111,12 +130,13 @@ class Rest(Balance):
         x, turned = field.vector(states), field.vector(knobs)
         signed = field.limits(states)[0] < 0
         optional = np.array([field.vanishing[name] for name in states]) & ~signed
-        rates = column([field.rates[name] for name in states])
-        growth = column([(field.growth if own else field.rates)[name] for name, own in zip(states, optional)])
-        super().__init__(x, turned, growth, field.scales(states), signed, optional)
-        self.residual = growth
+        self.optional, rates = optional, column([field.rates[name] for name in states])
+        super().__init__(x, turned, self.residual(field), field.scales(states), signed, optional)
         self.started = np.array([field.problem._numbers.constants["states", name, "initial"] != 0 for name in states])
         self._linear = Kernel([x, turned], jacobian=[ca.jacobian(rates, x)])
+
+    def residual(self, field: Field) -> SX:
+        return column([(field.growth if own else field.rates)[name] for name, own in zip(self.states, self.optional)])
 
     def eigenvalues(self, values: Array, knobs: Array) -> Array:
         """Of the rates' Jacobian at one point, largest real part first. A real part lost in rounding is zero."""
@@ -134,7 +154,9 @@ class Rest(Balance):
         # Age classes and patches come back only together.
         linked = (values == 0) & ~self.optional & ~self.signed
         some = (linked & self.started).any(axis=1)
-        blocks = np.nan_to_num(found["jacobian"][some]).clip(-1e100, 1e100) * linked[some, :, None] * linked[some, None, :]
+        blocks = (
+            np.nan_to_num(found["jacobian"][some]).clip(-1e100, 1e100) * linked[some, :, None] * linked[some, None, :]
+        )
         alone[some] |= np.linalg.eigvals(blocks).real.max(axis=1) > 1e-12 * np.abs(blocks).max(axis=(1, 2), initial=0.0)
         return np.asarray(alone)
 

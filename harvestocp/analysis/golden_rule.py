@@ -24,7 +24,6 @@ from harvestocp.pontryagin.kernel import column, exclusive
 # on a closed fleet, then still shows which way it should lean, and so whether the fleet ought to reopen.
 _TRACE = 1e-30
 _SLACK = 1e-9
-_NO_KNOBS = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,8 +79,8 @@ class _Conditions:
     switching function, an active constraint and a resting costate. Each start guesses which of them are held."""
 
     def __init__(self, model: Field) -> None:
-        counters, controls = model.counters(), list(model.problem.controls)
-        self.rest = rest = Rest(model, [name for name in model.rates if name not in counters], controls)
+        controls, width = list(model.problem.controls), ca.SX.sym("width")
+        self.rest = rest = Rest(model, model.resting(), controls)
         self.yields = yields = Yields(model, [*rest.states, *controls])
         self.lower, self.upper = model.limits(controls)
         self.n, m, c = len(rest.states), len(controls), len(yields.constraints)
@@ -89,15 +88,17 @@ class _Conditions:
             slice, itertools.pairwise(np.cumsum([0, self.n, m, c, self.n]))
         )
         self.equal = np.array([own.relation == "==" for own in yields.constraints], dtype=bool)
+        self.widths, self.width, model = model.widths, np.array(model.widths[:1]), model.smoothed(width)
+        path = column([model.path[index] for index in yields.kept])
         x, u = model.vector(rest.states), model.vector(controls)
         multipliers, costates = ca.SX.sym("multiplier", c), ca.SX.sym("costate", self.n)
         rates = column([model.rates[name] for name in rest.states])
-        lagrangian = model.payoff + ca.dot(costates, rates) - ca.dot(multipliers, yields.path)
+        lagrangian = model.payoff + ca.dot(costates, rates) - ca.dot(multipliers, path)
         resting = model.problem._numbers.discount * costates - ca.gradient(lagrangian, x)
         self.balance = Balance(
             ca.vertcat(x, u, multipliers, costates),
-            ca.SX(0, 1),
-            ca.vertcat(rest.residual, ca.gradient(lagrangian, u), yields.path, resting),
+            width,
+            ca.vertcat(rest.residual(model), ca.gradient(lagrangian, u), path, resting),
             np.append(yields.scale, np.ones(c + self.n)),
             np.concatenate([rest.signed, self.lower < 0, np.ones(c + self.n, dtype=bool)]),
             np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
@@ -105,25 +106,42 @@ class _Conditions:
 
     def solutions(self) -> Array:
         """The distinct ones, with absent stocks at zero."""
-        w, free = self._starts()
-        found = []
-        for _ in range(6):
-            if not len(w):
-                break
-            w, solved = self.balance.solve(self._priced(w, free), free, _NO_KNOBS)
-            w, changed = self._corrected(w, free)
-            found.append(w[solved & ~changed & self._is_maximum(w, free)])
-            again = changed & np.isfinite(w).all(axis=1) & (np.abs(w) < 1e9 * self.balance.scale).all(axis=1)
-            first = np.unique(np.hstack([w, free])[again].astype(np.float32), axis=0, return_index=True)[1]
-            w, free = w[again][first], free[again][first]
+        points, free = self._starts()
+        points = self._priced(points, free)
+        for width in self.widths:
+            self.width[0] = width
+            points, free = self._settled(*self._unique(points, free))
+        if not len(points):
+            return points
         distinct: list[Array] = []
-        points = np.vstack(found)
-        emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(axis=1)
+        emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(
+            axis=1
+        )
         for point in points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])]:
             x = self._bare(point)[self.x]
             if not any(np.allclose(x, own[self.x], 1e-6, 1e-12 * self.rest.scale) for own in distinct):
                 distinct.append(self._bare(point))
         return np.array(distinct)
+
+    def _settled(self, w: Array, free: Array) -> tuple[Array, Array]:
+        """The solutions that the starts lead to, with wrong guesses of what is held mended on the way."""
+        found = [(w[:0], free[:0])]
+        for _ in range(6):
+            if not len(w):
+                break
+            w, solved = self.balance.solve(w, free, self.width)
+            w, changed = self._corrected(w, free, solved)
+            good = solved & ~changed & self._is_maximum(w, free)
+            found.append((w[good], free[good]))
+            again = changed & (np.abs(w) < 1e9 * self.balance.scale).all(axis=1)
+            w, free = self._unique(w[again], free[again])
+            w = self._priced(w, free) if len(w) else w
+        points, frees = map(np.vstack, zip(*found))
+        return points, frees
+
+    def _unique(self, w: Array, free: Array) -> tuple[Array, Array]:
+        first = np.sort(np.unique(np.hstack([w, free]).astype(np.float32), axis=0, return_index=True)[1])
+        return w[first], free[first]
 
     def remarks(self, point: Array) -> list[str]:
         x, u = point[self.x], point[self.u]
@@ -132,7 +150,7 @@ class _Conditions:
             for name, value, started in zip(self.rest.states, x, self.rest.started)
             if started and not value
         ]
-        slopes = self.balance.at(point[None], _NO_KNOBS)
+        slopes = self.balance.at(point[None], self.width)
         for index, name in enumerate(self.rest.knobs):
             place = self.u.start + index
             if (
@@ -168,7 +186,7 @@ class _Conditions:
             ~held,
         )
         free[:, self.mu] = self.equal | (random.random(w[:, self.mu].shape) < 0.3)
-        w[:, :count] = np.where(w[:, :count] == 0, _TRACE * scale * ~self.balance.signed[:count], w[:, :count])
+        w[:, self.x] = np.where(free[:, self.x], w[:, self.x], _TRACE * self.rest.scale)
         worth = np.abs(self._priced(w, free)[:, count:])
         typical = [np.median(own[own > 0]) if (own > 0).any() else 1.0 for own in worth.T]
         self.balance.scale = np.append(scale, typical)
@@ -178,7 +196,7 @@ class _Conditions:
         """With the costates and multipliers that fit best. The conditions are linear in them."""
         count, w = self.mu.start, w.copy()
         w[:, count:] = 0.0
-        found = self.balance.at(w, _NO_KNOBS)
+        found = self.balance.at(w, self.width)
         matrix = found["jacobian"][:, :, count:] * free[:, :, None] * free[:, None, count:] * self.balance.scale[count:]
         matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
         rows = np.abs(matrix).sum(axis=2, keepdims=True)
@@ -187,23 +205,23 @@ class _Conditions:
         w[:, count:] = fitted[:, :, 0] * self.balance.scale[count:] * free[:, count:]
         return w
 
-    def _corrected(self, w: Array, free: Array) -> tuple[Array, Array]:
+    def _corrected(self, w: Array, free: Array, solved: Array) -> tuple[Array, Array]:
         """Hold what left its range, and free what pulls away from its limit. `free` is changed in place."""
-        before, errors, scale = free.copy(), self.balance.relative(w, _NO_KNOBS)[0], self.balance.scale
+        before, errors, scale = free.copy(), self.balance.relative(w, self.width)[0], self.balance.scale
         gone = self.rest.optional & (w[:, self.x] == 0)
         w[:, self.x] = np.where(gone, _TRACE * self.rest.scale, w[:, self.x])
         free[:, self.x] &= ~gone
         u, pull = self._bare(w)[:, self.u], errors[:, self.u]
         drawn_in = ((pull > _SLACK) & (u < self.upper)) | ((pull < -_SLACK) & (u > self.lower))
-        free[:, self.u] = np.where(before[:, self.u], (u > self.lower) & (u < self.upper), drawn_in)
+        inside = (u >= self.lower) & (u <= self.upper) & (solved[:, None] | (u > self.lower))
+        free[:, self.u] = np.where(before[:, self.u], inside, drawn_in)
         u = np.clip(u, self.lower, self.upper)
-        floor = np.where(free[:, self.u], 1e-3, _TRACE) * scale[self.u] * ~self.balance.signed[self.u]
-        w[:, self.u] = np.where(u == 0, floor, u)
+        w[:, self.u] = np.where((u == 0) & drawn_in & ~before[:, self.u], 1e-3 * np.sign(pull) * scale[self.u], u)
         wanted = np.where(before[:, self.mu], w[:, self.mu] >= 0, errors[:, self.mu] > _SLACK)
         free[:, self.mu] = self.equal | wanted
         return w, (free != before).any(axis=1)
 
     def _is_maximum(self, w: Array, free: Array) -> Array:
         """A zero switching function may also mark a minimum of the Hamiltonian."""
-        curvature = np.diagonal(self.balance.relative(w, _NO_KNOBS)[1], axis1=1, axis2=2)[:, self.u]
+        curvature = np.diagonal(self.balance.relative(w, self.width)[1], axis1=1, axis2=2)[:, self.u]
         return np.asarray(((curvature <= _SLACK) | ~free[:, self.u]).all(axis=1) | free[:, self.mu].any(axis=1))

@@ -14,11 +14,14 @@ from harvestocp.pontryagin.piecewise import gauss
 def open_access(field: Field, rest: Rest, scale: Array) -> list[Array]:
     """All such points, the one with most stocks and fleets first. `scale` is the typical size of states and efforts."""
     n, efforts = len(rest.states), field.vector(rest.knobs)
+    profits, stocks = _unit_profits(field.payoff, efforts), field.vector(rest.states)
+    if len(rest.knobs) == 1 and not ca.depends_on(profits, stocks) and ca.depends_on(field.payoff, stocks):
+        profits = field.payoff / efforts  # the effort earns only through a state, as investment does through a fleet
     # An effort is one more species, whose growth per head is its profit per unit.
     balance = Balance(
         field.vector([*rest.states, *rest.knobs]),
         ca.SX(0, 1),
-        ca.vertcat(rest.residual, _unit_profits(field.payoff, efforts)),
+        ca.vertcat(rest.residual(field), profits),
         scale,
         np.append(rest.signed, np.zeros(len(rest.knobs), dtype=bool)),
         np.append(rest.optional, np.ones(len(rest.knobs), dtype=bool)),
@@ -35,7 +38,7 @@ def open_access(field: Field, rest: Rest, scale: Array) -> list[Array]:
         raise Missing("profit is zero along a whole line of steady states, so no single one stands out")
 
     def rank(y: Array) -> tuple[int, int]:
-        return int((rest.eigenvalues(y[:n], y[n:]).real > 0).sum()), -np.count_nonzero(y)
+        return int((rest.eigenvalues(y[:n], y[n:]).real > 0).sum()), -int(np.count_nonzero(y))
 
     return sorted((root.values for root in found), key=rank)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,11 @@ _FIRST_LOOK = 256  # intervals in which a function is searched for jumps
 
 def finite_number(value: Any, what: str) -> float:
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not -1e308 < value < 1e308
+    ):
         raise ModelError(f"{what} must be a finite number, not {brief(value)}.")
     return float(value)
 
@@ -110,9 +113,8 @@ def _function_of_time(what: str, function: Callable[[float], Any]) -> Schedule:
 
 
 def _formula_of_time(problem: Problem, what: str, formula: str) -> Schedule:
-    constants, tape = problem._numbers.constants, Tape()
-    known = {canonical(name): constants.get(("parameters", name), own) for name, own in problem.parameters.items()}
-    known = {"pi": math.pi, "π": math.pi} | known
+    known = {"pi": math.pi, "π": math.pi} | {canonical(name): own for name, own in problem._numbers.values.items()}
+    tape = Tape()
 
     def resolve(name: str) -> int:
         if name != "t" and name not in known:

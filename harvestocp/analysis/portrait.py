@@ -16,8 +16,9 @@ from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
-from harvestocp.output.style import GREY, INK, colour, label, legend_below, literal, panels, plot_times
+from harvestocp.output.style import GREY, INK, colour, label, legend_below, literal, panels
 from harvestocp.pontryagin.kernel import exclusive
+from harvestocp.pontryagin.piecewise import times_in
 
 _PATH: dict[str, Any] = {"color": "#555555", "linewidth": 0.8}
 
@@ -35,16 +36,16 @@ def phase_portrait(
     `states` names the two or three to draw; by default the first ones. One state is drawn against its own rate.
     """
     found = equilibria(problem, controls)
-    names = list(problem.states)[:3] if states is None else list(states)
+    rest = Rest(Field(problem, controls), found._states)
+    names = rest.states[:3] if states is None else list(states)
     for name in names:
-        if name not in problem.states:
-            raise ModelError(f"{brief(name)} is not a state. {suggest(str(name), problem.states)}")
-    if not min(2, len(problem.states)) <= len(names) <= 3:
+        if name not in rest.states:
+            raise ModelError(f"{brief(name)} is not a state. {suggest(str(name), rest.states)}")
+    if not min(2, len(rest.states)) <= len(names) <= 3:
         raise ModelError(f"a phase portrait shows two or three states, not {len(names)}.")
-    rest = Rest(Field(problem, controls), list(problem.states))
-    places = np.reshape([list(own.state.values()) for own in found], (-1, len(problem.states)))
+    places = np.reshape([list(own.state.values()) for own in found], (-1, len(rest.states)))
     reach = np.vstack([np.abs(places), rest.scale]).max(axis=0)
-    options = {"subplot_kw": {"projection": "3d"}} if len(names) == 3 else {}
+    options: dict[str, Any] = {"subplot_kw": {"projection": "3d"}} if len(names) == 3 else {}
     figure, ((axis,),) = panels(1, 1, problem.title, height=3.2 if len(names) == 1 else 4.8, **options)
     shown, handles = [rest.states.index(name) for name in names], []
     if len(names) == 1:
@@ -52,12 +53,15 @@ def phase_portrait(
         places, shown = np.hstack([places, 0 * places]), [0, 1]
     else:
         paths = _paths(problem, found, _spread(found, rest, reach) if starts is None else starts, horizon)
-        _draw_paths(axis, [path[:, shown] for path in paths], reach[shown])
-        if len(problem.states) == 2:
+        near = np.abs(np.vstack([*paths, 1e-300 * reach])).max(axis=0) * (4 if len(names) == 2 else 1.5)
+        framed = [own.stable or not paths or (place <= near)[shown].all() for own, place in zip(found, places)]
+        _draw_paths(axis, [path[:, shown] for path in paths], places[framed][:, shown], reach[shown])
+        places[np.logical_not(framed)] = np.nan  # a far saddle would squeeze the paths into a corner
+        if len(rest.states) == 2:
             handles = _draw_nullclines(axis, rest, shown)
     for stable, words, face in ((True, "stable", INK), (False, "not stable", "white")):
         if len(marked := places[[own.stable == stable for own in found]]):
-            style = {"mfc": face, "mec": INK, "ms": 8, "zorder": 5, "clip_on": False}
+            style = {"mfc": face, "mec": INK, "ms": 8, "zorder": 5, "clip_on": False, "in_layout": False}
             handles += axis.plot(*marked[:, shown].T, "o", label=f"{words} equilibrium", **style)
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
@@ -71,7 +75,7 @@ def _spread(found: Equilibria, rest: Rest, reach: Array) -> list[Start]:
     centre = np.where(fullest == 0, reach / 2, fullest)
     angles = 2 * np.pi * (np.arange(5)[:, None] + 0.3) / 5 + np.pi / 2 * np.arange(len(reach))
     around = centre * np.exp(np.linspace(0.4, 1.2, 5)[:, None] * np.cos(angles))
-    return [{}, *np.clip(around, -reach, 1.1 * reach).tolist()]
+    return [{}, *(dict(zip(rest.states, own)) for own in np.clip(around, -reach, 1.1 * reach).tolist())]
 
 
 def _paths(problem: Problem, found: Equilibria, starts: Sequence[Start], horizon: float | None) -> list[Array]:
@@ -85,25 +89,26 @@ def _paths(problem: Problem, found: Equilibria, starts: Sequence[Start], horizon
     for start in starts:
         with contextlib.suppress(SolveError):  # a path that blows up is left out
             path = simulate(problem, found.controls, initial=start)
-            times = plot_times(path.t, path.horizon)
-            paths.append(np.column_stack([curve(times) for curve in path.states.values()]))
+            times = times_in(path.t, np.linspace(0, 1, 16, endpoint=False)).ravel()
+            paths.append(np.column_stack([path.states[name](times) for name in found._states]))
     return paths
 
 
 def _settling_time(found: Equilibria) -> float:
     """Long enough to near an attractor, but no more than some turns of a spiral."""
-    leading = ([own for own in found if own.stable] or found or [None])[-1]
-    if leading is None or not (rates := np.abs(leading.eigenvalues)).all():
+    leading = max(reversed(found), key=lambda own: own.stable, default=None)
+    if leading is None or not (np.isfinite(rates := np.abs(leading.eigenvalues)) & (rates > 0)).all():
         longest = found.problem._numbers.longest
         return longest if math.isfinite(longest) else 100.0
     slowest = leading.eigenvalues[0]
     return float(min(7 / max(abs(slowest.real), 1e-300), 70 / rates.min()) if leading.stable else 70 / rates.min())
 
 
-def _draw_paths(axis: Any, paths: list[Array], reach: Array) -> None:
-    everything = np.vstack([*paths, reach, 0 * reach])
-    high = np.minimum(everything.max(axis=0), 4 * reach)
-    low = np.maximum(everything.min(axis=0), -4 * reach)
+def _draw_paths(axis: Any, paths: list[Array], marks: Array, reach: Array) -> None:
+    everything = np.vstack([*paths, marks, 1e-3 * reach, 0 * reach])
+    reach = np.vstack([reach, *(np.abs(path[0]) for path in paths)]).max(axis=0)
+    high = np.minimum(everything.max(axis=0), 6 * reach)
+    low = np.maximum(everything.min(axis=0), -6 * reach)
     for path in paths:
         axis.plot(*path.T, **_PATH)
         axis.plot(*path[:1].T, ".", color=_PATH["color"])
@@ -111,7 +116,7 @@ def _draw_paths(axis: Any, paths: list[Array], reach: Array) -> None:
         if len(reach) == 2 and lengths[-1] > 0:
             place = int(lengths.searchsorted(min(0.12, lengths[-1] / 2)))
             arrow = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, **_PATH}
-            axis.annotate("", path[place + 1], path[place], arrowprops=arrow)
+            axis.annotate("", path[place + 1], path[place], arrowprops=arrow).set_in_layout(False)
     for side, start, end in zip("xyz", low, high):
         getattr(axis, f"set_{side}lim")(start - 0.03 * (end - start), end + 0.06 * (end - start))
 

@@ -107,7 +107,7 @@ def reference_points(
             raise Missing('the model does not say what the catch is. Add harvest = "..." to its objective')
         if not yields((point := sustained.best("harvest"))[None])["harvest"][0, 0] > 0:
             raise Missing("no steady state has a positive harvest")
-        return _described(sustained, point)
+        return _described(sustained, point, ["Other mixes of effort give the same harvest."] * sustained.tied)
 
     def mey() -> SteadyState:
         if not (point := sustained.best("payoff"))[n:].any() and problem.minimize is None:
@@ -117,8 +117,8 @@ def reference_points(
     def free_entry() -> SteadyState:
         if problem.minimize is not None:
             raise Missing("the problem minimizes a cost, so there is no profit to draw fleets in")
-        known = [own.state | own.controls for own in points.values() if own]  # type: ignore[operator]
-        sizes = np.array([[abs(own[name]) for name in yields.names] for own in known] or [yields.scale]).max(axis=0)
+        known = [[{**own.state, **own.controls}[name] for name in yields.names] for own in points.values() if own]
+        sizes = np.abs(known).max(axis=0) if known else yields.scale
         first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale))
         more = [f"Profit is also zero at {assignments(dict(zip(yields.names, own)), 5)}." for own in others[:3]]
         return _described(sustained, first, more, optimized=False)
@@ -135,8 +135,7 @@ def reference_points(
 
 
 def _parts(field: Field, efforts: Sequence[str]) -> tuple[Rest, Yields]:
-    counters = field.counters()
-    if not (states := [name for name in field.rates if name not in efforts and name not in counters]):
+    if not (states := [name for name in field.resting() if name not in efforts]):
         raise ModelError("effort names every state, so no stock is left. Name only the fleets.")
     return Rest(field, states, efforts), Yields(field, [*states, *efforts])
 

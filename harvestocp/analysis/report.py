@@ -68,7 +68,7 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
 <body><h1>{title}</h1><p class="aside">{html.escape(problem.source)}</p>
 {_verdict(solution)}
 {body}
-<footer>Made with harvestocp {__version__}. The policy is optimal for the model as stated, and only as good as it.</footer>
+<footer>Made with harvestocp {__version__}. A policy is only as good as the model it comes from.</footer>
 </body></html>
 """
     write_bytes(path, page.encode(errors="replace"))
@@ -135,19 +135,25 @@ def _shadow_prices(solution: Solution) -> str:
     end = min(solution.horizon, float(solution.t[-1]))
     times = [0.0, end / 2, end]
     rows = [(called(solution, name), *map(price, times)) for name, price in solution.costates.items()]
-    meaning = f"How much one more unit of each state would change the {objective_name(solution.problem)}, valued at that time."
+    meaning = (
+        f"How much one more unit of each state would change the {objective_name(solution.problem)}, "
+        "valued at that time."
+    )
     return Page(meaning, Table(("state", *(f"t = {shown(t, 4)}" for t in times)), rows)).as_html()
 
 
 def _sensitivities(solution: Solution) -> str:
     problem, rows = solution.problem, []
     for name, slope in solution.sensitivities.items():
-        value = problem._numbers.constants.get(("parameters", name), problem.parameters[name])
-        rows.append((name, value, float(f"{slope:.5g}"), float(f"{0.01 * abs(float(value)) * slope:.3g}")))
+        value = problem._numbers.values[name]
+        rows.append((name, value, float(f"{slope:.5g}"), float(f"{0.01 * abs(value) * slope:.3g}")))
     if not rows:
         return Page("The model has no named parameters.").as_html()
     rows.sort(key=lambda row: 0 if math.isnan(row[-1]) else -abs(row[-1]))
-    meaning = f"How the {objective_name(problem)} changes with each parameter, with the policy chosen anew. The strongest come first."
+    meaning = (
+        f"How the {objective_name(problem)} changes with each parameter, with the policy chosen anew. "
+        "The strongest come first."
+    )
     return Page(meaning, Table(("parameter", "value", "change per unit", "change for a 1% rise"), rows)).as_html()
 
 
@@ -156,7 +162,10 @@ def _certificate(solution: Solution) -> str:
         (check.name, f"{check.value:.1e}", f"{check.tolerance:.0e}", "passes" if check.passed else "fails")
         for check in solution.certificate.checks
     ]
-    meaning = "Each condition is checked apart from the solver. The error is the largest found, as a share of the size of its terms."
+    meaning = (
+        "Each condition is checked apart from the solver. The error is the largest found, "
+        "as a share of the size of its terms."
+    )
     return Page(meaning, Table(("condition", "error", "allowed", "result"), rows)).as_html()
 
 

@@ -12,7 +12,7 @@ from harvestocp.analysis.roots import limit_at_zero
 from harvestocp.curves import Named
 from harvestocp.model.numbers import Array
 from harvestocp.output.page import Displayed, Page, Table
-from harvestocp.pontryagin.kernel import Kernel
+from harvestocp.pontryagin.kernel import Kernel, column
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,15 +41,16 @@ class Yields:
         field.require_steady(field.payoff, "the payoff")
         field.require_steady(field.harvest, "the harvest")
         left_out = [name for name in field.rates if name not in names]
-        path = field.fixed(field.terms.path)
         # A constraint on a date or on a running total has no meaning at a steady state.
         moving = ca.vertcat(field.system.t, field.vector(left_out))
-        kept = [k for k in range(path.numel()) if not ca.depends_on(path[k], moving)]
-        self.constraints, self.path = [field.system.path[k] for k in kept], path[kept, :] if kept else ca.SX(0, 1)
+        self.kept = [k for k in range(field.path.numel()) if not ca.depends_on(field.path[k], moving)]
+        self.constraints, path = [field.system.path[k] for k in self.kept], column([field.path[k] for k in self.kept])
         harvest = ca.SX(0) if field.harvest is None else field.harvest
         variables = field.vector(names)
         turnover = ca.sum1(ca.fabs(ca.gradient(field.payoff, variables) * variables))
-        self._kernel = Kernel([variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=self.path)
+        self._kernel = Kernel(
+            [variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=path
+        )
 
     def __call__(self, values: Array) -> dict[str, Array]:
         return limit_at_zero(self._kernel, values, np.zeros(0), self.scale)

@@ -8,6 +8,7 @@ from harvestocp.analysis.steady_state import Yields
 from harvestocp.collocation import ipopt
 from harvestocp.model.numbers import Array
 
+Solvers = tuple[ca.Function, ca.Function]
 _STARTS = 8
 
 
@@ -20,7 +21,7 @@ class Sustained:
 
     def __init__(self, rest: Rest, yields: Yields) -> None:
         self.rest, self.yields, self.n = rest, yields, len(rest.states)
-        field = yields.field
+        field, self.tied = yields.field, False  # `tied`: whether other efforts did as well as the last best
         lower, upper = field.limits(rest.knobs)
         self.lower = np.append(np.where(rest.signed, -np.inf, 0.0), lower)
         self.upper = np.append(np.full(self.n, np.inf), upper)
@@ -36,33 +37,41 @@ class Sustained:
         faces = [(self.samples[k, : self.n] == 0).tobytes() for k in order]
         leading = sorted(range(len(order)), key=lambda place: faces[:place].count(faces[place]) > 1)
         starts = [self.samples[order[place]] for place in leading[:_STARTS]]
-        solver, size = self._solver(goal), abs(sampled[order[0]]) or np.median(np.abs(sampled[order])) or 1.0
+        # Every stock present: that may take an effort so special that no sample has it.
+        starts.append(np.where(starts[0] == 0, self.yields.scale, starts[0]).clip(self.lower, self.upper))
+        solver = self._solver(goal, 1e-3), self._solver(goal, 1e-12)  # from afar, and from the last smoothing
+        size = abs(sampled[order[0]]) or np.median(np.abs(sampled[order])) or 1.0
         climbed = [point for start in starts for point in self._climb(solver, start, size)]
         climbed = [own for point in climbed for own in (*self._eased(point), point)]
         points = np.array([*climbed, starts[0]])
         found = self.yields(points)
         values, payoffs = found[goal][:, 0], found["payoff"][:, 0]
-        tied = values >= values.max() - 1e-10 * size
+        tied = values >= values.max() - 1e-9 * size
         if tied[:-1].any():
             tied[-1] = False
         winner = int(np.where(tied, payoffs, -np.inf).argmax())
         self._refuse_unbounded(goal, points[winner], float(values[winner]))
+        self.tied = not np.allclose(points[tied, self.n :], points[winner, self.n :], 1e-4, 0) and bool(
+            points[winner, : self.n].all()
+        )
         if winner == len(climbed):
             raise Missing("the search for it did not converge. A kink or a jump in the model can cause this")
         return np.asarray(points[winner])
 
-    def _solver(self, goal: str) -> ca.Function:
-        field, count = self.yields.field, len(self.lower)
+    def _solver(self, goal: str, barrier: float) -> ca.Function:
+        width, count = ca.SX.sym("width"), len(self.lower)
+        field = self.yields.field.smoothed(width)
         w, scale = ca.SX.sym("w", count), ca.SX.sym("scale", count)
         rows, size = ca.SX.sym("rows", self.n), ca.SX.sym("size")
-        expressions = [-getattr(field, goal) / size, self.rest.residual / rows]
+        expressions = [-getattr(field, goal) / size, self.rest.residual(field) / rows]
         # The hair keeps the slope of a power such as E^0.5 finite where its variable is held at zero.
-        f, g = ca.substitute(expressions, [field.vector(self.yields.names)], [(w + 1e-100) * scale])
-        options = ipopt.OPTIONS | {"tol": 1e-13, "acceptable_tol": 1e-9, "max_iter": 150, "mu_init": 1e-3}
-        program = {"x": w, "p": ca.vertcat(scale, rows, size), "f": f, "g": ca.densify(g)}
+        f, g = ca.substitute(expressions, [field.vector(self.yields.names)], [(w + 1e-40) * scale])
+        options = ipopt.OPTIONS | {"tol": 1e-13, "acceptable_tol": 1e-9, "max_iter": 150, "mu_init": barrier}
+        options |= {"bound_push": barrier, "bound_frac": barrier, "bound_mult_init_method": "mu-based"}
+        program = {"x": w, "p": ca.vertcat(scale, rows, size, width), "f": f, "g": ca.densify(g)}
         return ca.nlpsol("sustained", "ipopt", program, ipopt.QUIET | {"ipopt": options})
 
-    def _climb(self, solver: ca.Function, point: Array, size: float) -> list[Array]:
+    def _climb(self, solver: Solvers, point: Array, size: float) -> list[Array]:
         """Uphill on the start's face, and on into the next one if a stock dies out or could return."""
         rest, n, reached = self.rest, self.n, []
         absent = rest.optional & (point[:n] == 0)
@@ -72,14 +81,13 @@ class Sustained:
             rows = np.nan_to_num(np.abs(np.hstack([found["jacobian"][0], found["by_knob"][0]])), posinf=0.0) @ scale
             inputs = {
                 "x0": point / scale,
-                "p": np.concatenate([scale, np.where(rows > 0, rows, 1.0), [size]]),
+                "p": np.concatenate([scale, np.where(rows > 0, rows, 1.0), [size, 0.0]]),
                 "lbx": self.lower / scale,
                 "ubx": np.where(np.append(absent, np.zeros(len(point) - n)), 0.0, self.upper / scale),
                 "lbg": np.where(absent, -np.inf, 0.0),
                 "ubg": np.where(absent & ~rest.started, np.inf, 0.0),
             }
-            result, status, _ = ipopt.run(solver, inputs)
-            if status not in ipopt.SOLVED:
+            if (result := self._solved(solver, inputs)) is None:
                 break
             point = result["x"] * scale
             for limit in (self.lower, self.upper):
@@ -91,6 +99,23 @@ class Sustained:
                 break
             absent = absent ^ turning
         return reached
+
+    def _solved(self, solver: Solvers, inputs: dict[str, Array]) -> dict[str, Array] | None:
+        """Through ever narrower smoothings of any kinks, and on along a straight line to none."""
+        widths, results = [width for width in self.yields.field.widths if not 0 < width < 1e-5], list[Array]()
+        for width in widths:
+            inputs["p"][-1] = width
+            result, status, _ = ipopt.run(solver[bool(results)], inputs)
+            if status == "Diverging_Iterates" and result["f"][0] < -1e6:
+                raise Missing("the yield keeps rising as an effort or a stock grows without limit")
+            if status not in ipopt.SOLVED and not (results and status == "Search_Direction_Becomes_Too_Small"):
+                return None
+            inputs["x0"] = result["x"]
+            results.append(result["x"])
+        if len(widths) > 1:
+            beyond = (results[-1] - results[-2]) * widths[-1] / (widths[-2] - widths[-1])
+            result["x"] = np.clip(results[-1] + beyond, inputs["lbx"], inputs["ubx"])
+        return result
 
     def _eased(self, point: Array) -> list[Array]:
         """The steady states with one more effort at rest each time, for an effort that does nothing."""
@@ -113,6 +138,9 @@ class Sustained:
             trials[:, :n], solved = self.rest.solve(trials[:, :n], free, trials[:, n:])
             more, less = np.where(solved, self.yields(trials)[goal][:, 0], np.nan)
             margin = 1e-9 * abs(value)
-            if more > value + margin or (more > value - margin and not less > value - 1e3 * margin):
+            emptied = (
+                point[index] > 1e6 * self.yields.scale[index] and (point[:n] < 1e-9 * self.rest.scale)[free[0]].any()
+            )
+            if emptied or more > value + margin or (more > value - margin and not less > value - 1e3 * margin):
                 name = self.yields.names[index]
                 raise Missing(f"the {'profit' if goal == 'payoff' else goal} rises for ever with {name}. Give it a max")

@@ -204,7 +204,7 @@ class Conditions:
 def _flattened(parts: list[Triplets]) -> Triplets:
     shapes = [np.broadcast(*part) for part in parts]
     total, start = sum(shape.size for shape in shapes), 0
-    flat = np.empty(total), np.empty(total, dtype=np.int32), np.empty(total, dtype=np.int32)
+    flat: Triplets = np.empty(total), np.empty(total, dtype=np.int32), np.empty(total, dtype=np.int32)
     for part, shape in zip(parts, shapes):
         for target, values in zip(flat, part):
             target[start : start + shape.size].reshape(shape.shape)[...] = values

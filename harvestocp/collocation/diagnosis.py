@@ -43,7 +43,7 @@ def refuse_runaway(solver: DirectSolver, direct: Direct) -> None:
 
 
 def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf) -> None:
-    """Raise UnboundedError if an unlimited control has a spike `before` some time that only grows as its interval shrinks."""
+    """Raise UnboundedError if, `before` some time, an unlimited control has a spike that grows as the mesh shrinks."""
     instance = solver.instance
     for side, limits in ((1, instance.numbers.upper), (-1, instance.numbers.lower)):
         for control in np.flatnonzero(np.isinf(limits)).tolist():
@@ -136,10 +136,15 @@ def failure(solver: DirectSolver, direct: Direct) -> SolveError:
     if 0 < run.lasted < 1:
         at_rest = ", ".join(f"{name} = {u:g}" for name, u in zip(instance.system.equations.controls, gentlest))
         return SolveError(
-            f"no policy was found that keeps the states finite: even with {at_rest} they blow up, or a rate stops being "
-            f"finite, near t = {times[int(run.lasted * len(times))]:.3g}. Check the signs in the rates, or shorten the horizon."
+            f"no policy was found that keeps the states finite: even with {at_rest} they blow up, "
+            "or a rate stops being "
+            f"finite, near t = {times[int(run.lasted * len(times))]:.3g}. Check the signs in the rates, "
+            "or shorten the horizon."
         )
-    general = "the problem may be infeasible, unbounded or not smooth. Try a shorter horizon, limits on every control and stock, or guess="
+    general = (
+        "the problem may be infeasible, unbounded or not smooth. Try a shorter horizon, "
+        "limits on every control and stock, or guess="
+    )
     return SolveError(
         f"the direct solve failed ({direct.status.replace('_', ' ').lower()}): {_CAUSES.get(direct.status, general)}."
     )

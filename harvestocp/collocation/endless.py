@@ -57,7 +57,8 @@ def solve_endless(
             break
     if not discount:
         raise SolveError(
-            "the path does not settle to a steady state, so the undiscounted objective has no value. Give a discount rate."
+            "the path does not settle to a steady state, so the undiscounted objective has no value. "
+            "Give a discount rate."
         )
     return _truncated(problem, first, settings)
 
@@ -117,7 +118,10 @@ def _refuse_undiscounted() -> None:
 def _noted(answer: Answer) -> Answer:
     if not answer.instance.system.final:
         return answer
-    note = "An infinite horizon has no end, so final conditions do not shape the policy; the certificate checks them at the steady state."
+    note = (
+        "An infinite horizon has no end, so final conditions do not shape the policy; "
+        "the certificate checks them at the steady state."
+    )
     return dataclasses.replace(answer, notes=(*answer.notes, note))
 
 
@@ -153,10 +157,13 @@ def _truncated(problem: Problem, plan: Plan, settings: Collocation) -> Answer:
     )
     if flow[600:900].sum() > 0.05 * flow.sum():
         raise UnboundedError(
-            "the payoff grows as fast as it is discounted, so over an infinite horizon it has no finite sum. Raise the discount rate."
+            "the payoff grows as fast as it is discounted, "
+            "so over an infinite horizon it has no finite sum. Raise the discount rate."
         )
     note = (
-        f"The long run is not a steady state, so this is the policy for a horizon of {end:g}. The rest is discounted away: "
-        f"what comes later is weighted by less than {math.exp(-instance.discount * end):.0e}. The last stretch shows the effect of the end."
+        f"The long run is not a steady state, so this is the policy for a horizon of {end:g}. "
+        "The rest is discounted away: "
+        f"what comes later is weighted by less than {math.exp(-instance.discount * end):.0e}. "
+        "The last stretch shows the effect of the end."
     )
     return dataclasses.replace(answer, notes=(*answer.notes, note), restart=None)

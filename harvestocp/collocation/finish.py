@@ -37,7 +37,7 @@ Cut = Callable[[Trajectory], Trajectory]
 
 
 def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> tuple[Answer | None, Plan, ExactSearch]:
-    """`cut` ends a trajectory where it has settled, for an endless problem. The plan comes back as far as it was refined."""
+    """`cut` ends an endless problem's trajectory where it has settled. The plan comes back as it was refined."""
     solver = plan.solver
     search = ExactSearch(solver.instance, solver.clock.within(0.5 * solver.clock.left), endless=cut is not None)
     spent = solver.work[0]

@@ -1,6 +1,8 @@
 """Calling IPOPT: quietly, alike on every machine, and so that Ctrl-C stops it."""
 
+import io
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,10 +57,11 @@ def _interruptible() -> Iterator[None]:
     ):
         yield
         return
-    pressed = []
+    pressed, stderr = [], sys.stderr
 
     def handler(*_: Any) -> None:
         pressed.append(True)
+        sys.stderr = io.StringIO()  # for its warning about that
         raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, handler)
@@ -67,4 +70,5 @@ def _interruptible() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         if pressed:
+            sys.stderr = stderr
             raise KeyboardInterrupt from None

@@ -77,7 +77,7 @@ class Junctions:
         return probes
 
     def _switch(self, junction: int, guess: Trajectory) -> Probe:
-        """The signal that crosses zero at a plain switch: of those that could, the one that comes nearest in the guess."""
+        """The signal that crosses zero at a plain switch: of those that could, the nearest in the guess."""
         modes, times, m = self.structure.modes, self.structure.times, self.system.m
         options = []
         for item in np.flatnonzero(modes[junction] != modes[junction - 1]).tolist():

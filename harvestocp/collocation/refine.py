@@ -80,7 +80,8 @@ def sharper(
 ) -> Array:
     """A mesh that is finer where a finer control has the most to gain, and where the states are unresolved.
 
-    The control is of no interest past `until`. In current value a late switch counts as much as an early one, as it must when it is the arcs that are sought.
+    The control is of no interest past `until`. In current value a late switch counts as much as an early one, as it
+    must when it is the arcs that are sought.
     """
     instance, edges = solver.instance, direct.edges
     gaps = control_gaps(instance, direct.trajectory, discounted=not current_value) * (edges[:-1] < until)

@@ -42,8 +42,8 @@ class Transcription:
 
     A control that enters linearly is constant on each interval: with a value at each node it would chatter across a
     singular arc. The others have a value at each node, and so has one that may have to follow a moving constraint;
-    its values are `tied` together by extra rows wherever it does not. A control that is `steep` at its lower limit, as in E^0.5, is
-    the square of its variable, which takes the infinite slope away.
+    its values are `tied` together by extra rows wherever it does not. A control that is `steep` at its lower limit,
+    as in E^0.5, is the square of its variable, which takes the infinite slope away.
     """
 
     def __init__(self, system: System, degree: int, steep: Array) -> None:

@@ -23,7 +23,8 @@ _PIECE = re.compile(
 )
 _FOLLOWS_KEY = re.compile(r"[^\S\n]*+[=.\]]")
 _LOOSE_NUMBER = re.compile(
-    r"(?im)^([^=\n\"'#]*+=[ \t]*+)([-+]?(?:\.[0-9]++(?:e[-+]?[0-9]++)?|[0-9]++\.|inf|infinite|infinity))(?=[ \t]*+(#|$))"
+    r"(?im)^([^=\n\"'#]*+=[ "
+    r"\t]*+)([-+]?(?:\.[0-9]++(?:e[-+]?[0-9]++)?|[0-9]++\.|inf|infinite|infinity))(?=[ \t]*+(#|$))"
 )
 _DEEP_KEY = re.compile(r"""(?m)^[\[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){20}""")
 

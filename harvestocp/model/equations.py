@@ -5,7 +5,7 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from harvestocp.errors import ModelError, error_at, suggest
-from harvestocp.model.formula import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse
+from harvestocp.model.formula import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse, plain
 from harvestocp.model.tape import Tape
 
 if TYPE_CHECKING:
@@ -139,6 +139,7 @@ class Equations:
                 self._forbid(side, frozenset(self.controls), key, "a final constraint may not use a control.")
         if kind == "integral":
             self._forbid(right, self.varying, key, "only the left side is integrated; the right must be constant.")
+        text = plain(text)
         label = {"path": text, "final": f"{text} at the end", "integral": f"the integral of {text}"}[kind]
         return Constraint(label, left, relation, right, key)
 

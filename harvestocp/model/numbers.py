@@ -17,6 +17,7 @@ Array = NDArray[Any]
 @dataclass(frozen=True, eq=False)
 class Numbers:
     parameters: Array  # zero for a parameter that is given by a formula
+    values: dict[str, float]  # of every parameter, with its formula worked out
     constants: dict[Key, float]
     initial: Array
     lower: Array
@@ -43,6 +44,7 @@ def evaluate_numbers(equations: Equations, parameters: Mapping[str, Any]) -> Num
 
     numbers = Numbers(
         parameters=np.array(list(values.values()), dtype=float),
+        values={name: constants.get(("parameters", name), value) for name, value in values.items()},
         constants=constants,
         initial=np.array([constants["states", name, "initial"] for name in equations.states]),
         lower=of_controls("min", -math.inf),

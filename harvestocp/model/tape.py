@@ -99,7 +99,7 @@ class Tape:
         return results
 
     def divided(self, root: int, name: str) -> int:
-        """`root / name` for a positive `name`, cancelled where possible, so that it stays exact as `name` underflows."""
+        """`root / name` for a positive `name`, cancelled where possible, so it stays exact as `name` underflows."""
         divisor = self.name(name)
         quotients = {divisor: self.number(1)}
 

@@ -54,7 +54,7 @@ def stability_key(ink: str, faint: str) -> list[Line2D]:
 
 
 def plot_diagram(diagram: "Diagram") -> Figure:
-    problem, names = diagram.problem, list(diagram.problem.states)[:8]
+    problem, names = diagram.problem, diagram._states[:8]
     figure, axes = panels(len(names), 1, problem.title, height=3.2 if len(names) == 1 else 2.1, width=7, sharex=True)
     marks = {}
     for axis, name in zip(axes[:, 0], names):

@@ -1,5 +1,6 @@
 """Paragraphs and tables that show as plain text in a terminal and as HTML in a notebook or a report."""
 
+import cmath
 import html
 import math
 import os
@@ -17,6 +18,8 @@ def shown(value: Any, digits: int = 7) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, complex) and not cmath.isfinite(value):
+        return shown(value.real)
     if isinstance(value, complex):
         return f"{value.real:.4g}{value.imag:+.4g}i" if value.imag else f"{value.real:.4g}"
     if isinstance(value, float):

@@ -52,7 +52,8 @@ def remarks(solution: "Solution") -> list[str]:
     if len(optima) > 1:
         others = ", ".join(shown(value, 5) for value in optima[1:6]) + (", ..." if len(optima) > 6 else "")
         lines.append(
-            f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. The others: {others}."
+            f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. "
+            f"The others: {others}."
         )
     return lines
 

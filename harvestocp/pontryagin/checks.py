@@ -39,7 +39,8 @@ class Certificate:
     def __str__(self) -> str:
         width = max(len(check.name) for check in self.checks)
         rows = [
-            f"  {check.name:<{width}}  {check.value:8.1e}  (at most {check.tolerance:.0e})  {'ok' if check.passed else 'FAILS'}"
+            f"  {check.name:<{width}}  {check.value:8.1e}  (at most {check.tolerance:.0e})  "
+            f"{'ok' if check.passed else 'FAILS'}"
             for check in self.checks
         ]
         return "\n".join(["verified" if self.verified else f"not verified: {self.reason}", *rows])

@@ -109,7 +109,7 @@ def read_structure(instance: Instance, cells: Cells, doubt: int) -> Structure:
         for time, mode in _Group(instance, cells, items, dates).changes(doubt):
             changes = dict(zip(items, mode.tolist()))
             date = dates[np.abs(dates - time).argmin()] if len(dates) else np.inf
-            width = np.diff(cells.edges)[min(np.searchsorted(cells.edges[1:], time), len(cells.modes) - 1)]
+            width = np.diff(cells.edges)[min(int(np.searchsorted(cells.edges[1:], time)), len(cells.modes) - 1)]
             if abs(date - time) < 0.02 * width:
                 pinned[float(date)] |= changes
             else:
@@ -193,7 +193,7 @@ class _Group:
         return float(self.edges[start] + np.clip(area / (left[control] - right[control]), 0.01 * room, 0.99 * room))
 
     def _pulse(self, start: int, end: int, beside: int) -> list[tuple[float, Array]]:
-        """A doubted run within a bang arc stands for a short visit to the other limit; within a free arc, for nothing."""
+        """A doubted run within a bang arc is a short visit to the other limit; within a free arc, it is nothing."""
         around = self.modes[beside]
         widths = np.diff(self.edges[start : end + 1])
         if self._loose(beside) or around[self.size :].any():

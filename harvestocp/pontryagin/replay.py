@@ -43,7 +43,7 @@ def advance(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 times = begin + (end - begin) * _SHARES
-                values, report = odeint(slope, y, times, rtol=1e-11, atol=1e-12 * sizes, mxstep=3000, full_output=True)
+                values, report = odeint(slope, y, times, rtol=1e-12, atol=1e-12 * sizes, mxstep=3000, full_output=True)
                 fitted, worked = _FIT @ values, report["message"] == "Integration successful."
                 error = np.max(np.abs(fitted[-2:]) / (sizes + np.abs(fitted[0]))) if worked else math.nan
             if error < 1e-7 or (abs(end - begin) < narrowest and error < 1e-2):

@@ -65,7 +65,7 @@ def for_quadrature(instance: Instance, trajectory: Trajectory) -> Trajectory:
 
 
 def _moving_dates(instance: Instance, trajectory: Trajectory) -> Array:
-    """A parameter that moves a date, such as the opening of a season, trades the Hamiltonian after it for that before."""
+    """Moving a date, such as the opening of a season, trades the Hamiltonian after it for that before."""
     system = instance.system
     dates = breaks(system, instance.numbers, 0.0, float(trajectory.edges[-1]))
     if not len(dates):

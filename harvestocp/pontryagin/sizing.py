@@ -27,7 +27,7 @@ def resized(instance: Instance, trajectory: Trajectory) -> Instance:
 def measure(
     system: System, numbers: Numbers, points: Points, widths: Array, control: Array, earlier: Array | None = None
 ) -> Sizes:
-    """`widths` is the time that each point stands for; `control` and `earlier`, for the states, are the sizes so far."""
+    """`widths` is the time that each point stands for; `control` and `earlier` (of states) are the sizes so far."""
     state = np.maximum(np.abs(points.x).max(axis=0), np.abs(start_of(system, numbers)))
     for (table, name, *limit), value in numbers.constants.items():
         if (

@@ -107,7 +107,8 @@ def _converge(
             earlier, u = state, state.run.u
         substeps *= 2
     raise SolveError(
-        "the sweep's explicit steps cannot follow this model: it is stiff, or it blows up. Use more steps, or collocation."
+        "the sweep's explicit steps cannot follow this model: it is stiff, or it blows up. Use more steps, "
+        "or collocation."
     )
 
 

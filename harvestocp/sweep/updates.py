@@ -44,7 +44,10 @@ class Iteration:
         if self.clock.left <= 0:
             self.trouble = f"the time limit of {self.clock.limit:g} s ran out"
         elif len(self.history) >= (self.settings.max_passes or default):
-            self.trouble = f"after {len(self.history)} passes the control still moved by {self.history[-1].change:.2g} of its range"
+            self.trouble = (
+                f"after {len(self.history)} passes the control still moved by "
+                f"{self.history[-1].change:.2g} of its range"
+            )
         elif len(self.history) % 50 == 0:
             self.clock.within(math.inf).check(f"sweeping, pass {len(self.history)}")
         return not self.trouble
@@ -152,7 +155,7 @@ def textbook(state: Iteration) -> None:
         )
         if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
             return
-        if change.max() <= max(settings.tolerance, 1e-3 * min(passes.miss(trial), 1.0)):
+        if change.max() <= 1e-2 * relaxation * min(passes.miss(trial), 0.1):
             secant.reprice(trial.excess)
             state.run = passes.forward(trial.u)
     lower, upper = passes.instance.limits
@@ -162,7 +165,8 @@ def textbook(state: Iteration) -> None:
     if undecided.any():
         name = passes.instance.system.equations.controls[int(undecided.sum(axis=0).argmax())]
         state.trouble += (
-            f". '{name}' enters the Hamiltonian linearly and keeps jumping between its limits, as it must on a singular "
+            f". '{name}' enters the Hamiltonian linearly and keeps jumping between its limits, "
+            "as it must on a singular "
             'arc, where this update cannot converge. Use update="projected"'
         )
     else:
@@ -181,11 +185,15 @@ class _Secant:
     def reprice(self, excess: Array) -> None:
         prices, equal = self.passes.multipliers, self.passes.instance.system.final_equal
         if self.last and (moved := prices - self.last[0]).any():
-            surprise = excess - self.last[1] - self.response @ moved
-            # Where a control sits at its limits the excess does not respond at all.
-            self.response += (
-                np.outer(surprise, moved) / (moved @ moved) * (0.9 if np.allclose(excess, self.last[1], 1e-9, 0) else 1)
-            )
+            earlier = self.last[1]
+            if np.linalg.norm(excess) < 0.9 * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
+                self.response += np.outer(excess - earlier - self.response @ moved, moved) / (moved @ moved)
+            elif excess @ earlier < 0:  # overshot, perhaps as far as the controls' limits
+                self.response *= 3
+                self.passes.multipliers = self.last[0] + moved / 3
+                return
+            else:  # where a control sits at its limits the excess does not respond at all
+                self.response /= 3
         self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
         new = prices.copy()
         new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]

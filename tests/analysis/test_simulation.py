@@ -1,0 +1,98 @@
+import math
+import random
+
+import numpy as np
+import pytest
+from support import K, R, fishery, reference_problem, schaefer, solved
+
+import harvestocp as ho
+
+STILL = fishery({"x": ("-0*x", 1)}, "E", discount=0)
+
+
+def test_a_constant_effort_follows_the_logistic_curve():
+    run, t = ho.simulate(schaefer(discount=0), {"E": 0.2}, horizon=8, initial={"x": 5}), np.linspace(0, 8, 50)
+    rate = R - 0.2
+    level = K * rate / R
+    assert run.states["x"](t) == pytest.approx(level / (1 + (level / 5 - 1) * np.exp(-rate * t)), rel=1e-8)
+    area = level / rate * math.log((math.exp(rate * 8) + level / 5 - 1) / (level / 5))
+    assert run.objective == pytest.approx(0.2 * (area - 17.5 * 8), rel=1e-10)
+    assert (run.t[0], run.t[-1], run.controls["E"](3.0), run.feasible) == (0, 8, pytest.approx(0.2), True)
+
+
+@pytest.mark.parametrize("name", ["schaefer", "warming", "two_efforts", "pest_budget", "reef_fish", "mine"])
+def test_the_optimal_controls_earn_the_optimal_objective(name):
+    solution = solved(name)
+    run = ho.simulate(reference_problem(name), solution.controls, solution.horizon)
+    assert run.objective == pytest.approx(solution.objective, rel=1e-7)
+    assert run.feasible, run.notes
+
+
+@pytest.mark.parametrize(
+    ("policy", "horizon", "total"),
+    [
+        (lambda t: 1.0 if t < math.pi else 0.0, 20, math.pi),
+        (lambda t: abs(math.sin(t)), 2 * math.pi, 4),
+        (lambda t: float(0.3 < t % 1 < 0.32), 100, 2),
+        ("t > 5", 20, 15),
+        ("mod(t, 1) < 1/12", 24, 2),
+    ],
+)
+def test_jumps_kinks_and_short_seasons_in_a_policy_are_found(policy, horizon, total):
+    assert ho.simulate(STILL, {"E": policy}, horizon).objective == pytest.approx(total, rel=1e-7)
+
+
+def test_a_stiff_model():
+    run = ho.simulate(fishery({"x": ("1e9*(cos(t) + 2 - x) - E", 0.5)}, "x", discount=0))
+    assert run.objective == pytest.approx(40 + math.sin(20), rel=1e-8)
+
+
+def test_a_stock_that_falls_very_low_stays_positive_and_exact():
+    run = ho.simulate(fishery({"x": ("-10*E*x", 1)}), {"E": 1})
+    assert math.log(run.states["x"](20)) == pytest.approx(-200)
+
+
+def test_a_quota_stops_when_the_stock_runs_out():
+    run = ho.simulate(ho.load("quota").replace(maximize="H", discount=0), {"H": 1.7})
+    assert run.objective == pytest.approx(1.7 * (math.atan(1) + math.atan(5 / 3)) / 0.15, rel=1e-8)
+    assert run.states["N"](np.linspace(0, 30, 999)).min() == 0
+    assert (run.controls["H"](29), run.feasible) == (0, False)
+    assert "N runs out at t = 12.105" in run.notes[0]
+
+
+def test_a_stock_that_drains_by_itself_is_held_at_zero_unless_it_may_be_negative():
+    assert ho.simulate(fishery({"x": ("-1", 2)}, "E", discount=0)).objective == pytest.approx(0.4)
+    assert ho.simulate(fishery({"x": ho.State("-1", 2, min=-99)}, "E")).states["x"](20) == pytest.approx(-18)
+
+
+def test_a_cost_that_is_infinite_at_an_empty_stock_is_noted():
+    assert "may be infinite" in ho.simulate(ho.load("commercial_fishery"), {"u": 1}, 30).notes[0]
+
+
+def test_broken_limits_and_constraints_are_named():
+    run = ho.simulate(schaefer(x={"min": 55}, constraints={"integral": ["E <= 1"]}), {"E": 1.5})
+    assert not run.feasible
+    assert all(words in run.notes[0] for words in ("x >= 55", "integral of E <= 1", "limits of E"))
+
+
+def test_a_blow_up_is_an_error():
+    with pytest.raises(ho.SolveError, match=r"blow up.* t = 0\.99|blow up.* t = 1\b"):
+        ho.simulate(fishery({"x": ("x^2 - E", 1)}), {"E": 0})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"controls": {"E": lambda t, x: 1}}, "one time to one number"),
+        ({"controls": {"E": lambda t: math.nan}}, "must be finite"),
+        ({"controls": {"E": lambda t: random.random()}}, "too rough"),
+        ({"controls": {"E": "x/100"}}, "only t and parameters"),
+        ({"initial": {"X": 1}}, "Did you mean 'x'"),
+        ({"initial": [1, 2]}, "one value for each"),
+        ({"horizon": -1}, "must be positive"),
+        ({"horizon": "free"}, "Give one to simulate"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ho.ModelError, match=message):
+        ho.simulate(schaefer(), **arguments)
