@@ -45,7 +45,7 @@ def overlaid(title: str, runs: dict) -> Figure:
         axis.set_ylabel(name)
         axis.spines[["top", "right"]].set_visible(False)
     axes[-1, 0].set_xlabel("time")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return titled(figure, title)
 
 
@@ -63,7 +63,7 @@ def oulai() -> Drawings:
         axis.plot([one.objective for one in error.history], linewidth=0.8, label="the paper's sweep")
         axis.axhline(ho.solve_ocp(warming).objective, color="black", linestyle="--", label="the optimum")
         axis.set(xlabel="pass", ylabel="discounted profit")
-        axis.legend(frameon=False)
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
         yield "3_sweep", titled(figure, "Oulaï et al. (2025), figure 3: the objective, pass by pass")
 
 
@@ -76,7 +76,7 @@ def price_of_warming() -> Drawings:
         "optimal discounted profit": [own.objective for own in found.solutions],
         "long-run catch intensity m1": [own.controls["m1"] for own in steady],
         "long-run stock u": [own.state["u"] for own in steady],
-        "first switch, from m1 = 1 to 5": [own.arcs["m1"][0].end for own in found.solutions],
+        "end of the opening burst at m1 = 5": [own.arcs["m1"][0].end for own in found.solutions],
     }
     figure, axes = plt.subplots(2, 2, figsize=(9, 5.5), sharex=True, layout="constrained")
     for axis, (title, values) in zip(axes.flat, panels.items()):
@@ -131,7 +131,7 @@ def lemnaouar() -> Drawings:
     problem, paper = ho.load("reserve_taxes"), "Lemnaouar et al. (2019)"
     for number in (1, 2, 3, 4):
         run = ho.simulate(
-            problem.with_parameters(**LEMNAOUAR[number]), horizon=100 if number % 2 == 0 else 8, initial=[10] * 5
+            problem.with_parameters(**LEMNAOUAR[number]), horizon=400 if number % 2 == 0 else 8, initial=[10] * 5
         )
         yield str(number), overlaid(f"{paper}, figure {number}", {"from 10 in every state": run})
     starts = {f"from {x} in every state": ho.simulate(problem, horizon=400, initial=[x] * 5) for x in (1, 2, 3)}

@@ -30,7 +30,7 @@ h1 { font-size: 1.7rem; line-height: 1.25; margin-bottom: .3rem; }
 h2 { font-size: 1.2rem; border-bottom: 1px solid #ddd; margin-top: 2.2rem; break-after: avoid; }
 section { overflow-x: auto; }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; font-size: .93rem; }
-th, td { padding: .2rem .8rem .2rem 0; vertical-align: baseline; }
+th, td { padding: .2rem 1.5rem .2rem 0; vertical-align: baseline; }
 thead th { border-bottom: 1px solid #999; }
 img { max-width: 100%; max-height: 64rem; break-inside: avoid; }
 .aside, footer, .model td:last-child { color: #595959; font-size: .9rem; }
@@ -134,7 +134,10 @@ def _reference_points(solution: Solution) -> str:
 def _shadow_prices(solution: Solution) -> str:
     end = min(solution.horizon, float(solution.t[-1]))
     times = [0.0, end / 2, end]
-    rows = [(called(solution, name), *map(price, times)) for name, price in solution.costates.items()]
+    rows = []
+    for name, curve in solution.costates.items():
+        prices = curve(times)
+        rows.append((called(solution, name), *(prices * (abs(prices) > 1e-9 * abs(curve(solution.t)).max())).tolist()))
     meaning = (
         f"How much one more unit of each state would change the {objective_name(solution.problem)}, "
         "valued at that time."

@@ -30,18 +30,29 @@ _DEEP_KEY = re.compile(r"""(?m)^[\[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \
 
 
 def decode(data: bytes) -> str:
-    encodings = next(([encoding] for mark, encoding in _MARKS if data.startswith(mark)), ["utf-8-sig", "cp1252"])
-    if len(encodings) > 1 and data.count(0) > len(data) / 4:
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-        if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
-            return text
-    raise ModelError("this is a binary file, not text. Save the model as plain text (UTF-8).")
+    encoding = next((own for mark, own in _MARKS if data.startswith(mark)), None)
+    if not encoding and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding) if encoding else _from_single_bytes(data)
+    except UnicodeDecodeError:
+        text = "\0"
+    text = text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise ModelError("this is a binary file, not text. Save the model as plain text (UTF-8).")
+    return text
+
+
+def _from_single_bytes(data: bytes) -> str:
+    """UTF-8, or Windows-1252, or UTF-8 with a few characters of that pasted in."""
+    text = data.decode("utf-8", "surrogateescape")
+    if not (strays := re.findall("[\udc80-\udcff]", text)):
+        return text
+    if len(re.findall("[^\0-\x7f]", text)) > 2 * len(strays):
+        return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
+    if re.search(rb"[\xa1-\xff]{4}", data) and b"\0" not in data:  # no Western word looks like that
+        raise ModelError("this text is in an encoding that cannot be told from its bytes. Save the file as UTF-8.")
+    return data.decode("cp1252")
 
 
 def read_tables(text: str) -> dict[str, Any]:
@@ -89,6 +100,8 @@ def fold_key(key: str) -> str:
 
 def _mend(text: str) -> str:
     """Valid TOML for what is plainly meant. Lines keep their numbers, and straight-quoted text is left alone."""
+
+    text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a Markdown page
 
     def piece(match: re.Match[str]) -> str:
         kind, found = match.lastgroup, match[str(match.lastgroup)]

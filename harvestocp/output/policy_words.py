@@ -30,7 +30,7 @@ def policy_steps(solution: Solution, name: str) -> list[str]:
         digits += 1
     steps = []
     for index, arc in enumerate(arcs[:_MOST_STEPS]):
-        end = f"t = {arc.end:.0f}" if arc.end >= 10**digits else f"t = {shown(arc.end, digits)}"
+        end = f"t = {arc.end:.0f}" if arc.end >= 10**digits else f"t = {shown(arc.end, digits + (arc.end >= 10))}"
         when = "for ever" if math.isinf(arc.end) else f"until the end, {end}" if arc is arcs[-1] else f"until {end}"
         action, detail = _action(solution, name, arc)
         sentence = f"{'then ' * bool(index)}{action} {when}{detail}."

@@ -89,10 +89,17 @@ def test_any_encoding_and_line_ending(read, encoding, newline):
         ('"(x - c)*E - log(K)"', "“(x – c)*E - log(K)”"),
         ('"x >= 1"', "‘x >= 1’"),
         (" ", "\u00a0"),
+        (CLEAN, f"```toml\n{CLEAN}```"),
     ],
 )
 def test_what_is_plainly_meant_is_read(read, old, new):
     assert_same(read(edited(old, new)), read(CLEAN))
+
+
+def test_a_stray_windows_character_is_read_and_another_code_page_is_not_guessed(read):
+    assert read(edited("Pêche", "Pêche à l'été").encode().replace("à".encode(), b"\xe0")).title == "Pêche à l'été"
+    with pytest.raises(ho.ModelError, match="Save the file as UTF-8"):
+        read(edited("Pêche", "Промысел").encode("cp1251"))
 
 
 @pytest.mark.parametrize("name", ["δ", "coût", "cou\u0302t", "λ_1", "lambda"])

@@ -17,10 +17,11 @@ BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "
 # The report runs no script, so a page around it does the looking.
 INSPECTOR = """<iframe src="report.html" width="900" onload="
   const page = this.contentDocument, all = tag => [...page.querySelectorAll(tag)];
+  const box = element => element.getBoundingClientRect();
   document.body.textContent = JSON.stringify({
     title: page.title, text: page.body.innerText, headings: all('h2').map(h => h.textContent),
     images: all('img').map(i => i.naturalWidth), scripts: all('script').length,
-    stacked: all('mfrac').every(f => f.children[0].getBoundingClientRect().bottom <= f.children[1].getBoundingClientRect().top),
+    stacked: all('mfrac').every(f => box(f.children[0]).bottom <= box(f.children[1]).top),
     fractions: all('mfrac').length, overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth});
 "></iframe>"""
 
@@ -64,7 +65,7 @@ def test_a_part_that_does_not_apply_says_why(tmp_path):
 def test_the_policy_in_words():
     assert policy_steps(solved("schaefer"), "E") == [
         "Keep E at its full level of 1 until t = 0.495.",
-        "Then hold the stock (x) at 47.2 [1000 t] until t = 18.9, with E = 0.294.",
+        "Then hold the stock (x) at 47.2 [1000 t] until t = 18.99, with E = 0.294.",
         "Then keep E at its full level of 1 until the end, t = 20.",
     ]
     assert "as a constraint demands" in policy_steps(solved("stock_floor"), "E")[1]
