@@ -33,7 +33,7 @@ def chain(count: int) -> ho.Problem:
 def measure(problem: ho.Problem, repeats: int) -> tuple[float, float, bool]:
     """Seconds, the peak of the whole process in MB, and whether the answer is verified."""
     ho.solve_ocp(chain(1))
-    seconds, solution = timed(lambda: ho.solve_ocp(problem.replace(), ho.Collocation(time_limit=600)), repeats)
+    seconds, solution = timed(lambda: ho.solve_ocp(problem.replace()), repeats)
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, solution.certificate.verified
 
 

@@ -11,7 +11,7 @@ from harvestocp.collocation.conditions import Conditions
 from harvestocp.collocation.junctions import Junctions
 from harvestocp.collocation.layout import DEGREE, Layout
 from harvestocp.collocation.mesh import pieces_for
-from harvestocp.collocation.newton import newton
+from harvestocp.collocation.newton import Factors, newton
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.ending import last_point
@@ -36,6 +36,7 @@ class Extremal:
     multipliers: Array
     consistent: bool
     errors: Array
+    factors: Factors
 
     def refined(self, tolerance: float) -> list[Array] | None:
         """Finer meshes, unless these are fine enough or as large as is affordable."""
@@ -83,12 +84,18 @@ def first_meshes(instance: Instance, structure: Structure, edges: Array) -> list
 
 
 def solve_arcs(
-    instance: Instance, structure: Structure, meshes: list[Array], guess: Trajectory, endless: bool, clock: Clock
+    instance: Instance,
+    structure: Structure,
+    meshes: list[Array],
+    guess: Trajectory,
+    endless: bool,
+    clock: Clock,
+    factors: Factors | None = None,
 ) -> Extremal | None:
     layout = Layout(Junctions(instance, structure, guess, endless), meshes)
-    unknowns = newton(Conditions(layout, layout.pack(guess)), clock)
-    if unknowns is None:
+    if not (solved := newton(Conditions(layout, layout.pack(guess)), clock, factors)):
         return None
+    unknowns, factors = solved
     times = np.where(structure.pinned, structure.times, unknowns[layout.at_time])
     unknowns[layout.at_time] = times
     curves, found = layout.curves(unknowns), structure.retimed(times)
@@ -100,6 +107,7 @@ def solve_arcs(
         multipliers=unknowns[layout.at_multiplier],
         consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < 1e-7),
         errors=_errors(instance, curves),
+        factors=factors,
     )
     if np.diff(times).min() < -instant or times[-1] <= instant:
         return extremal

@@ -69,7 +69,8 @@ def _follow(problem: Problem, restart: Answer, clock: Clock) -> Answer | None:
     numbers, structure, endless = problem._numbers, attempt.structure, attempt.guess.endless
     if endless != math.isinf(numbers.shortest):
         return None
-    instance = Instance(restart.instance.system, numbers, restart.instance.sizes)
+    sizes = restart.instance.sizes
+    instance = Instance(restart.instance.system, numbers, dataclasses.replace(sizes, rate=attempt.rate or sizes.rate))
     end = structure.end
     if structure.end_pinned and not endless:
         end = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
@@ -91,6 +92,6 @@ def _follow(problem: Problem, restart: Answer, clock: Clock) -> Answer | None:
     if np.diff(times).min() < -1e-9 * end:
         return None
     answer = ExactSearch(instance, clock, endless).run(
-        [Attempt(structure.retimed(times), guess, attempt.meshes)], most=6
+        [dataclasses.replace(attempt, structure=structure.retimed(times), guess=guess)], most=6
     )
     return answer and dataclasses.replace(answer, notes=restart.notes)

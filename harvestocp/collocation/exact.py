@@ -9,6 +9,7 @@ import numpy as np
 from harvestocp.clock import Clock
 from harvestocp.collocation.arcwise import Extremal, first_meshes, shortest_arc, solve_arcs
 from harvestocp.collocation.junctions import HigherOrder, NoExactSolve
+from harvestocp.collocation.newton import Factors
 from harvestocp.collocation.repair import repairs, with_short_bangs
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.answer import Answer
@@ -23,6 +24,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 
 _RESOLVED = 2e-8
 _AT_REST = 1e-11
+_KEPT_UNKNOWNS = 5000  # the factors of a larger system would weigh on every solution that a user holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Attempt:
     guess: Trajectory
     meshes: list[Array] | None = None
     hunch: bool = False  # nothing points to it but the failure of another
+    factors: Factors | None = None
+    rate: float | None = None  # of the control laws that went into the factors
 
 
 @dataclass(eq=False)
@@ -72,7 +76,9 @@ class ExactSearch:
         meshes = attempt.meshes or first_meshes(instance, structure, guess.edges)
         tolerance = _RESOLVED
         for step in range(30):
-            extremal = solve_arcs(instance, structure, meshes, guess, self.endless, self.clock)
+            extremal = solve_arcs(
+                instance, structure, meshes, guess, self.endless, self.clock, None if step else attempt.factors
+            )
             if extremal is None or (not extremal.consistent and (extremal.errors.max() < 1e-6 or step > 2)):
                 others = (
                     [] if attempt.hunch else with_short_bangs(instance, attempt.structure, attempt.guess, self.endless)
@@ -95,7 +101,7 @@ class ExactSearch:
                         guess,
                         arcs,
                         certificate,
-                        restart=Attempt(structure, guess, extremal.coarsened(tolerance)),
+                        restart=_restart(extremal, guess, tolerance, instance.sizes.rate, sized.sizes.rate),
                     )
                 self.reason = f"on the exact arcs that were found, {certificate.reason}"
                 tolerance = min(tolerance, extremal.errors.max()) / 30
@@ -127,3 +133,12 @@ class ExactSearch:
         stretch = 1 + float(np.clip(halves / 2, 0.3, 4))
         mesh = np.concatenate([extremal.meshes[-1], np.geomspace(1, stretch, 7)[1:]]) / stretch
         return dataclasses.replace(structure, end=structure.times[-2] + stretch * span), [*extremal.meshes[:-1], mesh]
+
+
+def _restart(extremal: Extremal, trajectory: Trajectory, tolerance: float, rate: float, new_rate: float) -> Attempt:
+    """For a neighbouring problem: the same mesh with its factors, unless a much coarser one would do."""
+    meshes = extremal.coarsened(tolerance)
+    outdated = sum(map(len, meshes)) < 0.75 * sum(map(len, extremal.meshes)) or not 1 / 3 < rate / new_rate < 3
+    if outdated or len(extremal.factors.sizes) > _KEPT_UNKNOWNS:
+        return Attempt(extremal.structure, trajectory, meshes)
+    return Attempt(extremal.structure, trajectory, extremal.meshes, factors=extremal.factors, rate=rate)

@@ -20,6 +20,7 @@ _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the
 _SECONDS = 60.0
 _PATIENCE = 40  # starts without a better optimum
 _SCREENING = 3e-3  # the error in the states at which optima are told apart
+_DEPTH = 15.0
 _LOCAL = Effort(barrier=1e-2, tolerance=1e-6, iterations=120)
 
 
@@ -167,4 +168,10 @@ def _simulated(solver: DirectSolver, edges: Array, shares: Array, around: Trajec
         )
         if run.lasted == 1 and (run.trajectory.working.coefficients[:, 0, logs] > deepest).all():
             break
+    # Over a long horizon hard fishing leaves e^-500 of a stock, from where IPOPT would take ages to climb back.
+    depths = np.log(instance.sizes.state[logs]) - run.trajectory.working.coefficients[:, 0, logs]
+    sunk = depths > _DEPTH
+    if not around and (depths[-1] > 15 * _DEPTH).any() and shares.min() > 0.5:
+        controls = np.where(np.maximum.accumulate(sunk.any(axis=1))[:, None], low + 0.15 * (wanted - low), wanted)
+        run = trial.run(instance.system, instance.numbers, edges, controls, solver.window.start)
     return run.trajectory

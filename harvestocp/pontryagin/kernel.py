@@ -58,7 +58,7 @@ class Kernel:
             parts.append(ca.vec(matrix.T))
             start += matrix.numel()
         self._width = start
-        self._function = ca.Function("kernel", [column(inputs)], [ca.densify(column(parts))])
+        self._function = ca.Function("kernel", [column(inputs)], [ca.densify(column(parts))], {"cse": True})
         self._recent: dict[int, Bound] = {}
 
     def __call__(self, *arguments: Any) -> dict[str, Array]:
