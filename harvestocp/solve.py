@@ -84,13 +84,20 @@ class _Guess:
 def _present(problem: Problem, method: str, answer: Answer) -> Solution:
     instance, trajectory, sense = answer.instance, answer.trajectory, problem._equations.sense
     edges, nodes, endless = trajectory.edges, gauss(12)[0], trajectory.endless
-    values = hamiltonian.evaluate(instance, trajectory.at(nodes))["plain_switching"].reshape(
-        len(edges) - 1, len(nodes), -1
-    )
+    points = trajectory.at(nodes)
+    # The multipliers of lifted kinks are part of dH/du; those of the user's own constraints are not.
+    own = np.arange(points.multiplier.shape[1]) < len(problem._equations.path)
+    values = hamiltonian.evaluate(instance, points._replace(multiplier=points.multiplier * ~own))["switching"]
+    values = values.reshape(len(edges) - 1, len(nodes), -1)
     switching = Piecewise.through(edges, nodes, sense * np.clip(np.nan_to_num(values), -1e200, 1e200))
     costates = trajectory.costates
     slopes = sense * sensitivities(instance, trajectory, 1e-7 if answer.certificate.verified else 1e-4)
     objective = float(sense * trajectory.objective) + 0.0
+    absent = [
+        f"{instance.system.states[index]} starts at zero, and so stays there. Its shadow price holds only for a "
+        "vanishing amount, and over a long horizon it may have no limit."
+        for index in instance.absent
+    ]
     return Solution(
         problem=problem,
         method=method,
@@ -109,6 +116,6 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
         certificate=answer.certificate,
         local_optima=[objective, *(float(sense * other) for other in answer.other_optima)],
         sensitivities=Named(zip(problem.parameters, (slopes + 0.0).tolist())),
-        notes=answer.notes,
+        notes=(*answer.notes, *absent),
         _restart=answer if answer.restart else None,
     )

@@ -59,7 +59,7 @@ def logistic_time(start, end, effort):
 
 def earned(problem, solution):
     """What the controls earn, by Python's own arithmetic and SciPy. The stocks must be positive."""
-    scope = vars(math) | dict(problem.parameters)
+    scope = vars(math) | {"min": min, "max": max} | dict(problem.parameters)
 
     def compiled(formula):
         return compile(str(formula).replace("^", "**"), "model", "eval")

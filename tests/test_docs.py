@@ -69,7 +69,7 @@ def test_the_figures_of_the_papers_are_drawn(tmp_path):
 
 def test_links_lead_somewhere():
     for page, path in PAGES.items():
-        for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", text_of(page))):
+        for target, _, anchor in (link.partition("#") for link in re.findall(r"[\w`]\]\(([^):]+)\)", text_of(page))):
             assert (path.parent / target).exists()
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text_of(Path(target).name).lower()
 

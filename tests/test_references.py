@@ -51,4 +51,4 @@ def test_an_order_two_arc_is_returned_unverified_with_the_reason():
     assert not solution.certificate.verified
     assert "tau2 has a singular arc of order 2" in str(solution)
     assert kinds(solution, "tau1") == ["lower", "upper", "indifferent"]
-    assert solution.controls["tau1"](40) == 3.5
+    assert solution.controls["tau1"](40) == pytest.approx(3.5, rel=1e-12)

@@ -10,10 +10,9 @@ import numpy as np
 from harvestocp.analysis.continuation import Continuation
 from harvestocp.analysis.equilibria import tally_note
 from harvestocp.analysis.field import Field, Rest
-from harvestocp.analysis.policy import finite_number
 from harvestocp.curves import Named, free_heading
 from harvestocp.errors import ModelError, brief, suggest
-from harvestocp.model.numbers import Array
+from harvestocp.model.numbers import Array, finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.kernel import exclusive

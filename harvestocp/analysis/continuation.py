@@ -97,7 +97,9 @@ class Continuation:
         stations = [*behind[::-1], start, *ahead]
         if len(stations) > 1:
             points = np.array([self._tidied(own.y) for own in stations])
-            self.branches.append((points, np.array([own.eigenvalues.real.max() < 0 for own in stations])))
+            self.branches.append(
+                (points, np.array([own.eigenvalues.real.max() < 0 for own in stations]) & self._has_slope(start))
+            )
 
     def _walk(self, start: Station, free: Array) -> tuple[list[Station], bool]:
         """The stations in one direction, and whether they came back to the start."""
@@ -137,7 +139,7 @@ class Continuation:
         return low, last
 
     def _record(self, at: Station, before: Station, after: Station) -> bool:
-        if before.unstable == after.unstable:
+        if before.unstable == after.unstable or not self._has_slope(at):
             return False
         first, second = sorted((before.unstable, after.unstable))
         crossing = at.eigenvalues[first:second][np.abs(at.eigenvalues[first:second].real).argmin()]
@@ -152,6 +154,9 @@ class Continuation:
         if not any(own.kind == kind and (np.abs(own.y - y) < 1e-5 * self._scales(y)).all() for own in self.events):
             self.events.append(Event(kind, y, abs(crossing.imag)))
         return True
+
+    def _has_slope(self, at: Station) -> bool:
+        return not np.isnan(self.rest.checked(at.y[:-1], at.y[-1:], at.eigenvalues)).any()
 
     def _inside(self, y: Array) -> bool:
         return bool(self.low <= y[-1] <= self.high and (self.rest.signed | (y[:-1] > -1e-13 * self.typical)).all())

@@ -22,7 +22,7 @@ class Course:
     working: Piecewise
     controls: Piecewise  # as carried out
     floors: Array  # zero for a stock, and -inf for a state that may be negative
-    earned: float
+    earned: Piecewise  # the discounted payoff so far
     notes: list[str]
 
 
@@ -30,22 +30,28 @@ def follow(system: System, numbers: Numbers, controls: Piecewise) -> Course:
     run = _Run(system, numbers, controls)
     try:
         while run.edges[-1] < controls.edges[-1] and (emptied := run.until_exhausted()) is not None:
-            run.close_fishery(emptied)
+            run.at_zero(emptied)
     except OutOfTime:
         raise SolveError(
             f"the simulation reached only t = {run.edges[-1]:.6g} in {TIME_LIMIT:g} s. "
             "Try a shorter horizon, or look for a rate that jumps back and forth."
         ) from None
-    working = Piecewise(np.array(run.edges), np.array(run.pieces)[:, :, : system.n])
-    return Course(working, run.controls, run.floors, float(run.y[-1]), run.notes)
+    path = Piecewise(np.array(run.edges), np.array(run.pieces))
+    return Course(
+        path.columns(slice(system.n)), run.controls, run.floors, path.columns(slice(system.n, None)), run.notes
+    )
 
 
-def _floors(system: System, numbers: Numbers, controls: Array) -> Array:
-    """A state that starts above zero is a stock, unless a negative start, limit or control shows signed quantities."""
-    given = [numbers.constants.get(("states", name, "min")) for name in system.states]
-    signed = (numbers.initial < 0).any() or (controls < -1e-9 * np.abs(controls).max(axis=0)).any()
-    stocks = [x > 0 and not signed if low is None else low >= 0 for x, low in zip(start_of(system, numbers), given)]
-    return np.where(stocks, 0.0, -np.inf)
+def _floors(system: System, numbers: Numbers) -> Array:
+    """Zero for each state that may be a stock: all but those stated to be signed, and tallies such as a balance."""
+    used = ca.which_depends(system.terms().rates, system.x, 1, False)
+    lowest = [numbers.constants.get(("states", name, "min")) for name in system.states]
+    starts = start_of(system, numbers)
+    return np.where(
+        [x > 0 or (x == 0 and own) if low is None else low >= 0 for x, own, low in zip(starts, used, lowest)],
+        0.0,
+        -np.inf,
+    )
 
 
 class _Run:
@@ -58,7 +64,7 @@ class _Run:
         self.y = np.append(system.to_working(start), 0.0)  # the payoff so far comes last
         self.moving = np.ones(system.n + 1)
         terms, times = system.terms(), times_in(controls.edges, gauss(2)[0]).ravel()
-        self.floors = _floors(system, numbers, controls(times))
+        self.floors = _floors(system, numbers)
         self.rates = Kernel([system.t, system.x, system.u, system.p], rates=ca.vertcat(terms.rates, terms.payoff))
         at_start = self.rates(times[:, None], start, controls(times), numbers.parameters)["rates"]
         early = 1e-4 * times[-1] * np.nan_to_num(np.abs(at_start), posinf=0.0).max(axis=0)
@@ -116,16 +122,23 @@ class _Run:
                 self.y = whole(np.array([moment]))[0]
         return stock
 
-    def close_fishery(self, stock: int) -> None:
-        """Stop the controls that drain an empty stock. If it drains without them, hold it, and count no more payoff."""
-        system, now = self.system, self.edges[-1]
+    def at_zero(self, stock: int) -> None:
+        """Stop the controls that drain an empty stock. If it drains without them, hold it, and count no more payoff.
+
+        With no min, a state that is pulled below zero by something negative, as a position is by its speed, goes on.
+        """
+        system, now, p = self.system, self.edges[-1], self.numbers.parameters
         self.y[stock] = 0.0
         planned = self.controls(np.array([now + 1e-9 * self.controls.edges[-1]]))[0]
-        trials = np.vstack([planned, planned * (1 - np.eye(system.m))])
-        x = system.to_states(self.y[:-1])
-        rates = self.rates(now, x, trials, self.numbers.parameters)["rates"][:, stock]
-        draining = rates[1:] > rates[0]
-        after = self.rates(now, x, planned * ~draining, self.numbers.parameters)["rates"][0]
+        x, each = system.to_states(self.y[:-1]), np.eye(system.m)
+        rates = self.rates(now, x, np.vstack([planned, planned * (1 - each)]), p)["rates"][:, stock]
+        draining, stated = rates[1:] > rates[0], ("states", system.states[stock], "min") in self.numbers.constants
+        unsigned = self.rates(now, np.abs(x), np.abs(planned), p)["rates"][0, stock]
+        fished = (draining & (planned > 0) & np.isfinite(self.numbers.lower)).any()
+        if not stated and not fished and (unsigned > 0 or not start_of(system, self.numbers)[stock]):
+            self.floors[stock] = -np.inf
+            return
+        after = self.rates(now, x, planned * ~draining, p)["rates"][0]
         controls = self.controls.on(np.union1d(self.controls.edges, [now]))
         controls.coefficients[controls.edges.searchsorted(now) :, :, draining] = 0.0
         self.controls, name = controls, system.states[stock]
@@ -133,7 +146,10 @@ class _Run:
         note = f"{name} runs out at t = {now:.7g}." + (f" From then on {stopped} is zero." if stopped else "")
         if not (draining.any() and after[stock] >= 0 and np.isfinite(after).all()):
             self.moving[[stock, -1]] = 0.0
-            note += f" It is held at zero, and no later payoff is counted. If {name} may be negative, give it a min."
+            note += (
+                f" It is held at zero, and no later payoff is counted. If {name} may be negative, "
+                "give it a negative min."
+            )
         self.notes.append(note)
 
 

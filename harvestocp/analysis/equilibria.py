@@ -90,8 +90,7 @@ def _classified(rest: Rest, root: Root) -> Equilibrium:
     sizes = np.abs(eigenvalues)
     if root.degenerate and (len(sizes) == 1 or not root.isolated or _is_multiple(rest, root, sizes.min())):
         eigenvalues[sizes.argmin()] = 0.0
-    if not root.values.all():
-        eigenvalues = _at_the_boundary(rest, root.values, eigenvalues)
+    eigenvalues = rest.checked(root.values, np.zeros(0), eigenvalues)
     real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > 1e-7 * sizes).any())
     if not root.isolated:
         kind = "non-isolated"
@@ -104,16 +103,6 @@ def _classified(rest: Rest, root: Root) -> Equilibrium:
     else:
         kind = f"{'stable' if real.max() < 0 else 'unstable'} {'focus' if turning else 'node'}"
     return Equilibrium(Named(zip(rest.states, root.values.tolist())), eigenvalues, bool(real.max() < 0), kind)
-
-
-def _at_the_boundary(rest: Rest, values: Array, eigenvalues: Array) -> Array:
-    """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation one for each way in."""
-    ways = 1e-60 * rest.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
-    near, aside = (rest.eigenvalues(np.where(values == 0, way, values), np.zeros(0)) for way in ways)
-    infinite, rounding = np.abs(eigenvalues) > 1.5 * np.abs(near) + 1e-6 * np.abs(near).max(), 1e-4 * np.abs(near).max()
-    if not infinite.any() and (np.abs(near - aside) > rounding + 1e-20).any():
-        return eigenvalues * np.nan
-    return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
 
 
 def _is_multiple(rest: Rest, root: Root, smallest: float) -> bool:

@@ -37,7 +37,7 @@ class Field:
             # Whether a stock can die out must not be judged at a special value, such as no migration.
             typical = reach[0] + 0.618 * (reach[1] - reach[0])
             parameters = np.where([name in free for name in problem.parameters], typical, numbers.parameters)
-            numbers = dataclasses.replace(numbers, parameters=parameters)
+            numbers = dataclasses.replace(numbers, parameters=parameters, derived={})
         vanishing = vanishing_rates(equations, numbers)
         self.system = system = system_with(equations, vanishing)
         self.terms = terms = system.terms()
@@ -145,6 +145,17 @@ class Rest(Balance):
         rounding = 1e-12 * np.abs(eigenvalues) + 1e-15 * np.abs(eigenvalues).max() * (np.abs(jacobian).max() < 1e20)
         eigenvalues.real[np.abs(eigenvalues.real) <= rounding] = 0.0
         return np.asarray(np.sort_complex(eigenvalues)[::-1])
+
+    def checked(self, values: Array, knobs: Array, eigenvalues: Array) -> Array:
+        """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation none: NaN stands for that."""
+        if values.all():
+            return eigenvalues
+        ways = 1e-60 * self.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
+        near, aside = (self.eigenvalues(np.where(values == 0, way, values), knobs) for way in ways)
+        infinite = np.abs(eigenvalues) > 1.5 * np.abs(near) + 1e-6 * np.abs(near).max() + 1e-20
+        if not infinite.any() and (np.abs(near - aside) > 1e-4 * np.abs(near).max() + 1e-20).any():
+            return eigenvalues * np.nan
+        return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
 
     def invadable(self, values: Array, knobs: Array) -> Array:
         """For each point: whether a stock that the model starts with, and that is absent here, would come back."""

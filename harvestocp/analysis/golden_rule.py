@@ -57,6 +57,10 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     if problem._equations.integral:
         notes.append("Integral constraints play no part in a steady state.")
     costates = problem._equations.sense * point[-n:] + 0.0
+    # The first few of a species that is absent, but would grow faster than the discount, have no finite price.
+    growth = conditions.rest.at(point[None, :n], point[n:count])["residual"][0]
+    invading = (point[:n] == 0) & conditions.rest.optional & (growth > problem._numbers.discount) & (costates != 0)
+    costates[invading] *= -math.inf
     plain = yields.steady_state(point[:count], notes)
     return OptimalSteadyState(**vars(plain), costates=Named(zip(conditions.rest.states, costates.tolist())))
 
@@ -173,6 +177,7 @@ class _Conditions:
         sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :]))
         scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
         points = np.vstack([sampled, scattered])
+        points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
         most = int(np.clip(2e7 / len(self.balance.scale) ** 3, 60, 2500))
         order = np.resize(random.permutation(len(points)), min(most, 6 * len(points)))
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
@@ -188,7 +193,8 @@ class _Conditions:
         free[:, self.mu] = self.equal | (random.random(w[:, self.mu].shape) < 0.3)
         w[:, self.x] = np.where(free[:, self.x], w[:, self.x], _TRACE * self.rest.scale)
         worth = np.abs(self._priced(w, free)[:, count:])
-        typical = [np.median(own[own > 0]) if (own > 0).any() else 1.0 for own in worth.T]
+        worth[:, -self.n :] *= free[:, self.x]  # a trace can have any price at all
+        typical = [np.quantile(own[own > 0], 0.25) if (own > 0).any() else 1.0 for own in worth.T]
         self.balance.scale = np.append(scale, typical)
         return w, free
 

@@ -9,8 +9,8 @@ import numpy as np
 from harvestocp.curves import Curve
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
-from harvestocp.model.formula import canonical, parse
-from harvestocp.model.numbers import Array
+from harvestocp.model.formula import canonical, names_in, parse
+from harvestocp.model.numbers import Array, finite_number
 from harvestocp.model.problem import Problem
 from harvestocp.model.tape import Tape
 from harvestocp.pontryagin.piecewise import Piecewise, gauss, split, times_in, to_coefficients
@@ -19,17 +19,6 @@ Schedule = Callable[[Array], Array]
 _NODES = gauss(8)[0]
 _WITH_ENDS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 _FIRST_LOOK = 256  # intervals in which a function is searched for jumps
-
-
-def finite_number(value: Any, what: str) -> float:
-    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float | np.integer | np.floating)
-        or not -1e308 < value < 1e308
-    ):
-        raise ModelError(f"{what} must be a finite number, not {brief(value)}.")
-    return float(value)
 
 
 def _with_defaults(problem: Problem, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, Any]:
@@ -55,6 +44,11 @@ def _with_defaults(problem: Problem, controls: Mapping[str, Any] | None, free: C
 def constant_controls(problem: Problem, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, float]:
     """The value of each control that is not `free`. It may lie outside the limits, which bind only the optimum."""
     given = _with_defaults(problem, controls, free)
+    for name, value in given.items():
+        if isinstance(value, str):
+            given[name] = _formula_of_time(problem, f"the control '{name}'", value)(np.zeros(1))
+            if "t" in names_in(parse(value)):
+                raise ModelError(f"at a steady state, the control '{name}' cannot depend on the time. Use simulate.")
     return {name: finite_number(value, f"at a steady state, the control '{name}'") for name, value in given.items()}
 
 

@@ -13,6 +13,7 @@ from harvestocp.analysis.equilibria import Equilibria, equilibria
 from harvestocp.analysis.field import Field, Rest
 from harvestocp.analysis.simulation import Start, simulate
 from harvestocp.errors import ModelError, SolveError, brief, suggest
+from harvestocp.model.fields import State
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
@@ -81,7 +82,11 @@ def _spread(found: Equilibria, rest: Rest, reach: Array) -> list[Start]:
 def _paths(problem: Problem, found: Equilibria, starts: Sequence[Start], horizon: float | None) -> list[Array]:
     if isinstance(starts, Mapping) or not isinstance(starts, Sequence | np.ndarray):
         raise ModelError(f"starts must be a list, each a dict or one value for each state; not {brief(starts)}.")
-    unlimited = {name: type(own)(own.rate, own.initial) for name, own in problem.states.items()}
+    signed = [name for name in problem.states if problem._numbers.constants.get(("states", name, "min"), 0) < 0]
+    unlimited = {
+        name: State(own.rate, own.initial, min=-1e300 if name in signed else None)
+        for name, own in problem.states.items()
+    }
     problem = problem.replace(
         states=unlimited, constraints={}, horizon=_settling_time(found) if horizon is None else horizon
     )

@@ -121,6 +121,10 @@ def reference_points(
         sizes = np.abs(known).max(axis=0) if known else yields.scale
         first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale))
         more = [f"Profit is also zero at {assignments(dict(zip(yields.names, own)), 5)}." for own in others[:3]]
+        if abs(yields.steady_state(first).profit) > 1e-8 * yields(first[None])["turnover"].item():
+            more.append(
+                "Fishing itself earns nothing here. The profit shown is the part that does not depend on effort."
+            )
         return _described(sustained, first, more, optimized=False)
 
     points: dict[str, SteadyState | None] = {}
@@ -187,7 +191,7 @@ def _described(sustained: Sustained, point: Array, more: Sequence[str] = (), opt
     if gone := [name for name, value, started in zip(rest.states, point, rest.started) if started and not value]:
         notes.append(f"Here {', '.join(gone)} has died out.")
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
-    nearby = rest.eigenvalues(point[:n] * 1.001, point[n:])
+    nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
     if eigenvalues[0].real > 1e-3 * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
         notes.append("At a constant effort this steady state is unstable.")
     broken = [own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > 1e-9]

@@ -115,6 +115,8 @@ def _gain(solution: Solution) -> str:
         f"Holding {held} throughout gives a {objective_name(problem)} of {shown(usual.objective)}. "
         f"The optimal policy does {'better' if gain >= 0 else 'worse'} by {rounded(abs(gain))}{share}."
     )
+    if abs(gain) < 1e-7 * abs(solution.objective):
+        words = f"Holding {held} throughout does as well as the optimal policy."
     unfair = (
         None if usual.feasible else "The default policy is not an admissible one, so the two are not on equal terms."
     )

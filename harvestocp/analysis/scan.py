@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harvestocp.analysis.chains import Outcome, solve_chain, solve_in_chunks
-from harvestocp.analysis.policy import finite_number
 from harvestocp.curves import free_heading
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model import limits
+from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.output.progress import counting
@@ -129,7 +129,10 @@ def _axes(problem: Problem, grid: Mapping[str, Iterable[float]]) -> dict[str, li
         if not own:
             raise ModelError(f"the values of {name} must be a list of numbers, not {brief(values)}.")
         require_scan_size(size := size * len(own))
-        axes[name] = [finite_number(value, f"each value of {name}") for value in own]
+        axes[name] = [
+            math.inf if name == "horizon" and value == math.inf else finite_number(value, f"each value of {name}")
+            for value in own
+        ]
     return axes
 
 

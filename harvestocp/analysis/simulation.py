@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from harvestocp.analysis.course import Course, follow
 from harvestocp.analysis.policy import scheduled_controls
 from harvestocp.curves import Curve, curves_of, table_of
-from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.errors import ModelError, UnboundedError, brief, suggest
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.output.page import Page, Table, Tabulated, shown
@@ -79,16 +79,20 @@ def simulate(
     end = numbers.longest
     if problem._equations.free_horizon:
         raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
+
+    def until(end: float) -> Course:
+        edges = with_breaks(np.linspace(0, end, 33), breaks(system, numbers, 0.0, end))
+        return follow(system, numbers, scheduled_controls(problem, controls, edges))
+
+    course = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)
     if math.isinf(end):
-        if not numbers.discount:
-            raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
-        end = float(f"{math.log(1 / _NEGLIGIBLE) / numbers.discount:.3g}")
+        end = float(course.working.edges[-1])
         notes.append(f"The horizon is infinite. The run ends at t = {end:g}, past which all is discounted away.")
-    edges = with_breaks(np.linspace(0, end, 33), breaks(system, numbers, 0.0, end))
-    course = follow(system, numbers, scheduled_controls(problem, controls, edges))
     terminal, broken = _reckoning(problem, course)
     t = course.working.edges
-    earned = course.earned + (math.exp(-numbers.discount * end) * terminal if math.isfinite(numbers.longest) else 0)
+    earned = course.earned(t[-1:]).item() + (
+        math.exp(-numbers.discount * end) * terminal if math.isfinite(numbers.longest) else 0
+    )
     return Simulation(
         problem=problem,
         objective=problem._equations.sense * earned + 0.0,
@@ -98,6 +102,23 @@ def simulate(
         controls=curves_of(course.controls, problem.controls),
         feasible=not (broken or course.notes),
         notes=(*notes, *course.notes, *([f"This policy breaks: {'; '.join(broken)}."] if broken else [])),
+    )
+
+
+def _for_ever(until: Callable[[float], Course], discount: float) -> Course:
+    """A run so long that its last third adds next to nothing."""
+    if not discount:
+        raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
+    for stretch in (1, 4, 16):
+        course = until(end := float(f"{stretch * math.log(1 / _NEGLIGIBLE) / discount:.3g}"))
+        flows = np.abs(np.diff(course.earned(np.linspace(0, end, 301))[:, 0]))
+        if flows[200:].sum() <= 1e-6 * flows.sum():
+            return course
+        if flows[200:].sum() > 0.25 * flows.sum():
+            break
+    raise UnboundedError(
+        "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can be given. "
+        "Give a finite horizon."
     )
 
 

@@ -32,10 +32,7 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     if wanted == "bifurcations" and not arguments.vary:
         raise ModelError("--show bifurcations needs --vary NAME=LOW:HIGH.")
     efforts = arguments.effort and [name.strip() for names in arguments.effort for name in names.split(",")]
-    held = {
-        name: inputs.number(value, f"--set {name} =")
-        for name, value in inputs.held_controls(problem, arguments).items()
-    }
+    held: dict[str, Any] = inputs.held_controls(problem, arguments)
 
     def reference_points() -> Any:
         from harvestocp.analysis.reference_points import default_efforts
@@ -105,6 +102,8 @@ def scan(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
         )
         for point, own in zip(found.points, found.solutions)
     ]
+    if not found.interrupted and all(isinstance(own, ModelError) for own in found.solutions):
+        raise ModelError(f"no point of the scan is a valid problem. At the first: {found.solutions[0]}")
     answered = any(isinstance(own, ho.Solution) for own in found.solutions)
     if answered or not found.interrupted:  # an empty table must not replace an earlier one
         emit(

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,8 @@ def assignment(text: str, flag: str, form: str) -> tuple[str, str]:
 
 def number(text: str, flag: str) -> float:
     """A number, or arithmetic on numbers."""
+    if text.strip() == "inf":
+        return math.inf
     try:
         formula = parse(text)
         if names_in(formula):
@@ -96,7 +99,7 @@ def grid(texts: list[str]) -> dict[str, list[float]]:
             raise ModelError(f"--vary {text}: '{name}' is varied twice. Keep one.")
         parts = [number(part, "--vary") for part in value.split(":" if ":" in value else ",")]
         if ":" in value:
-            if len(parts) != 3 or parts[2] < 1 or parts[2] % 1:
+            if len(parts) != 3 or math.inf in parts or parts[2] < 1 or parts[2] % 1:
                 raise ModelError(f"--vary {text}: expected NAME={form}.")
             require_scan_size(int(parts[2]))
             parts = [float(f"{own:.14g}") for own in np.linspace(parts[0], parts[1], int(parts[2]))]
@@ -107,7 +110,7 @@ def grid(texts: list[str]) -> dict[str, list[float]]:
 def time_limit(arguments: argparse.Namespace) -> float:
     if arguments.time_limit is None:
         return TIME_LIMIT
-    return float("inf") if arguments.time_limit == "inf" else number(arguments.time_limit, "--time-limit")
+    return number(arguments.time_limit, "--time-limit")
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:

@@ -176,6 +176,8 @@ class DirectSolver:
         bounds = np.array([[-np.inf], [np.inf]]) * np.ones(layout.interval.variables)
         for _, state, side, limit in self._state_limits():
             bounds[side, state : self.degree * n : n] = (limit - scale["z0"][state]) / scale["z"][state]
+        for state in self.instance.absent:  # or rounding would grow into an invasion
+            bounds[:, state : self.degree * n : n] = 0.0
         limits = np.array([self.instance.numbers.lower, self.instance.numbers.upper])
         bounds[:, layout.control_place] = self._control_variables(limits, scale)[:, None, :]
         if layout.free:
@@ -204,6 +206,8 @@ class DirectSolver:
         rows[:, :, layout.path_place] = limits[:, None, None, layout.general]
         first = (self._start - scale["z0"]) / scale["z"]
         rows[:, 0, : self.degree * system.n] = -np.outer(layout.derivative[:, 0], first).ravel()
+        for state in self.instance.absent:
+            rows[:, :, state : self.degree * system.n : system.n] = np.array([-np.inf, np.inf])[:, None, None]
         if layout.free:
             rows[:, 0, -1] = numbers.shortest / scale["span"], numbers.longest / scale["span"]
         bounds = np.hstack([rows.reshape(2, -1), np.zeros((2, layout.end.variables)), limits[:, len(system.path) :]])

@@ -1,20 +1,23 @@
 """The collocation method from end to end."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from harvestocp.clock import Clock
+from harvestocp.clock import Clock, OutOfTime
 from harvestocp.collocation.direct import DirectSolver
 from harvestocp.collocation.endless import solve_endless
 from harvestocp.collocation.exact import Attempt, ExactSearch
 from harvestocp.collocation.finish import finish
 from harvestocp.collocation.plan import first_window, whole
+from harvestocp.collocation.sliding import is_tight, lifted_where_sliding
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.model.problem import Problem
 from harvestocp.pontryagin.answer import Answer
+from harvestocp.pontryagin.arc import Arc
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.piecewise import Piecewise
 from harvestocp.pontryagin.seasons import breaks
@@ -33,6 +36,25 @@ def solve_by_collocation(
     """`restart` is the exact answer to a problem with the same equations; `guess` makes a trajectory to start from."""
     if restart and settings.exact and (answer := _follow(problem, restart, clock)):
         return answer
+    if relaxed := lifted_where_sliding(problem, settings, clock):
+        with contextlib.suppress(SolveError, OutOfTime):
+            if is_tight(answer := _from_scratch(relaxed, settings, clock.within(0.3 * clock.left)), problem):
+                return dataclasses.replace(answer, arcs=_without_lifted(problem, answer.arcs), restart=None)
+    return _from_scratch(problem, settings, clock, guess)
+
+
+def _without_lifted(problem: Problem, arcs: list[list[Arc]]) -> list[list[Arc]]:
+    """A control that a kink holds is not on a boundary of the user's problem."""
+    kinds = {} if problem._equations.path else {"boundary": "interior"}
+    return [
+        [dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own]
+        for own in arcs[: len(problem.controls)]
+    ]
+
+
+def _from_scratch(
+    problem: Problem, settings: Collocation, clock: Clock, guess: Callable[[], Trajectory] | None = None
+) -> Answer:
     instance, seed = first_guess(problem)
     solver = DirectSolver(instance, settings.degree, clock)
     if guess:

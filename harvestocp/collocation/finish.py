@@ -47,6 +47,10 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
             guess = cut(direct.trajectory) if cut else direct.trajectory
             cells = read_cells(instance, guess, solver.degree)
             structures = [read_structure(instance, cells, doubt) for doubt in (2, 1, 0)]
+            if cells.idle.any():  # a control wanders well before it has lost all effect
+                structures.append(
+                    read_structure(instance, read_cells(instance, guess, solver.degree, no_effect=1e-3), 2)
+                )
             if len(structures[0].events) > (most := _MOST_PHASES // (5 if plan.march.replayed else 1)):
                 search.reason = f"the policy has over {most} arcs, too many for the exact solve"
                 break

@@ -157,23 +157,42 @@ def with_short_bangs(
 
     The guess comes back with the interval that stood for the bang squeezed to the bang's length.
     """
-    system, times, modes = instance.system, structure.times, structure.modes
+    times, modes = structure.times, structure.modes
     likely, unlikely, edges = structure, [], guess.edges.copy()
     for junction in np.flatnonzero(structure.pinned[:-1]).tolist() + [len(modes)] * (not endless):
         for phase, inward in ((junction, 1), (junction - 1, -1)):
-            if not 0 <= phase < len(modes) or modes[phase, system.m : system.m + len(system.path)].any():
+            if not 0 <= phase < len(modes):
                 continue
             beside = np.clip(np.abs(guess.edges - times[junction]).argmin() + inward, 1, len(edges) - 2)
             reach = inward * min(abs(guess.edges[beside] - times[junction]), (times[phase + 1] - times[phase]) / 3)
             outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
-            for control in np.flatnonzero((modes[phase, : system.m] == FREE) & system.linear).tolist():
-                side = UPPER if outer[control] > inner[control] else LOWER
+            for (control, side), other_way in _bangs(instance, modes[phase], inner, outer - inner):
                 room = instance.limits[int(side == UPPER)][control] - inner[control]
                 share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + 1e-300), 1e-9, 1)
                 span = sorted((times[junction], times[junction] + share * reach))
                 edges[beside] = times[junction] + share * reach
                 likely = likely.with_arc({control: side}, *span)
-                unlikely += [structure.with_arc({control: way}, *span) for way in (side, -side)]
+                unlikely += [structure.with_arc(dict([way]), *span) for way in ((control, side), other_way)]
     if np.diff(edges).min() > 0:
         guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
     return [(own, guess) for own in (likely, *unlikely) if unlikely]
+
+
+def _bangs(instance: Instance, mode: Array, u: Array, lean: Array) -> list[list[tuple[int, int]]]:
+    """For each way in which the phase is singular: the control and limit that `lean` points to, and the opposite."""
+    system, (lower, upper) = instance.system, instance.limits
+    free = (mode[: system.m] == FREE) & system.linear
+    active = system.path_controls[mode[system.m : system.m + len(system.path)] == 1]
+    if not active.any(axis=1).all():
+        return []  # a limit on a state fixes the control
+    groups = [np.arange(system.m) == control for control in np.flatnonzero(free & ~active.any(axis=0))]
+    # Controls that share a cap move along it, until the first of them meets its limit.
+    groups += [free & shared for shared in active if (free & shared).sum() > 1]
+
+    def first_met(group: Array, way: Array) -> tuple[int, int]:
+        room = np.minimum(np.where(way > 0, upper - u, u - lower) / (np.abs(way) + 1e-100), 1e300)
+        control = int(np.where(group, room, np.inf).argmin())
+        return control, UPPER if way[control] > 0 else LOWER
+
+    lean = np.where(lean == 0, -1e-100, lean)
+    return [[first_met(group, lean), first_met(group, -lean)] for group in groups]

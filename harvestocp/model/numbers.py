@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harvestocp.errors import error_at
+from harvestocp.errors import ModelError, brief, error_at
 from harvestocp.model.equations import Equations, Key
 
 Array = NDArray[Any]
@@ -94,6 +94,17 @@ def _check_horizon(equations: Equations, numbers: Numbers) -> None:
         )
     if numbers.discount < 0 and math.isinf(numbers.shortest):
         raise error_at(("objective", "discount"), "an infinite horizon cannot have a negative discount rate.")
+
+
+def finite_number(value: Any, what: str) -> float:
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not -1e308 < value < 1e308
+    ):
+        raise ModelError(f"{what} must be a finite number, not {brief(value)}.")
+    return float(value)
 
 
 def inside_limits(lower: Array, upper: Array, shares: Array) -> Array:

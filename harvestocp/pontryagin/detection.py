@@ -17,8 +17,6 @@ from harvestocp.pontryagin.seasons import breaks
 from harvestocp.pontryagin.structure import FREE, LOWER, UPPER, Event, Structure
 from harvestocp.pontryagin.trajectory import Trajectory
 
-_NO_EFFECT = 1e-5
-
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -32,7 +30,9 @@ class Cells:
     kink_events: list[Event]
 
 
-def read_cells(instance: Instance, trajectory: Trajectory, degree: int, at_limit: float = 1e-3) -> Cells:
+def read_cells(
+    instance: Instance, trajectory: Trajectory, degree: int, at_limit: float = 1e-3, no_effect: float = 1e-5
+) -> Cells:
     """A linear control within `at_limit` of a limit, as a share of its range, is taken to be at it."""
     system, sizes, count = instance.system, instance.sizes, len(trajectory.edges) - 1
     nodes, weights = radau(degree)
@@ -49,12 +49,17 @@ def read_cells(instance: Instance, trajectory: Trajectory, degree: int, at_limit
     near = np.where(system.linear, at_limit, 1e-7)
     at_lower = (u - lower) / sizes.control <= np.clip(-pull, near, 0.05)
     at_upper = (upper - u) / sizes.control <= np.clip(pull, near, 0.05)
+    # It also pushes a small interior control off a limit that the Hamiltonian's own maximum does not reach.
+    curved = ~system.linear & (found["curvature"] < 0).all(axis=0) & ~instance.steep.any(axis=0)
+    wanted = u - weights @ by_cell(found["switching"] / found["curvature"])
+    at_lower &= ~curved | (np.minimum(u, wanted) <= lower + near * sizes.control)
+    at_upper &= ~curved | (np.maximum(u, wanted) >= upper - near * sizes.control)
     controls = np.where(at_lower & ~(at_upper & (pull > 0)), LOWER, np.where(at_upper, UPPER, FREE))
     # A singular arc that runs into a free end may brush a limit there without being pressed against it.
     unpressed = np.maximum.accumulate(np.abs(pull)[::-1])[::-1] < 1e-5
     brushing = unpressed & np.maximum.accumulate(unpressed & (controls == FREE))
     controls[brushing & system.linear] = FREE
-    idle = by_cell(effect).max(axis=1) < _NO_EFFECT
+    idle = by_cell(effect).max(axis=1) < no_effect
     for index in np.flatnonzero(idle.any(axis=0) & system.linear):
         controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
 
@@ -75,6 +80,9 @@ def read_cells(instance: Instance, trajectory: Trajectory, degree: int, at_limit
             controls[cell, np.where(coupled[constraint], leaning, -np.inf).argmax()] = FREE
         else:
             active[cell, constraint] = False
+    holders = ((active @ coupled) & (controls == FREE)).sum(axis=1)
+    if (crowded := active.sum(axis=1) > np.maximum(holders, 1)).sum() > 3:
+        coupled[active[crowded].any(axis=0)] = True  # together they fix a state, which other controls must hold
     margins, times = found["margins"][:, : system.stated_kinks], points.t[:, 0]
     sides = np.where(margins > 0, 1, -1)
     kink_events = [
@@ -167,6 +175,9 @@ class _Group:
     def _believed(self, start: int, end: int, doubt: int) -> bool:
         if self._loose(start):
             return end - start > max(1, doubt) and not (doubt > 1 and self._smeared(start, end))
+        crowded = self.modes[start, self.size :].sum() > max(1, (self.modes[start, : self.size] == FREE).sum())
+        if crowded and self.edges[end] - self.edges[start] < 0.3 * self.time_scale:
+            return False  # one constraint is taking over from another, and the controls cannot hold both
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)

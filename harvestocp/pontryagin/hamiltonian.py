@@ -99,7 +99,6 @@ def _pointwise(system: System) -> Kernel:
         margins=terms.margins,
         costate_rates=derived.costate_rates,
         switching=derived.switching,
-        plain_switching=ca.gradient(derived.value, system.u),
         switching_terms=system.once("switching terms", lambda: _switching_terms(system)),
         curvature=ca.diag(ca.jacobian(derived.switching, system.u)),
     )

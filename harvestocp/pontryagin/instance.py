@@ -49,6 +49,11 @@ class Instance:
         return start_of(self.system, self.numbers)
 
     @functools.cached_property
+    def absent(self) -> Array:
+        """The states that start at zero and can never leave it, as a species that is not there."""
+        return np.flatnonzero((self.numbers.initial == 0) & vanishing_rates(self.system.equations, self.numbers))
+
+    @functools.cached_property
     def working_size(self) -> Array:
         return np.where(self.system.logs, 1.0, self.sizes.state)
 
@@ -86,9 +91,7 @@ def start_of(system: System, numbers: Numbers) -> Array:
 def system_of(problem: Problem) -> System:
     """The system in which each stock that starts positive, and cannot reach zero, is a logarithm."""
     equations, numbers = problem._equations, problem._numbers
-    if "logs" not in numbers.derived:
-        numbers.derived["logs"] = tuple(((numbers.initial > 0) & vanishing_rates(equations, numbers)).tolist())
-    return system_with(equations, numbers.derived["logs"])
+    return system_with(equations, tuple(((numbers.initial > 0) & vanishing_rates(equations, numbers)).tolist()))
 
 
 def system_with(equations: Equations, logs: tuple[bool, ...]) -> System:
@@ -100,6 +103,8 @@ def system_with(equations: Equations, logs: tuple[bool, ...]) -> System:
 
 def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
     """For each state, whether its rate vanishes at least as fast as it does."""
+    if "vanishing" in numbers.derived:
+        return tuple(numbers.derived["vanishing"])
     factors, shares, times = _trial_points(len(equations.states), len(equations.controls))
     x = np.where(numbers.initial == 0, 1.0, numbers.initial) * factors
     u = inside_limits(numbers.lower, numbers.upper, shares)
@@ -112,6 +117,7 @@ def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
         # A factor of 3 admits Gompertz growth, whose rate per head grows as a logarithm.
         bounded = (nearer <= 3 * near)[np.isfinite(near)]
         logs.append(bool(bounded.size and bounded.all() and not _timed(equations, index)))
+    numbers.derived["vanishing"] = logs
     return tuple(logs)
 
 

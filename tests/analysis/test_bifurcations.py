@@ -92,3 +92,8 @@ def test_the_table_has_every_point_of_every_branch():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ho.ModelError, match=message):
         ho.bifurcations(schaefer(), *arguments)
+
+
+def test_an_origin_without_a_slope_has_no_bifurcation():
+    leslie = fishery({"x": ("x*(1 - x) - x*y/(0.1 + x)", 0.5), "y": ("0.2*y*(1 - y/x) - E*y", 0.2)})
+    assert [own.kind for own in ho.bifurcations(leslie, "E", (0, 0.5)).points] == ["hopf", "transcritical"]

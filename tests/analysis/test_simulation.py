@@ -96,3 +96,30 @@ def test_a_blow_up_is_an_error():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ho.ModelError, match=message):
         ho.simulate(schaefer(), **arguments)
+
+
+@pytest.mark.parametrize(
+    ("rates", "policy", "landed"),
+    [
+        ({"x": ("-E", 1), "anomaly": ("-anomaly", -1)}, 0.5, 1),
+        ({"x": ("-E", 1)}, "where(t < 1, -1, 0.5)", 1),
+        ({"x": ("0.1 - 0.2*x - E", 0)}, 0.3, 0),
+    ],
+)
+def test_no_more_is_landed_than_was_there(rates, policy, landed):
+    assert ho.simulate(fishery(rates, "E", discount=0), {"E": policy}).objective == pytest.approx(landed)
+
+
+@pytest.mark.parametrize("name", ["fuller", "minimum_time", "bryson_denham"])
+def test_a_position_or_a_speed_is_no_stock(name):
+    solution = solved(name)
+    run = ho.simulate(solution.problem, solution.controls, solution.horizon)
+    assert run.objective == pytest.approx(solution.objective, rel=1e-6)
+    assert min(curve(run.t).min() for curve in run.states.values()) < -0.1
+
+
+def test_an_infinite_horizon_runs_until_the_payoff_has_faded():
+    growing = fishery({"x": ("0.055*x - E*x", 1)}, "E*x", horizon=math.inf)
+    assert ho.simulate(growing, {"E": 0.02}).objective == pytest.approx(0.02 / 0.015)
+    with pytest.raises(ho.UnboundedError, match="as fast as it is discounted"):
+        ho.simulate(growing, {"E": 0.001})

@@ -130,3 +130,24 @@ def test_the_golden_rule_is_where_an_endless_solution_comes_to_rest():
     steady, solution = ho.optimal_steady_state(ho.load("reef_fish")), solved("reef_fish")
     assert steady.state["x"] == pytest.approx(solution.states["x"](1e4), rel=1e-8)
     assert steady.costates["x"] == pytest.approx(solution.costates["x"](1e4), rel=1e-8)
+
+
+@pytest.mark.parametrize("most", [1, 5, None])
+def test_the_golden_rule_of_a_fished_predator_does_not_depend_on_an_idle_limit(most):
+    rates = {"x": ("x*(1 - x - y)", 0.8), "y": ("y*(x - 0.2 - E)", 0.2)}
+    steady = ho.optimal_steady_state(fishery(rates, "(y - 0.1)*E", {"E": ho.Control(0, most)}))
+    assert steady.state == pytest.approx({"x": 0.5551328, "y": 0.4448672})
+    assert steady.costates == pytest.approx({"x": 0.5699034, "y": 1 - 0.1 / 0.4448672})
+
+
+def test_a_species_that_starts_at_zero_never_arrives():
+    problem = fishery({"x": ("x*(1 - x - y - E)", 0.9), "y": ("y*(x - 0.2)", 0)}, "(x - 0.1)*E", horizon=100)
+    steady, stock = ho.optimal_steady_state(problem), (1.05 + math.sqrt(1.05**2 + 0.04)) / 4
+    assert (steady.state, steady.costates["y"]) == ({"x": pytest.approx(stock), "y": 0}, -math.inf)
+    assert ho.solve_ocp(problem).states["x"](50) == pytest.approx(stock)
+
+
+def test_a_fixed_cost_is_no_part_of_open_access():
+    point = ho.reference_points(schaefer(maximize="(x - c)*E - 3")).open_access
+    assert (point.state["x"], point.profit) == pytest.approx((COST, -3))
+    assert "does not depend on effort" in point.notes[0]

@@ -75,7 +75,7 @@ def test_scan(run):
     points = run("scan schaefer --vary delta=0.01:0.05:3 --vary K=0,80.5 --json --csv s.csv --plot s.png")["points"]
     assert [own.get("verified") for own in points] == [None, True] * 3
     assert points[-1]["objective"] == pytest.approx(128.87215279)
-    assert run("scan schaefer --vary K=0 --json", status=1)["points"][0]["error"] == "ModelError"
+    assert "time limit" in run("scan schaefer --vary K=9 --time-limit 1e-9 --json", status=1)["points"][0]["message"]
 
 
 def test_report(run):
@@ -95,6 +95,7 @@ def test_report(run):
         ("solve schaefer --horizon 0", "must be positive"),
         ("solve schaefer --time-limit soon", "expected a number"),
         ("solve schaefer --frobnicate", "--help"),
+        ("scan schaefer --vary horizon=-1,-2", "must be positive"),
         ("scan schaefer --vary delta=0:1", "LOW:HIGH:COUNT"),
         ("scan schaefer --vary delta=0:1:1e12", "limit"),
         ("scan schaefer --vary delta=1 --jobs 0", "--jobs"),

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import schaefer, solved
+from support import fishery, schaefer, solved
 
 import harvestocp as ho
 from harvestocp.output.policy_words import policy_steps
@@ -105,3 +105,9 @@ def test_the_reference_points_lie_on_the_yield_curve():
     effort, caught = max((line.get_xydata() for line in harvest.lines), key=lambda points: (points[:, 1] > 0).sum()).T
     assert caught == pytest.approx(80.5 * effort * (1 - effort / 0.71), abs=1e-7)
     assert {line.get_label() for line in harvest.lines} >= {"MSY", "MEY", "open access"}
+
+
+def test_a_portrait_lets_signed_states_go_negative():
+    states = {"x": ho.State("y", 1, min=-10), "y": ho.State("E - x - 0.3*y", 1, min=-10)}
+    (axis,) = ho.phase_portrait(fishery(states), {"E": 0}, [(1, 1)], 20).axes
+    assert axis.lines[0].get_xydata().min(axis=0) == pytest.approx([-0.845, -1.098], abs=2e-3)

@@ -1,0 +1,62 @@
+"""Optima on a kink, in the corner of a shared cap, or where a control barely matters."""
+
+import math
+
+import pytest
+from support import earned, fishery, kinds, switches
+
+import harvestocp as ho
+
+STOCK = {"x": ("x*(1 - x/10) - E*x", 8)}
+
+
+@pytest.mark.parametrize("horizon", [10, math.inf])
+def test_a_stock_is_held_at_the_corner_of_hockey_stick_recruitment(horizon):
+    solution = ho.solve_ocp(fishery({"x": ("min(2*x, 6) - x - E*x", 1)}, horizon=horizon))
+    assert solution.certificate.verified
+    assert (list(solution.controls), kinds(solution)[:2]) == (["E"], ["lower", "singular"])
+    assert switches(solution)[0] == pytest.approx(math.log(3), abs=1e-7)
+    assert (solution.states["x"](5), solution.costates["x"](5)) == pytest.approx((3, 2 / 3))
+
+
+def test_a_penalty_steep_enough_acts_as_a_floor():
+    soft = ho.solve_ocp(fishery(STOCK, "(x - 1)*E - 2*max(0, 7 - x)"))
+    assert soft.certificate.verified
+    assert soft.states["x"](10) == pytest.approx(7)
+    assert soft.objective == pytest.approx(earned(soft.problem, soft), rel=1e-8)
+
+
+def test_a_control_rests_on_the_kink_of_its_cost():
+    solution = ho.solve_ocp(fishery(STOCK, "(x - 2)*E - 3*max(E - 0.3, 0)"))
+    assert (solution.certificate.verified, kinds(solution)) == (True, ["upper", "interior", "upper"])
+    assert (solution.controls["E"](10), solution.switching["E"](10)) == pytest.approx((0.3, 0), abs=1e-7)
+
+
+def test_a_kink_that_is_better_left_slack_is_not_lifted():
+    problem = fishery({"x": ("x*(1 - x/10) - min(x/2, 2.4) - E*x", 8)}, horizon=8)
+    solution = ho.solve_ocp(problem)
+    assert solution.objective == pytest.approx(earned(problem, solution), rel=1e-7)
+
+
+@pytest.mark.parametrize("cap", [0.55, 1])
+def test_two_fleets_share_a_cap_and_end_in_its_corner(cap):
+    rates = {"x": ("x*(1 - x/10) - E*x", 9), "y": ("0.6*y*(1 - y/10) - F*y", 9)}
+    controls = {"E": ho.Control(0), "F": ho.Control(0)}
+    problem = fishery(
+        rates, "(x - 2)*E + (1.3*y - 2)*F", controls, horizon=15, constraints={"path": [f"E + F <= {cap}"]}
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified
+    assert (kinds(solution, "E")[0], kinds(solution, "F")[-1]) == ("lower", "lower")
+
+
+def test_a_small_control_that_meets_its_limit_only_at_the_end_is_interior():
+    problem = fishery({"x": ("-E", 1)}, None, minimize="x + 10000*E^2", discount=0)
+    solution = ho.solve_ocp(problem)
+    assert (solution.certificate.verified, kinds(solution)) == (True, ["interior"])
+    assert solution.controls["E"](5) == pytest.approx(15 / 20000)
+
+
+def test_a_stock_that_grows_slower_than_the_discount_is_fished_out():
+    solution = ho.solve_ocp(fishery({"x": ("0.04*x*(1 - x/10) - E*x", 8)}, "E*x", discount=0.1, horizon=math.inf))
+    assert (solution.certificate.verified, kinds(solution)) == (True, ["upper", "indifferent"])
