@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from harvestocp.pontryagin.arc import Arc
     from harvestocp.settings import Collocation, Sweep
     from harvestocp.solution import Solution
-    from harvestocp.solve import solve_ocp
+    from harvestocp.solving import solve_ocp
 
 # Each name is imported when first used, so that `import harvestocp` and `--help` are quick.
 _HOMES = {
@@ -31,7 +31,7 @@ _HOMES = {
     "State": "model.fields",
     "Control": "model.fields",
     "load": "model.modelfile",
-    "solve_ocp": "solve",
+    "solve_ocp": "solving",
     "Collocation": "settings",
     "Sweep": "settings",
     "Solution": "solution",

@@ -9,6 +9,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, suggest
 from harvestocp.model.numbers import Array
+from harvestocp.model.problem import Problem
 from harvestocp.pontryagin.piecewise import Piecewise
 
 
@@ -52,14 +53,26 @@ def curves_of(pieces: Piecewise, names: Iterable[str], **each: Array) -> Named:
     return curves
 
 
-def table_of(times: Any, **groups: Mapping[str, Curve]) -> dict[str, Array]:
+def table_of(problem: Problem, times: Any, **groups: Mapping[str, Curve]) -> dict[str, Array]:
     """Columns under the curves' names; those of any group but states and controls carry the group's name in front."""
     columns = {"t": np.atleast_1d(np.asarray(times, dtype=float))}
     for group, curves in groups.items():
         for name, curve in curves.items():
             heading = name if group in ("states", "controls") else f"{group}_{name}"
             columns[free_heading(heading, columns)] = curve(columns["t"])
+    if problem.harvest is not None:
+        columns[free_heading("harvest", columns)] = flows(problem, columns["t"], groups["states"], groups["controls"])[
+            0
+        ]
     return columns
+
+
+def flows(problem: Problem, times: Array, states: Mapping[str, Curve], controls: Mapping[str, Curve]) -> list[Array]:
+    """The harvest, which the problem must have, and the undiscounted payoff."""
+    equations = problem._equations
+    values = {name: curve(times) for name, curve in (*states.items(), *controls.items())} | {"t": times}
+    found = equations.tape.evaluate(values | dict(zip(problem.parameters, problem._numbers.parameters)))
+    return [found[node] + np.zeros(times.shape) for node in (equations.slots["objective", "harvest"], equations.payoff)]
 
 
 def free_heading(heading: str, taken: Container[str]) -> str:

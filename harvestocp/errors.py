@@ -43,6 +43,8 @@ def brief(value: object) -> str:
     if isinstance(value, int) and abs(value) > 10**60:
         return "a number of over 60 digits"
     text = repr(value)
+    if "\n" in text:
+        return f"a {type(value).__name__}"
     return text if len(text) <= 70 else text[:67] + "..."
 
 

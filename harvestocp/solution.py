@@ -41,14 +41,14 @@ class Solution(Tabulated):
     _restart: Any = field(default=None)
 
     def table(self, times: Any = None) -> dict[str, Array]:
-        """Columns t, each state and control, costate_NAME and switching_NAME, at `times` or else on the grid."""
+        """Columns t, each state and control, costate_NAME, switching_NAME and any harvest; by default on the grid."""
         groups = {
             "states": self.states,
             "controls": self.controls,
             "costate": self.costates,
             "switching": self.switching,
         }
-        return table_of(self.t if times is None else times, **groups)
+        return table_of(self.problem, self.t if times is None else times, **groups)
 
     def plot(self) -> "Figure":
         """States, controls with their arcs, shadow prices and switching functions."""

@@ -63,3 +63,21 @@ def test_the_plot_shades_and_names_the_arcs():
     assert [patch.get_x() for patch in effort.patches] == [arc.start for arc in solved("two_efforts").arcs["E2"]]
     assert [text.get_text() for text in effort.texts] == ["singular"]
     assert {"upper", "lower", "singular"} <= {text.get_text() for text in figure.legends[0].get_texts()}
+
+
+@pytest.mark.parametrize(
+    ("problem", "words"),
+    [
+        (schaefer(discount=0), 'add discount = "delta"'),
+        (schaefer(maximize="exp(-delta*t)*(x - c)*E"), "discounted again"),
+        (schaefer().with_parameters(delta=4), "write 0.04"),
+        (schaefer(x={"rate": "r*x*(1 - x/K)"}), "Is the catch missing"),
+    ],
+)
+def test_a_likely_slip_in_the_model_is_noted(problem, words):
+    assert words in " ".join(ho.solve_ocp(problem).notes)
+    assert solved("schaefer").notes == ()
+
+
+def test_the_table_has_the_harvest():
+    assert solved("schaefer").table([0.0])["harvest"] == pytest.approx([70])

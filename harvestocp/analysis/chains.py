@@ -13,7 +13,7 @@ from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.problem import Problem
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
-from harvestocp.solve import solve_ocp
+from harvestocp.solving import solve_ocp
 
 Outcome = Solution | SolveError | ModelError
 Point = Mapping[str, float]

@@ -13,7 +13,7 @@ from harvestocp.output.page import Displayed, Page, Table, shown
 from harvestocp.pontryagin.arc import Arc
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
-from harvestocp.solve import solve_ocp
+from harvestocp.solving import solve_ocp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

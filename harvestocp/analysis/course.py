@@ -16,6 +16,10 @@ from harvestocp.pontryagin.replay import BlowUp, Slope, advance, polynomial_at
 from harvestocp.pontryagin.system import System
 from harvestocp.settings import TIME_LIMIT
 
+UNDEFINED_WHEN_EMPTY = (
+    "The model is not finite at an empty stock. The objective stops just short of that, and may be infinite."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Course:
@@ -103,10 +107,7 @@ class _Run:
             # A cost such as c/x has no value at the moment itself.
             if not (empty := watched[self.y[watched] < 1e-7 * self.sizes[watched]]).size:
                 raise
-            self.notes.append(
-                "The model is not finite at an empty stock. The objective stops just short of that, "
-                "and may be infinite."
-            )
+            self.notes.append(UNDEFINED_WHEN_EMPTY)
             return int(empty[0])
         return None
 
@@ -146,10 +147,8 @@ class _Run:
         note = f"{name} runs out at t = {now:.7g}." + (f" From then on {stopped} is zero." if stopped else "")
         if not (draining.any() and after[stock] >= 0 and np.isfinite(after).all()):
             self.moving[[stock, -1]] = 0.0
-            note += (
-                f" It is held at zero, and no later payoff is counted. If {name} may be negative, "
-                "give it a negative min."
-            )
+            note += " It is held at zero, and no later payoff is counted."
+            note += "" if stated else f" If {name} may be negative, give it a negative min."
         self.notes.append(note)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
+import scipy.linalg
 
 from harvestocp.analysis.field import Field, Rest
 from harvestocp.analysis.roots import Balance
@@ -165,7 +166,25 @@ class _Conditions:
                 notes.append(f"{name} no longer matters, so long as it keeps what is gone from coming back.")
             elif u[index] in (self.lower[index], self.upper[index]):
                 notes.append(f"{name} is at its {'lower' if u[index] == self.lower[index] else 'upper'} limit.")
+        if self._cycles_pay(point):
+            notes.append("Cycles about this steady state, such as pulse fishing, earn more than holding it.")
         return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
+
+    def _cycles_pay(self, w: Array) -> bool:
+        """Whether the conditions, linearized, have a mode that turns at just half the discount rate (the π-test)."""
+        present, u = w[self.x] != 0, w[self.u]
+        kept = np.concatenate([present, (u > self.lower) & (u < self.upper), w[self.mu] != 0, present])
+        moving, jacobian = np.zeros(len(w)), self.balance.at(w[None], self.width)["jacobian"][0]
+        moving[self.x], moving[self.prices] = np.where(self.rest.optional, 1 / w[self.x], 1.0), 1.0
+        sizes = np.where(self.balance.signed, self.balance.scale + np.abs(w), w)
+        left, right = (own[np.ix_(kept, kept)] * sizes[kept] for own in (jacobian, np.diag(moving)))
+        if not present.any() or not np.isfinite(left).all() or self.width[0]:
+            return False
+        rows, discount = np.abs(left).sum(axis=1, keepdims=True) + 1e-300, self.yields.field.problem._numbers.discount
+        modes = scipy.linalg.eigvals(left / rows, right / rows)
+        fastest = 1e3 * (np.abs(self.rest.eigenvalues(w[self.x], u)).max() + discount)
+        modes = modes[np.abs(modes) < fastest]
+        return bool((np.abs(modes.real - discount / 2) < 1e-8 * np.abs(modes.imag)).any())
 
     def _bare(self, w: Array) -> Array:
         """Without the traces, and without what is only rounding."""

@@ -66,7 +66,8 @@ def phase_portrait(
             handles += axis.plot(*marked[:, shown].T, "o", label=f"{words} equilibrium", **style)
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
-    legend_below(figure, handles, literal(assignments(found.controls, 5)))
+    hidden = f"; showing {len(names)} of {len(rest.states)} states" * (len(rest.states) > len(names))
+    legend_below(figure, handles, literal(assignments(found.controls, 5)) + hidden)
     return figure
 
 

@@ -193,7 +193,7 @@ def _described(sustained: Sustained, point: Array, more: Sequence[str] = (), opt
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
     nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
     if eigenvalues[0].real > 1e-3 * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
-        notes.append("At a constant effort this steady state is unstable.")
+        notes.append(f"With {', '.join(rest.knobs)} held constant, this steady state is unstable.")
     broken = [own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > 1e-9]
     if broken:
         notes.append(f"It breaks {'; '.join(broken)}.")

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from harvestocp.analysis.comparison import compare_with_sweep
+from harvestocp.analysis.course import UNDEFINED_WHEN_EMPTY
 from harvestocp.analysis.golden_rule import optimal_steady_state
 from harvestocp.analysis.reference_points import reference_points
 from harvestocp.analysis.simulation import simulate
@@ -91,7 +92,7 @@ def _image(figure: Figure, description: str) -> str:
 def _verdict(solution: Solution) -> str:
     verified, span = solution.certificate.verified, solution.horizon
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
-    headline = f"The policy below gives a {objective_name(solution.problem)} of {shown(solution.objective)} {over}."
+    headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
     checked = ["It is verified: it passes every check of Pontryagin's conditions for a local optimum."] * verified
     page = Page(headline, *checked, *remarks(solution))
     return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'
@@ -112,15 +113,20 @@ def _gain(solution: Solution) -> str:
     gain = problem._equations.sense * (solution.objective - usual.objective)
     share = f", or {100 * abs(gain / usual.objective):,.1f}%" if usual.objective > 0 else ""
     words = (
-        f"Holding {held} throughout gives a {objective_name(problem)} of {shown(usual.objective)}. "
+        f"Holding {held} throughout gives a {objective_name(problem)} of {_amount(usual.objective)}. "
         f"The optimal policy does {'better' if gain >= 0 else 'worse'} by {rounded(abs(gain))}{share}."
     )
     if abs(gain) < 1e-7 * abs(solution.objective):
         words = f"Holding {held} throughout does as well as the optimal policy."
-    unfair = (
-        None if usual.feasible else "The default policy is not an admissible one, so the two are not on equal terms."
-    )
-    return Page(words, *usual.notes[math.isinf(solution.horizon) :], unfair).as_html()
+    if UNDEFINED_WHEN_EMPTY in usual.notes:
+        words = f"Holding {held} throughout empties a stock, where the payoff has no value. No gain can be stated."
+    notes = [note for note in usual.notes[math.isinf(solution.horizon) :] if note != UNDEFINED_WHEN_EMPTY]
+    unfair = None if usual.feasible else "So the default cannot be kept up within the rules that bind the optimum."
+    return Page(words, *notes, unfair).as_html()
+
+
+def _amount(value: float) -> str:
+    return rounded(value) if abs(value) >= 1e5 else shown(value)
 
 
 def _reference_points(solution: Solution) -> str:

@@ -12,6 +12,7 @@ from harvestocp.analysis.chains import Outcome, solve_chain, solve_in_chunks
 from harvestocp.curves import free_heading
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model import limits
+from harvestocp.model.doubts import unused_parameters
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
@@ -122,6 +123,8 @@ def _axes(problem: Problem, grid: Mapping[str, Iterable[float]]) -> dict[str, li
         if name not in known:
             hint = "The solver chooses a control." if name in problem.controls else suggest(str(name), known)
             raise ModelError(f"cannot scan {brief(name)}: it is not a parameter. {hint}")
+        if name in unused_parameters(problem):
+            raise ModelError(f"nothing in the model uses '{name}', so every point would be the same. Is it missing?")
         try:
             own = list(itertools.islice([] if isinstance(values, str) else values, limits.SCAN_POINTS + 1))
         except TypeError:

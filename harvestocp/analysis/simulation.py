@@ -42,8 +42,8 @@ class Simulation(Tabulated):
     notes: tuple[str, ...]
 
     def table(self, times: Any = None) -> dict[str, Array]:
-        """Columns t and each state and control, at `times` or else on the grid."""
-        return table_of(self.t if times is None else times, states=self.states, controls=self.controls)
+        """Columns t, each state and control, and any harvest, at `times` or else on the grid."""
+        return table_of(self.problem, self.t if times is None else times, states=self.states, controls=self.controls)
 
     def plot(self) -> "Figure":
         """The states and controls against time."""

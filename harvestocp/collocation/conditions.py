@@ -17,6 +17,8 @@ from harvestocp.pontryagin.system import System
 
 Triplets = tuple[Array, Array, Array]  # entries, rows, columns
 
+NO_SADDLE = "the steady state is not a saddle point, so no optimal path leads into it"
+
 
 class _PointCondition(NamedTuple):
     """Some rows of `equations` at one junction, perhaps mixed by a matrix. Only the `loose` ones may take slack."""
@@ -111,7 +113,7 @@ class Conditions:
         except (np.linalg.LinAlgError, ValueError):
             raise NoExactSolve("the path does not settle") from None
         if count != self.system.n - len(self.junctions.laws[-1].tags) // 2:
-            raise NoExactSolve("the steady state is not a saddle point, so no optimal path leads into it")
+            raise NoExactSolve(NO_SADDLE)
         return np.asarray(vectors[:, :count].T / sizes)
 
     def _slack(self) -> Array:

@@ -35,10 +35,12 @@ def refuse_runaway(solver: DirectSolver, direct: Direct) -> None:
     for side, limits in ((1, numbers.upper), (-1, numbers.lower)):
         peaks = np.where(np.isinf(limits), np.nan_to_num(side * u).max(axis=0), 0.0)
         if peaks.max() > (1e8 if direct.solved else 1e5):
-            name, limit = equations.controls[peaks.argmax()], "max" if side > 0 else "min"
+            name = equations.controls[peaks.argmax()]
             raise UnboundedError(
-                f"the objective improves without end as the control '{name}' {'grows' if side > 0 else 'falls'}. "
-                f"Give '{name}' a {limit}, or a cost that rises with it, or give the stock it draws on a min."
+                f"the objective keeps improving as the control '{name}' "
+                f"{'grows' if side > 0 else 'falls'} without end. "
+                + _advice(name, side)
+                + " Or give the stock that it draws on a min." * (side > 0 and not instance.system.path)
             )
 
 
@@ -72,8 +74,14 @@ def refuse_impulse(solver: DirectSolver, direct: Direct, before: float = np.inf)
                 when = round(float(time[0] / current.edges[-1]), 3) * current.edges[-1]
                 raise UnboundedError(
                     f"the control '{name}' has no {limit}, and the best policy is an impulse: an infinite '{name}' for "
-                    f"an instant, near t = {when:.3g}. Give '{name}' a {limit}, or a cost that rises with it."
+                    f"an instant, near t = {when:.3g}. {_advice(name, side)}"
                 )
+
+
+def _advice(name: str, side: int) -> str:
+    if side < 0:
+        return f"It goes negative: give '{name}' a min, such as min = 0."
+    return f"Give '{name}' a max, or a cost that rises with it."
 
 
 def _spike(direct: Direct, control: int, side: int, before: float) -> tuple[float, int]:

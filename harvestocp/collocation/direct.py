@@ -204,6 +204,8 @@ class DirectSolver:
             loose = np.repeat(np.where(pressed @ layout.loosening, np.inf, 0.0), self.degree - 1, axis=1)
             rows[:, :, last - loose.shape[1] : last] = -loose, loose
         rows[:, :, layout.path_place] = limits[:, None, None, layout.general]
+        # A closed season, E <= 0, beside E >= 0 would leave an interior-point method no interior.
+        rows[1][:, layout.path_place] += 1e-9 * ~system.path_equal[layout.general]
         first = (self._start - scale["z0"]) / scale["z"]
         rows[:, 0, : self.degree * system.n] = -np.outer(layout.derivative[:, 0], first).ravel()
         for state in self.instance.absent:

@@ -8,6 +8,7 @@ import numpy as np
 from harvestocp.clock import Clock
 from harvestocp.collocation import diagnosis
 from harvestocp.collocation.arcwise import held_for_ever
+from harvestocp.collocation.conditions import NO_SADDLE
 from harvestocp.collocation.direct import DirectSolver, Window
 from harvestocp.collocation.finish import approximate, finish, polish, solve_exactly, with_others
 from harvestocp.collocation.march import March
@@ -106,7 +107,14 @@ def _settled(plan: Plan, settings: Collocation) -> Answer | None:
     if calmest(instance, plan.direct.trajectory)[1] > 1e-5:
         return None
     path = cut(plan.direct.trajectory)
-    return approximate(plan, reason, path, last_point(instance, path).costate[0])
+    answer = approximate(plan, reason, path, last_point(instance, path).costate[0])
+    if reason != NO_SADDLE:
+        return answer
+    note = (
+        "Cycles, such as pulse fishing, earn a little more than this steady state. The policy given settles on it all "
+        "the same, in the far future where the difference is discounted. A finite horizon shows the cycles better."
+    )
+    return dataclasses.replace(answer, notes=(*answer.notes, note))
 
 
 def _refuse_undiscounted() -> None:

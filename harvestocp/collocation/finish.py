@@ -52,7 +52,9 @@ def solve_exactly(plan: Plan, cut: Cut | None = None, rounds: int = _ROUNDS) -> 
                     read_structure(instance, read_cells(instance, guess, solver.degree, no_effect=1e-3), 2)
                 )
             if len(structures[0].events) > (most := _MOST_PHASES // (5 if plan.march.replayed else 1)):
-                search.reason = f"the policy has over {most} arcs, too many for the exact solve"
+                search.reason = (
+                    f"the policy has over {most} arcs, too many for the exact solve. A shorter horizon has fewer"
+                )
                 break
             structures = [own if cut else with_ending(instance, own, guess) for own in structures]
             if not cut and plan.march.single and _dips(instance, guess):
@@ -114,6 +116,9 @@ def polish(plan: Plan, until: float = np.inf) -> Plan:
         for barrier in (1e-5, 1e-3):
             if (found := march.solve(edges, direct.trajectory, Effort(barrier, 1e-10, 300, smoothing))).solved:
                 diagnosis.refuse_runaway(solver, found)
+                doubt = 1e-6 + 10 * state_errors(solver.instance, direct.trajectory).max() + kinked * direct.smoothing
+                if found.objective < direct.objective - doubt * solver.instance.sizes.value:
+                    continue  # a finer mesh can only do better, so IPOPT stopped short
                 change, direct = abs(found.objective - direct.objective), found
                 return change > _GAIN * max(abs(found.objective), 1e-4 * solver.instance.sizes.value)
         return None

@@ -91,7 +91,8 @@ class Junctions:
             values, entries = self.form.linear_signals(variables, self.settings[probe.phase])
             own = self.form.linear_signals.rows == probe.signal
             length = np.abs(entries[0, own]) @ variable_sizes(self.instance)[self.form.linear_signals.columns[own]]
-            return float(abs(values[0, probe.signal]) / (length + 1e-300))
+            here, midway = np.abs(values[:, probe.signal]) / (length + 1e-300)
+            return float(here) if midway > 1e-12 else np.inf  # one that is zero all along marks no moment
 
         return min(options, key=distance) if len(options) > 1 else options[0]
 

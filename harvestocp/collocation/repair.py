@@ -78,7 +78,7 @@ def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
                 else (times[last - 1] + times[last]) / 2
             )
             grip = hamiltonian.influence(instance, points.take(slice(worst, worst + 1)))[1][0]
-            options = _options(instance, item, modes[worst], points.u[worst], grip)
+            options = _options(instance, item, modes[worst], points.u[worst], grip, found["path"][worst] / sizes.path)
             # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
             phase = int(structure.phase_at((start + end) / 2))
             wider = np.clip([2 * start - end, 2 * end - start], *structure.times[phase : phase + 2])
@@ -91,7 +91,7 @@ def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
     return [own for own in mended if own is not structure]
 
 
-def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array) -> list[dict[int, int]]:
+def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array, excess: Array) -> list[dict[int, int]]:
     """What the mode might be where `item` is at fault."""
     system, m = instance.system, instance.system.m
     free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
@@ -110,6 +110,8 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array) 
             int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])
         }
         return [{item: FREE} | yielding, {item: FREE}] if system.linear[item] else [{item: FREE}]
+    if item < m and (pinching := np.flatnonzero((grip[:, item] * mode[item] < 0) & (excess > -1e-9))).size:
+        return [{item: FREE, m + int(pinching[0]): 1}]  # a constraint leaves it no room to move
     if item < m:
         opposite = instance.limits[int(mode[item] == LOWER)][item]
         return (

@@ -14,6 +14,9 @@ COMPARISONS = ("<=", ">=", "==", "<", ">")
 ARITY = FUNCTIONS | dict.fromkeys(("+", "-", "*", "/", "^", *COMPARISONS), 2) | {"neg": 1, "number": 0, "name": 0}
 
 _SPELLINGS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+_OTHER_LANGUAGES = dict.fromkeys(("if", "ifelse", "if_else"), "where(condition, a, b)")
+_OTHER_LANGUAGES |= dict.fromkeys(("and", "or"), "(a > b)*(c > d) for both, and max(a > b, c > d) for either")
+_OTHER_LANGUAGES |= dict.fromkeys(("pow", "power"), "a^b")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∙∗•", "*")
@@ -111,7 +114,13 @@ class _Parser:
             self.sum()
             self.steps.append(Step(op))
             if self.next.text in COMPARISONS:
-                self.fail("comparisons cannot be chained. Write a <= b <= c as two: a <= b and b <= c.", self.next)
+                self.fail(
+                    (
+                        "comparisons cannot be chained. Write a <= b <= c as two constraints, "
+                        "or in a formula as (a <= b)*(b <= c)."
+                    ),
+                    self.next,
+                )
 
     def sum(self) -> None:
         self.product()
@@ -164,6 +173,12 @@ class _Parser:
 
     def call(self, name: _Token) -> None:
         function = _SPELLINGS.get(name.text.lower(), name.text.lower())
+        if function in _OTHER_LANGUAGES:
+            self.fail(f"{brief(name.text)} is not a function here. Write {_OTHER_LANGUAGES[function]}.", name)
+        if function not in FUNCTIONS and [token.text for token in self.tokens[self.index : self.index + 3]] == list(
+            "(t)"
+        ):
+            self.fail(f"a state or a control takes no argument. Write {name.text[:40]} without the (t).", name)
         if function not in FUNCTIONS:
             self.fail(
                 f"{brief(name.text)} is not a function. For a product, write {name.text[:40]}*(...). "
@@ -205,6 +220,11 @@ class _Parser:
         self.refuse_decimal_comma(self.index)
         if token.kind == before.kind == "number":
             self.fail("two numbers stand side by side. Join their digits, or put an operator such as * between.", token)
+        if token.text in ("and", "or", "if", "&", "|"):
+            self.fail(
+                f"'{token.text}' is not an operator. Write {_OTHER_LANGUAGES['if' if token.text == 'if' else 'and']}.",
+                token,
+            )
         if token.kind == "name" and _SPELLINGS.get(before.text, before.text) in FUNCTIONS:
             self.fail(f"a function needs parentheses. Write {before.text}({token.text}).", token)
         if token.kind in ("number", "name") or token.text in _CLOSING:

@@ -65,7 +65,9 @@ class Problem:
             if canonical(name) not in spelling:
                 kinds = {"state": self.states, "control": self.controls, "definition": self.definitions}
                 what = next((f"a {kind}, not a" for kind, names in kinds.items() if name in names), "an unknown")
-                raise ModelError(f"'{name}' is {what} parameter. {suggest(name, self.parameters)}")
+                start = f"For another start, use replace(states=...), or simulate(initial={{'{name}': ...}})."
+                hint = start if name in self.states else suggest(name, self.parameters)
+                raise ModelError(f"'{name}' is {what} parameter. {hint}")
         changed = tidy_parameters({spelling[canonical(name)]: value for name, value in values.items()}, spelling)
         parameters = FrozenDict({**self.parameters, **changed})
         if any(isinstance(given[name], str) for name in changed for given in (changed, self.parameters)):

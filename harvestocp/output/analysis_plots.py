@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from harvestocp.curves import flows
 from harvestocp.output.page import assignments, shown
-from harvestocp.output.solution_plots import draw, groups_of
+from harvestocp.output.solution_plots import draw, draw_flow, groups_of
 from harvestocp.output.solution_text import objective_name
 from harvestocp.output.style import GREY, INK, colour, label, legend_below, literal, panels, plot_times
 
@@ -28,9 +29,11 @@ def plot_simulation(run: "Simulation") -> Figure:
     problem, times = run.problem, plot_times(run.t, run.horizon)
     rows = [(names, "states", colour(0)) for names in groups_of(list(run.states))]
     rows += [(names, "controls", INK) for names in groups_of(list(run.controls))]
-    figure, axes = panels(len(rows), 1, problem.title, height=1.6, width=7, sharex=True)
+    figure, axes = panels(len(rows) + (problem.harvest is not None), 1, problem.title, height=1.6, width=7, sharex=True)
     for axis, (names, series, ink) in zip(axes[:, 0], rows):
         draw(axis, times, getattr(run, series), names, label(problem, names[0]) if len(names) == 1 else series, ink)
+    if problem.harvest is not None:
+        draw_flow(axes[-1, 0], times, flows(problem, times, run.states, run.controls)[0], "harvest")
     axes[-1, 0].set_xlabel("time")
     figure.align_ylabels()
     legend_below(figure, [], f"{objective_name(problem)} {shown(run.objective)}")

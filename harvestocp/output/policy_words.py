@@ -24,7 +24,7 @@ def rounded(value: float) -> str:
 
 def policy_steps(solution: Solution, name: str) -> list[str]:
     """What to do with one control: a sentence for each arc."""
-    arcs = solution.arcs[name]
+    arcs = _without_closures(solution, name)
     times, digits = [arc.start for arc in arcs[1:]] + [arcs[-1].end], 3
     while digits < 10 and len({shown(time, digits) for time in times}) < len(times):
         digits += 1
@@ -40,9 +40,21 @@ def policy_steps(solution: Solution, name: str) -> list[str]:
     return steps
 
 
+def _without_closures(solution: Solution, name: str) -> list[Arc]:
+    """A closed season, in which the control rests at its lowest, is no step of its own within a longer rest."""
+    arcs: list[Arc] = []
+    for arc in solution.arcs[name]:
+        resting = arc.kind == "indifferent" and np.allclose(
+            control_on(solution, name, arc), solution.controls[name]._lower
+        )
+        kind = "lower" if resting else arc.kind
+        arcs.append(Arc(kind, arcs.pop().start if arcs and arcs[-1].kind == kind else arc.start, arc.end))
+    return arcs
+
+
 def _action(solution: Solution, name: str, arc: Arc) -> tuple[str, str]:
-    values, unit = control_on(solution, name, arc), solution.problem.controls[name].unit
-    level, times = f"{rounded(values[0])} {unit}".strip(), times_within(solution, arc)
+    values, unit = control_on(solution, name, arc), _unit(solution.problem.controls[name].unit)
+    level, times = rounded(values[0]) + unit, times_within(solution, arc)
     if arc.kind == "upper":
         return f"keep {name} at its full level of {level}", ""
     if arc.kind == "lower":
@@ -52,7 +64,7 @@ def _action(solution: Solution, name: str, arc: Arc) -> tuple[str, str]:
     if arc.kind == "chattering":
         return f"switch {name} quickly back and forth, as the figure shows,", ""
     low, high = rounded(values.min()), rounded(values.max())
-    setting = f"{name} = {level}" if low == high else f"{name} between {low} and {high} {unit}".strip()
+    setting = f"{name} = {level}" if low == high else f"{name} between {low} and {high}{unit}"
     paths = {state: curve(times) for state, curve in solution.states.items()}
     if held := [state for state, x in paths.items() if _steady(x, 1e-3)]:
         reason = ", as a constraint demands" if arc.kind == "boundary" else ""
@@ -66,7 +78,16 @@ def _action(solution: Solution, name: str, arc: Arc) -> tuple[str, str]:
     resting = (
         f"; for most of that time this holds {_levels(solution, settled, paths, middle.start + 5)}" if settled else ""
     )
+    steps = np.diff(values) / np.ptp(values)
+    if (steps > -1e-3).all() or (steps < 1e-3).all():
+        way = f"{'raise' if values[-1] > values[0] else 'lower'} {name} gradually"
+        return f"{way} from {rounded(values[0])} to {rounded(values[-1])}{unit}", resting
+    setting += f", starting at {rounded(values[0])} and ending at {rounded(values[-1])}"
     return f"move {name} gradually", f", with {setting}{resting}"
+
+
+def _unit(unit: str) -> str:
+    return f" [{unit}]" if unit else ""
 
 
 def _steady(values: np.ndarray, tolerance: float) -> bool:
@@ -76,7 +97,9 @@ def _steady(values: np.ndarray, tolerance: float) -> bool:
 def _levels(solution: Solution, names: list[str], paths: dict[str, np.ndarray], place: int) -> str:
     def level(name: str) -> str:
         state = solution.problem.states[name]
-        unit = f" [{state.unit}]" if state.unit else ""
-        return f"{'the ' * bool(state.description)}{called(solution, name)} at {rounded(paths[name][place])}{unit}"
+        return (
+            f"{'the ' * bool(state.description)}{called(solution, name)} at "
+            f"{rounded(paths[name][place])}{_unit(state.unit)}"
+        )
 
     return " and ".join(map(level, names[:3]))

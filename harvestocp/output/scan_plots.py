@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from harvestocp.output.page import assignments
 from harvestocp.output.solution_plots import SHADES, kind_key, shown_horizon
 from harvestocp.output.solution_text import objective_name
-from harvestocp.output.style import INK, colour, legend_below, literal, panels
+from harvestocp.output.style import GREY, INK, colour, legend_below, literal, panels
 from harvestocp.solution import Solution
 
 if TYPE_CHECKING:
@@ -36,15 +36,8 @@ def plot_scan(scan: "Scan") -> Figure:
             (handles["doubt"],) = top.plot(
                 values[doubtful], objectives[doubtful], "o", mfc="white", mec=INK, ms=5, label="not verified"
             )
-        if (failed := np.isnan(objectives)).any():
-            (handles["failed"],) = top.plot(
-                values[failed],
-                0 * values[failed] + 0.04,
-                "x",
-                color=INK,
-                label="no answer",
-                transform=top.get_xaxis_transform(),
-            )
+        for value in values[np.isnan(objectives)]:
+            handles["failed"] = top.axvline(value, color=GREY, linestyle=":", label="no answer")
         for axis, control in zip(axes[1:, 0], controls):
             kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
             axis.set_ylabel(f"switch times of {control}", fontsize=9)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from harvestocp.curves import flows
 from harvestocp.output.page import shown
 from harvestocp.output.solution_text import objective_name
 from harvestocp.output.style import GREY, INK, calm_axis, colour, label, legend_below, panels, plot_times
@@ -49,7 +50,7 @@ def plot_solution(solution: Solution, overlay: Solution | None = None) -> Figure
     problem, end = solution.problem, shown_horizon(solution)
     rows = [(names, "states", "costates", "shadow price") for names in groups_of(list(solution.states))]
     rows += [(names, "controls", "switching", "switching function") for names in groups_of(list(solution.controls))]
-    figure, axes = panels(len(rows), 2, problem.title, sharex=True)
+    figure, axes = panels(len(rows) + (problem.harvest is not None), 2, problem.title, sharex=True)
     times, kinds = plot_times(solution.t, end), dict[str, None]()
     for (left, right), (names, series, derived, meaning) in zip(axes, rows):
         single, ink = len(names) == 1, INK if series == "controls" else colour(0)
@@ -74,6 +75,10 @@ def plot_solution(solution: Solution, overlay: Solution | None = None) -> Figure
             _clip_steep(right, solution, names[0], times)
             shade(right, arcs, end)
             shade(left, arcs, end, named=True)
+    if problem.harvest is not None:
+        headings = ("harvest", f"{'profit' if problem.minimize is None else 'cost'} per unit time")
+        for axis, heading, values in zip(axes[-1], headings, flows(problem, times, solution.states, solution.controls)):
+            draw_flow(axis, times, values, heading)
     for axis in axes[-1]:
         axis.set(xlabel="time", xlim=(-0.015 * end, 1.015 * end))
     figure.align_ylabels()
@@ -100,6 +105,10 @@ def draw(axis: Any, times: np.ndarray, curves: Any, names: Sequence[str], headin
     calm_axis(axis, values)
     if 1 < len(names) <= 7:
         axis.legend(lines, names, fontsize=7, ncols=4, frameon=False)
+
+
+def draw_flow(axis: Any, times: np.ndarray, values: np.ndarray, heading: str) -> None:
+    draw(axis, times, {heading: lambda _: np.where(np.isfinite(values), values, 0.0)}, [heading], heading, colour(2))
 
 
 def shade(axis: Any, arcs: Sequence[Arc], end: float, named: bool = False) -> None:

@@ -61,14 +61,16 @@ def remarks(solution: "Solution") -> list[str]:
 def arc_table(solution: "Solution") -> Table:
     rows: list[tuple[Any, ...]] = []
     for name, arcs in solution.arcs.items():
-        for index, arc in enumerate(arcs[:_MOST_ARCS]):
-            values = control_on(solution, name, arc)
-            low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
-            rows.append(
-                (name if index == 0 else "", arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}")
-            )
-        if len(arcs) > _MOST_ARCS:
-            rows.append(("", f"and {len(arcs) - _MOST_ARCS} more", arcs[_MOST_ARCS].start, arcs[-1].end, ""))
+        hidden = range(_MOST_ARCS - 5, len(arcs) - 5) if len(arcs) > _MOST_ARCS + 1 else range(0)
+        for index, arc in enumerate(arcs):
+            if index not in hidden:
+                values = control_on(solution, name, arc)
+                low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
+                rows.append(
+                    (name * (not index), arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}")
+                )
+            elif index == hidden.start:
+                rows.append(("", f"{len(hidden)} more", arc.start, arcs[hidden.stop].start, ""))
     return Table(("control", "arc", "from", "to", "value"), rows)
 
 

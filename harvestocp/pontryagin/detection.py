@@ -62,6 +62,8 @@ def read_cells(
     idle = by_cell(effect).max(axis=1) < no_effect
     for index in np.flatnonzero(idle.any(axis=0) & system.linear):
         controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
+        if np.isfinite(lower[index]) and system.time_switches:  # nobody goes to sea in a closed season
+            controls[by_cell(effect).max(axis=1)[:, index] == 0, index] = LOWER
 
     slack = -by_cell(found["path"]).max(axis=1) / sizes.path
     stakes = sizes.flow + 0.1 * sizes.rate * np.abs(points.costate) @ (sizes.state * ~system.logs)
@@ -70,10 +72,22 @@ def read_cells(
     grip = by_cell(grip).mean(axis=1)
     coupled = (np.abs(grip) > 1e-9).any(axis=0)
     coupled[~coupled.any(axis=1)] = True  # a constraint of higher order: any control may be what holds it
+    excess = weights @ by_cell(found["path"]) / sizes.path
+    plain = points._replace(multiplier=0 * points.multiplier)
+    unconstrained = weights @ by_cell(hamiltonian.evaluate(instance, plain)["pull"]) if system.path else pull
     for cell, constraint in zip(*np.nonzero(active & ~((controls == FREE) @ coupled.T))):
         if (controls[cell, coupled[constraint]] == FREE).any():
             continue
         pressed = system.path_equal[constraint] or force[cell, constraint] > 1e-4
+        if coupled[constraint].sum() == 1 and not system.path_equal[constraint]:
+            # A second limit on one control. Where it meets the first, the multipliers mean nothing.
+            (own,) = np.flatnonzero(coupled[constraint])
+            side, hold = controls[cell, own], grip[cell, constraint, own]
+            room = ((upper if side == UPPER else lower)[own] - u[cell, own]) / sizes.control[own]
+            if side * hold > 0:
+                pressed = pressed and hold * room + excess[cell, constraint] > 1e-7
+            else:
+                pressed = hold * unconstrained[cell, own] > 0
         if pressed and system.path_controls[constraint].any():
             # A corner, where limits and constraint meet: let the constraint hold the control that leans on it.
             leaning = controls[cell] * np.sign(grip[cell, constraint]) - 0.5 * np.abs(pull[cell])
@@ -180,6 +194,8 @@ class _Group:
             return False  # one constraint is taking over from another, and the controls cannot hold both
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
+        if touching and doubt > 1 and end == len(self.modes) and end - start <= 2 and not self.linear.all():
+            return False  # a smooth control may bring a state to its limit just as time runs out
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
 
     def _smeared(self, start: int, end: int) -> bool:

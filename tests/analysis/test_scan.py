@@ -110,3 +110,8 @@ def test_ctrl_c_keeps_the_finished_points(monkeypatch):
 def test_a_bad_grid_is_refused_before_any_work(grid, message):
     with pytest.raises(ho.ModelError, match=message):
         ho.scan(schaefer(), grid)
+
+
+def test_a_parameter_that_nothing_uses_is_refused():
+    with pytest.raises(ho.ModelError, match="nothing in the model uses 'delta'"):
+        ho.scan(schaefer(discount=0), {"delta": [0.1, 0.2]})

@@ -151,3 +151,11 @@ def test_a_fixed_cost_is_no_part_of_open_access():
     point = ho.reference_points(schaefer(maximize="(x - c)*E - 3")).open_access
     assert (point.state["x"], point.profit) == pytest.approx((COST, -3))
     assert "does not depend on effort" in point.notes[0]
+
+
+def test_a_steady_state_that_cycles_would_beat_says_so():
+    rates = {"a": ("1 - (1.8 + 0.05*E)*a", 1), "b": ("a - (1.2 + 0.5*E)*b", 1), "c": ("b - (1.2 + E)*c", 1)}
+    rates["x"] = ("c - (0.2 + E)*x", 1)
+    aged = fishery(rates, "(0.55*b + 2.8*c + 6.5*x - 0.5)*E", {"E": ho.Control(0, 3)})
+    assert "Cycles" in " ".join(ho.optimal_steady_state(aged).notes)
+    assert ho.optimal_steady_state(ho.load("prey_harvest")).notes == ()

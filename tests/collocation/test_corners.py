@@ -60,3 +60,23 @@ def test_a_small_control_that_meets_its_limit_only_at_the_end_is_interior():
 def test_a_stock_that_grows_slower_than_the_discount_is_fished_out():
     solution = ho.solve_ocp(fishery({"x": ("0.04*x*(1 - x/10) - E*x", 8)}, "E*x", discount=0.1, horizon=math.inf))
     assert (solution.certificate.verified, kinds(solution)) == (True, ["upper", "indifferent"])
+
+
+def test_a_closed_season_is_the_same_as_a_limit_or_in_the_catch():
+    season = {"definitions": {"open": "mod(t, 1) >= 0.25"}, "horizon": 4}
+    as_limit = fishery({"x": ("x*(1 - x/10) - E*x", 2)}, constraints={"path": ["E <= 2*open"]}, **season)
+    in_catch = fishery({"x": ("x*(1 - x/10) - open*E*x", 2)}, "(x - 1)*open*E", **season)
+    one, other = ho.solve_ocp(as_limit), ho.solve_ocp(in_catch)
+    assert one.certificate.verified and other.certificate.verified
+    assert one.objective == pytest.approx(other.objective, rel=1e-9)
+    assert other.controls["E"]([3.1, 3.3]).tolist() == pytest.approx([0, one.controls["E"](3.3)])
+
+
+def test_a_floor_that_is_met_only_at_the_end_acts_as_a_final_condition():
+    def solved_with(**limit):
+        stock = {"x": ho.State("0.3*x*(1 - x/25) - E", 7, **limit)}
+        return ho.solve_ocp(fishery(stock, "(14 - 2.5*E)*E", {"E": ho.Control(0)}, horizon=30))
+
+    floor, final = solved_with(min=0), solved_with(final_min=0)
+    assert (floor.certificate.verified, kinds(floor)) == (True, ["interior"])
+    assert floor.costates["x"](0) == pytest.approx(final.costates["x"](0))

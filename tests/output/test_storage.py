@@ -77,7 +77,7 @@ def rows_of(path):
 def test_csv_has_a_byte_order_mark_and_every_digit(tmp_path):
     run = ho.simulate(fishery({"x": ("x*(1 - x - E)", 1), "δ": ("-δ", 1 / 3)}))
     run.to_csv(path := tmp_path / "run.csv")
-    assert path.read_bytes().startswith("\ufefft,x,δ,E\r\n".encode())
+    assert path.read_bytes().startswith("\ufefft,x,δ,E,harvest\r\n".encode())
     assert np.array(rows_of(path)[1:], dtype=float).T.tolist() == [own.tolist() for own in run.table().values()]
 
 

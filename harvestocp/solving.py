@@ -1,6 +1,7 @@
 """`solve_ocp`: from a problem to a solution, by either method."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from harvestocp.clock import Clock, OutOfTime
 from harvestocp.collocation.driver import solve_by_collocation
 from harvestocp.curves import Named, curves_of
 from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.model.doubts import doubts
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
@@ -81,6 +83,21 @@ class _Guess:
         return Trajectory(system, Piecewise.through(solution.t, nodes, values), 0.0)
 
 
+def _cautions(problem: Problem, answer: Answer) -> Iterator[str]:
+    for index in answer.instance.absent:
+        yield (
+            f"{answer.instance.system.states[index]} starts at zero, and so stays there. Its shadow price holds only "
+            "for a vanishing amount, and over a long horizon it may have no limit."
+        )
+    kinds = [[arc.kind for arc in arcs] for arcs in answer.arcs]
+    pulsed = any(min(own.count("lower"), own.count("upper")) > 4 and "chattering" not in own for own in kinds)
+    if pulsed and answer.instance.system.autonomous and not answer.other_optima:
+        yield (
+            "This policy comes in pulses. Other schedules of pulses are likely to be local optima too, "
+            "and one may be better."
+        )
+
+
 def _present(problem: Problem, method: str, answer: Answer) -> Solution:
     instance, trajectory, sense = answer.instance, answer.trajectory, problem._equations.sense
     edges, nodes, endless = trajectory.edges, gauss(12)[0], trajectory.endless
@@ -93,11 +110,6 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
     costates = trajectory.costates
     slopes = sense * sensitivities(instance, trajectory, 1e-7 if answer.certificate.verified else 1e-4)
     objective = float(sense * trajectory.objective) + 0.0
-    absent = [
-        f"{instance.system.states[index]} starts at zero, and so stays there. Its shadow price holds only for a "
-        "vanishing amount, and over a long horizon it may have no limit."
-        for index in instance.absent
-    ]
     return Solution(
         problem=problem,
         method=method,
@@ -116,6 +128,6 @@ def _present(problem: Problem, method: str, answer: Answer) -> Solution:
         certificate=answer.certificate,
         local_optima=[objective, *(float(sense * other) for other in answer.other_optima)],
         sensitivities=Named(zip(problem.parameters, (slopes + 0.0).tolist())),
-        notes=(*answer.notes, *absent),
+        notes=(*answer.notes, *_cautions(problem, answer), *doubts(problem)),
         _restart=answer if answer.restart else None,
     )
