@@ -44,7 +44,7 @@ def test_the_switching_function_is_the_derivative_of_the_users_hamiltonian(sense
 
 def test_the_table_makes_a_data_frame():
     frame = pd.DataFrame(solved("schaefer").table([0, 10]))
-    assert list(frame) == ["t", "x", "E", "costate_x", "switching_E"]
+    assert list(frame) == ["t", "x", "E", "costate_x", "switching_E", "harvest"]
     assert frame["costate_x"].tolist() == pytest.approx([0.6772030645, 0.6293634373])
     assert len(pd.DataFrame(solved("schaefer").table())) == len(solved("schaefer").t)
 

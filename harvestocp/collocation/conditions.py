@@ -13,6 +13,7 @@ from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.ending import end_conditions
 from harvestocp.pontryagin.hamiltonian import hamiltonian
 from harvestocp.pontryagin.laws import Linearized, canonical, variable_sizes
+from harvestocp.pontryagin.structure import FREE
 from harvestocp.pontryagin.system import System
 
 Triplets = tuple[Array, Array, Array]  # entries, rows, columns
@@ -183,7 +184,15 @@ class Conditions:
         if self.slack is not None:
             i, j = np.nonzero(self.slack)
             parts.append((self.slack[i, j], first + i, layout.size + j))
-        return _flattened(parts)
+        entries, rows, columns = _flattened(parts)
+        if self.instance.steep.any():
+            # A control held at a steep limit does not move, and its huge slopes would swamp the rest of their rows.
+            held, m = np.zeros(len(unknowns), dtype=bool), self.system.m
+            at_limit = (self.structure.modes[:, :m] != FREE) & self.instance.steep.any(axis=0)
+            held[self.places[:, ny : ny + m]] = at_limit[self.phase]
+            held[layout.at_probe[:, :m]] = at_limit[[probe.phase for probe in self.junctions.probes]]
+            entries = np.where(held[columns], entries == 1, entries)
+        return entries, rows, columns
 
     def _scattered(self, equations: Linearized, entries: Array, rows: Array, part: slice) -> Iterator[Triplets]:
         """A Jacobian at some nodes, put in its place. A node's time moves with both ends of its phase."""

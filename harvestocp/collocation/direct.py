@@ -71,9 +71,9 @@ class DirectSolver:
 
     @property
     def transcription(self) -> Transcription:
-        system, steep = self.instance.system, self.instance.steep[0]
+        system, powers = self.instance.system, self.instance.powers
         return system.once(
-            ("transcription", self.degree, steep.tobytes()), lambda: Transcription(system, self.degree, steep)
+            ("transcription", self.degree, powers.tobytes()), lambda: Transcription(system, self.degree, powers)
         )
 
     def but(self, **changes: Any) -> "DirectSolver":
@@ -155,7 +155,7 @@ class DirectSolver:
 
     def _control_variables(self, u: Array, scale: dict[str, Any]) -> Array:
         shares = (u - scale["u0"]) / scale["u"]
-        return np.where(self.transcription.steep, np.sqrt(np.maximum(shares, 0.0)), shares)
+        return np.where(self.instance.steep[0], np.maximum(shares, 0.0) ** (1 / self.instance.powers), shares)
 
     def _state_limits(self) -> Iterator[tuple[int, int, int, float]]:
         """Each plain limit on a state that applies: its constraint, its state, 0 for lower or 1 for upper, its z."""
@@ -226,7 +226,7 @@ class DirectSolver:
         if layout.free:
             edges = edges[0] + (edges - edges[0]) * max(float(found["x"][-1]), 1e-12)
         z = scale["z0"] + scale["z"] * w[:, : degree * n].reshape(count, degree, n)
-        u = scale["u0"] + scale["u"] * w[:, layout.control_place] ** (1 + layout.steep)
+        u = scale["u0"] + scale["u"] * w[:, layout.control_place] ** layout.powers
         # A multiplier is the costate times the node's weight in the objective.
         discounts = (
             np.exp(-self.instance.discount * (times_in(edges, layout.nodes) - edges[0])) * self._fading(edges)[:, None]

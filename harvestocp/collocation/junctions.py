@@ -48,7 +48,9 @@ class Junctions:
         laws = [law_for(self.instance, mode, point) for mode, point in zip(self.structure.modes, near)]
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")
-        for law in laws:
+        for law, mode in zip(laws, self.structure.modes):
+            if not law.first_order and (mode[: self.system.m] != FREE).all():
+                raise NoExactSolve("a constraint binds while every control is at a limit, which leaves its price open")
             if not law.first_order:
                 rows = {row for row, level in law.tags if level >= 2}
                 if rows and max(rows) >= self.system.m:

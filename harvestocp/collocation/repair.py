@@ -95,6 +95,14 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array, 
     """What the mode might be where `item` is at fault."""
     system, m = instance.system, instance.system.m
     free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
+
+    def toward(side: int) -> dict[int, int]:
+        """The control at that limit, or at the cap that it would meet on the way."""
+        way = (instance.limits[int(side == UPPER)][item] - u[item]) / instance.sizes.control[item]
+        idle = (mode[m : m + len(grip)] == 0) & system.path_controls[:, item]
+        capping = np.flatnonzero(idle & (excess + grip[:, item] * way > 1e-7))
+        return {item: FREE, m + int(capping[0]): 1} if capping.size else {item: side}
+
     if item < m and free[item]:
         others = free & (np.arange(m) != item)
         stranded = [
@@ -102,7 +110,7 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array, 
             for k in range(len(grip))
             if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]
         ]
-        return [{item: LOWER if u[item] < instance.limits[0][item] else UPPER} | dict.fromkeys(stranded, 0)]
+        return [toward(LOWER if u[item] < instance.limits[0][item] else UPPER) | dict.fromkeys(stranded, 0)]
     if item < m and (shared := np.flatnonzero(holds[:, item] & (mode[m : m + len(grip)] == 1))).size:
         # It takes over the constraint from the controls that hold it now, or shares it with them.
         own = grip[shared[0]]
@@ -110,15 +118,10 @@ def _options(instance: Instance, item: int, mode: Array, u: Array, grip: Array, 
             int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])
         }
         return [{item: FREE} | yielding, {item: FREE}] if system.linear[item] else [{item: FREE}]
-    if item < m and (pinching := np.flatnonzero((grip[:, item] * mode[item] < 0) & (excess > -1e-9))).size:
-        return [{item: FREE, m + int(pinching[0]): 1}]  # a constraint leaves it no room to move
     if item < m:
-        opposite = instance.limits[int(mode[item] == LOWER)][item]
-        return (
-            [{item: -int(mode[item])}, {item: FREE}]
-            if system.linear[item] and np.isfinite(opposite)
-            else [{item: FREE}]
-        )
+        opposite = toward(-int(mode[item]))
+        reachable = np.isfinite(instance.limits[int(mode[item] == LOWER)][item]) or len(opposite) > 1
+        return [opposite, {item: FREE}] if system.linear[item] and reachable else [{item: FREE}]
     if item >= m + len(system.path):
         return [{item: -int(mode[item])}]
     own = grip[item - m]

@@ -42,12 +42,12 @@ class Transcription:
 
     A control that enters linearly is constant on each interval: with a value at each node it would chatter across a
     singular arc. The others have a value at each node, and so has one that may have to follow a moving constraint;
-    its values are `tied` together by extra rows wherever it does not. A control that is `steep` at its lower limit,
-    as in E^0.5, is the square of its variable, which takes the infinite slope away.
+    its values are `tied` together by extra rows wherever it does not. A control that is steep at its lower limit,
+    as in E^0.5, is a power of its variable, which takes the infinite slope away.
     """
 
-    def __init__(self, system: System, degree: int, steep: Array) -> None:
-        self.system, self.degree, self.steep = system, degree, steep
+    def __init__(self, system: System, degree: int, powers: Array) -> None:
+        self.system, self.degree, self.powers = system, degree, powers
         self.free = system.equations.free_horizon
         self.nodes, self.weights = radau(degree)
         self.support = np.concatenate([[0.0], self.nodes])
@@ -80,7 +80,9 @@ class Transcription:
         span = scale["span"] * (w[-1] if self.free else 1)
         z = ca.reshape(w[: degree * n], n, degree)
         u = ca.reshape(w[self.control_place.ravel().tolist()], system.m, degree)
-        u = ca.vertcat(*(row**2 if steep else row for row, steep in zip(ca.vertsplit(u), self.steep)))
+        u = ca.vertcat(
+            *(row**power if power != 1 else row for row, power in zip(ca.vertsplit(u), self.powers.tolist()))
+        )
         shares = np.minimum(self.nodes, 1 - INSIDE) if system.time_switches else self.nodes
         elapsed, width = span * (place[0] + place[1] * ca.DM(shares).T), span * place[1]
 

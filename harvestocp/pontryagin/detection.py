@@ -194,8 +194,8 @@ class _Group:
             return False  # one constraint is taking over from another, and the controls cannot hold both
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
-        if touching and doubt > 1 and end == len(self.modes) and end - start <= 2 and not self.linear.all():
-            return False  # a smooth control may bring a state to its limit just as time runs out
+        if touching and doubt > 1 and end == len(self.modes) and end - start <= 2:
+            return False  # a state may come to its limit just as time runs out
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
 
     def _smeared(self, start: int, end: int) -> bool:

@@ -63,12 +63,24 @@ class Instance:
         limits = np.array([self.numbers.lower, self.numbers.upper])
         if self.system.linear.all():
             return np.zeros(limits.shape, dtype=bool)
-        middle = inside_limits(self.numbers.lower, self.numbers.upper, np.array(0.37))
-        own = np.eye(self.system.m, dtype=bool) & np.isfinite(limits)[:, None, :]
-        u = np.where(own, limits[:, None, :], middle).reshape(-1, self.system.m)
+        return np.asarray(~np.isfinite(self._curvatures(limits)) & np.isfinite(limits))
+
+    @functools.cached_property
+    def powers(self) -> Array:
+        """For each control, the power of a variable that it must be to lose an infinite slope at its lower limit."""
+        if not self.steep[0].any():
+            return np.ones(self.system.m)
+        near, nearer = self._curvatures(self.numbers.lower + np.outer([1e-9, 1e-12], self.sizes.control))
+        exponent = np.nan_to_num(2 - np.log(np.abs(nearer / near)) / np.log(1e3)).round(4)
+        return np.where(self.steep[0], np.where((exponent > 0.2) & (exponent < 1), 1 / exponent, 2.0), 1.0)
+
+    def _curvatures(self, places: Array) -> Array:
+        """Of the model in each control, at each row of places for it, with the other controls inside their limits."""
+        middle, m = inside_limits(self.numbers.lower, self.numbers.upper, np.array(0.37)), self.system.m
+        u = np.where(np.eye(m, dtype=bool) & np.isfinite(places)[:, None, :], places[:, None, :], middle)
         x = np.where(self.start == 0, self.sizes.state / 2, self.start)
-        found = _curvature(self.system)(0.0, x, u, self.p)["curvature"].reshape(2, self.system.m, self.system.m)
-        return np.asarray(~np.isfinite(np.diagonal(found, axis1=1, axis2=2)) & np.isfinite(limits))
+        found = _curvature(self.system)(0.0, x, u.reshape(-1, m), self.p)["curvature"]
+        return np.diagonal(found.reshape(-1, m, m), axis1=1, axis2=2)
 
     @functools.cached_property
     def limits(self) -> tuple[Array, Array]:
@@ -155,7 +167,8 @@ def _timed(equations: Equations, index: int) -> bool:
 def _curvature(system: System) -> Kernel:
     def build() -> Kernel:
         terms = system.terms()
-        total = terms.payoff + ca.sum1(terms.rates) + ca.sum1(terms.path)
+        total = 1.618 * terms.payoff + ca.sum1(terms.rates)  # a catch must not cancel between the two
+        total += ca.sum1(terms.path)
         hessian, gradient = ca.hessian(total, system.u)
         return Kernel([system.t, system.x, system.u, system.p], curvature=ca.diag(hessian) + gradient)
 

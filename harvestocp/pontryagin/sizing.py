@@ -54,7 +54,7 @@ def measure(
     rate = max(float(_middle(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
     payoff = float(_mean(found["payoff"][:, 0], weights))
     gross = float(_mean(np.abs(found["level"][:, 0]), weights))
-    if system.equations.free_horizon or not payoff:
+    if system.equations.free_horizon or payoff <= 1e-9 * gross:
         payoff += gross
     value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
     # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.

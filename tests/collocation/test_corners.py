@@ -80,3 +80,16 @@ def test_a_floor_that_is_met_only_at_the_end_acts_as_a_final_condition():
     floor, final = solved_with(min=0), solved_with(final_min=0)
     assert (floor.certificate.verified, kinds(floor)) == (True, ["interior"])
     assert floor.costates["x"](0) == pytest.approx(final.costates["x"](0))
+
+
+def test_a_catch_with_falling_returns_to_effort_starts_with_a_moratorium():
+    problem = fishery({"x": ("0.84*x*(1 - x^2) - E^0.6*x", 0.26)}, "E^0.6*x - 0.29*E", discount=0)
+    solution = ho.solve_ocp(problem)
+    assert (solution.certificate.verified, kinds(solution)[:2]) == (True, ["lower", "interior"])
+    assert solution.costates["x"](switches(solution)[0]) == pytest.approx(1, abs=1e-7)
+
+
+def test_a_stock_that_never_matters_has_no_shadow_price():
+    solution = ho.solve_ocp(fishery({"x": ("1.4*x*(1 - x/10) - E", 4)}, "10/3*E - 1.93*E^2", discount=0))
+    assert solution.certificate.verified
+    assert (solution.controls["E"](5), solution.costates["x"](5)) == pytest.approx((10 / 3 / 3.86, 0), abs=1e-9)
