@@ -52,3 +52,19 @@ def test_an_order_two_arc_is_returned_unverified_with_the_reason():
     assert "tau2 has a singular arc of order 2" in str(solution)
     assert kinds(solution, "tau1") == ["lower", "upper", "indifferent"]
     assert solution.controls["tau1"](40) == pytest.approx(3.5, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("quota", ["upper", "singular", "upper"]),
+        ("allee", ["upper", "singular", "upper"]),
+        ("holling_2", ["upper", "singular", "upper"]),
+        ("holling_3", ["upper", "lower", "singular", "upper"]),
+    ],
+)
+def test_a_textbook_model_has_its_arcs_and_the_sweep_agrees(name, wanted):
+    comparison = ho.cross_validate(ho.load(name))
+    (arcs,) = comparison.collocation.arcs.values()
+    assert ([arc.kind for arc in arcs], comparison.agree) == (wanted, True)
+    assert comparison.collocation.certificate.verified

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from harvestocp.analysis.equilibria import Equilibria, equilibria
 from harvestocp.analysis.field import Field, Rest
@@ -17,11 +16,10 @@ from harvestocp.model.fields import State
 from harvestocp.model.numbers import Array
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
-from harvestocp.output.style import GREY, INK, colour, label, legend_below, literal, panels
+from harvestocp.output.portrait_plots import draw_nullclines, draw_paths, draw_rate
+from harvestocp.output.style import INK, label, legend_below, literal, panels
 from harvestocp.pontryagin.kernel import exclusive
 from harvestocp.pontryagin.piecewise import times_in
-
-_PATH: dict[str, Any] = {"color": "#555555", "linewidth": 0.8}
 
 
 @exclusive()
@@ -50,16 +48,16 @@ def phase_portrait(
     figure, ((axis,),) = panels(1, 1, problem.title, height=3.2 if len(names) == 1 else 4.8, **options)
     shown, handles = [rest.states.index(name) for name in names], []
     if len(names) == 1:
-        _draw_rate(axis, rest, 1.15 * reach[0])
+        draw_rate(axis, rest, 1.15 * reach[0])
         places, shown = np.hstack([places, 0 * places]), [0, 1]
     else:
         paths = _paths(problem, found, _spread(found, rest, reach) if starts is None else starts, horizon)
         near = np.abs(np.vstack([*paths, 1e-300 * reach])).max(axis=0) * (4 if len(names) == 2 else 1.5)
         framed = [own.stable or not paths or (place <= near)[shown].all() for own, place in zip(found, places)]
-        _draw_paths(axis, [path[:, shown] for path in paths], places[framed][:, shown], reach[shown])
+        draw_paths(axis, [path[:, shown] for path in paths], places[framed][:, shown], reach[shown])
         places[np.logical_not(framed)] = np.nan  # a far saddle would squeeze the paths into a corner
         if len(rest.states) == 2:
-            handles = _draw_nullclines(axis, rest, shown)
+            handles = draw_nullclines(axis, rest, shown)
     for stable, words, face in ((True, "stable", INK), (False, "not stable", "white")):
         if len(marked := places[[own.stable == stable for own in found]]):
             style = {"mfc": face, "mec": INK, "ms": 8, "zorder": 5, "clip_on": False, "in_layout": False}
@@ -108,47 +106,3 @@ def _settling_time(found: Equilibria) -> float:
         return longest if math.isfinite(longest) else 100.0
     slowest = leading.eigenvalues[0]
     return float(min(7 / max(abs(slowest.real), 1e-300), 70 / rates.min()) if leading.stable else 70 / rates.min())
-
-
-def _draw_paths(axis: Any, paths: list[Array], marks: Array, reach: Array) -> None:
-    everything = np.vstack([*paths, marks, 1e-3 * reach, 0 * reach])
-    reach = np.vstack([reach, *(np.abs(path[0]) for path in paths)]).max(axis=0)
-    high = np.minimum(everything.max(axis=0), 6 * reach)
-    low = np.maximum(everything.min(axis=0), -6 * reach)
-    for path in paths:
-        axis.plot(*path.T, **_PATH)
-        axis.plot(*path[:1].T, ".", color=_PATH["color"])
-        lengths = np.cumsum(np.linalg.norm(np.diff(path, axis=0) / (high - low), axis=1))
-        if len(reach) == 2 and lengths[-1] > 0:
-            place = int(lengths.searchsorted(min(0.12, lengths[-1] / 2)))
-            arrow = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, **_PATH}
-            axis.annotate("", path[place + 1], path[place], arrowprops=arrow).set_in_layout(False)
-    for side, start, end in zip("xyz", low, high):
-        getattr(axis, f"set_{side}lim")(start - 0.03 * (end - start), end + 0.06 * (end - start))
-
-
-def _draw_nullclines(axis: Any, rest: Rest, shown: list[int]) -> list[Line2D]:
-    """Of the rates per head, so that the axes themselves, on which a species is absent, are not drawn over."""
-    sides = [
-        np.linspace(low if rest.signed[k] else 1e-6 * high, high, 300)
-        for k, (low, high) in zip(shown, (axis.get_xlim(), axis.get_ylim()))
-    ]
-    grid = np.stack(np.meshgrid(*sides), axis=2)[:, :, np.argsort(shown)]
-    growth = rest.at(grid.reshape(-1, 2), np.zeros(0))["residual"].reshape(grid.shape)
-    handles = []
-    for index, name in enumerate(rest.states):
-        if (growth[:, :, index] > 0).any() and (growth[:, :, index] < 0).any():
-            axis.contour(*sides, growth[:, :, index], [0], colors=colour(index), linewidths=1.5)
-            handles.append(Line2D([], [], color=colour(index), label=f"d{name}/dt = 0"))
-    return handles
-
-
-def _draw_rate(axis: Any, rest: Rest, reach: float) -> None:
-    x = np.linspace(-reach if rest.signed[0] else 0.0, reach, 400)
-    rate = rest.at(x[:, None], np.zeros(0))["residual"][:, 0] * (x if rest.optional[0] else 1.0)
-    axis.axhline(0, color=GREY, linewidth=0.6)
-    axis.plot(x, rate, color=colour(0))
-    for sign, marker in ((1, ">"), (-1, "<")):
-        heading = x[15::30][sign * rate[15::30] > 0]
-        axis.plot(heading, 0 * heading, marker, color=GREY, ms=4)
-    axis.set_ylabel(f"d{rest.states[0]}/dt")

@@ -14,6 +14,7 @@ from harvestocp.collocation.mesh import control_gaps, pieces_for, state_errors
 from harvestocp.collocation.plan import Plan
 from harvestocp.collocation.refine import WARM, sharper
 from harvestocp.collocation.repair import with_ending
+from harvestocp.errors import SolveError
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.answer import Answer
@@ -155,7 +156,7 @@ def approximate(
             instance,
             trajectory,
             direct.final_costate if final_costate is None else final_costate,
-            Clock(max(plan.solver.clock.left, 2.0)),
+            Clock(float(np.clip(plan.solver.clock.left, 2.0, 15.0 if instance.system.has_jumps else np.inf))),
         )
         drift = np.abs(earned(trajectory.edges).x - trajectory(trajectory.edges).x) / instance.sizes.state
         followed = (plan.march.replayed and not plan.march.single) or max(
@@ -163,6 +164,13 @@ def approximate(
         ) < 0.02
     except BlowUp:
         followed = False
+    except OutOfTime:
+        if not instance.system.has_jumps:
+            raise
+        raise SolveError(
+            "the best policy seems to hold a state just where a rate jumps, and the model then has no single path. "
+            "Put a limit on that state, or a steep smooth function such as tanh, in place of the jump."
+        ) from None
     if not followed:
         earned = trajectory
         notes = (

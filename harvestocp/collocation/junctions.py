@@ -6,6 +6,7 @@ signal must cross zero.
 
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from harvestocp.model.numbers import Array
@@ -48,13 +49,15 @@ class Junctions:
         laws = [law_for(self.instance, mode, point) for mode, point in zip(self.structure.modes, near)]
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")
-        for law, mode in zip(laws, self.structure.modes):
-            if not law.first_order and (mode[: self.system.m] != FREE).all():
-                raise NoExactSolve("a constraint binds while every control is at a limit, which leaves its price open")
+        for law in laws:
             if not law.first_order:
                 rows = {row for row, level in law.tags if level >= 2}
                 if rows and max(rows) >= self.system.m:
                     label = self.system.path[max(rows) - self.system.m].label
+                    terms = self.system.terms()
+                    moving = ca.jtimes(terms.path, self.system.x, terms.rates) + terms.path
+                    if ca.depends_on(moving[max(rows) - self.system.m], self.system.u):
+                        raise NoExactSolve(f"the constraint '{label}' binds where the controls have no room to hold it")
                     raise HigherOrder(
                         f"the controls act on the constraint '{label}' only through other states (its order is above 1)"
                     )
