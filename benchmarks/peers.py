@@ -1,8 +1,8 @@
 """harvestocp against YAPSS, rockit and a hand-written transcription.
 
 pip install ".[peers]"
-python -m venv /tmp/yapss && /tmp/yapss/bin/pip install yapss    # it pins an older CasADi
-python benchmarks/peers.py --yapss /tmp/yapss/bin/python
+python -m venv yapss && yapss/bin/pip install yapss    # it pins an older CasADi
+python benchmarks/peers.py --yapss yapss/bin/python
 """
 
 import argparse

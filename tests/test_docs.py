@@ -37,8 +37,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for model in blocks(page, "toml"):
         Path(model.split()[1]).write_text(model, encoding="utf-8")
-    for session in "".join(blocks(page, "console")).split("$ harvestocp ")[1:]:
-        command, *shown = session.splitlines()
+    for run in "".join(blocks(page, "console")).split("$ harvestocp ")[1:]:
+        command, *shown = run.splitlines()
         assert main(shlex.split(command)) == 0
         printed = rounded(capsys.readouterr().out)
         assert [line for line in shown if rounded(line) not in printed] == []

@@ -10,7 +10,7 @@ from harvestocp.clock import Clock
 from harvestocp.collocation.arcwise import Extremal, first_meshes, shortest_arc, solve_arcs
 from harvestocp.collocation.junctions import HigherOrder, NoExactSolve
 from harvestocp.collocation.newton import Factors
-from harvestocp.collocation.repair import repairs, with_short_bangs
+from harvestocp.collocation.repair import repairs, resting_when_closed, with_short_bangs
 from harvestocp.model.numbers import Array
 from harvestocp.pontryagin.answer import Answer
 from harvestocp.pontryagin.arcs import exact_arcs
@@ -108,7 +108,7 @@ class ExactSearch:
                 far_off = max(check.value for check in certificate.checks) > 1e-4
                 finer = None if far_off or tolerance < 1e-13 else extremal.refined(tolerance)
             if extremal.consistent and extremal.errors.max() < 1e-3 and (mended := repairs(instance, extremal)):
-                return [Attempt(other, guess) for other in mended]
+                return [Attempt(resting_when_closed(instance, other, guess), guess) for other in mended]
             if longer:
                 structure, meshes = longer
             elif finer:

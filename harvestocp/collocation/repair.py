@@ -39,6 +39,17 @@ def _independent(instance: Instance, gradients: Array, touched: Array) -> tuple[
     return tuple(sorted(order[independent_rows(gradients[order], 1e-8)].tolist()))
 
 
+def resting_when_closed(instance: Instance, structure: Structure, guess: Trajectory) -> Structure:
+    """Between two dates on which a control does nothing at all, as in a closed season, it is at its lower limit."""
+    if not instance.system.time_switches:
+        return structure
+    dates = structure.times[structure.pinned]
+    effect = hamiltonian.influence(instance, guess((dates[1:] + dates[:-1]) / 2))[0]
+    for span, control in np.argwhere((effect == 0) & instance.system.linear & np.isfinite(instance.limits[0])).tolist():
+        structure = structure.with_arc({control: LOWER}, dates[span], dates[span + 1])
+    return structure
+
+
 def repairs(instance: Instance, extremal: Extremal) -> list[Structure]:
     """Structures to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
     structure, trajectory = extremal.structure, extremal.trajectory

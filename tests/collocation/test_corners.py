@@ -72,6 +72,16 @@ def test_a_closed_season_is_the_same_as_a_limit_or_in_the_catch():
     assert other.controls["E"]([3.1, 3.3]).tolist() == pytest.approx([0, one.controls["E"](3.3)])
 
 
+def test_no_effort_is_spent_in_any_closed_season():
+    season = {"definitions": {"open": "mod(t, 1) >= 0.25"}, "horizon": 10}
+    problem = fishery(
+        {"x": ("0.6*x*(1 - x/9) - open*E*x", 2.5)}, "(x - 1.95)*open*E", {"E": ho.Control(0, 0.8)}, **season
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified
+    assert solution.controls["E"]([year + 0.1 for year in range(10)]) == pytest.approx(0, abs=1e-12)
+
+
 def test_a_floor_that_is_met_only_at_the_end_acts_as_a_final_condition():
     def solved_with(**limit):
         stock = {"x": ho.State("0.3*x*(1 - x/25) - E", 7, **limit)}
