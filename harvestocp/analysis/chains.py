@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import signal
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -137,12 +138,40 @@ class _Stop(threading.Event):
         return _Stop, ()
 
 
+class _Worker:
+    """A process of the command line's pool. Ctrl-C may end its solves, but never its writing to the pool's pipes."""
+
+    solving = stopped = False
+
+    @classmethod
+    def interrupt(cls, *_: object) -> None:
+        first, cls.stopped = not cls.stopped, True
+        if first and cls.solving:
+            raise KeyboardInterrupt
+
+
+def start_worker() -> None:
+    signal.signal(signal.SIGINT, _Worker.interrupt)
+    defer_ctrl_c(False)
+
+
+def defer_ctrl_c(deferred: bool) -> None:
+    """A process started meanwhile inherits this, and so cannot be killed before `start_worker` has run."""
+    if os.name == "posix":
+        signal.pthread_sigmask(signal.SIG_BLOCK if deferred else signal.SIG_UNBLOCK, {signal.SIGINT})
+
+
 def _solve_chunk(problem: Problem, points: Sequence[Point], settings: Settings, stop: _Stop) -> dict[int, Outcome]:
     def tick(_: int) -> None:
-        if stop.is_set():
+        if stop.is_set() or _Worker.stopped:
             raise KeyboardInterrupt
 
     done: dict[int, Outcome] = {}
     with contextlib.suppress(KeyboardInterrupt):
-        solve_chain(problem, points, settings, done, tick)
+        try:
+            _Worker.solving = True
+            tick(0)
+            solve_chain(problem, points, settings, done, tick)
+        finally:
+            _Worker.solving = False
     return done

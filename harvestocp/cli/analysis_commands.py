@@ -1,9 +1,9 @@
 """The commands simulate, analyze and scan."""
 
 import argparse
-import io
 import multiprocessing
-import sys
+import os
+import signal
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -93,6 +93,8 @@ def scan(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     with _pool(arguments.jobs) as executor, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The scan was stopped")
         found = ho.scan(problem, grid, executor, method=settings)
+        if found.interrupted and executor:
+            _stop_workers()
     points = [
         {"values": point}
         | (
@@ -123,16 +125,18 @@ def _pool(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
     if jobs == 1:
         yield None
         return
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _hush)
-    try:
+    from harvestocp.analysis.chains import defer_ctrl_c, start_worker
+
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), start_worker) as pool:
+        defer_ctrl_c(True)
+        for _ in range(jobs):
+            pool.submit(int)  # each starts a worker
+        defer_ctrl_c(False)
         yield pool
-    finally:
-        workers = multiprocessing.active_children()
-        pool.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.terminate()  # after Ctrl-C some would go on with their points
 
 
-def _hush() -> None:
-    """An idle worker that is interrupted prints a traceback, which is of no use to anyone."""
-    sys.stderr = io.StringIO()
+def _stop_workers() -> None:
+    """Ask, do not kill: a worker killed while it sends a result would hang the pool for ever."""
+    for worker in multiprocessing.active_children() if os.name == "posix" else ():
+        if worker.pid:
+            os.kill(worker.pid, signal.SIGINT)

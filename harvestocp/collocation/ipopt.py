@@ -51,24 +51,25 @@ def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, i
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """CasADi swallows Ctrl-C and reports a failed solve; raise it again, or the search would carry on."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield
         return
     pressed, stderr = [], sys.stderr
 
-    def handler(*_: Any) -> None:
-        pressed.append(True)
-        sys.stderr = io.StringIO()  # for its warning about that
-        raise KeyboardInterrupt
+    def handler(number: int, frame: Any) -> None:
+        try:
+            usual(number, frame)
+        except KeyboardInterrupt:
+            pressed.append(True)
+            sys.stderr = io.StringIO()  # for its warning about that
+            raise
 
     signal.signal(signal.SIGINT, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, usual)
         if pressed:
             sys.stderr = stderr
             raise KeyboardInterrupt from None

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -27,12 +28,15 @@ def interrupted(words, folder, once):
     )
     os.close(theirs)
     shown = b""
-    while not re.search(once, shown):
-        shown += os.read(ours, 4096)
-    os.killpg(process.pid, signal.SIGINT)
+    watchdog = threading.Timer(90, os.killpg, (process.pid, signal.SIGKILL))  # a hang must fail, not stall the tests
+    watchdog.start()
     with contextlib.suppress(OSError):
+        while not re.search(once, shown):
+            shown += os.read(ours, 4096)
+        os.killpg(process.pid, signal.SIGINT)
         while more := os.read(ours, 4096):
             shown += more
+    watchdog.cancel()
     os.close(ours)
     return process.wait(), shown.decode(errors="replace")
 
