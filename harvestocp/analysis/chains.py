@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.interrupts import accept_ctrl_c
 from harvestocp.model.problem import Problem
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -152,13 +153,7 @@ class _Worker:
 
 def start_worker() -> None:
     signal.signal(signal.SIGINT, _Worker.interrupt)
-    defer_ctrl_c(False)
-
-
-def defer_ctrl_c(deferred: bool) -> None:
-    """A process started meanwhile inherits this, and so cannot be killed before `start_worker` has run."""
-    if os.name == "posix":
-        signal.pthread_sigmask(signal.SIG_BLOCK if deferred else signal.SIG_UNBLOCK, {signal.SIGINT})
+    accept_ctrl_c()
 
 
 def _solve_chunk(problem: Problem, points: Sequence[Point], settings: Settings, stop: _Stop) -> dict[int, Outcome]:

@@ -14,6 +14,7 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.results import Result, emit
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.interrupts import ctrl_c_deferred
 from harvestocp.output import solution_text
 from harvestocp.output.page import Page
 from harvestocp.output.progress import narrating
@@ -125,13 +126,12 @@ def _pool(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
     if jobs == 1:
         yield None
         return
-    from harvestocp.analysis.chains import defer_ctrl_c, start_worker
+    from harvestocp.analysis.chains import start_worker
 
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), start_worker) as pool:
-        defer_ctrl_c(True)
-        for _ in range(jobs):
-            pool.submit(int)  # each starts a worker
-        defer_ctrl_c(False)
+        with ctrl_c_deferred():
+            for _ in range(jobs):
+                pool.submit(int)  # each starts a worker
         yield pool
 
 

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import argparse
+import importlib
 import os
 
 import harvestocp as ho
@@ -8,6 +9,7 @@ from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
 from harvestocp.cli.results import Result, emit
 from harvestocp.errors import ModelError
+from harvestocp.interrupts import ctrl_c_deferred
 from harvestocp.model.modelfile import catalog, locate, read_text
 from harvestocp.output import solution_text
 from harvestocp.output.page import Table
@@ -22,7 +24,10 @@ def run(arguments: argparse.Namespace) -> None:
     problem = inputs.problem_of(arguments)
     if arguments.command == "report" and arguments.output is None:
         arguments.output = f"{locate(arguments.model).stem}.html"
-    inputs.check_outputs(arguments)
+    with ctrl_c_deferred():
+        inputs.check_outputs(arguments)
+        if arguments.command != "show":
+            importlib.import_module(f"harvestocp.{'analysis.report' if arguments.command == 'report' else 'solving'}")
     _COMMANDS[arguments.command](problem, arguments)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from harvestocp.cli.arguments import build_parser
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.interrupts import ctrl_c_deferred
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command is None:
             parser.print_help()
             return 2
-        from harvestocp.cli.commands import run  # loads the solvers, which --help should not wait for
+        with ctrl_c_deferred():
+            from harvestocp.cli.commands import run  # loads NumPy, which --help should not wait for
 
         run(arguments)
         sys.stdout.flush()

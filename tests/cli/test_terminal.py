@@ -55,3 +55,18 @@ def test_ctrl_c_keeps_the_finished_points_of_a_scan(jobs, tmp_path):
     assert status == 130
     assert 0 < done < 20000
     assert f"Stopped early: {done} of 20000" in shown and "Traceback" not in shown
+
+
+def test_ctrl_c_is_not_lost_while_a_library_loads():
+    script = """
+import os, signal, time
+from harvestocp.interrupts import ctrl_c_deferred
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with ctrl_c_deferred():
+    try:
+        os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(0.1)
+    except BaseException:
+        pass
+"""
+    assert b"KeyboardInterrupt" in subprocess.run([sys.executable, "-c", script], capture_output=True).stderr
