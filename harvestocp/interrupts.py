@@ -7,19 +7,23 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def ctrl_c_deferred() -> Iterator[None]:
-    """Compiled libraries swallow it while they load. A process started meanwhile holds it until `accept_ctrl_c`."""
+def ctrl_c_deferred(in_children: bool = False) -> Iterator[None]:
+    """Compiled libraries swallow it while they load, and it breaks an executor that it catches at its bookkeeping.
+
+    With `in_children`, a process that is started meanwhile holds it back too, until `accept_ctrl_c`.
+    """
     usual, pressed = signal.getsignal(signal.SIGINT), list[int]()
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield
         return
     signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    if hasattr(signal, "pthread_sigmask"):
+    if in_children and hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        accept_ctrl_c()
+        if in_children:
+            accept_ctrl_c()
         signal.signal(signal.SIGINT, usual)
     if pressed:
         usual(signal.SIGINT, None)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestocp.errors import ModelError, SolveError, brief
-from harvestocp.interrupts import accept_ctrl_c
+from harvestocp.interrupts import accept_ctrl_c, ctrl_c_deferred
 from harvestocp.model.problem import Problem
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -120,9 +120,12 @@ def solve_in_chunks(
 
     try:
         for first in range(0, len(points), size):
-            waiting[executor.submit(_solve_chunk, problem, points[first : first + size], settings, stop)] = first
+            # The first may fork the workers, which must not inherit the deferral.
+            with ctrl_c_deferred() if first else contextlib.nullcontext():
+                waiting[executor.submit(_solve_chunk, problem, points[first : first + size], settings, stop)] = first
         while waiting:
-            collect(0.2, concurrent.futures.FIRST_COMPLETED)
+            with ctrl_c_deferred():
+                collect(0.2, concurrent.futures.FIRST_COMPLETED)
         if len(done) < len(points):
             raise KeyboardInterrupt  # it reached the workers alone
     except KeyboardInterrupt:

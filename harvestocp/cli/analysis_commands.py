@@ -129,7 +129,7 @@ def _pool(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
     from harvestocp.analysis.chains import start_worker
 
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), start_worker) as pool:
-        with ctrl_c_deferred():
+        with ctrl_c_deferred(in_children=True):
             for _ in range(jobs):
                 pool.submit(int)  # each starts a worker
         yield pool
