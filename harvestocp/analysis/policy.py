@@ -13,11 +13,10 @@ from harvestocp.model.formula import canonical, names_in, parse
 from harvestocp.model.numbers import Array, finite_number
 from harvestocp.model.problem import Problem
 from harvestocp.model.tape import Tape
-from harvestocp.pontryagin.piecewise import Piecewise, gauss, split, times_in, to_coefficients
+from harvestocp.pontryagin.piecewise import CHEBYSHEV, Piecewise, gauss, split, times_in, to_coefficients
 
 Schedule = Callable[[Array], Array]
 _NODES = gauss(8)[0]
-_WITH_ENDS = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 _FIRST_LOOK = 256  # intervals in which a function is searched for jumps
 
 
@@ -130,8 +129,8 @@ def _jumps(name: str, schedule: Schedule, end: float) -> Array:
         size = np.abs(schedule(starts + width / 2)).max()
         while len(starts) and width > 1e-12 * end:
             _require_few(len(starts), f"the control '{name}'")
-            values = schedule(np.minimum(starts[:, None] + width * _WITH_ENDS, end))
-            rough = np.abs(values @ to_coefficients(_WITH_ENDS)[-2:].T).max(axis=1) > 1e-7 * size
+            values = schedule(np.minimum(starts[:, None] + width * CHEBYSHEV, end))
+            rough = np.abs(values @ to_coefficients(CHEBYSHEV)[-2:].T).max(axis=1) > 1e-7 * size
             width, starts = width / 2, np.concatenate([starts[rough], starts[rough] + width / 2])
         found, before = np.sort(starts[len(starts) // 2 :]), len(found)
         found = found[np.diff(found, prepend=-end) > 1e-10 * end]

@@ -105,12 +105,14 @@ def reference_points(
     def msy() -> SteadyState:
         if field.harvest is None:
             raise Missing('the model does not say what the catch is. Add harvest = "..." to its objective')
-        if not yields((point := sustained.best("harvest"))[None])["harvest"][0, 0] > 0:
+        point, tied = sustained.best("harvest")
+        if not yields(point[None])["harvest"][0, 0] > 0:
             raise Missing("no steady state has a positive harvest")
-        return _described(sustained, point, ["Other mixes of effort give the same harvest."] * sustained.tied)
+        return _described(sustained, point, ["Other mixes of effort give the same harvest."] * tied)
 
     def mey() -> SteadyState:
-        if not (point := sustained.best("payoff"))[n:].any() and problem.minimize is None:
+        point, _ = sustained.best("payoff")
+        if not point[n:].any() and problem.minimize is None:
             raise Missing("fishing pays at no steady state")
         return _described(sustained, point)
 

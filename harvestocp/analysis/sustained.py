@@ -21,15 +21,15 @@ class Sustained:
 
     def __init__(self, rest: Rest, yields: Yields) -> None:
         self.rest, self.yields, self.n = rest, yields, len(rest.states)
-        field, self.tied = yields.field, False  # `tied`: whether other efforts did as well as the last best
+        field = yields.field
         lower, upper = field.limits(rest.knobs)
         self.lower = np.append(np.where(rest.signed, -np.inf, 0.0), lower)
         self.upper = np.append(np.full(self.n, np.inf), upper)
         x, efforts = rest.sample(lower, upper, field.scales(rest.knobs))
         self.samples = np.hstack([x, efforts])[~rest.invadable(x, efforts)]
 
-    def best(self, goal: str) -> Array:
-        """The point with the largest "harvest" or "payoff"."""
+    def best(self, goal: str) -> tuple[Array, bool]:
+        """The point with the largest "harvest" or "payoff", and whether other efforts do as well."""
         sampled = self.yields(self.samples)[goal][:, 0]
         order = [k for k in np.argsort(-sampled, kind="stable") if np.isfinite(sampled[k])]
         if not order:
@@ -39,7 +39,9 @@ class Sustained:
         starts = [self.samples[order[place]] for place in leading[:_STARTS]]
         # Every stock present: that may take an effort so special that no sample has it.
         starts.append(np.where(starts[0] == 0, self.yields.scale, starts[0]).clip(self.lower, self.upper))
-        solver = self._solver(goal, 1e-3), self._solver(goal, 1e-12)  # from afar, and from the last smoothing
+        from_afar = self._solver(goal, 1e-3)
+        # The second starts from the last smoothing, which only a model with kinks has.
+        solver = from_afar, self._solver(goal, 1e-12) if self.yields.field.system.kinks else from_afar
         size = abs(sampled[order[0]]) or np.median(np.abs(sampled[order])) or 1.0
         climbed = [point for start in starts for point in self._climb(solver, start, size)]
         climbed = [own for point in climbed for own in (*self._eased(point), point)]
@@ -51,12 +53,12 @@ class Sustained:
             tied[-1] = False
         winner = int(np.where(tied, payoffs, -np.inf).argmax())
         self._refuse_unbounded(goal, points[winner], float(values[winner]))
-        self.tied = not np.allclose(points[tied, self.n :], points[winner, self.n :], 1e-4, 0) and bool(
+        shared = not np.allclose(points[tied, self.n :], points[winner, self.n :], 1e-4, 0) and bool(
             points[winner, : self.n].all()
         )
         if winner == len(climbed):
             raise Missing("the search for it did not converge. A kink or a jump in the model can cause this")
-        return np.asarray(points[winner])
+        return points[winner], shared
 
     def _solver(self, goal: str, barrier: float) -> ca.Function:
         width, count = ca.SX.sym("width"), len(self.lower)

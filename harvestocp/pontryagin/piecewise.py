@@ -8,6 +8,8 @@ from numpy.polynomial import legendre
 
 from harvestocp.model.numbers import Array
 
+CHEBYSHEV = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2  # nodes on [0, 1], both ends included
+
 
 @functools.cache
 def gauss(count: int) -> tuple[Array, Array]:

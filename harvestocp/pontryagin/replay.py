@@ -15,13 +15,12 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.ending import last_point, read_ending
 from harvestocp.pontryagin.instance import Instance
 from harvestocp.pontryagin.kernel import SX, Kernel
-from harvestocp.pontryagin.piecewise import Piecewise, to_coefficients
+from harvestocp.pontryagin.piecewise import CHEBYSHEV, Piecewise, to_coefficients
 from harvestocp.pontryagin.system import System
 from harvestocp.pontryagin.trajectory import INSIDE, Trajectory
 
 Slope = Callable[[Array, float], Array]
-_SHARES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
-_FIT = to_coefficients(_SHARES)
+_FIT = to_coefficients(CHEBYSHEV)
 _MOST_PIECES = 200_000
 
 
@@ -42,7 +41,7 @@ def advance(
             end = ends[-1]
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                times = begin + (end - begin) * _SHARES
+                times = begin + (end - begin) * CHEBYSHEV
                 values, report = odeint(slope, y, times, rtol=1e-12, atol=1e-12 * sizes, mxstep=3000, full_output=True)
                 fitted, worked = _FIT @ values, report["message"] == "Integration successful."
                 error = np.max(np.abs(fitted[-2:]) / (sizes + np.abs(fitted[0]))) if worked else math.nan
@@ -61,7 +60,7 @@ def integrate(slope_on: Callable[[int], Slope], edges: Array, start: Array, size
     ends, coefficients, _ = zip(*advance(slope_on, edges, start, sizes, clock))
     if edges[-1] > edges[0]:
         return Piecewise(np.array([edges[0], *ends]), np.array(coefficients))
-    mirrored = np.array(coefficients[::-1]) * (-1.0) ** np.arange(len(_SHARES))[:, None]
+    mirrored = np.array(coefficients[::-1]) * (-1.0) ** np.arange(len(CHEBYSHEV))[:, None]
     return Piecewise(np.array([*ends[::-1], edges[0]]), mirrored)
 
 
