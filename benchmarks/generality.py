@@ -11,10 +11,11 @@ import time
 import numpy as np
 
 import harvestocp as ho
-from harvestocp.clock import Clock
-from harvestocp.collocation.direct import DirectSolver, Effort
-from harvestocp.pontryagin.replay import replay
-from harvestocp.pontryagin.trial import first_guess
+from harvestocp.collocation.direct.solver import DirectSolver, SolveOptions
+from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.simulation.integration import integrate_policy
 
 PROBLEMS = ["schaefer", "prey_harvest", "two_efforts", "warming"]
 TEMPERATURES = {"T", "T_ref"}
@@ -33,10 +34,12 @@ def variant(name: str, seed: int) -> ho.Problem:
 
 def fine_direct(problem: ho.Problem) -> float:
     """What the controls of a direct solve on a fine even mesh really earn. It starts cold and knows no arcs."""
-    instance, seed = first_guess(problem)
+    model, seed = initial_guess(compile_model(problem))
     edges = np.linspace(0, problem.horizon, FINE_INTERVALS + 1)
-    direct = DirectSolver(instance, 3, Clock()).solve(edges, seed, Effort(0.1, 1e-9, 1000))
-    return replay(instance, direct.trajectory, direct.final_costate, Clock()).objective if direct.solved else np.nan
+    direct = DirectSolver(model, 3, Clock()).solve(edges, seed, SolveOptions(0.1, 1e-9, 1000))
+    return (
+        integrate_policy(model, direct.trajectory, direct.final_costate, Clock()).objective if direct.solved else np.nan
+    )
 
 
 def outcome(problem: ho.Problem) -> tuple[str, float]:

@@ -10,8 +10,8 @@ from models import MODELS
 from timing import print_machine, print_table, timed
 
 import harvestocp as ho
-from harvestocp.analysis.comparison import compare
-from harvestocp.model.modelfile import catalog
+from harvestocp.model.files.model_file import catalog
+from harvestocp.studies.cross_validation import compare
 
 
 def catalog_rows():

@@ -1,43 +1,27 @@
 """The answer to a problem."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from harvestocp.curves import Curve, table_of
-from harvestocp.model.numbers import Array
-from harvestocp.model.problem import Problem
+from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import Page, Tabulated
 from harvestocp.output.solution_text import describe
-from harvestocp.pontryagin.arc import Arc
-from harvestocp.pontryagin.checks import Certificate
+from harvestocp.output.storage import read_solution, save_solution
+from harvestocp.results.curves import table_of
+from harvestocp.results.solution_data import SolutionData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Tabulated):
+class Solution(SolutionData, Tabulated):
     """An optimal policy and the evidence for it, in the user's sense and units.
 
     Costates are current-value shadow prices, and `switching` is dH/du of the current-value Hamiltonian.
     """
 
-    problem: Problem
-    method: str
-    objective: float
-    horizon: float
-    t: Array
-    states: Mapping[str, Curve]
-    controls: Mapping[str, Curve]
-    costates: Mapping[str, Curve]
-    switching: Mapping[str, Curve]
-    arcs: Mapping[str, list[Arc]]
-    certificate: Certificate
-    local_optima: list[float]
-    sensitivities: Mapping[str, float]
-    notes: tuple[str, ...] = ()
     _restart: Any = field(default=None)
 
     def table(self, times: Any = None) -> dict[str, Array]:
@@ -52,14 +36,12 @@ class Solution(Tabulated):
 
     def plot(self) -> "Figure":
         """States, controls with their arcs, shadow prices and switching functions."""
-        from harvestocp.output.solution_plots import plot_solution
+        from harvestocp.output.plots.solution import plot_solution
 
         return plot_solution(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON that `load_solution` restores in full."""
-        from harvestocp.output.storage import save_solution
-
         save_solution(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,3 +49,8 @@ class Solution(Tabulated):
 
     def _page(self) -> Page:
         return describe(self)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read what `Solution.save` wrote."""
+    return Solution(**vars(read_solution(path)))

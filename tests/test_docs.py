@@ -13,7 +13,7 @@ from support import ROOT
 
 import harvestocp as ho
 from harvestocp.cli.main import main
-from harvestocp.model.modelfile import catalog
+from harvestocp.model.files.model_file import catalog
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"

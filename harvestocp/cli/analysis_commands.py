@@ -1,20 +1,14 @@
 """The commands simulate, analyze and scan."""
 
 import argparse
-import multiprocessing
-import os
-import signal
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import harvestocp as ho
 from harvestocp.cli import inputs
-from harvestocp.cli.results import Result, emit
+from harvestocp.cli.outputs import Result, emit
+from harvestocp.cli.pool import process_pool, stop_workers, worker_count
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
-from harvestocp.interrupts import ctrl_c_deferred
 from harvestocp.output import solution_text
 from harvestocp.output.page import Page
 from harvestocp.output.progress import narrating
@@ -36,7 +30,7 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     held: dict[str, Any] = inputs.held_controls(problem, arguments)
 
     def reference_points() -> Any:
-        from harvestocp.analysis.reference_points import default_efforts
+        from harvestocp.steady_state.reference_points import default_efforts
 
         free = efforts or default_efforts(problem, held)
         return ho.reference_points(problem, free, {name: value for name, value in held.items() if name not in free})
@@ -90,12 +84,14 @@ _AS_JSON: dict[str, Callable[[Any], Any]] = {
 
 
 def scan(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    from harvestocp.studies.scan import run_scan
+
     grid, settings = inputs.grid(arguments.vary), ho.Collocation(time_limit=inputs.time_limit(arguments))
-    with _pool(arguments.jobs) as executor, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The scan was stopped")
-        found = ho.scan(problem, grid, executor, method=settings)
+    workers = worker_count(arguments.jobs)
+    with process_pool(workers) as executor:
+        found, _ = run_scan(problem, grid, executor, settings, workers)
         if found.interrupted and executor:
-            _stop_workers()
+            stop_workers()
     points = [
         {"values": point}
         | (
@@ -117,26 +113,3 @@ def scan(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
         raise KeyboardInterrupt
     if not answered:
         raise AlreadyShown("no point of the scan could be solved.")
-
-
-@contextmanager
-def _pool(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
-    if not 1 <= jobs <= 1024:
-        raise ModelError(f"--jobs must be from 1 to 1024, not {jobs}.")
-    if jobs == 1:
-        yield None
-        return
-    from harvestocp.analysis.chains import start_worker
-
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), start_worker) as pool:
-        with ctrl_c_deferred(in_children=True):
-            for _ in range(jobs):
-                pool.submit(int)  # each starts a worker
-        yield pool
-
-
-def _stop_workers() -> None:
-    """Ask, do not kill: a worker killed while it sends a result would hang the pool for ever."""
-    for worker in multiprocessing.active_children() if os.name == "posix" else ():
-        if worker.pid:
-            os.kill(worker.pid, signal.SIGINT)

@@ -7,10 +7,10 @@ import os
 import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
-from harvestocp.cli.results import Result, emit
+from harvestocp.cli.outputs import Result, emit
 from harvestocp.errors import ModelError
-from harvestocp.interrupts import ctrl_c_deferred
-from harvestocp.model.modelfile import catalog, locate, read_text
+from harvestocp.model.files.model_file import catalog, locate, read_text
+from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
@@ -24,10 +24,10 @@ def run(arguments: argparse.Namespace) -> None:
     problem = inputs.problem_of(arguments)
     if arguments.command == "report" and arguments.output is None:
         arguments.output = f"{locate(arguments.model).stem}.html"
-    with ctrl_c_deferred():
+    with InterruptGuard(held=True):
         inputs.check_outputs(arguments)
         if arguments.command != "show":
-            importlib.import_module(f"harvestocp.{'analysis.report' if arguments.command == 'report' else 'solving'}")
+            importlib.import_module(f"harvestocp.{'studies.report' if arguments.command == 'report' else 'solving'}")
     _COMMANDS[arguments.command](problem, arguments)
 
 

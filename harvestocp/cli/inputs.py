@@ -1,7 +1,6 @@
 """From the words on the command line to a problem."""
 
 import argparse
-import dataclasses
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import ModelError, suggest
-from harvestocp.model.formula import canonical, names_in, parse
-from harvestocp.model.modelfile import load, locate
-from harvestocp.model.problem import Problem
-from harvestocp.model.tape import Tape
+from harvestocp.model.files.model_file import load, locate
+from harvestocp.model.formulas.parser import canonical, names_in, parse
+from harvestocp.model.formulas.tape import Tape
+from harvestocp.model.problem import Problem, revised
 from harvestocp.output.files import check_writable
 from harvestocp.settings import TIME_LIMIT
 
@@ -64,17 +63,16 @@ def _settings(problem: Problem, arguments: argparse.Namespace) -> Iterator[tuple
 
 
 def problem_of(arguments: argparse.Namespace) -> Problem:
-    problem, changes = load(arguments.model), dict[str, Any]()
+    problem = load(arguments.model)
+    given: dict[str, dict[str, Any]] = {"parameters": {}, "states": {}, "controls": {}, "objective": {}}
     for table, name, value in _settings(problem, arguments):
-        if table == "objective":
-            changes[name] = value
-        elif table != "controls" or arguments.command not in _HOLDING:
-            entries = changes.setdefault(table, dict(getattr(problem, table)))
-            key = {"states": "initial", "controls": "default"}.get(table)
-            entries[name] = dataclasses.replace(entries[name], **{key: value}) if key else value
+        given[table][name] = value
     if (horizon := arguments.horizon) is not None:
-        changes["horizon"] = horizon.split(":") if ":" in horizon else horizon
-    return problem.replace(**changes) if changes else problem
+        given["objective"]["horizon"] = horizon.split(":") if ":" in horizon else horizon
+    defaults = None if arguments.command in _HOLDING else given["controls"]
+    return revised(
+        problem, parameters=given["parameters"], starts=given["states"], defaults=defaults, **given["objective"]
+    )
 
 
 def held_controls(problem: Problem, arguments: argparse.Namespace) -> dict[str, str]:
@@ -90,7 +88,7 @@ def interval(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def grid(texts: list[str]) -> dict[str, list[float]]:
-    from harvestocp.analysis.scan import require_scan_size
+    from harvestocp.studies.scan import require_scan_size
 
     axes = {}
     for text in texts:
@@ -123,6 +121,6 @@ def check_outputs(arguments: argparse.Namespace) -> None:
                 raise ModelError(f"--{flag} {path} would overwrite {taken[target]}. Choose another name.")
             taken[target] = f"the file of --{flag}"
             if flag == "plot":
-                from harvestocp.output.style import image_format
+                from harvestocp.output.plots.style import image_format
 
                 image_format(path)

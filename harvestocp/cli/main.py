@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from harvestocp.cli.arguments import build_parser
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
-from harvestocp.interrupts import ctrl_c_deferred
+from harvestocp.numerics.signals import InterruptGuard
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command is None:
             parser.print_help()
             return 2
-        with ctrl_c_deferred():
+        with InterruptGuard(held=True):
             from harvestocp.cli.commands import run  # loads NumPy, which --help should not wait for
 
         run(arguments)

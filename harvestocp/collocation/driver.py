@@ -1,4 +1,4 @@
-"""The collocation method from end to end."""
+"""The collocation method from end to end. The numbered steps are those of docs/method.md."""
 
 import contextlib
 import dataclasses
@@ -7,113 +7,111 @@ from collections.abc import Callable
 
 import numpy as np
 
-from harvestocp.clock import Clock, OutOfTime
-from harvestocp.collocation.direct import DirectSolver
-from harvestocp.collocation.endless import solve_endless
-from harvestocp.collocation.exact import Attempt, ExactSearch
-from harvestocp.collocation.finish import finish
-from harvestocp.collocation.plan import first_window, whole
-from harvestocp.collocation.sliding import is_tight, lifted_where_sliding
+from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
+from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
+from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, Window
+from harvestocp.collocation.finite_horizon import solve_finite_horizon
+from harvestocp.collocation.infinite_horizon import long_run_of, require_finite_sum, solve_infinite_horizon
+from harvestocp.collocation.search.cold_start import solve_first_window, solve_later_windows
+from harvestocp.collocation.search.multistart import Multistart
+from harvestocp.collocation.sliding import is_tight, lifted_where_sliding, without_lifted_controls
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
-from harvestocp.model.problem import Problem
-from harvestocp.pontryagin.answer import Answer
-from harvestocp.pontryagin.arc import Arc
-from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.piecewise import Piecewise
-from harvestocp.pontryagin.seasons import breaks
+from harvestocp.model.numbers import Numbers
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.pontryagin.trial import first_guess
 from harvestocp.settings import Collocation
+from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.verification.optimum import Optimum
+
+_SHARE_FOR_LIFTING = 0.3  # of the time left; the problem as it was stated must still have its turn
 
 
 def solve_by_collocation(
-    problem: Problem,
+    model: CompiledModel,
     settings: Collocation,
     clock: Clock,
     guess: Callable[[], Trajectory] | None = None,
-    restart: Answer | None = None,
-) -> Answer:
-    """`restart` is the exact answer to a problem with the same equations; `guess` makes a trajectory to start from."""
-    if restart and settings.exact and (answer := _follow(problem, restart, clock)):
-        return answer
-    if relaxed := lifted_where_sliding(problem, settings, clock):
-        with contextlib.suppress(SolveError, OutOfTime):
-            if is_tight(answer := _from_scratch(relaxed, settings, clock.within(0.3 * clock.left)), problem):
-                return dataclasses.replace(answer, arcs=_without_lifted(problem, answer.arcs), restart=None)
-    return _from_scratch(problem, settings, clock, guess)
-
-
-def _without_lifted(problem: Problem, arcs: list[list[Arc]]) -> list[list[Arc]]:
-    """A control that a kink holds is not on a boundary of the user's problem."""
-    kinds = {} if problem._equations.path else {"boundary": "interior"}
-    return [
-        [dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own]
-        for own in arcs[: len(problem.controls)]
-    ]
-
-
-def _from_scratch(
-    problem: Problem, settings: Collocation, clock: Clock, guess: Callable[[], Trajectory] | None = None
-) -> Answer:
-    instance, seed = first_guess(problem)
-    solver = DirectSolver(instance, settings.degree, clock)
+    neighbour: Optimum | None = None,
+) -> Optimum:
+    """`neighbour` is the exact optimum of a problem with the same equations; `guess` makes a path to start from."""
+    if neighbour and settings.exact and (optimum := solve_from_neighbour(model, neighbour, clock)):
+        return optimum
+    scaled, start = initial_guess(model)  # 1. Start
+    if optimum := _solve_lifted(scaled, start, settings, clock):
+        return optimum
+    solver = _direct_solver(scaled, settings, clock)
     if guess:
         try:
-            return _solve(problem, solver, _fitted(guess(), instance, seed), settings, given=True)
+            return _solve(solver, _fitted(guess(), model.numbers, start), settings, given=True)
         except (InfeasibleError, UnboundedError):
             raise
         except SolveError:
             pass  # a guess that misleads is no reason to give up
-    return _solve(problem, solver, seed, settings, given=False)
+    return _solve(solver, start, settings, given=False)
 
 
-def _solve(problem: Problem, solver: DirectSolver, seed: Trajectory, settings: Collocation, given: bool) -> Answer:
-    numbers = problem._numbers
+def long_run(model: CompiledModel, clock: Clock) -> Array:
+    """The states at which the optimal path of an infinite horizon rests, or about which it moves. It is rough."""
+    settings = Collocation()
+    scaled, start = initial_guess(model)
+    windows, (best, *_) = _direct_optima(_direct_solver(scaled, settings, clock), start, settings, given=False)
+    return long_run_of(windows.solver.model, best.trajectory)
+
+
+def _solve(solver: DirectSolver, start: Trajectory, settings: Collocation, given: bool) -> Optimum:
+    """`given` says that the start is the user's guess, whose optimum is to be followed with no search."""
+    if endless := math.isinf(solver.model.numbers.shortest):
+        require_finite_sum(solver.model)
+    windows, (best, *others) = _direct_optima(solver, start, settings, given)
+    # 4. Arcs, 5. Exact solve and 6. Repair: both of these come to them in `solve_exactly`.
+    if endless:
+        optimum = solve_infinite_horizon(windows, best, settings)
+    else:
+        optimum = solve_finite_horizon(*solve_later_windows(windows, best, settings), settings)
+    # The others are rough, so each is known only by how far it fell short of the best, when that was as rough.
+    rivals = (optimum.trajectory.objective - abs(best.objective - other.objective) for other in others)
+    return dataclasses.replace(optimum, other_optima=tuple(sorted(rivals, reverse=True)))
+
+
+def _direct_optima(
+    solver: DirectSolver, start: Trajectory, settings: Collocation, given: bool
+) -> tuple[RecedingHorizon, list[DirectSolution]]:
+    """The windows that cover the horizon, and each optimum met in the first of them, best first."""
+    model = solver.model
+    end = (
+        float(start.edges[-1])
+        if model.equations.free_horizon or math.isinf(model.numbers.longest)
+        else model.numbers.longest
+    )
+    windows, first = solve_first_window(solver, start, end, settings, given)  # 2. Direct solve
+    optima = [first] if given else Multistart(windows.scaled_to(first).first_window, first, settings).run()  # 3. Search
+    return windows.scaled_to(optima[0]), optima
+
+
+def _direct_solver(model: ScaledModel, settings: Collocation, clock: Clock) -> DirectSolver:
+    return DirectSolver(model, settings.degree, clock, Window(reaches_end=math.isfinite(model.numbers.shortest)))
+
+
+def _solve_lifted(model: ScaledModel, start: Trajectory, settings: Collocation, clock: Clock) -> Optimum | None:
+    """The optimum, if it slides along kinks and the problem with those lifted to controls has the same one."""
+    if relaxed := lifted_where_sliding(model, start, settings, clock):
+        with contextlib.suppress(SolveError, OutOfTime):
+            scaled, start = initial_guess(relaxed)
+            solver = _direct_solver(scaled, settings, clock.within(_SHARE_FOR_LIFTING * clock.left))
+            if is_tight(optimum := _solve(solver, start, settings, given=False), model):
+                return without_lifted_controls(optimum, model)
+    return None
+
+
+def _fitted(guess: Trajectory, numbers: Numbers, start: Trajectory) -> Trajectory:
+    """A guess that spans what the cold start would, or its own horizon where that is free."""
+    end = guess.edges[-1]
     if math.isinf(numbers.shortest):
-        return solve_endless(problem, solver, seed, settings, given)
-    end = float(seed.edges[-1]) if problem._equations.free_horizon else numbers.longest
-    return finish(whole(first_window(solver, seed, end, settings, given), settings), settings.exact)
-
-
-def _fitted(guess: Trajectory, instance: Instance, seed: Trajectory) -> Trajectory:
-    """A guess that spans what the cold seed would, or its own horizon where that is free."""
-    numbers, end = instance.numbers, guess.edges[-1]
-    if math.isinf(numbers.shortest):
-        edges = guess.edges[guess.edges < 0.999 * seed.edges[-1]]
-        return guess.on(np.append(edges, seed.edges[-1]))
+        edges = guess.edges[guess.edges < 0.999 * start.edges[-1]]
+        return guess.on(np.append(edges, start.edges[-1]))
     stretch = np.clip(end, numbers.shortest, numbers.longest) / end
     return dataclasses.replace(guess, curves=Piecewise(guess.edges * stretch, guess.curves.coefficients))
-
-
-def _follow(problem: Problem, restart: Answer, clock: Clock) -> Answer | None:
-    """Solve the neighbour's arcs for this problem, with no direct solve."""
-    attempt: Attempt = restart.restart
-    numbers, structure, endless = problem._numbers, attempt.structure, attempt.guess.endless
-    if endless != math.isinf(numbers.shortest):
-        return None
-    sizes = restart.instance.sizes
-    instance = Instance(restart.instance.system, numbers, dataclasses.replace(sizes, rate=attempt.rate or sizes.rate))
-    end = structure.end
-    if structure.end_pinned and not endless:
-        end = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
-    dates = breaks(instance.system, numbers, 0.0, end)
-    times, dated = structure.times.copy(), np.flatnonzero(structure.pinned[1:-1]) + 1
-    if len(dates) != len(dated) or not 0.5 < end / structure.end < 2:
-        return None
-    guess = attempt.guess
-    if end != structure.end:
-        # The opening stays where it is, the ending moves with the horizon, and the longest phase takes up the change.
-        longest = int(np.diff(times).argmax())
-        times[longest + 1 :] += end - structure.end
-        if times[longest + 1] <= times[longest]:
-            return None
-        guess = dataclasses.replace(
-            guess, curves=Piecewise(np.interp(guess.edges, structure.times, times), guess.curves.coefficients)
-        )
-    times[dated], times[-1] = dates, end
-    if np.diff(times).min() < -1e-9 * end:
-        return None
-    answer = ExactSearch(instance, clock, endless).run(
-        [dataclasses.replace(attempt, structure=structure.retimed(times), guess=guess)], most=6
-    )
-    return answer and dataclasses.replace(answer, notes=restart.notes)

@@ -7,64 +7,76 @@ import dataclasses
 
 import numpy as np
 
-from harvestocp.clock import Clock
-from harvestocp.collocation.direct import DirectSolver, Window
-from harvestocp.collocation.mesh import graded
-from harvestocp.collocation.refine import COLD
+from harvestocp.collocation.direct.mesh import graded
+from harvestocp.collocation.direct.mesh_refinement import COLD
+from harvestocp.collocation.direct.solver import DirectSolver, Window
 from harvestocp.errors import ModelError
-from harvestocp.model.lifting import LIFTABLE, lifted
-from harvestocp.model.problem import Problem
+from harvestocp.model.reformulation import LIFTABLE, lifted
+from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.answer import Answer
-from harvestocp.pontryagin.instance import system_of
-from harvestocp.pontryagin.piecewise import gauss
-from harvestocp.pontryagin.trial import first_guess
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.arc import ArcKind
 from harvestocp.settings import Collocation
+from harvestocp.verification.optimum import Optimum
 
 _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03)
 _LASTING = 0.1  # the share of the time on a kink that counts as sliding
 
 
-def lifted_where_sliding(problem: Problem, settings: Collocation, clock: Clock) -> Problem | None:
-    """The problem with those kinks lifted on which a rough solution stays, if there are any."""
-    system, tape = system_of(problem), problem._equations.tape
+def lifted_where_sliding(
+    model: ScaledModel, path: Trajectory, settings: Collocation, clock: Clock
+) -> CompiledModel | None:
+    """The model with those kinks lifted on which a rough solution from `path` stays, if there are any."""
+    system, equations, tape = model.system, model.equations, model.equations.tape
     kinks = system.kinks[: system.stated_kinks]
     if not any(tape.nodes[node].op in LIFTABLE for node in kinks):
         return None
-    instance, path = first_guess(problem)
-    window = Window(reaches_end=bool(path.edges[-1] <= problem._numbers.longest <= 3 * path.edges[-1]))
-    edges, effort = graded(instance, 0.0, float(path.edges[-1]), 2 * settings.intervals), COLD
-    solver, widths = DirectSolver(instance, settings.degree, clock, window), None
+    window = Window(reaches_end=bool(path.edges[-1] <= model.numbers.longest <= 3 * path.edges[-1]))
+    edges, options = graded(model, 0.0, float(path.edges[-1]), 2 * settings.intervals), COLD
+    solver, widths = DirectSolver(model, settings.degree, clock, window), None
     for smoothing in _SMOOTHINGS:
-        if not (direct := solver.solve(edges, path, dataclasses.replace(effort, smoothing=smoothing))).solved:
+        if not (direct := solver.solve(edges, path, dataclasses.replace(options, smoothing=smoothing))).solved:
             break
-        path, edges, effort = direct.trajectory, direct.edges, dataclasses.replace(COLD, barrier=1e-5)
-        widths = smoothing * instance.sizes.margin
+        path, edges, options = direct.trajectory, direct.edges, dataclasses.replace(COLD, barrier=1e-5)
+        widths = smoothing * model.scales.margin
     if widths is None:
         return None
-    points = instance.admissible(path.at(np.array([0.5])))
-    beside = np.abs(hamiltonian.evaluate(instance, points)["margins"]) < 2 * widths
+    points = model.admissible(path.at(np.array([0.5])))
+    beside = np.abs(hamiltonian.evaluate(model, points)["margins"]) < 2 * widths
     sliding = np.diff(edges) @ beside > _LASTING * edges[-1]
-    known = dict(zip(problem.parameters, instance.p)) | {"t": points.t[:, 0]}
-    values = tape.evaluate(known | dict(zip(problem.states, points.x.T)) | dict(zip(problem.controls, points.u.T)))
+    known = dict(zip(equations.parameters, model.p)) | {"t": points.t[:, 0]}
+    values = tape.evaluate(known | dict(zip(equations.states, points.x.T)) | dict(zip(equations.controls, points.u.T)))
     bounds = {}
-    for node, slides, size in zip(kinks, sliding, instance.sizes.margin):
+    for node, slides, size in zip(kinks, sliding, model.scales.margin):
         if slides and tape.nodes[node].op in LIFTABLE:
             room = 2 * np.ptp(values[node]) + 3 * size
             bounds[node] = values[node].min() - room if tape.nodes[node].op == "min" else values[node].max() + room
     try:
-        return lifted(problem, bounds) if bounds else None
+        return compile_model(lifted(model.problem, bounds)) if bounds else None
     except ModelError:  # the kink is also in a terminal payoff, which may not use a control
         return None
 
 
-def is_tight(answer: Answer, problem: Problem) -> bool:
+def is_tight(optimum: Optimum, original: CompiledModel) -> bool:
     """Whether, in an answer to the lifted problem, each new control equals its kink at all times."""
-    instance, first = answer.instance, len(problem._equations.path)
-    excess = hamiltonian.evaluate(instance, answer.trajectory.at(gauss(4)[0]))["path"] / instance.sizes.path
+    model, first = optimum.model, len(original.system.path)
+    excess = hamiltonian.evaluate(model, optimum.trajectory.at(gauss(4)[0]))["path"] / model.scales.path
     gaps = np.abs(excess[:, first:].reshape(len(excess), -1, 2).max(axis=2)).max(axis=1)
-    if answer.certificate.verified:
+    if optimum.certificate.verified:
         return bool(gaps.max() < 1e-7)
-    edges = answer.trajectory.edges
-    weights = np.diff(edges) * np.exp(-instance.discount * edges[:-1])
+    edges = optimum.trajectory.edges
+    weights = np.diff(edges) * np.exp(-model.discount * edges[:-1])
     return bool(weights @ gaps.reshape(len(weights), -1).mean(axis=1) < 1e-4 * weights.sum())
+
+
+def without_lifted_controls(optimum: Optimum, original: CompiledModel) -> Optimum:
+    """With the arcs of the user's own controls. One that a kink holds is not on a boundary of the user's problem."""
+    kinds: dict[ArcKind, ArcKind] = {} if original.system.path else {"boundary": "interior"}
+    arcs = [
+        [dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own]
+        for own in optimum.arcs[: original.system.m]
+    ]
+    return dataclasses.replace(optimum, arcs=arcs, restart=None)

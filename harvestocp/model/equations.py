@@ -2,14 +2,12 @@
 
 import graphlib
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError, error_at, suggest
-from harvestocp.model.formula import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse, plain
-from harvestocp.model.tape import Tape
-
-if TYPE_CHECKING:
-    from harvestocp.model.problem import Problem
+from harvestocp.model.formulas.parser import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse, plain
+from harvestocp.model.formulas.tape import Tape
+from harvestocp.model.specification import Specification
 
 Key = tuple[str, ...]
 _LIMITS = {"min": ">=", "max": "<=", "final": "==", "final_min": ">=", "final_max": "<="}
@@ -29,7 +27,7 @@ class Constraint(NamedTuple):
 class Equations:
     """Nodes of one tape for everything a problem states. `slots` holds each under its key in the model file."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Specification) -> None:
         self.tape = Tape()
         self.states, self.controls = list(problem.states), list(problem.controls)
         self.parameters = list(problem.parameters)
@@ -68,7 +66,7 @@ class Equations:
         sides = [side for c in (*self.path, *self.final, *self.integral) for side in (c.left, c.right)]
         return [*self.rates, self.payoff, self.terminal, *sides]
 
-    def _define(self, problem: "Problem") -> None:
+    def _define(self, problem: Specification) -> None:
         entries = {("definitions", name): value for name, value in problem.definitions.items()}
         entries |= {("parameters", name): value for name, value in problem.parameters.items() if isinstance(value, str)}
         keys = {canonical(key[1]): key for key in entries}
@@ -92,7 +90,7 @@ class Equations:
                 node = self.tape.apply("+", node, self.tape.name(key[1]))
             self.scope[name] = node
 
-    def _read_states_and_controls(self, problem: "Problem") -> None:
+    def _read_states_and_controls(self, problem: Specification) -> None:
         self.rates = []
         for index, (name, state) in enumerate(problem.states.items()):
             self.rates.append(self._slot(state.rate, ("states", name, "rate")))
@@ -111,7 +109,7 @@ class Equations:
                 if (value := getattr(control, limit)) is not None:
                     self._constant(value, ("controls", name, limit))
 
-    def _read_objective(self, problem: "Problem") -> None:
+    def _read_objective(self, problem: Specification) -> None:
         self.payoff_key = ("objective", "maximize" if self.sense > 0 else "minimize")
         self.payoff = self._slot(getattr(problem, self.payoff_key[1]), self.payoff_key)
         self.discount = self._constant(problem.discount, ("objective", "discount"))

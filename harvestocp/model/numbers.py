@@ -6,12 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from harvestocp.errors import ModelError, brief, error_at
 from harvestocp.model.equations import Equations, Key
-
-Array = NDArray[Any]
+from harvestocp.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

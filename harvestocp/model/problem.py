@@ -2,49 +2,33 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from harvestocp.errors import ModelError, suggest
+from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model.equations import Equations
-from harvestocp.model.fields import Control, Expression, State
-from harvestocp.model.formula import canonical
+from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.numbers import Numbers, evaluate_numbers
-from harvestocp.model.statement import as_html, as_plain_text
-from harvestocp.model.tidy import FrozenDict, tidy_fields, tidy_parameters
-
-OBJECTIVE_KEYS = ("maximize", "minimize", "horizon", "discount", "terminal", "harvest")
+from harvestocp.model.printing import as_html, as_plain_text
+from harvestocp.model.specification import OBJECTIVE_KEYS, Expression, Specification
+from harvestocp.model.validation import FrozenDict, validated_fields, validated_parameters
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Problem:
+class Problem(Specification):
     """An optimal control problem. It is checked when made, and never changes.
 
     `maximize` or `minimize` is the payoff per unit time, undiscounted. `horizon` is a number, `math.inf`, "free" or
     (shortest, longest). `constraints` maps "path", "final" and "integral" to lists such as ["q*E*x <= 10"].
     """
 
-    states: Mapping[str, State] = field(default_factory=dict)
-    controls: Mapping[str, Control] = field(default_factory=dict)
-    parameters: Mapping[str, Expression] = field(default_factory=dict)
-    definitions: Mapping[str, Expression] = field(default_factory=dict)
-    maximize: Expression | None = None
-    minimize: Expression | None = None
-    horizon: Expression | Sequence[Expression] | None = None
-    discount: Expression = 0.0
-    terminal: Expression | None = None
-    harvest: Expression | None = None
-    constraints: Mapping[str, Sequence[str | Callable[..., Any]]] = field(default_factory=dict)
-    title: str = ""
-    source: str = ""
-
     if TYPE_CHECKING:
         _equations: Equations = field(init=False)
         _numbers: Numbers = field(init=False)
 
     def __post_init__(self) -> None:
-        vars(self).update(tidy_fields(self._fields()))
+        vars(self).update(validated_fields(self._fields()))
         vars(self)["_equations"] = Equations(self)
         vars(self)["_numbers"] = evaluate_numbers(self._equations, self.parameters)
 
@@ -68,7 +52,7 @@ class Problem:
                 start = f"For another start, use replace(states=...), or simulate(initial={{'{name}': ...}})."
                 hint = start if name in self.states else suggest(name, self.parameters)
                 raise ModelError(f"'{name}' is {what} parameter. {hint}")
-        changed = tidy_parameters({spelling[canonical(name)]: value for name, value in values.items()}, spelling)
+        changed = validated_parameters({spelling[canonical(name)]: value for name, value in values.items()}, spelling)
         parameters = FrozenDict({**self.parameters, **changed})
         if any(isinstance(given[name], str) for name in changed for given in (changed, self.parameters)):
             return self.replace(parameters=parameters)
@@ -95,12 +79,12 @@ class Problem:
         return hash(tuple(self._fields().values()))
 
     def __str__(self) -> str:
-        return as_plain_text(self)
+        return as_plain_text(self, self._equations)
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(self, self._equations)
 
 
 def require_problem(problem: object) -> None:
@@ -111,3 +95,41 @@ def require_problem(problem: object) -> None:
             else "Make one with Problem(...) or load(...)."
         )
         raise ModelError(f"expected a Problem, but got a {type(problem).__name__}. {hint}")
+
+
+def equations_of(problem: Problem) -> Equations:
+    """For what reads a problem without solving it. Solvers take a compiled model."""
+    return problem._equations
+
+
+def numbers_of(problem: Problem) -> Numbers:
+    return problem._numbers
+
+
+def revised(
+    problem: Problem,
+    *,
+    parameters: Mapping[str, Expression] | None = None,
+    starts: Mapping[str, Expression] | None = None,
+    defaults: Mapping[str, Expression] | None = None,
+    **objective: Any,
+) -> Problem:
+    """A copy with other parameters, starts of states, defaults of controls, or keys of the objective.
+
+    All change at once, since a start may suit the new limits and not the old.
+    """
+    if not (starts or defaults or objective):
+        return problem.with_parameters(**parameters) if parameters else problem
+
+    def changed(table: Mapping[str, Any], kind: str, key: str, values: Mapping[str, Expression]) -> dict[str, Any]:
+        for name in values:
+            if name not in table:
+                raise ModelError(f"{brief(name)} is not a {kind}. {suggest(str(name), table)}")
+        return {**table, **{name: dataclasses.replace(table[name], **{key: value}) for name, value in values.items()}}
+
+    return problem.replace(
+        parameters={**problem.parameters, **(parameters or {})},
+        states=changed(problem.states, "state", "initial", starts or {}),
+        controls=changed(problem.controls, "control", "default", defaults or {}),
+        **objective,
+    )

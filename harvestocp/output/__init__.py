@@ -1,1 +1,1 @@
-"""Text, plots, reports and files."""
+"""Text, plots and files, made from plain data."""

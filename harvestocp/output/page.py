@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from harvestocp.model.statement import printable
+from harvestocp.model.printing import printable
 from harvestocp.output.files import write_csv
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from harvestocp import clock
+from harvestocp.numerics import clock
 
 
 def _on_terminal() -> bool:

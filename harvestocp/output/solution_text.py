@@ -1,35 +1,33 @@
 """A solution in words and tables."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from harvestocp.model.problem import Problem
+from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.output.page import Page, Table, shown
-from harvestocp.pontryagin.arc import Arc
-
-if TYPE_CHECKING:
-    from harvestocp.solution import Solution
+from harvestocp.results.arc import Arc
+from harvestocp.results.solution_data import SolutionData
 
 _MOST_ARCS = 40  # listed for one control
 
 
 def objective_name(problem: Problem) -> str:
-    return ("discounted " if problem._numbers.discount else "") + ("profit" if problem.minimize is None else "cost")
+    return ("discounted " if numbers_of(problem).discount else "") + ("profit" if problem.minimize is None else "cost")
 
 
-def times_within(solution: "Solution", arc: Arc) -> np.ndarray:
+def times_within(solution: SolutionData, arc: Arc) -> np.ndarray:
     end = min(arc.end, max(float(solution.t[-1]), arc.start))
     return np.asarray(arc.start + (end - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
 
 
-def control_on(solution: "Solution", name: str, arc: Arc) -> np.ndarray:
+def control_on(solution: SolutionData, name: str, arc: Arc) -> np.ndarray:
     curve = solution.controls[name]
     limit = {"lower": curve._lower, "upper": curve._upper}.get(arc.kind)
     return np.asarray(curve(times_within(solution, arc)) if limit is None else [limit])
 
 
-def describe(solution: "Solution") -> Page:
+def describe(solution: SolutionData) -> Page:
     problem, certificate = solution.problem, solution.certificate
     sense = "maximized" if problem.minimize is None else "minimized"
     facts = [
@@ -44,7 +42,7 @@ def describe(solution: "Solution") -> Page:
     return Page(problem.title, Table(("", ""), facts), arc_table(solution), *remarks(solution))
 
 
-def remarks(solution: "Solution") -> list[str]:
+def remarks(solution: SolutionData) -> list[str]:
     """What the reader must know beside the numbers."""
     lines, optima = list(solution.notes), solution.local_optima
     if not solution.certificate.verified:
@@ -58,7 +56,7 @@ def remarks(solution: "Solution") -> list[str]:
     return lines
 
 
-def arc_table(solution: "Solution") -> Table:
+def arc_table(solution: SolutionData) -> Table:
     rows: list[tuple[Any, ...]] = []
     for name, arcs in solution.arcs.items():
         hidden = range(_MOST_ARCS - 5, len(arcs) - 5) if len(arcs) > _MOST_ARCS + 1 else range(0)
@@ -74,7 +72,7 @@ def arc_table(solution: "Solution") -> Table:
     return Table(("control", "arc", "from", "to", "value"), rows)
 
 
-def as_json(solution: "Solution") -> dict[str, Any]:
+def as_json(solution: SolutionData) -> dict[str, Any]:
     return {
         "title": solution.problem.title,
         "method": solution.method,

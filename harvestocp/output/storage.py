@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.curves import Curve, Named
 from harvestocp.errors import ModelError, brief
-from harvestocp.model.document import decode
-from harvestocp.model.modelfile import from_tables
+from harvestocp.model.files.encoding import decode
+from harvestocp.model.files.model_file import from_tables
+from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.output.files import to_json, write_bytes
-from harvestocp.pontryagin.arc import KINDS, Arc
-from harvestocp.pontryagin.checks import Certificate, Check
-from harvestocp.pontryagin.piecewise import Piecewise
-from harvestocp.solution import Solution
+from harvestocp.results.arc import KINDS, Arc
+from harvestocp.results.certificate import Certificate, Check
+from harvestocp.results.curves import Curve, Named
+from harvestocp.results.solution_data import SolutionData
 from harvestocp.version import __version__
 
 FORMAT = 1
@@ -23,7 +23,7 @@ _KIND = "harvestocp solution"
 _SERIES = ("states", "controls", "costates", "switching")
 
 
-def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
     document = {
         "kind": _KIND,
         "format": FORMAT,
@@ -57,8 +57,7 @@ def _stored(curve: Curve) -> dict[str, Any]:
     }
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Read what `Solution.save` wrote."""
+def read_solution(path: str | os.PathLike[str]) -> SolutionData:
     try:
         document = json.loads(decode(Path(path).expanduser().read_bytes()))
     except OSError as error:
@@ -81,7 +80,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         raise ModelError(f"'{path}' is damaged: {fault}. Solve the problem and save it again.") from None
 
 
-def _restored(document: dict[str, Any]) -> Solution:
+def _restored(document: dict[str, Any]) -> SolutionData:
     problem, t = from_tables(document["problem"]), np.array(document["t"], dtype=float)
     if t.ndim != 1 or len(t) < 2 or not (np.diff(t) > 0).all():
         raise ValueError("its times do not increase")
@@ -96,7 +95,7 @@ def _restored(document: dict[str, Any]) -> Solution:
     )
     if not checks or not all(own and all(arc.kind in KINDS for arc in own) for own in arcs.values()):
         raise ValueError("its arcs or its checks are incomplete")
-    return Solution(
+    return SolutionData(
         problem=problem,
         method=str(document["method"]),
         objective=float(document["objective"]),

@@ -1,1 +1,1 @@
-"""What follows from a model: Hamiltonian, costates, control laws, and the certificate."""
+"""What follows from a model in theory: its compiled form, scales, Hamiltonian and control laws."""

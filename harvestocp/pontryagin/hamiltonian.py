@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestocp.model.numbers import Array
-from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.kernel import SX, Kernel
-from harvestocp.pontryagin.system import Kinks, System
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import SX, Kernel
+from harvestocp.pontryagin.control_system import ControlSystem, Kinks
+from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
+
+NO_GRIP = 1e-9  # a control whose grip on a constraint is less, which is rounding, cannot hold it
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Hamiltonian:
     costate_rates: SX
 
 
-def hamiltonian(system: System, kinks: Kinks = "exact") -> Hamiltonian:
+def hamiltonian(system: ControlSystem, kinks: Kinks = "exact") -> Hamiltonian:
     def build() -> Hamiltonian:
         terms = system.terms(kinks)
         value = terms.payoff + ca.dot(system.costate, terms.rates)
@@ -35,59 +37,59 @@ def hamiltonian(system: System, kinks: Kinks = "exact") -> Hamiltonian:
     return system.once(("hamiltonian", kinks), build)
 
 
-def point_inputs(system: System) -> list[SX]:
+def point_inputs(system: ControlSystem) -> list[SX]:
     """The symbols that `Points` and then the parameters stand for."""
     return [system.t, system.x, system.costate, system.u, system.multiplier, system.p]
 
 
-def evaluate(instance: Instance, points: Points) -> dict[str, Array]:
+def evaluate(model: ScaledModel, points: Points) -> dict[str, Array]:
     """The Hamiltonian and its parts at the points. `pull` is the switching function as a pure number in [-1, 1]."""
-    system, sizes = instance.system, instance.sizes
-    found = system.once("pointwise", lambda: _pointwise(system))(*instance.admissible(points), instance.p)
+    system, scales = model.system, model.scales
+    found = system.once("pointwise", lambda: _pointwise(system))(*model.admissible(points), model.p)
     with np.errstate(all="ignore"):
-        found["pull"] = found["switching"] / (found["switching_terms"] + sizes.flow / sizes.control)
+        found["pull"] = found["switching"] / (found["switching_terms"] + scales.flow / scales.control)
     return found
 
 
-def unrest(instance: Instance, points: Points, prices: bool = True) -> Array:
+def distance_from_rest(model: ScaledModel, points: Points, prices: bool = True) -> Array:
     """How far each point is from a steady state. A stock that is all but gone may go on falling, but not rising.
 
     Without `prices` the costates are left out, as those of a direct solution are too rough to tell.
     """
-    sizes, found = instance.sizes, evaluate(instance, points)
+    scales, found = model.scales, evaluate(model, points)
     with np.errstate(all="ignore"):
-        rising = instance.system.logs & (found["working_rates"] > 0)
-        speeds = np.where(rising, found["working_rates"], np.abs(found["rates"]) / sizes.state)
+        rising = model.system.logs & (found["working_rates"] > 0)
+        speeds = np.where(rising, found["working_rates"], np.abs(found["rates"]) / scales.state)
         if prices:
-            speeds = np.maximum(speeds, np.abs(found["costate_rates"]) / (sizes.costate + np.abs(points.costate)))
-    return np.asarray(np.nan_to_num(speeds.max(axis=1) / sizes.rate, nan=np.inf))
+            speeds = np.maximum(speeds, np.abs(found["costate_rates"]) / (scales.costate + np.abs(points.costate)))
+    return np.asarray(np.nan_to_num(speeds.max(axis=1) / scales.rate, nan=np.inf))
 
 
-def influence(instance: Instance, points: Points) -> tuple[Array, Array]:
-    """How much each control can move the states or the value, as a pure number; and which constraints it can move.
+def influence(model: ScaledModel, points: Points) -> tuple[Array, Array]:
+    """Each control's *effect* on the states and the value, and its *grip* on each constraint, as pure numbers.
 
     The points must be in order of time: a change in a tiny stock counts for as much as that stock will yet grow.
-    The second, of shape (point, constraint, control), is dg/du, or that of dg/dt where g names no control.
+    The grip, of shape (point, constraint, control), is dg/du, or that of dg/dt where g names no control.
     """
-    system, sizes = instance.system, instance.sizes
+    system, scales = model.system, model.scales
     kernel = system.once("influence", lambda: _influence(system))
     x = np.maximum(points.x, 1e-300)
     comeback = np.where(system.logs, np.maximum.accumulate(x[::-1])[::-1] / x, 1.0)
-    found = kernel(*instance.admissible(points), instance.p, sizes.state / comeback)
+    found = kernel(*model.admissible(points), model.p, scales.state / comeback)
     with np.errstate(all="ignore"):
-        effect = sizes.control * (found["on_states"] / sizes.rate + found["on_value"] / sizes.flow)
-        per_time = np.where(system.path_controls.any(axis=1), 1.0, sizes.rate) * sizes.path
-        grip = found["on_constraints"] * sizes.control / per_time[:, None]
+        effect = scales.control * (found["on_states"] / scales.rate + found["on_value"] / scales.flow)
+        per_time = np.where(system.path_controls.any(axis=1), 1.0, scales.rate) * scales.path
+        grip = found["on_constraints"] * scales.control / per_time[:, None]
     return np.nan_to_num(effect + np.abs(grip).sum(axis=1), nan=1.0), np.nan_to_num(grip)
 
 
-def _switching_terms(system: System) -> SX:
+def _switching_terms(system: ControlSystem) -> SX:
     terms = system.terms()
     weights = ca.fabs(ca.vertcat(1, system.costate, system.multiplier))
     return ca.mtimes(ca.fabs(ca.jacobian(ca.vertcat(terms.payoff, terms.rates, terms.path), system.u)).T, weights)
 
 
-def _pointwise(system: System) -> Kernel:
+def _pointwise(system: ControlSystem) -> Kernel:
     terms, derived = system.terms(), hamiltonian(system)
     return Kernel(
         point_inputs(system),
@@ -104,13 +106,13 @@ def _pointwise(system: System) -> Kernel:
     )
 
 
-def _influence(system: System) -> Kernel:
-    terms, sizes = system.terms(), ca.SX.sym("sizes", system.n)
+def _influence(system: ControlSystem) -> Kernel:
+    terms, scales = system.terms(), ca.SX.sym("sizes", system.n)
     pure = ca.DM((~system.path_controls.any(axis=1)).astype(float))
     moved = terms.path + pure * ca.jtimes(terms.path, system.x, terms.rates) if system.path else terms.path
     return Kernel(
-        [*point_inputs(system), sizes],
-        on_states=ca.mtimes(ca.fabs(ca.jacobian(terms.rates, system.u)).T, 1 / sizes),
+        [*point_inputs(system), scales],
+        on_states=ca.mtimes(ca.fabs(ca.jacobian(terms.rates, system.u)).T, 1 / scales),
         on_value=system.once("switching terms", lambda: _switching_terms(system)),
         on_constraints=[ca.jacobian(moved, system.u)],
     )

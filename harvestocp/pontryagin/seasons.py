@@ -2,24 +2,27 @@
 
 import numpy as np
 
-from harvestocp.model.numbers import Array, Numbers
-from harvestocp.pontryagin.system import System
+from harvestocp.model.numbers import Numbers
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.discontinuities import find_jumps
+from harvestocp.pontryagin.control_system import ControlSystem
 
 _SAMPLES = 2**16 + 7  # off the round numbers at which seasons tend to turn
-_MOST_BREAKS = 5000
+_MOST_BREAKPOINTS = 5000  # more would not fit a mesh
+_TO_THE_LAST_BIT = 1e-20  # of the span, so that an early date is as sharp as a late one
 
 
-def breaks(system: System, numbers: Numbers, start: float, end: float) -> Array:
+def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
     """Every time strictly between `start` and `end` at which a condition on t changes its answer."""
     if not system.time_switches:
         return np.zeros(0)
     key = ("breaks", numbers.parameters.tobytes(), start, end)
-    if system.last_breaks[0] != key:
-        system.last_breaks = key, _locate(system, numbers, start, end)
-    return system.last_breaks[1]
+    if system.last_breakpoints[0] != key:
+        system.last_breakpoints = key, _locate(system, numbers, start, end)
+    return system.last_breakpoints[1]
 
 
-def _locate(system: System, numbers: Numbers, start: float, end: float) -> Array:
+def _locate(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
     equations = system.equations
     nodes = equations.tape.nodes
     parameters = dict(zip(equations.parameters, numbers.parameters))
@@ -33,20 +36,15 @@ def _locate(system: System, numbers: Numbers, start: float, end: float) -> Array
             rows.append(np.floor(margin) if nodes[index].op == "floor" else margin > 0)
         return np.nan_to_num(np.array(rows, dtype=float))
 
-    times = np.linspace(start, end, _SAMPLES)
-    seen = answers(times)
-    switch, index = np.nonzero(seen[:, 1:] != seen[:, :-1])
-    before, after, first = times[index], times[index + 1], seen[switch, index]
-    for _ in range(50):
-        middle = (before + after) / 2
-        same = answers(middle)[switch, np.arange(len(switch))] == first
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
-    found, apart = np.sort(after), 1e-10 * (end - start)
-    found = found[(np.diff(found, prepend=start) > apart) & (found < end - apart)]
-    return np.asarray(found[:_MOST_BREAKS])
+    def turns(before: Array, after: Array) -> Array:
+        changed = (answers(before) != answers(after)).any(axis=0)
+        # A condition that turns without end, such as one on sin(1/t), would double the work at each halving.
+        return np.asarray(changed & (np.cumsum(changed) <= _SAMPLES))
+
+    return find_jumps(turns, np.linspace(start, end, _SAMPLES), _TO_THE_LAST_BIT)[:_MOST_BREAKPOINTS]
 
 
-def with_breaks(edges: Array, times: Array) -> Array:
+def with_breakpoints(edges: Array, times: Array) -> Array:
     """A mesh that has the given times among its edges, and no sliver beside them."""
     if not len(times):
         return edges

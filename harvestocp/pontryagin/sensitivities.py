@@ -3,34 +3,35 @@
 import casadi as ca
 import numpy as np
 
-from harvestocp.model.numbers import Array
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel, column
+from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.ending import end_conditions, last_point, read_ending
-from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.kernel import Kernel, column
-from harvestocp.pontryagin.piecewise import gauss, split
-from harvestocp.pontryagin.seasons import breaks
-from harvestocp.pontryagin.system import System
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.objective import for_quadrature
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
+from harvestocp.pontryagin.transversality import end_conditions, last_point, terminal_conditions
 
 
-def sensitivities(instance: Instance, trajectory: Trajectory, touching: float) -> Array:
+def sensitivities(model: ScaledModel, trajectory: Trajectory, touching: float) -> Array:
     """Of the maximization. `touching` is how near a limit, as a share of its size, counts as being at it."""
-    system, discount, end = instance.system, instance.discount, float(trajectory.edges[-1])
+    system, discount, end = model.system, model.discount, float(trajectory.edges[-1])
     nodes, weights = gauss(8)
-    resolved = for_quadrature(instance, trajectory)
-    points = instance.admissible(resolved.at(nodes))
-    last = last_point(instance, trajectory)
-    ending = read_ending(instance, last, touching)
+    resolved = for_quadrature(model, trajectory)
+    points = model.admissible(resolved.at(nodes))
+    last = last_point(model, trajectory)
+    ending = terminal_conditions(model, last, touching)
     kernel = system.once("fixed sensitivities", lambda: _fixed(system))
-    fixed = {name: value[0] for name, value in kernel(*last, instance.p, ending.multipliers).items()}
+    fixed = {name: value[0] for name, value in kernel(*last, model.p, ending.multipliers).items()}
 
     def density(at: Points) -> tuple[Array, Array]:
         """The current value that a parameter adds per unit time, directly and through the limits; and the payoff."""
-        found = hamiltonian.evaluate(instance, at)
-        direct = system.once("sensitivities", lambda: _running(system))(*at, instance.p)["lagrangian"]
-        for side, limit in zip(("lower", "upper"), instance.limits):
-            held = np.abs(at.u - limit) <= touching * instance.sizes.control
+        found = hamiltonian.evaluate(model, at)
+        direct = system.once("sensitivities", lambda: _running(system))(*at, model.p)["lagrangian"]
+        for side, limit in zip(("lower", "upper"), model.limits):
+            held = np.abs(at.u - limit) <= touching * model.scales.control
             direct = direct + np.where(held, found["switching"], 0.0) @ fixed[side]
         return direct, found["payoff"]
 
@@ -39,12 +40,10 @@ def sensitivities(instance: Instance, trajectory: Trajectory, touching: float) -
         discounted = (np.diff(resolved.edges)[:, None] * weights).ravel() * np.exp(-discount * points.t[:, 0])
         total = discounted @ (direct - points.t * payoff * fixed["discount"])
         total += trajectory(np.zeros(1)).costate[0, : len(fixed["initial"])] @ fixed["initial"]
-        total += _moving_dates(instance, trajectory)
+        total += _moving_dates(model, trajectory)
         if not trajectory.endless:
-            horizon = fixed["longest"] * (end >= instance.numbers.longest * (1 - touching))
-            horizon = (
-                horizon if horizon.any() else fixed["shortest"] * (end <= instance.numbers.shortest * (1 + touching))
-            )
+            horizon = fixed["longest"] * (end >= model.numbers.longest * (1 - touching))
+            horizon = horizon if horizon.any() else fixed["shortest"] * (end <= model.numbers.shortest * (1 + touching))
             at_end = fixed["terminal"] - end * ending.terminal * fixed["discount"] + ending.horizon_value * horizon
             total += np.exp(-discount * end) * at_end
         elif discount:
@@ -55,37 +54,28 @@ def sensitivities(instance: Instance, trajectory: Trajectory, touching: float) -
     return np.asarray(total)
 
 
-def for_quadrature(instance: Instance, trajectory: Trajectory) -> Trajectory:
-    """On a mesh fine enough for the discount factor, which a steady state's long intervals are not."""
-    spans = np.diff(trajectory.edges) * abs(instance.discount)
-    spans[trajectory.edges[:-1] * instance.discount > 50] = 0
-    return (
-        trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / 2, 5000)))) if spans.max() > 2 else trajectory
-    )
-
-
-def _moving_dates(instance: Instance, trajectory: Trajectory) -> Array:
+def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
     """Moving a date, such as the opening of a season, trades the Hamiltonian after it for that before."""
-    system = instance.system
-    dates = breaks(system, instance.numbers, 0.0, float(trajectory.edges[-1]))
+    system = model.system
+    dates = breakpoints(system, model.numbers, 0.0, float(trajectory.edges[-1]))
     if not len(dates):
-        return np.zeros(len(instance.p))
+        return np.zeros(len(model.p))
     hair = 1e-9 * trajectory.edges[-1]
-    before, after = (hamiltonian.evaluate(instance, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
-    found = system.once("dates", lambda: _dates(system))(dates[:, None], instance.p)
+    before, after = (hamiltonian.evaluate(model, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
+    found = system.once("dates", lambda: _dates(system))(dates[:, None], model.p)
     turning = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf).argmin(axis=1)
     each = np.arange(len(dates))
     shifts = -found["by_parameter"][each, turning] / found["by_time"][each, turning, None]
-    return np.asarray(np.exp(-instance.discount * dates) @ ((before - after) * shifts))
+    return np.asarray(np.exp(-model.discount * dates) @ ((before - after) * shifts))
 
 
-def _running(system: System) -> Kernel:
+def _running(system: ControlSystem) -> Kernel:
     return Kernel(
         hamiltonian.point_inputs(system), lagrangian=ca.gradient(hamiltonian.hamiltonian(system).lagrangian, system.p)
     )
 
 
-def _fixed(system: System) -> Kernel:
+def _fixed(system: ControlSystem) -> Kernel:
     equations, terms, conditions = system.equations, system.terms(), end_conditions(system)
     multipliers = ca.SX.sym("multipliers", conditions.numel())
 
@@ -105,7 +95,7 @@ def _fixed(system: System) -> Kernel:
     )
 
 
-def _dates(system: System) -> Kernel:
+def _dates(system: ControlSystem) -> Kernel:
     nodes, margins = system.terms().nodes, []
     for index in system.time_switches:
         op, places, _ = system.equations.tape.nodes[index]

@@ -4,9 +4,11 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from harvestocp.model.numbers import Array
-from harvestocp.pontryagin.piecewise import Piecewise, times_in
-from harvestocp.pontryagin.system import System
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import Piecewise, times_in
+from harvestocp.pontryagin.control_system import ControlSystem
 
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
 
@@ -31,9 +33,25 @@ class Trajectory:
     `objective` is that of the maximization. A trajectory whose curves have a drift goes on for ever.
     """
 
-    system: System
+    system: ControlSystem
     curves: Piecewise
     objective: float
+
+    @classmethod
+    def of(
+        cls,
+        system: ControlSystem,
+        z: Piecewise,
+        u: Piecewise,
+        objective: float = 0.0,
+        costates: Piecewise | None = None,
+    ) -> "Trajectory":
+        """From its parts, on one mesh. The multipliers are zero, and so are the costates unless given."""
+
+        def zeros(columns: int) -> Piecewise:
+            return Piecewise(z.edges, np.zeros((len(z.edges) - 1, 1, columns)))
+
+        return cls(system, Piecewise.beside(z, costates or zeros(system.n), u, zeros(len(system.path))), objective)
 
     @property
     def edges(self) -> Array:

@@ -10,15 +10,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestocp.model.numbers import Array
-from harvestocp.pontryagin.instance import Instance
-from harvestocp.pontryagin.kernel import Kernel
-from harvestocp.pontryagin.system import System
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import BufferedCall, Kernel
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE
 
 
 @dataclass(frozen=True, eq=False)
-class Forward:
+class ForwardPass:
     """`merit` is the objective less the price of missing the final conditions."""
 
     u: Array
@@ -32,79 +32,63 @@ class Forward:
 class Passes:
     """The control is constant on each step. Final conditions enter by the method of multipliers."""
 
-    def __init__(self, instance: Instance, edges: Array, substeps: int) -> None:
-        self.instance, self.edges, self.substeps = instance, edges, substeps
-        system, count = instance.system, len(edges) - 1
+    def __init__(self, model: ScaledModel, edges: Array, substeps: int) -> None:
+        self.model, self.edges, self.substeps = model, edges, substeps
+        system, count = model.system, len(edges) - 1
         step, back = system.once(("sweep steps", substeps), lambda: _steps(system, substeps))
-        self._forward, self._backward = step.mapaccum(count), back.mapaccum(count)
+        self._forward, self._backward = BufferedCall(step.mapaccum(count)), BufferedCall(back.mapaccum(count))
         self._ending = system.once("sweep ending", lambda: _ending(system))
-        self._fixed = np.column_stack([edges[:-1], np.diff(edges), np.tile(instance.p, (count, 1))])
+        self._fixed = np.column_stack([edges[:-1], np.diff(edges), np.tile(model.p, (count, 1))])
         self._reversed = np.ascontiguousarray(self._fixed[::-1])
-        self.discounts = np.exp(-instance.discount * edges)
+        self.discounts = np.exp(-model.discount * edges)
         self.multipliers = np.zeros(len(system.final))
-        self.penalty = 3 * float(np.mean(instance.sizes.costate * instance.sizes.state))
+        self.penalty = 3 * float(np.mean(model.scales.costate * model.scales.state))
 
-    def forward(self, u: Array) -> Forward:
-        instance, system = self.instance, self.instance.system
-        start = system.to_working(instance.start)
-        later, payoffs = _call(self._forward, start, u, self._fixed)
+    def forward(self, u: Array) -> ForwardPass:
+        model, system = self.model, self.model.system
+        start = system.to_working(model.start)
+        later, payoffs = self._forward(start, u, self._fixed)
         z = np.vstack([start, later.reshape(len(u), -1)])
-        end = {k: v[0] for k, v in self._ending(self.edges[-1], system.to_states(z[-1]), instance.p).items()}
-        excess = end["final"] / instance.sizes.final
+        end = {k: v[0] for k, v in self._ending(self.edges[-1], system.to_states(z[-1]), model.p).items()}
+        excess = end["final"] / model.scales.final
         prices = self.prices(excess)
         objective = float(self.discounts[:-1] @ payoffs + self.discounts[-1] * end["terminal"][0])
         fine = float(prices @ prices - self.multipliers @ self.multipliers) / (2 * self.penalty)
         merit = objective - self.discounts[-1] * fine
-        costate = end["terminal_x"] - (prices / instance.sizes.final) @ end["final_x"]
-        return Forward(u, z, objective, merit if np.isfinite(merit + z.sum()) else -np.inf, excess, costate)
+        costate = end["terminal_x"] - (prices / model.scales.final) @ end["final_x"]
+        return ForwardPass(u, z, objective, merit if np.isfinite(merit + z.sum()) else -np.inf, excess, costate)
 
-    def scale(self, run: Forward) -> float:
+    def scale(self, run: ForwardPass) -> float:
         """What a change in the objective is measured against, even if the objective is zero."""
-        return max(abs(run.objective), 1e-4 * self.instance.sizes.value)
+        return max(abs(run.objective), 1e-4 * self.model.scales.value)
 
     def prices(self, excess: Array) -> Array:
         prices = self.multipliers + self.penalty * excess
-        return np.where(self.instance.system.final_equal, prices, np.maximum(prices, 0.0))
+        return np.where(self.model.system.final_equal, prices, np.maximum(prices, 0.0))
 
-    def miss(self, run: Forward) -> float:
+    def miss(self, run: ForwardPass) -> float:
         """How far the final conditions are from being met, or from being paid for only where they bind."""
         return float(self.misses(run).max(initial=0.0))
 
-    def misses(self, run: Forward) -> Array:
-        slack_allowed = np.where(self.instance.system.final_equal, -np.inf, -self.multipliers / self.penalty)
+    def misses(self, run: ForwardPass) -> Array:
+        slack_allowed = np.where(self.model.system.final_equal, -np.inf, -self.multipliers / self.penalty)
         return np.asarray(np.abs(np.maximum(run.excess, slack_allowed)))
 
-    def backward(self, run: Forward) -> tuple[Array, Array]:
+    def backward(self, run: ForwardPass) -> tuple[Array, Array]:
         """The mean switching function on each step, and the costates of z at the edges."""
-        system = self.instance.system
+        system = self.model.system
         last = run.final_costate * np.where(system.logs, system.to_states(run.z[-1]), 1.0)
-        earlier, switching = _call(self._backward, last, run.z[-2::-1], run.u[::-1], self._reversed)
-        return switching.reshape(run.u.shape)[::-1], np.vstack([earlier.reshape(len(run.u), -1)[::-1], last])
+        earlier, switching = self._backward(last, run.z[-2::-1], run.u[::-1], self._reversed)
+        return switching.reshape(run.u.shape)[::-1].copy(), np.vstack([earlier.reshape(len(run.u), -1)[::-1], last])
 
 
-def _call(function: Any, *arguments: Array) -> list[Array]:
-    buffer, run = function.buffer()
-    inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-    outputs = [np.empty(function.nnz_out(index)) for index in range(function.n_out())]
-    for index, values in enumerate(inputs):
-        buffer.set_arg(index, values.data)
-    for index, values in enumerate(outputs):
-        buffer.set_res(index, values.data)
-    run()
-    return outputs
-
-
-def _steps(system: System, substeps: int) -> tuple[Any, Any]:
+def _steps(system: ControlSystem, substeps: int) -> tuple[Any, Any]:
     terms = system.terms()
     start, width, later = ca.SX.sym("start"), ca.SX.sym("width"), ca.SX.sym("later", system.n)
-    model = ca.Function(
-        "model", [system.t, system.z, system.u, system.p], system.in_working(terms.working_rates, terms.payoff)
-    )
 
     def slope(share: float, y: Any) -> Any:
         elapsed = width * min(max(share / substeps, INSIDE), 1 - INSIDE)
-        rates, payoff = model(start + elapsed, y[:-1], system.u, system.p)
-        return width / substeps * ca.vertcat(rates, ca.exp(-terms.discount * elapsed) * payoff)
+        return width / substeps * system.rates_and_payoff(start + elapsed, y[:-1], system.u, elapsed)
 
     y = ca.vertcat(system.z, 0)
     for index in range(substeps):
@@ -123,7 +107,7 @@ def _steps(system: System, substeps: int) -> tuple[Any, Any]:
     )
 
 
-def _ending(system: System) -> Kernel:
+def _ending(system: ControlSystem) -> Kernel:
     terms = system.terms()
     return Kernel(
         [system.t, system.x, system.p],

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.clock import Clock
-from harvestocp.model.numbers import Array
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.trajectory import Points
 from harvestocp.settings import Sweep
-from harvestocp.sweep.passes import Forward, Passes
+from harvestocp.sweep.passes import ForwardPass, Passes
 
 _MET = 1e-6  # of a final condition
 _FEWEST_PASSES = 300  # the objective settles long before the junctions do
@@ -29,16 +29,16 @@ class Iteration:
     """`run` is the latest usable iterate; `trouble` stays empty only if the sweep converged."""
 
     passes: Passes
-    run: Forward
+    run: ForwardPass
     settings: Sweep
     clock: Clock
     history: list[Pass] = field(default_factory=list)
     trouble: str = ""
 
-    def accept(self, run: Forward) -> None:
-        change = float((np.abs(run.u - self.run.u) / self.passes.instance.sizes.control).max())
+    def accept(self, run: ForwardPass) -> None:
+        change = float((np.abs(run.u - self.run.u) / self.passes.model.scales.control).max())
         self.run = run
-        self.history.append(Pass(self.passes.instance.system.equations.sense * run.objective, change))
+        self.history.append(Pass(self.passes.model.equations.sense * run.objective, change))
 
     def may_go_on(self, default: int) -> bool:
         if self.clock.left <= 0:
@@ -58,12 +58,12 @@ class Iteration:
 
     def limited(self, u: Array, near: Array) -> Array:
         """Within the limits, and only part of the way from `near` to a steep one."""
-        instance = self.passes.instance
-        lower, upper = instance.limits
+        model = self.passes.model
+        lower, upper = model.limits
         lower = np.where(
-            instance.steep[0], np.maximum(lower + 0.3 * (near - lower), lower + 1e-12 * instance.sizes.control), lower
+            model.steep[0], np.maximum(lower + 0.3 * (near - lower), lower + 1e-12 * model.scales.control), lower
         )
-        return np.clip(u, lower, np.where(instance.steep[1], upper - 0.3 * (upper - near), upper))
+        return np.clip(u, lower, np.where(model.steep[1], upper - 0.3 * (upper - near), upper))
 
 
 def projected(state: Iteration) -> None:
@@ -71,7 +71,7 @@ def projected(state: Iteration) -> None:
 
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
-    passes, sizes = state.passes, state.passes.instance.sizes
+    passes, scales = state.passes, state.passes.model.scales
     step, momentum, previous = 0.3, 1.0, state.run.u
     first, priced, last_miss = len(state.history), 0, math.inf
     while state.may_go_on(20_000):
@@ -84,7 +84,7 @@ def projected(state: Iteration) -> None:
         if not np.isfinite(switching).all():
             state.trouble = "the costates overflowed"
             return
-        if count % 25 == 0 or passes.instance.steep.any():
+        if count % 25 == 0 or passes.model.steep.any():
             resistance = _resistance(passes, ahead, costates)
         trial, step = _backtracked(state, ahead, switching, resistance, 1.05 * step)
         previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
@@ -92,7 +92,7 @@ def projected(state: Iteration) -> None:
         miss = passes.miss(trial)
         if miss > _MET / 10 and count - priced >= 20:
             if miss > max(0.7 * last_miss, 1e-3):
-                if passes.penalty > 1e4 * sizes.value:
+                if passes.penalty > 1e4 * scales.value:
                     state.trouble = "no penalty brought the path to its end conditions"
                     break
                 passes.penalty *= 2
@@ -105,27 +105,27 @@ def projected(state: Iteration) -> None:
                 return
     if passes.miss(state.run) > 1e-3:
         worst = int(passes.misses(state.run).argmax())
-        state.trouble += f", and it still missed '{passes.instance.system.final[worst].label}'"
+        state.trouble += f", and it still missed '{passes.model.system.final[worst].label}'"
 
 
-def _resistance(passes: Passes, run: Forward, costates: Array) -> Array:
+def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
     """The switching function that should move a control by one unit, at each step.
 
     It is small where the control has little effect, as has a tax on a dwindling fleet, and large where H is curved.
     """
-    instance, points = passes.instance, _midway(passes, run, costates)
-    effect = np.clip(hamiltonian.influence(instance, points)[0], 1e-6, 1.0)
-    curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(instance, points)["curvature"]))
-    return np.asarray(effect * instance.sizes.flow / instance.sizes.control**2 + curvature)
+    model, points = passes.model, _midway(passes, run, costates)
+    effect = np.clip(hamiltonian.influence(model, points)[0], 1e-6, 1.0)
+    curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(model, points)["curvature"]))
+    return np.asarray(effect * model.scales.flow / model.scales.control**2 + curvature)
 
 
 def _backtracked(
-    state: Iteration, start: Forward, switching: Array, resistance: Array, step: float
-) -> tuple[Forward, float]:
+    state: Iteration, start: ForwardPass, switching: Array, resistance: Array, step: float
+) -> tuple[ForwardPass, float]:
     """The longest step, by halving, that gains what its slope promises."""
     passes = state.passes
     weights = (np.diff(passes.edges) * passes.discounts[:-1])[:, None]
-    rounding = 1e-14 * (passes.instance.sizes.value + abs(start.merit))
+    rounding = 1e-14 * (passes.model.scales.value + abs(start.merit))
     for _ in range(50):
         trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
         moved = trial.u - start.u
@@ -151,19 +151,19 @@ def textbook(state: Iteration) -> None:
             return
         state.accept(trial)
         change = np.abs(trial.u - before.u).sum(axis=0) / (
-            np.abs(trial.u).sum(axis=0) + 1e-9 * passes.instance.sizes.control
+            np.abs(trial.u).sum(axis=0) + 1e-9 * passes.model.scales.control
         )
         if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
             return
         if change.max() <= 1e-2 * relaxation * min(passes.miss(trial), 0.1):
             secant.reprice(trial.excess)
             state.run = passes.forward(trial.u)
-    lower, upper = passes.instance.limits
+    lower, upper = passes.model.limits
     undecided = (
         np.minimum(state.run.u - lower, upper - state.run.u) > 1e-3 * (upper - lower)
-    ) & passes.instance.system.linear
+    ) & passes.model.system.linear
     if undecided.any():
-        name = passes.instance.system.equations.controls[int(undecided.sum(axis=0).argmax())]
+        name = passes.model.equations.controls[int(undecided.sum(axis=0).argmax())]
         state.trouble += (
             f". '{name}' enters the Hamiltonian linearly and keeps jumping between its limits, "
             "as it must on a singular "
@@ -183,7 +183,7 @@ class _Secant:
         passes.penalty *= 1e-12
 
     def reprice(self, excess: Array) -> None:
-        prices, equal = self.passes.multipliers, self.passes.instance.system.final_equal
+        prices, equal = self.passes.multipliers, self.passes.model.system.final_equal
         if self.last and (moved := prices - self.last[0]).any():
             earlier = self.last[1]
             if np.linalg.norm(excess) < 0.9 * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
@@ -201,21 +201,21 @@ class _Secant:
 
 
 def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:
-    instance, run = state.passes.instance, state.run
-    lower, upper = instance.limits
-    u = np.where(instance.system.linear & (switching != 0), np.where(switching > 0, upper, lower), run.u)
-    for _ in range(0 if instance.system.linear.all() else 40):
-        found = hamiltonian.evaluate(instance, _midway(state.passes, run, costates)._replace(u=u))
-        uphill = np.sign(found["switching"]) * instance.sizes.control
+    model, run = state.passes.model, state.run
+    lower, upper = model.limits
+    u = np.where(model.system.linear & (switching != 0), np.where(switching > 0, upper, lower), run.u)
+    for _ in range(0 if model.system.linear.all() else 40):
+        found = hamiltonian.evaluate(model, _midway(state.passes, run, costates)._replace(u=u))
+        uphill = np.sign(found["switching"]) * model.scales.control
         step = np.nan_to_num(np.where(found["curvature"] < 0, -found["switching"] / found["curvature"], uphill))
-        u, before = np.where(instance.system.linear, u, state.limited(u + step, u)), u
-        if (np.abs(u - before) < 1e-12 * instance.sizes.control).all():
+        u, before = np.where(model.system.linear, u, state.limited(u + step, u)), u
+        if (np.abs(u - before) < 1e-12 * model.scales.control).all():
             break
     return u
 
 
-def _midway(passes: Passes, run: Forward, costates: Array) -> Points:
-    system = passes.instance.system
+def _midway(passes: Passes, run: ForwardPass, costates: Array) -> Points:
+    system = passes.model.system
     t, z, of_z = ((values[1:] + values[:-1]) / 2 for values in (passes.edges[:, None], run.z, costates))
     x = system.to_states(z)
     costate = of_z / np.where(system.logs, np.maximum(x, 1e-300), 1.0)

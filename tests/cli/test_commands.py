@@ -111,7 +111,7 @@ def test_bad_input_ends_with_status_2_and_a_message(run, line, words):
 
 @pytest.mark.parametrize("flags", ["--plot no/such.png", "--plot a.doc", "--csv .", "--save a --csv a"])
 def test_a_bad_output_path_is_reported_before_the_solve(run, flags, monkeypatch):
-    monkeypatch.setattr("harvestocp.solving.solve_ocp", pytest.fail)
+    monkeypatch.setattr("harvestocp.solve_ocp", pytest.fail)
     assert flags.split()[-1] in run(f"solve schaefer {flags}", status=2)
     assert list(Path().iterdir()) == []
 

@@ -60,9 +60,9 @@ def test_ctrl_c_keeps_the_finished_points_of_a_scan(jobs, tmp_path):
 def test_ctrl_c_is_not_lost_while_a_library_loads():
     script = """
 import os, signal, time
-from harvestocp.interrupts import ctrl_c_deferred
+from harvestocp.numerics.signals import InterruptGuard
 signal.signal(signal.SIGINT, signal.default_int_handler)
-with ctrl_c_deferred():
+with InterruptGuard(held=True):
     try:
         os.kill(os.getpid(), signal.SIGINT)
         time.sleep(0.1)

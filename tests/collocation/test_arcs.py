@@ -19,9 +19,10 @@ from support import (
 )
 
 import harvestocp as ho
-from harvestocp.clock import Clock
-from harvestocp.collocation.exact import Attempt, ExactSearch
-from harvestocp.pontryagin.structure import FREE, LOWER, UPPER, Event, Structure
+from harvestocp.collocation.arcs.extremal import Extremal
+from harvestocp.collocation.arcs.structure_search import StructureSearch
+from harvestocp.numerics.clock import Clock
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure, Event
 
 
 def verified(problem):
@@ -167,9 +168,11 @@ def test_the_direct_solution_is_returned_unverified_when_the_exact_solve_is_off(
     ],
 )
 def test_a_wrong_structure_is_repaired(events):
-    answer = ho.solve_ocp(reference_problem("warming"), ho.Collocation(starts=1))._restart
-    wrong = Structure.of(np.array([UPPER]), [Event(time, {0: mode}) for time, mode in events], 150.0).but(binding=(0,))
-    repaired = ExactSearch(answer.instance, Clock()).run([Attempt(wrong, answer.trajectory)])
+    optimum = ho.solve_ocp(reference_problem("warming"), ho.Collocation(starts=1))._restart
+    wrong = ArcStructure.of(np.array([UPPER]), [Event(time, {0: mode}) for time, mode in events], 150.0).but(
+        binding=(0,)
+    )
+    repaired = StructureSearch(optimum.model, Clock()).run([Extremal(wrong, optimum.trajectory)])
     assert [arc.start for arc in repaired.arcs[0][1:]] == pytest.approx(
         [0.68973014, 0.92041573, 143.5149475, 147.93116699], abs=1e-6
     )

@@ -8,16 +8,17 @@ import pytest
 from support import schaefer
 
 import harvestocp as ho
-from harvestocp.clock import Clock
-from harvestocp.collocation.direct import DirectSolver, Effort
-from harvestocp.pontryagin.trial import first_guess
+from harvestocp.collocation.direct.solver import DirectSolver, SolveOptions
+from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.simulation.initial_guess import initial_guess
 
 
 def observed_order(problem, exact, degree, meshes):
-    instance, seed = first_guess(problem)
-    solver = DirectSolver(instance, degree, Clock())
+    model, seed = initial_guess(compile_model(problem))
+    solver = DirectSolver(model, degree, Clock())
     errors = [
-        abs(solver.solve(np.linspace(0, problem.horizon, n + 1), seed, Effort(0.1, 1e-13)).objective - exact)
+        abs(solver.solve(np.linspace(0, problem.horizon, n + 1), seed, SolveOptions(0.1, 1e-13)).objective - exact)
         for n in meshes
     ]
     return math.log2(errors[0] / errors[1])

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harvestocp import ModelError
-from harvestocp.model.formula import parse
-from harvestocp.model.tape import Tape
-from harvestocp.model.typeset import as_text
+from harvestocp.model.formulas.parser import parse
+from harvestocp.model.formulas.tape import Tape
+from harvestocp.model.formulas.typesetting import as_text
 
 
 def value(text, **names):

@@ -5,7 +5,7 @@ import pytest
 from support import REFERENCES, kinds, reference_problem, schaefer, solved, switches
 
 import harvestocp as ho
-from harvestocp.analysis.comparison import compare
+from harvestocp.studies.cross_validation import compare
 
 PAPERS = ["schaefer", "prey_harvest", "two_efforts", "warming", "reserve_taxes", "lotka_fishing", "commercial_fishery"]
 REGULATOR = ho.Problem(states={"x": ho.State("u", 1)}, controls={"u": ho.Control()}, minimize="x^2 + u^2", horizon=1)

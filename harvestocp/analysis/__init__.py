@@ -1,1 +1,0 @@
-"""Simulation, equilibria, reference points, bifurcations, cross-validation and scans."""

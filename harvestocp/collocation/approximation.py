@@ -1,0 +1,139 @@
+"""Where the exact solve does not apply: the direct solution, refined, with what its controls really earn."""
+
+import contextlib
+import dataclasses
+
+import numpy as np
+
+from harvestocp.collocation.direct import diagnosis
+from harvestocp.collocation.direct.mesh import pieces_for, state_errors
+from harvestocp.collocation.direct.mesh_refinement import SHARP_ENOUGH, refined_mesh
+from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
+from harvestocp.collocation.direct.solver import DirectSolution, SolveOptions
+from harvestocp.errors import SolveError
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.ode import BlowUp
+from harvestocp.numerics.piecewise import split
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.scaling import rescaled
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.integration import integrate_policy
+from harvestocp.structure.active_sets import ActiveSets, read_active_sets
+from harvestocp.structure.arc_structure import FREE
+from harvestocp.structure.classification import approximate_arcs
+from harvestocp.verification.certify import certify
+from harvestocp.verification.optimum import Optimum
+
+_WORK = 1_200_000
+_MOST_INTERVALS = 2500
+_GAIN = 2e-7  # refinement stops once it adds less than this share to the objective
+
+
+def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.inf) -> DirectSolution:
+    """Refine the mesh, then shrink the smoothing of kinks, while the objective rises and the budget lasts."""
+    solver, kinked = windows.solver, bool(windows.solver.model.system.kinks)
+    windows = windows.on_clock(solver.clock.within(0.6 * solver.clock.left))
+    tolerance = 2e-5 if kinked else 2e-6
+
+    def finer_mesh() -> Array | None:
+        edges = refined_mesh(solver, direct, tolerance, not windows.single, until)
+        if len(edges) > _MOST_INTERVALS:
+            edges = split(
+                direct.edges, pieces_for(state_errors(solver.model, direct.trajectory), tolerance, solver.degree + 1)
+            )
+        return edges if len(direct.edges) < len(edges) <= _MOST_INTERVALS else None
+
+    def improve(edges: Array, smoothing: float) -> bool | None:
+        """Whether the objective moved by enough to matter; None if the solve failed."""
+        nonlocal direct
+        windows.solver.clock.check(f"refining on {len(edges) - 1} intervals")
+        for barrier in (1e-5, 1e-3):
+            if (found := windows.solve(edges, direct.trajectory, SolveOptions(barrier, 1e-10, 300, smoothing))).solved:
+                diagnosis.refuse_runaway(solver, found)
+                doubt = 1e-6 + 10 * state_errors(solver.model, direct.trajectory).max() + kinked * direct.smoothing
+                if found.objective < direct.objective - doubt * solver.model.scales.value:
+                    continue  # a finer mesh can only do better, so IPOPT stopped short
+                change, direct = abs(found.objective - direct.objective), found
+                return change > _GAIN * max(abs(found.objective), 1e-4 * solver.model.scales.value)
+        return None
+
+    with contextlib.suppress(OutOfTime):
+        spent, quiet, smoothing = solver.work[0], 0, direct.smoothing
+        while quiet < 2 and solver.work[0] - spent < _WORK and (edges := finer_mesh()) is not None:
+            smoothing = min(smoothing, max(smoothing / 2, SHARP_ENOUGH))
+            moved = improve(edges, smoothing)
+            quiet = 2 if moved is None else 0 if moved else quiet + 1
+        while (
+            kinked
+            and windows.single
+            and smoothing > 1e-7
+            and solver.work[0] - spent < 2 * _WORK
+            and improve(direct.edges, smoothing := smoothing / 2.5)
+        ):
+            pass
+    return direct
+
+
+def approximate(
+    windows: RecedingHorizon,
+    direct: DirectSolution,
+    reason: str,
+    trajectory: Trajectory | None = None,
+    final_costate: Array | None = None,
+) -> Optimum:
+    """The direct solution's controls with what they really earn. It is never verified."""
+    solver = windows.solver
+    trajectory = trajectory or direct.trajectory
+    model = rescaled(solver.model, trajectory)
+    sets = read_active_sets(model, trajectory, solver.degree)
+    arcs, trajectory = approximate_arcs(model, trajectory, sets), _at_rest_where_idle(model, trajectory, sets)
+    notes: tuple[str, ...] = ()
+    try:
+        earned = integrate_policy(
+            model,
+            trajectory,
+            direct.final_costate if final_costate is None else final_costate,
+            Clock(float(np.clip(solver.clock.left, 2.0, 15.0 if model.system.has_jumps else np.inf))),
+        )
+        drift = np.abs(earned(trajectory.edges).x - trajectory(trajectory.edges).x) / model.scales.state
+        followed = (windows.resimulated and not windows.single) or max(drift.mean(axis=0).max(), drift[-1].max()) < 0.02
+    except BlowUp:
+        followed = False
+    except OutOfTime:
+        if not model.system.has_jumps:
+            raise
+        raise SolveError(
+            "the best policy seems to hold a state just where a rate jumps, and the model then has no single path. "
+            "Put a limit on that state, or a steep smooth function such as tanh, in place of the jump."
+        ) from None
+    if not followed:
+        earned = trajectory
+        notes = (
+            "This path is unstable: carried out blindly, the controls drift away from it. The states and the objective "
+            "are those of the plan, which takes feedback on the states to follow.",
+        )
+    if not followed and not _resolved(solver.model, trajectory):
+        raise diagnosis.failure(solver, dataclasses.replace(direct, status="Unresolved"))
+    return Optimum(model, earned, arcs, certify(model, earned, arcs, inexact=reason), notes=notes)
+
+
+def _resolved(model: ScaledModel, trajectory: Trajectory) -> bool:
+    """Whether the plan obeys the dynamics at least piece by piece, and stays clear of a blow-up."""
+    x = np.abs(trajectory.at(np.array([1.0])).x)
+    usual = np.diff(trajectory.edges) @ x / trajectory.edges[-1]
+    return bool(state_errors(model, trajectory).max() < 1e-3 and (x.max(axis=0) <= 1e3 * usual).all())
+
+
+def _at_rest_where_idle(model: ScaledModel, trajectory: Trajectory, sets: ActiveSets) -> Trajectory:
+    """IPOPT lets a control without effect wander toward the middle of its range. Leave it at its last limit."""
+    system, coefficients = model.system, trajectory.curves.coefficients.copy()
+    modes = sets.modes[:, : system.m]
+    effect = hamiltonian.influence(model, trajectory.at(np.array([0.5])))[0]
+    interval, control = np.nonzero(sets.idle & (effect < 1e-7) & (modes != FREE) & system.linear)
+    coefficients[interval, :, 2 * system.n + control] = 0.0
+    coefficients[interval, 0, 2 * system.n + control] = np.array(model.limits)[
+        (modes[interval, control] + 1) // 2, control
+    ]
+    return dataclasses.replace(trajectory, curves=dataclasses.replace(trajectory.curves, coefficients=coefficients))

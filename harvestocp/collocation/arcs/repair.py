@@ -1,0 +1,209 @@
+"""Mending a wrong arc structure. Newton's method can converge on one, and the signs and limits then show where."""
+
+import dataclasses
+
+import numpy as np
+
+from harvestocp.collocation.arcs.extremal import Extremal
+from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.linear_algebra import independent_rows
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.transversality import end_equalities, end_scales, last_point, terminal_conditions
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
+
+_SHARES = np.linspace(0, 1, 9)
+_NOISE = 3e-8
+
+
+def with_ending(model: ScaledModel, structure: ArcStructure, guess: Trajectory, touching: float = 1e-5) -> ArcStructure:
+    """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits."""
+    numbers, system = model.numbers, model.system
+    ending = terminal_conditions(model, last_point(model, guess))
+    touched = ending.excess > -touching
+    touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(system.state_only, dtype=int)] == 1
+    limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
+    pinned = abs(limit - structure.end) < 1e-5 * structure.end
+    return structure.but(
+        binding=_independent(model, ending.gradients, touched),
+        end_pinned=pinned,
+        end=limit if pinned else structure.end,
+    )
+
+
+def _independent(model: ScaledModel, gradients: Array, touched: Array) -> tuple[int, ...]:
+    equal = end_equalities(model.system)
+    order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
+    return tuple(sorted(order[independent_rows(gradients[order], 1e-8)].tolist()))
+
+
+def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> ArcStructure:
+    """Between two dates on which a control does nothing at all, as in a closed season, it is at its lower limit."""
+    if not model.system.time_switches:
+        return structure
+    dates = structure.times[structure.pinned]
+    effect = hamiltonian.influence(model, guess((dates[1:] + dates[:-1]) / 2))[0]
+    for span, control in np.argwhere((effect == 0) & model.system.linear & np.isfinite(model.limits[0])).tolist():
+        structure = structure.with_arc({control: LOWER}, dates[span], dates[span + 1])
+    return structure
+
+
+def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
+    """Structures to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
+    structure, trajectory = extremal.structure, extremal.trajectory
+    system, scales, m = model.system, model.scales, model.system.m
+    points = trajectory.at(_SHARES)
+    found = hamiltonian.evaluate(model, points)
+    middles = (trajectory.edges[1:] + trajectory.edges[:-1]) / 2
+    modes = np.repeat(structure.modes[structure.phase_at(middles)], len(_SHARES), axis=0)
+    controls, active, sides = np.split(modes, [m, m + len(system.path)], axis=1)
+    lower, upper = model.limits
+    beyond = np.maximum(lower - points.u, points.u - upper) / scales.control
+    force = points.multiplier * scales.path / scales.flow
+    faults = np.hstack([
+        np.where(controls == FREE, beyond * ~model.steep.any(axis=0), -controls * found["pull"]),
+        np.where(active == 1, -force, found["path"] / scales.path) * ~system.path_equal,
+        -sides * (found["margins"] / scales.margin)[:, : system.stated_kinks],
+    ])  # fmt: skip
+    noise = max(_NOISE, 10 * extremal.errors.max())
+    times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
+    times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
+    ends = _ending_repair(model, extremal)
+    mended = [ends or structure] * 3
+    for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
+        for first, last in runs_of(np.column_stack([faults[:, item] > 0, modes[:, item]])):
+            worst = first + int(faults[first:last, item].argmax())
+            if faults[worst, item] <= noise or (ends and item >= m and last == len(times) == worst + 1):
+                continue
+            start = (
+                times[first]
+                if first == 0 or modes[first - 1, item] != modes[first, item]
+                else (times[first - 1] + times[first]) / 2
+            )
+            end = (
+                times[last - 1]
+                if last == len(times) or modes[last, item] != modes[first, item]
+                else (times[last - 1] + times[last]) / 2
+            )
+            grip = hamiltonian.influence(model, points.take(slice(worst, worst + 1)))[1][0]
+            options = _options(model, item, modes[worst], points.u[worst], grip, found["path"][worst] / scales.path)
+            # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
+            phase = int(structure.phase_at((start + end) / 2))
+            wider = np.clip([2 * start - end, 2 * end - start], *structure.times[phase : phase + 2])
+            spans = (start, end), wider, (start, end)
+            mended = [own.with_arc(options[k], *span) for own, k, span in zip(mended, (0, 0, -1), spans)]
+    if mended[2].shape == mended[0].shape:
+        mended.pop()
+    elif mended[1] is not structure:
+        mended.append(mended.pop(1))
+    return [own for own in mended if own is not structure]
+
+
+def _options(model: ScaledModel, item: int, mode: Array, u: Array, grip: Array, excess: Array) -> list[dict[int, int]]:
+    """What the mode might be where `item` is at fault."""
+    system, m = model.system, model.system.m
+    free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
+
+    def toward(side: int) -> dict[int, int]:
+        """The control at that limit, or at the cap that it would meet on the way."""
+        way = (model.limits[int(side == UPPER)][item] - u[item]) / model.scales.control[item]
+        idle = (mode[m : m + len(grip)] == 0) & system.path_controls[:, item]
+        capping = np.flatnonzero(idle & (excess + grip[:, item] * way > 1e-7))
+        return {item: FREE, m + int(capping[0]): 1} if capping.size else {item: side}
+
+    if item < m and free[item]:
+        others = free & (np.arange(m) != item)
+        stranded = [
+            m + k
+            for k in range(len(grip))
+            if holds[k, item] and not holds[k, others].any() and not system.path_equal[k]
+        ]
+        return [toward(LOWER if u[item] < model.limits[0][item] else UPPER) | dict.fromkeys(stranded, 0)]
+    if item < m and (shared := np.flatnonzero(holds[:, item] & (mode[m : m + len(grip)] == 1))).size:
+        # It takes over the constraint from the controls that hold it now, or shares it with them.
+        own = grip[shared[0]]
+        yielding = {
+            int(k): int(mode[item] * np.sign(own[k] * own[item])) for k in np.flatnonzero(free & holds[shared[0]])
+        }
+        return [{item: FREE} | yielding, {item: FREE}] if system.linear[item] else [{item: FREE}]
+    if item < m:
+        opposite = toward(-int(mode[item]))
+        reachable = np.isfinite(model.limits[int(mode[item] == LOWER)][item]) or len(opposite) > 1
+        return [opposite, {item: FREE}] if system.linear[item] and reachable else [{item: FREE}]
+    if item >= m + len(system.path):
+        return [{item: -int(mode[item])}]
+    own = grip[item - m]
+    if mode[item] == 0:
+        pushing = int((own * mode[:m]).argmax())
+        return [{item: 1}] if (free & holds[item - m]).any() else [{item: 1, pushing: FREE}]
+    held = np.flatnonzero(free & holds[item - m] & system.linear)
+    return [{item: 0} | {int(control): LOWER if own[control] > 0 else UPPER for control in held}, {item: 0}]
+
+
+def _ending_repair(model: ScaledModel, extremal: Extremal) -> ArcStructure | None:
+    structure, numbers = extremal.structure, model.numbers
+    if extremal.trajectory.endless:
+        return None
+    ending = terminal_conditions(model, last_point(model, extremal.trajectory))
+    force = extremal.multipliers * end_scales(model) / (model.scales.costate @ model.scales.state)
+    binding = np.isin(np.arange(len(force)), structure.binding)
+    wanted = _independent(model, ending.gradients, np.where(binding, force > -_NOISE, ending.excess > _NOISE))
+    if wanted != structure.binding:
+        return structure.but(binding=wanted)
+    if not numbers.shortest <= structure.end <= numbers.longest and not structure.end_pinned:
+        return structure.but(end=float(np.clip(structure.end, numbers.shortest, numbers.longest)), end_pinned=True)
+    inward = 1 if structure.end == numbers.shortest else -1
+    if (
+        model.equations.free_horizon
+        and structure.end_pinned
+        and inward * ending.horizon_value > _NOISE * model.scales.flow
+    ):
+        return structure.but(end_pinned=False)
+    return None
+
+
+def with_short_bangs(model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool) -> list[Extremal]:
+    """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show.
+
+    The guess comes back with the interval that stood for the bang squeezed to the bang's length.
+    """
+    times, modes = structure.times, structure.modes
+    likely, unlikely, edges = structure, [], guess.edges.copy()
+    for junction in np.flatnonzero(structure.pinned[:-1]).tolist() + [len(modes)] * (not endless):
+        for phase, inward in ((junction, 1), (junction - 1, -1)):
+            if not 0 <= phase < len(modes):
+                continue
+            beside = np.clip(np.abs(guess.edges - times[junction]).argmin() + inward, 1, len(edges) - 2)
+            reach = inward * min(abs(guess.edges[beside] - times[junction]), (times[phase + 1] - times[phase]) / 3)
+            outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
+            for (control, side), other_way in _bangs(model, modes[phase], inner, outer - inner):
+                room = model.limits[int(side == UPPER)][control] - inner[control]
+                share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + 1e-300), 1e-9, 1)
+                span = sorted((times[junction], times[junction] + share * reach))
+                edges[beside] = times[junction] + share * reach
+                likely = likely.with_arc({control: side}, *span)
+                unlikely += [structure.with_arc(dict([way]), *span) for way in ((control, side), other_way)]
+    if np.diff(edges).min() > 0:
+        guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
+    return [Extremal(own, guess) for own in (likely, *unlikely) if unlikely]
+
+
+def _bangs(model: ScaledModel, mode: Array, u: Array, lean: Array) -> list[list[tuple[int, int]]]:
+    """For each way in which the phase is singular: the control and limit that `lean` points to, and the opposite."""
+    system, (lower, upper) = model.system, model.limits
+    free = (mode[: system.m] == FREE) & system.linear
+    active = system.path_controls[mode[system.m : system.m + len(system.path)] == 1]
+    if not active.any(axis=1).all():
+        return []  # a limit on a state fixes the control
+    groups = [np.arange(system.m) == control for control in np.flatnonzero(free & ~active.any(axis=0))]
+    # Controls that share a cap move along it, until the first of them meets its limit.
+    groups += [free & shared for shared in active if (free & shared).sum() > 1]
+
+    def first_met(group: Array, way: Array) -> tuple[int, int]:
+        room = np.minimum(np.where(way > 0, upper - u, u - lower) / (np.abs(way) + 1e-100), 1e300)
+        control = int(np.where(group, room, np.inf).argmin())
+        return control, UPPER if way[control] > 0 else LOWER
+
+    lean = np.where(lean == 0, -1e-100, lean)
+    return [[first_met(group, lean), first_met(group, -lean)] for group in groups]

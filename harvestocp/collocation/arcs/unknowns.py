@@ -1,0 +1,113 @@
+"""Where each unknown of the arc-wise solve sits.
+
+States and costates are collocated at Gauss points on each phase. Gauss, not Radau: the costates grow forward in time,
+and only a symmetric scheme keeps growing and decaying modes apart on the long intervals of a steady state.
+"""
+
+import numpy as np
+
+from harvestocp.collocation.arcs.junctions import Junctions
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import Piecewise, times_in
+from harvestocp.numerics.polynomials import basis, gauss, slopes, to_coefficients
+from harvestocp.pontryagin.control_laws import variable_scales
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.transversality import end_scales
+from harvestocp.structure.arc_structure import FREE
+
+DEGREE = 7
+NODES = gauss(DEGREE)[0]
+_FIT = to_coefficients(np.concatenate([[0.0], NODES]))
+# From the values at an interval's start and nodes: the slope at each node, and last the value at its end.
+STENCIL = np.vstack([slopes(NODES, DEGREE + 1), -basis(np.ones(1), DEGREE + 1)]) @ _FIT
+
+
+class VariableLayout:
+    """In order: for each interval y at its start, then y and w at each node; y at the end; each probe's w; the times
+    of the junctions; and the end conditions' multipliers. `meshes` has the edges of each phase, as shares of it.
+    """
+
+    def __init__(self, junctions: Junctions, meshes: list[Array]) -> None:
+        self.junctions, self.meshes, self.model, self.system = (
+            junctions,
+            meshes,
+            junctions.model,
+            junctions.system,
+        )
+        ny, nw = self.ny, self.nw = 2 * self.system.n, junctions.nw
+        counts = [len(mesh) - 1 for mesh in meshes]
+        self.first = np.cumsum([0, *counts])  # each phase's first interval
+        self.phase = np.repeat(np.arange(len(counts)), counts)
+        self.widths = np.concatenate([mesh[1:] - mesh[:-1] for mesh in meshes])
+        self.shares = np.concatenate([times_in(mesh, NODES) for mesh in meshes])
+        corners = np.arange(len(self.phase) + 1) * (ny + DEGREE * (ny + nw))
+        self.at_edge = corners[:, None] + np.arange(ny)
+        self.at_node = corners[:-1, None, None] + ny + np.arange(DEGREE * (ny + nw)).reshape(DEGREE, -1)
+        ends = np.cumsum(
+            [corners[-1] + ny, len(junctions.conditions) * nw, len(counts) + 1, len(end_scales(self.model))]
+        )
+        self.at_junction = np.arange(ends[0], ends[1]).reshape(-1, nw)
+        self.at_time, self.at_multiplier = np.arange(ends[1], ends[2]), np.arange(ends[2], ends[3])
+        self.size = int(ends[3])
+        self.at_support = np.concatenate([self.at_edge[:-1, None], self.at_node[:, :, :ny]], axis=1)
+
+    def edges(self, times: Array) -> Array:
+        inner = [times[k] + mesh[:-1] * (times[k + 1] - times[k]) for k, mesh in enumerate(self.meshes)]
+        return np.concatenate([*inner, times[-1:]])
+
+    def node_times(self, times: Array) -> Array:
+        return np.asarray(times[self.phase, None] + self.shares * (times[1:] - times[:-1])[self.phase, None])
+
+    def pack(self, guess: Trajectory) -> Array:
+        structure, m, ny = self.junctions.structure, self.system.m, self.ny
+        times, unknowns = structure.times, np.zeros(self.size)
+        values = guess.curves(np.concatenate([self.node_times(times).ravel(), self.edges(times)]))
+        limits = np.array(self.model.limits) + 1e-9 * self.model.scales.control * self.model.steep * [[1], [-1]]
+        values[:, ny : ny + m] = np.clip(values[:, ny : ny + m], *limits)
+        nodes, edges = values[: -len(self.at_edge)].reshape(self.at_node.shape), values[-len(self.at_edge) :]
+        for phase in range(len(self.meshes)):
+            self.junctions.held(nodes[self.first[phase] : self.first[phase + 1]], phase)
+        unknowns[self.at_node], unknowns[self.at_edge], unknowns[self.at_time] = nodes, edges[:, :ny], times
+        for condition, place in zip(self.junctions.conditions, self.at_junction):
+            edge, at_start = self.first[condition.junction], condition.junction == condition.phase
+            unknowns[place] = nodes[edge - (not at_start), 0 if at_start else -1, ny:]
+            smooth = np.flatnonzero(~self.system.linear & (structure.modes[condition.phase, :m] == FREE))
+            unknowns[place[smooth]] = edges[edge, ny + smooth]
+        return unknowns
+
+    def scales(self, unknowns: Array) -> Array:
+        """What counts as a large change in each unknown."""
+        model, n = self.model, self.system.n
+        typical, scales = variable_scales(model), np.ones(len(unknowns))
+        own = np.ones(len(typical) - 1)
+        own[:n] = ~self.system.logs
+        for places, part in (
+            (self.at_edge, slice(self.ny)),
+            (self.at_node, slice(None)),
+            (self.at_junction, slice(self.ny, None)),
+        ):
+            scales[places] = typical[1:][part] + own[part] * np.abs(unknowns[places])
+        scales[self.at_time] = typical[0]
+        scales[self.at_multiplier] = (model.scales.costate @ model.scales.state) / end_scales(model) + np.abs(
+            unknowns[self.at_multiplier]
+        )
+        return scales
+
+    def restrain(self, trial: Array, previous: Array) -> Array:
+        """Keep a step from crossing a steep limit, beyond which the model is undefined."""
+        if self.model.steep.any():
+            m = self.system.m
+            places = np.vstack([self.at_node[:, :, self.ny : self.ny + m].reshape(-1, m), self.at_junction[:, :m]])
+            lower, upper = np.where(self.model.steep, self.model.limits, 0.0)
+            floor = np.where(self.model.steep[0], lower + 0.05 * (previous[places] - lower), -np.inf)
+            ceiling = np.where(self.model.steep[1], upper - 0.05 * (upper - previous[places]), np.inf)
+            trial[places] = np.clip(trial[places], floor, ceiling)
+        return trial
+
+    def curves(self, unknowns: Array) -> Piecewise:
+        """The solution on every interval, including any of no length."""
+        edges = self.edges(unknowns[self.at_time])
+        return Piecewise.beside(
+            Piecewise(edges, _FIT @ unknowns[self.at_support]),
+            Piecewise.through(edges, NODES, unknowns[self.at_node[:, :, self.ny :]]),
+        )

@@ -1,0 +1,1 @@
+"""The direct solve: transcription, meshes and windows."""

@@ -1,0 +1,195 @@
+"""Long horizons, window by window.
+
+Past about nine discounting times a direct solve loses the payoff in its tolerance. By Bellman's principle the rest of
+an optimal path is optimal from where it stands, so each window starts afresh in current value, and its last part,
+which feels the window's end, is thrown away.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from harvestocp.collocation.direct.mesh import aligned, graded
+from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, ROUGH, solve_adaptively
+from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions, Window
+from harvestocp.collocation.direct.turnpike import calmest, restlessness
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.piecewise import Piecewise, split
+from harvestocp.numerics.polynomials import gauss
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaling import rescaled
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.integration import integrate_states
+from harvestocp.simulation.rough import rough_run
+
+_KEPT = 0.55
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RecedingHorizon:
+    """Windows of length `reach` up to `end`. With `resimulated`, each starts where the controls so far really lead."""
+
+    solver: DirectSolver
+    reach: float
+    end: float
+    resimulated: bool = False
+
+    @property
+    def single(self) -> bool:
+        return self.reach >= self.end or self.solver.model.equations.free_horizon
+
+    @property
+    def first_stop(self) -> float:
+        """Where the first window ends. An integral constraint ties the whole horizon together."""
+        return self.end if self.single or self.solver.model.equations.integral else self.reach
+
+    @property
+    def first_window(self) -> DirectSolver:
+        return self.window(None, self.first_stop)
+
+    def scaled_to(self, direct: DirectSolution) -> "RecedingHorizon":
+        return dataclasses.replace(self, solver=self.solver.but(model=rescaled(self.solver.model, direct.trajectory)))
+
+    def on_clock(self, clock: Clock) -> "RecedingHorizon":
+        return dataclasses.replace(self, solver=self.solver.but(clock=clock))
+
+    def window(self, start: Array | None, stop: float) -> DirectSolver:
+        last = stop >= self.end or self.single
+        reaches_end = last and self.solver.window.reaches_end
+        return self.solver.but(window=Window(start, reaches_end, fades=self.resimulated and not reaches_end))
+
+    def solve(
+        self,
+        edges: Array,
+        guess: Trajectory,
+        options: SolveOptions,
+        tolerance: float = ROUGH,
+        first: DirectSolution | None = None,
+    ) -> DirectSolution:
+        """`edges` may cover only the beginning. `first` is the first window's solution, if that is known."""
+        if self.single:
+            return first or solve_adaptively(
+                self.solver, edges, guess, options, tolerance, most=max(MOST_INTERVALS, 2 * len(edges))
+            )
+        model, parts = self.solver.model, list[Piecewise]()
+        now, start, previous = 0.0, None, None
+        while True:
+            self.solver.clock.check(f"solving from t = {now:.4g} of {self.end:.4g}")
+            whole = model.equations.integral or now + self.reach >= self.end
+            stop = self.end if whole else now + self.reach
+            own_edges, own_guess = edges, guess
+            if previous and stop > edges[-1] * 1.001:
+                own_edges, own_guess = self._repeated(previous, now, stop, start)
+            if first and not parts:
+                direct = first
+            else:
+                direct = self._solve_window(start, self.mesh(own_edges, now, stop), own_guess, options, tolerance)
+            if not direct.solved:
+                return direct
+            if now + 1.01 * _KEPT * self.reach >= self.end:
+                return dataclasses.replace(direct, trajectory=self._joined([*parts, direct.trajectory.curves], direct))
+            cut = max(
+                1,
+                int(
+                    np.searchsorted(
+                        direct.edges, min(now + _KEPT * self.reach, self.end - 0.4 * self.reach), side="right"
+                    )
+                )
+                - 1,
+            )
+            kept = Piecewise(direct.edges[: cut + 1], direct.trajectory.curves.coefficients[:cut])
+            parts.append(kept)
+            if rest := self._resting(direct.trajectory, cut):
+                parts.append(rest)
+            now, previous = float(parts[-1].edges[-1]), direct.trajectory
+            if self.resimulated and not rest:
+                plan = dataclasses.replace(direct.trajectory, curves=kept)
+                start = integrate_states(model, plan, self.solver.clock, start)(np.array([now]))[0, :-1]
+            else:
+                start = parts[-1](np.array([now]))[0, : model.system.n]
+
+    def _solve_window(
+        self, start: Array | None, edges: Array, guess: Trajectory, options: SolveOptions, tolerance: float
+    ) -> DirectSolution:
+        window, model = self.window(start, float(edges[-1])), self.solver.model
+        if self.resimulated:  # the replay makes up for errors, and late windows count for little
+            tolerance = min(tolerance * math.exp(min(model.discount * edges[0] / 2, 50)), 5 * ROUGH)
+            options = dataclasses.replace(options, barrier=min(options.barrier, 1e-2), tolerance=1e-6)
+        direct = solve_adaptively(
+            window, edges, guess, options, tolerance, MOST_INTERVALS, rounds=4 if self.resimulated else 10
+        )
+        if not direct.solved:
+            usual = np.clip(guess.controls(edges).mean(axis=0), *model.limits)
+            edges = split(edges, np.full(len(edges) - 1, 2))
+            direct = solve_adaptively(
+                window,
+                edges,
+                rough_run(model, edges, usual, start)[0],
+                COLD,
+                tolerance,
+                MOST_INTERVALS,
+            )
+        return direct
+
+    def mesh(self, edges: Array, start: float, stop: float) -> Array:
+        """The given edges where they reach, and graded ones toward a window's own end."""
+        model, hair = self.solver.model, 1e-9 * (stop - start)
+        own = graded(model, start, stop, 16)
+        given = edges[(edges > start + hair) & (edges < stop - hair)]
+        if len(given) < 8:
+            return own
+        if abs(edges[-1] - stop) > hair:
+            middle = min(given[-1], start + 0.8 * (stop - start))
+            spacing = np.quantile(np.diff(given), 0.7)
+            even = np.linspace(middle, stop, int((stop - middle) / spacing) + 2)[1:-1]
+            tail = own[(own > middle + hair) & (own < stop)]
+            given = np.concatenate([given[given <= middle], even if len(even) > 2 * len(tail) else tail])
+        return aligned(model, np.concatenate([[start], given, [stop]]))
+
+    def _repeated(self, previous: Trajectory, now: float, stop: float, start: Array | None) -> tuple[Array, Trajectory]:
+        """The last window again, moved on so that it joins up: as well as can be, in state and in season."""
+        model, edges = self.solver.model, previous.edges
+        early = np.linspace(edges[0], edges[0] + 0.4 * np.ptp(edges), 400)
+        x = model.system.to_states(start if start is not None else model.start)
+        then = previous(early)
+        rates = hamiltonian.evaluate(model, then._replace(x=then.x * 0 + x))["rates"]
+        wanted = hamiltonian.evaluate(model, then._replace(t=then.t * 0 + now, x=then.x * 0 + x))["rates"]
+        apart = ((np.abs(then.x - x) + np.abs(rates - wanted) / model.scales.rate) / model.scales.state).max(axis=1)
+        moved = edges + now - early[apart.argmin()]
+        if stop > moved[-1] and calmest(model, previous)[1] < 1e-2:
+            moved = edges + stop - edges[-1]
+        return moved[:: 1 + (len(moved) > 300)], dataclasses.replace(
+            previous, curves=Piecewise(moved, previous.curves.coefficients)
+        )
+
+    def _resting(self, trajectory: Trajectory, cut: int) -> Piecewise | None:
+        """A steady state, held until the last window begins: the windows between would all be the same."""
+        model, now = self.solver.model, trajectory.edges[cut : cut + 1]
+        until, point = self.end - _KEPT * self.reach, trajectory(now)
+        if (
+            not model.system.autonomous
+            or until - now[0] < 0.1 * self.reach
+            or restlessness(model, trajectory)[cut - 1] > 1e-4
+        ):
+            return None
+        growth = hamiltonian.evaluate(model, point)["working_rates"][0]
+        dying = model.system.logs & (growth < -1e-3 * model.scales.rate)
+        edges = np.linspace(now[0], until, 9)
+        coefficients = np.zeros((8, *trajectory.curves.coefficients.shape[1:]))
+        coefficients[:, 0] = trajectory.curves(now)
+        coefficients[:, 0, : len(growth)] += np.outer((edges[1:] + edges[:-1]) / 2 - now[0], growth * dying)
+        coefficients[:, 1, : len(growth)] = np.outer(np.diff(edges) / 2, growth * dying)
+        return Piecewise(edges, coefficients)
+
+    def _joined(self, parts: list[Piecewise], last: DirectSolution) -> Trajectory:
+        model, (nodes, weights) = self.solver.model, gauss(6)
+        edges = np.concatenate([[0.0], *(part.edges[1:] for part in parts)])
+        whole = Trajectory(model.system, Piecewise(edges, np.concatenate([part.coefficients for part in parts])), 0.0)
+        points, count = whole.at(nodes), len(edges) - len(last.edges)
+        payoff = hamiltonian.evaluate(model, points)["payoff"][:, 0] * np.exp(-model.discount * points.t[:, 0])
+        before = np.diff(edges)[:count] @ (payoff.reshape(-1, len(nodes))[:count] @ weights)
+        return dataclasses.replace(
+            whole, objective=float(before) + math.exp(-model.discount * last.edges[0]) * last.objective
+        )

@@ -1,0 +1,181 @@
+"""Infinite horizons: the path into the optimal steady state, or else a horizon past which nothing counts."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from harvestocp.collocation.approximation import approximate, polish
+from harvestocp.collocation.arcs.boundary_value_problem import NO_SADDLE
+from harvestocp.collocation.arcs.extremal import held_for_ever
+from harvestocp.collocation.direct import diagnosis
+from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
+from harvestocp.collocation.direct.solver import DirectSolution, Window
+from harvestocp.collocation.direct.turnpike import calmest
+from harvestocp.collocation.exact_solve import TURNED_OFF, solve_exactly
+from harvestocp.collocation.finite_horizon import solve_finite_horizon
+from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
+from harvestocp.errors import SolveError, UnboundedError
+from harvestocp.model.reformulation import truncated
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.scaling import rescaled
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.transversality import last_point
+from harvestocp.settings import Collocation
+from harvestocp.verification.optimum import Optimum
+
+_NEGLIGIBLE = 1e-8  # the discount factor at which a horizon is cut
+_NEGLIGIBLE_IF_COSTLY = 1e-4  # the same, where every year takes a fine mesh
+_COSTLY = 250  # intervals in the first window that make it so
+_NEARLY_AT_REST = 0.02  # a direct solution that comes this near to a steady state is worth an exact solve
+_WORTH_POLISHING, _AT_REST = 1e-3, 1e-5  # without the exact solve it must come nearer, before and after refining
+_LONGER = 3  # by which the horizon grows while the path has not settled
+_MOST_LENGTHENINGS = 3  # without discounting; with it one is enough, as the cut horizon is there to fall back on
+_CYCLING = 200  # intervals: a path that needs more is not slow to settle, but goes round
+_ROUGHLY_NO_PAYOFF, _NO_PAYOFF = 0.05, 1e-8  # of the flow, at the steady state of a direct and of an exact solution
+_LATE_PAYOFF = 0.05  # the share of a cut horizon's payoff that may come late, if the whole has a finite sum
+
+
+def require_finite_sum(model: CompiledModel) -> None:
+    if not _can_settle(model) and not model.discount:
+        raise SolveError(
+            "an infinite horizon needs a discount rate here, since time or an integral constraint is in the model."
+        )
+
+
+def solve_infinite_horizon(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
+    """`first` is the solution of the first window."""
+    if _can_settle(windows.solver.model) and (optimum := _into_steady_state(windows, first, settings)):
+        return _noted(optimum)
+    if not windows.solver.model.discount:
+        raise SolveError(
+            "the path does not settle to a steady state, so the undiscounted objective has no value. "
+            "Give a discount rate."
+        )
+    return _with_horizon_cut(windows, first, settings)
+
+
+def long_run_of(model: ScaledModel, path: Trajectory) -> Array:
+    """The states at which a direct solution rests, or about which it moves away from its ends."""
+    interval, distance = calmest(model, path)
+    times = path.edges[[interval + 1]] if distance < _NEARLY_AT_REST else path.edges[-1] * np.linspace(0.3, 0.7, 200)
+    return np.asarray(path(times).x.mean(axis=0))
+
+
+def _can_settle(model: CompiledModel) -> bool:
+    return model.system.autonomous and not model.equations.integral
+
+
+def _into_steady_state(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
+    span, discount = float(direct.edges[-1]), windows.solver.model.discount
+    if not windows.single:
+        windows = RecedingHorizon(windows.window(None, span), span, span)
+    for attempt in range(1 + _MOST_LENGTHENINGS):
+        if attempt:
+            span *= _LONGER
+            windows, direct = solve_from_guess(windows.solver, direct.trajectory, span, settings)
+        if optimum := _settled(windows, direct, settings):
+            return optimum
+        if discount and (attempt or len(direct.edges) > _CYCLING):
+            break
+    return None
+
+
+def _settled(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
+    """The path up to where it rests, held there for ever; None if it does not rest."""
+    model = windows.solver.model
+
+    def cut(trajectory: Trajectory) -> Trajectory:
+        count = calmest(model, trajectory)[0] + 1
+        curves = Piecewise(trajectory.edges[: count + 1], trajectory.curves.coefficients[:count])
+        return held_for_ever(model, dataclasses.replace(trajectory, curves=curves))
+
+    if calmest(model, direct.trajectory)[1] > _NEARLY_AT_REST:
+        return None
+    _refuse_undiscounted_payoff(model, cut(direct.trajectory), _ROUGHLY_NO_PAYOFF)
+    reason = TURNED_OFF
+    if settings.exact:
+        optimum, direct, reason = solve_exactly(windows, direct, cut, rounds=4)
+        if optimum:
+            _refuse_undiscounted_payoff(model, optimum.trajectory, _NO_PAYOFF)
+            return optimum
+    settling = float(cut(direct.trajectory).edges[-1])
+    if windows.single and np.isinf(model.limits).any():
+        diagnosis.refuse_impulse(windows.solver, direct, before=settling)
+    if calmest(model, direct.trajectory)[1] > _WORTH_POLISHING:
+        return None
+    direct = polish(windows, direct, until=settling)
+    if calmest(model, direct.trajectory)[1] > _AT_REST:
+        return None
+    path = cut(direct.trajectory)
+    optimum = approximate(windows, direct, reason, path, last_point(model, path).costate[0])
+    if reason != NO_SADDLE:
+        return optimum
+    return optimum.with_note(
+        "Cycles, such as pulse fishing, earn a little more than this steady state. The policy given settles on it all "
+        "the same, in the far future where the difference is discounted. A finite horizon shows the cycles better."
+    )
+
+
+def _refuse_undiscounted_payoff(model: ScaledModel, path: Trajectory, tolerance: float) -> None:
+    if model.discount:
+        return
+    if abs(hamiltonian.evaluate(model, last_point(model, path))["payoff"][0, 0]) > tolerance * model.scales.flow:
+        raise UnboundedError(
+            "the payoff does not die out, so over an infinite horizon it has no finite sum. Give a discount rate."
+        )
+
+
+def _noted(optimum: Optimum) -> Optimum:
+    if not optimum.model.system.final:
+        return optimum
+    return optimum.with_note(
+        "An infinite horizon has no end, so final conditions do not shape the policy; "
+        "the certificate checks them at the steady state."
+    )
+
+
+def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
+    """The optimum of a finite problem whose horizon is long enough that the rest is discounted away."""
+    discount = windows.solver.model.discount
+    factor = _NEGLIGIBLE_IF_COSTLY if not windows.single or len(first.edges) > _COSTLY else _NEGLIGIBLE
+    end = float(f"{1.01 * math.log(1 / factor) / discount:.3g}")
+    model, guess = _finite_model(windows.solver.model, first.trajectory, end)
+    solver = windows.solver.but(model=model, window=Window())
+    if windows.single or model.system.final:
+        windows, direct = solve_from_guess(solver, guess, end, settings)
+    else:
+        windows = dataclasses.replace(windows, solver=solver, end=end)
+        windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
+    optimum = solve_finite_horizon(windows, direct, settings)
+    _refuse_growing_payoff(optimum, end)
+    return dataclasses.replace(optimum, restart=None).with_note(
+        f"The long run is not a steady state, so this is the policy for a horizon of {end:g}. "
+        f"The rest is discounted away: what comes later is weighted by less than {math.exp(-discount * end):.0e}. "
+        "The last stretch shows the effect of the end."
+    )
+
+
+def _finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[ScaledModel, Trajectory]:
+    """The model with its horizon cut at `end`, and the path as a guess for it."""
+    lowest = path(np.linspace(0, 0.6 * path.edges[-1], 50)).x.min(axis=0)  # before the window's own end is felt
+    positive = [name for name, x, log in zip(model.equations.states, lowest, model.system.logs) if x > 0 and not log]
+    finite = compile_model(truncated(model.problem, end, positive))
+    guess = dataclasses.replace(path, system=finite.system)
+    scales = dataclasses.replace(model.scales, final=np.ones(len(finite.system.final)))
+    return rescaled(ScaledModel.of(finite, scales), guess), guess
+
+
+def _refuse_growing_payoff(optimum: Optimum, end: float) -> None:
+    times = np.linspace(0, end, 1001)
+    payoff = hamiltonian.evaluate(optimum.model, optimum.trajectory(times))["payoff"][:, 0]
+    flow = np.abs(payoff) * np.exp(-optimum.model.discount * times)
+    if flow[600:900].sum() > _LATE_PAYOFF * flow.sum():  # late, but before the last burst
+        raise UnboundedError(
+            "the payoff grows as fast as it is discounted, "
+            "so over an infinite horizon it has no finite sum. Raise the discount rate."
+        )

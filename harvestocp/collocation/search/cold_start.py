@@ -1,0 +1,90 @@
+"""The first direct solution of a problem, and other starts to fall back on if it fails."""
+
+import dataclasses
+
+import numpy as np
+
+from harvestocp.collocation.direct import diagnosis
+from harvestocp.collocation.direct.mesh import graded
+from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, solve_adaptively
+from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
+from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
+from harvestocp.collocation.search.starts import pulses
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.settings import Collocation
+from harvestocp.simulation.initial_guess import FIRST_WINDOW
+
+_WINDOW_INTERVALS = 700  # a window that needs more is cut shorter, since IPOPT slows down faster than the mesh grows
+_MANY_SEASONS = 300  # time scales in a window, beyond which a seasonal model gets shorter ones at once
+_SEASONAL_WINDOW = 60  # the time scales in each of those
+_LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
+_SLIVER = 1e-6  # of the window: an edge of the guess this near its end is left out
+_NEAR_GUESS = dataclasses.replace(COLD, barrier=1e-3)
+
+
+def solve_first_window(
+    solver: DirectSolver, start: Trajectory, end: float, settings: Collocation, given: bool
+) -> tuple[RecedingHorizon, DirectSolution]:
+    """Solve as much of the horizon as one program should hold. `given` says that the start is a guess to stay near."""
+    model, rate = solver.model, solver.model.scales.rate
+    reach = full = FIRST_WINDOW / model.discount if model.discount * end > 1.01 * FIRST_WINDOW else end
+    # Only with nothing to meet at the end may a window be cut short just because its mesh is large.
+    divisible = not (model.system.final and solver.window.reaches_end) and not model.equations.free_horizon
+    if divisible and not model.system.autonomous and reach * rate > _MANY_SEASONS:
+        reach = _SEASONAL_WINDOW / rate
+    while True:
+        windows = RecedingHorizon(solver, reach, end, resimulated=reach < full)
+        stop = windows.first_stop
+        edges, own = graded(model, 0.0, stop, settings.intervals), start.edges[start.edges < stop * (1 - _SLIVER)][::3]
+        if given and len(edges) < len(own) < _WINDOW_INTERVALS:
+            edges = windows.mesh(own, 0.0, stop)
+        most = max(_WINDOW_INTERVALS if divisible and reach * rate > _LONG_WINDOW else MOST_INTERVALS, 4 * len(edges))
+        solver.clock.check("finding a first solution")
+        first = solve_adaptively(windows.first_window, edges, start, _NEAR_GUESS if given else COLD, most=most)
+        if first.status != "Unresolved" or most > _WINDOW_INTERVALS or len(first.edges) < most / 4:
+            return windows, first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
+        reach /= 4
+
+
+def solve_later_windows(
+    windows: RecedingHorizon, first: DirectSolution, settings: Collocation
+) -> tuple[RecedingHorizon, DirectSolution]:
+    """The first window's solution, carried on to the end."""
+    direct = windows.solve(first.edges, first.trajectory, COLD, first=first)
+    if not direct.solved and windows.resimulated:
+        raise diagnosis.failure(windows.solver, direct)
+    if not direct.solved:
+        # A window may have walked into a corner that a view of the whole horizon avoids.
+        windows = RecedingHorizon(windows.solver, windows.end, windows.end)
+        edges = graded(windows.solver.model, 0.0, windows.end, settings.intervals)
+        direct = windows.solve(edges, first.trajectory, COLD)
+        if not direct.solved:
+            direct = _rescue(windows.solver, edges, first.trajectory, direct, settings)
+    return windows, direct
+
+
+def solve_from_guess(
+    solver: DirectSolver, guess: Trajectory, end: float, settings: Collocation
+) -> tuple[RecedingHorizon, DirectSolution]:
+    """All the windows up to `end`, with no search."""
+    windows, first = solve_first_window(solver, guess, end, settings, given=True)
+    return solve_later_windows(windows.scaled_to(first), first, settings)
+
+
+def _rescue(
+    solver: DirectSolver, edges: np.ndarray, start: Trajectory, failed: DirectSolution, settings: Collocation
+) -> DirectSolution:
+    """Try other starts, and if none works, raise the error that names the likeliest cause."""
+    diagnosis.refuse_runaway(solver, failed)
+    random = np.random.default_rng(settings.seed)
+    for attempt in range(4):
+        solver.clock.check("trying other starts")
+        start = start if attempt == 0 else pulses(solver, edges, random)
+        options = dataclasses.replace(COLD, barrier=(10.0, 1e-2, 1.0, 1e-1)[attempt], iterations=500, smoothing=0.1)
+        if (found := solve_adaptively(solver, edges, start, options)).solved:
+            return found
+        diagnosis.refuse_runaway(solver, found)
+    feasible = diagnosis.feasible_start(solver, edges, start)
+    if feasible and (found := solve_adaptively(solver, feasible.edges, feasible.trajectory, _NEAR_GUESS)).solved:
+        return found
+    raise diagnosis.failure(solver, failed)

@@ -1,0 +1,1 @@
+"""Model files: from bytes to text, to TOML tables, to a Problem."""

@@ -1,0 +1,151 @@
+"""A problem written out as mathematics: in text for a terminal, and in MathML for a notebook or a report."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+from harvestocp.model.equations import Equations
+from harvestocp.model.formulas.parser import parse
+from harvestocp.model.formulas.typesetting import as_mathml, as_text, name_as_mathml
+from harvestocp.model.specification import Specification
+
+
+class _Text:
+    def value(self, value: Any) -> str:
+        if isinstance(value, str):
+            return as_text(parse(value)).replace("<=", "≤").replace(">=", "≥").replace("==", "=")
+        return "∞" if value == math.inf else f"{value:.12g}"
+
+    def name(self, name: str) -> str:
+        return name
+
+    def sign(self, sign: str) -> str:
+        return f" {sign} "
+
+    def group(self, body: str) -> str:
+        return f"({body})"
+
+    def at(self, name: str, time: str) -> str:
+        return self.name(name) + self.group(time)
+
+    def rate(self, name: str) -> str:
+        return f"d{name}/dt"
+
+    def discounted(self, rate: Any, time: str, body: str) -> str:
+        return f"exp(-{self.value(f'({rate})*{time}')}) * {self.group(body)}" if rate else self.group(body)
+
+    def integral(self, end: str, body: str) -> str:
+        return f"∫[0, {end}] {body} dt"
+
+
+class _MathML(_Text):
+    def value(self, value: Any) -> str:
+        return as_mathml(parse(value)) if isinstance(value, str) else f"<mn>{super().value(value)}</mn>"
+
+    def name(self, name: str) -> str:
+        return name_as_mathml(name)
+
+    def sign(self, sign: str) -> str:
+        return f"<mo>{html.escape(sign)}</mo>"
+
+    def group(self, body: str) -> str:
+        return f"<mrow><mo>(</mo>{body}<mo>)</mo></mrow>"
+
+    def rate(self, name: str) -> str:
+        return f"<mfrac><mrow><mi>d</mi>{self.name(name)}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
+
+    def discounted(self, rate: Any, time: str, body: str) -> str:
+        factor = f"<msup><mi>e</mi><mrow><mo>−</mo>{self.value(f'({rate})*{time}')}</mrow></msup>" if rate else ""
+        return factor + self.group(body)
+
+    def integral(self, end: str, body: str) -> str:
+        return f"<msubsup><mo>∫</mo><mn>0</mn><mrow>{end}</mrow></msubsup>{body}<mi>d</mi><mi>t</mi>"
+
+
+def _lines(problem: Specification, equations: Equations, style: _Text) -> list[tuple[str, str, str]]:
+    """Each line of the statement: its heading, its mathematics and a remark."""
+
+    def between(low: Any, middle: str, high: Any) -> str:
+        below = "" if low is None else style.value(low) + style.sign("≤")
+        return below + middle + ("" if high is None else style.sign("≤") + style.value(high))
+
+    def remark(item: Any) -> str:
+        return f"{item.description} [{item.unit}]".strip() if item.unit else str(item.description)
+
+    equals = style.sign("=")
+    end_name = next(
+        name for name in ("T", "T_f", "T_end", "T_horizon") if name not in equations.scope or name == "T_horizon"
+    )
+    end = style.name(end_name) if equations.free_horizon else style.value(problem.horizon)
+    sense = equations.payoff_key[1]
+    payoff, goal = getattr(problem, sense), []
+    if payoff or not problem.terminal:
+        goal.append(style.integral(end, style.discounted(problem.discount, "t", style.value(payoff))))
+    if problem.terminal:
+        goal.append(style.discounted(problem.discount, end_name, style.value(problem.terminal)))
+    at_end = f"the last term at the end, t = {end_name}" if problem.terminal else ""
+    lines = [(sense, style.sign("+").join(goal), at_end)]
+    for name, control in problem.controls.items():
+        lines.append(("over", between(control.min, style.name(name), control.max), remark(control)))
+    if equations.free_horizon:
+        shortest, longest = problem.horizon if isinstance(problem.horizon, tuple) else (0.0, None)
+        lines.append(("over", between(shortest, end, longest), "the horizon"))
+    for name, state in problem.states.items():
+        lines.append(("subject to", style.rate(name) + equals + style.value(state.rate), remark(state)))
+    for name, state in problem.states.items():
+        lines.append(("subject to", style.at(name, style.value(0)) + equals + style.value(state.initial), ""))
+        if (state.min, state.max) != (None, None):
+            lines.append(("subject to", between(state.min, style.name(name), state.max), "at all times"))
+        if state.final is not None:
+            lines.append(("subject to", style.at(name, end) + equals + style.value(state.final), ""))
+        if (state.final_min, state.final_max) != (None, None):
+            lines.append(("subject to", between(state.final_min, style.at(name, end), state.final_max), ""))
+    for kind, when in (("path", "at all times"), ("final", "at the end")):
+        lines += [("subject to", style.value(text), when) for text in problem.constraints.get(kind, ())]
+    for text in problem.constraints.get("integral", ()):
+        lines.append(("subject to", style.value(text), "with the left side integrated over the horizon"))
+    lines += [
+        ("where", style.name(name) + equals + style.value(value), "") for name, value in problem.definitions.items()
+    ]
+    if problem.harvest is not None:
+        lines.append(("harvest", style.value(problem.harvest), ""))
+    headings = [heading for heading, _, _ in lines]
+    return [(head if head not in headings[:i] else "", body, note) for i, (head, body, note) in enumerate(lines)]
+
+
+def _parameters(problem: Specification, style: _Text) -> list[str]:
+    return [style.name(name) + style.sign("=") + style.value(value) for name, value in problem.parameters.items()]
+
+
+def printable(text: str) -> str:
+    """A user's text without the control characters that would drive a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def as_plain_text(problem: Specification, equations: Equations) -> str:
+    out = [line for text in (problem.title, problem.source) for line in textwrap.wrap(printable(text), 110)]
+    out += [""] * bool(out)
+    for heading, body, note in _lines(problem, equations, _Text()):
+        out.append(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
+    unbroken = ", ".join(entry.replace(" ", "\0") for entry in _parameters(problem, _Text()))
+    wrapped = textwrap.wrap(
+        unbroken, 110, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False
+    )
+    return "\n".join(out + [line.replace("\0", " ") for line in wrapped])
+
+
+def as_html(problem: Specification, equations: Equations, heading: bool = True) -> str:
+    def row(label: str, body: str, note: str) -> str:
+        return (
+            f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{body}</td><td>{note}</td></tr>'
+        )
+
+    rows = [
+        row(label, f'<math displaystyle="true">{body}</math>', html.escape(note))
+        for label, body, note in _lines(problem, equations, _MathML())
+    ]
+    if problem.parameters:
+        rows.append(row("with", ", ".join(f"<math>{entry}</math>" for entry in _parameters(problem, _MathML())), ""))
+    title = f"<p><b>{html.escape(problem.title)}</b><br>{html.escape(problem.source)}</p>" if heading else ""
+    return f'<div>{title}<table class="model">{"".join(rows)}</table></div>'

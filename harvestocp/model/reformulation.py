@@ -1,0 +1,65 @@
+"""Problems that a solver puts in the place of the user's."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from harvestocp.model.formulas.parser import ARITY, Formula, Step, parse
+from harvestocp.model.formulas.typesetting import as_text
+from harvestocp.model.problem import Problem
+from harvestocp.model.specification import Control
+
+LIFTABLE = ("min", "max", "abs")
+
+
+def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:
+    """Kinks rewritten as controls: min(a, b) becomes a new control v, with the path constraints v <= a and v <= b.
+
+    That relaxes the problem. Where its optimum presses each v against one of the two, it is the original's optimum too.
+
+    `bounds` has, for the tape node of each kink to lift, a value that the kink never goes beyond.
+    The new controls come last and in that order, and so do their pairs of constraints.
+    """
+    equations, stem = problem._equations, "kink"
+    while any(name.startswith(stem) for name in equations.scope):
+        stem += "_"
+    names = {node: f"{stem}{index}" for index, node in enumerate(bounds, 1)}
+    controls: dict[int, Control] = {}
+    constraints: dict[int, list[str]] = {}
+
+    def rewritten(text: Any) -> Any:
+        if not isinstance(text, str):
+            return text
+        stack: list[tuple[Formula, Formula]] = []  # each operand as it was, and as it becomes
+        for step in parse(text):
+            operands = [stack.pop() for _ in range(ARITY[step.op])][::-1]
+            old, new = ((*(own for operand in operands for own in operand[side]), step) for side in (0, 1))
+            if step.op in LIFTABLE and (node := equations.tape.push(old, equations.scope.__getitem__)[0]) in bounds:
+                sides = [f"({as_text(operand[1])})" for operand in operands]
+                sides += [f"-{sides[0]}"] * (step.op == "abs")
+                constraints[node] = [f"{names[node]} {'<=' if step.op == 'min' else '>='} {own}" for own in sides]
+                controls[node] = Control(min=bounds[node]) if step.op == "min" else Control(max=bounds[node])
+                new = (Step("name", names[node]),)
+            stack.append((old, new))
+        return as_text(stack[0][1])
+
+    changes: dict[str, Any] = {equations.payoff_key[1]: rewritten(getattr(problem, equations.payoff_key[1]))}
+    changes["definitions"] = {name: rewritten(own) for name, own in problem.definitions.items()}
+    changes["states"] = {
+        name: dataclasses.replace(own, rate=rewritten(own.rate)) for name, own in problem.states.items()
+    }
+    found = [node for node in bounds if node in controls]
+    changes["controls"] = {**problem.controls, **{names[node]: controls[node] for node in found}}
+    path = [*problem.constraints.get("path", ()), *(own for node in found for own in constraints[node])]
+    return problem.replace(constraints={**problem.constraints, "path": path}, **changes)
+
+
+def truncated(problem: Problem, horizon: float, positive: Collection[str]) -> Problem:
+    """An infinite horizon cut short. The `positive` states may not end below zero, which the cut would invite."""
+    states = {
+        name: dataclasses.replace(state, final_min=0.0)
+        if name in positive and (state.min, state.final, state.final_min) == (None,) * 3
+        else state
+        for name, state in problem.states.items()
+    }
+    return problem.replace(horizon=horizon, states=states)

@@ -1,0 +1,174 @@
+"""The constructor's arguments, checked for type and brought to one form: floats, formula strings and frozen tables."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Collection, Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from harvestocp.errors import ModelError, brief, error_at, suggest
+from harvestocp.model import limits
+from harvestocp.model.equations import Key
+from harvestocp.model.formulas.parser import canonical, is_name, plain
+from harvestocp.model.specification import CONSTRAINT_KINDS, Control, State
+
+_INFINITY = re.compile(r"([-+]?) ?(inf|infinite|infinity|∞)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?|nan", re.IGNORECASE)
+_MOST = {
+    "parameters": limits.NAMED_VALUES,
+    "definitions": limits.NAMED_VALUES,
+    "states": limits.STATES,
+    "controls": limits.CONTROLS,
+}
+
+
+class FrozenDict(dict[str, Any]):
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a problem cannot be changed. Make a new one with replace() or with_parameters().")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def validated_fields(given: dict[str, Any]) -> dict[str, Any]:
+    known = [*_declared_names(given), "t", "pi"]
+    fields: dict[str, Any] = {key: _text(given[key], (key,)) for key in ("title", "source")}
+    fields["parameters"] = FrozenDict(validated_parameters(given["parameters"], known))
+    fields["definitions"] = FrozenDict(
+        {name: _expression(value, ("definitions", name), known) for name, value in given["definitions"].items()}
+    )
+    for table, kind in (("states", State), ("controls", Control)):
+        if not given[table]:
+            raise error_at((table,), f"there are none. Add at least one, as [{table}.NAME] or {kind.__name__}(...).")
+        fields[table] = FrozenDict(
+            {name: _record(item, kind, (table, name), known) for name, item in given[table].items()}
+        )
+    if (given["maximize"] is None) == (given["minimize"] is None):
+        raise error_at(("objective",), "give exactly one of maximize and minimize: the payoff per unit time.")
+    for key in ("maximize", "minimize", "discount", "terminal", "harvest"):
+        fields[key] = None if given[key] is None else _expression(given[key], ("objective", key), known)
+    fields["discount"] = fields["discount"] or 0.0
+    fields["horizon"] = _horizon(given["horizon"], known)
+    fields["constraints"] = _constraints(given["constraints"], known)
+    return fields
+
+
+def validated_parameters(parameters: Mapping[str, Any], known: Collection[str]) -> dict[str, float | str]:
+    return {name: _expression(value, ("parameters", name), known) for name, value in parameters.items()}
+
+
+def _declared_names(given: dict[str, Any]) -> list[str]:
+    tables: dict[str, str] = {}
+    for table, most in _MOST.items():
+        if not isinstance(given[table], Mapping):
+            raise error_at((table,), f"expected a table of names, but got {brief(given[table])}.")
+        if len(given[table]) > most:
+            raise error_at(
+                (table,), f"there are {len(given[table]):,}, and the limit is {most:,}. Group some together."
+            )
+        for name in given[table]:
+            if not isinstance(name, str) or name != name.strip() or not is_name(name):
+                raise error_at((table,), f"{brief(name)} cannot be a name. Use letters, digits and _, letter first.")
+            if canonical(name) == "t":
+                raise error_at((table, name), "'t' is the time. Choose another name.")
+            if canonical(name) in tables:
+                raise error_at(
+                    (table, name), f"'{name}' is defined twice: also in {tables[canonical(name)]}. Rename one."
+                )
+            tables[canonical(name)] = table
+    return list(tables)
+
+
+def _text(value: Any, key: Key) -> str:
+    if not isinstance(value, str):
+        raise error_at(key, f"expected text in quotes, but got {brief(value)}.")
+    return value
+
+
+def _expression(value: Any, key: Key, known: Collection[str], infinite: bool = False) -> float | str:
+    if callable(value):
+        from harvestocp.model.formulas.tracing import trace  # loads CasADi
+
+        try:
+            value = trace(value, known)
+        except ModelError as error:
+            raise error_at(key, str(error)) from error.__cause__
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str):
+        text = plain(value)
+        if text in known or not (_NUMBER.fullmatch(text) or (endless := _INFINITY.fullmatch(text))):
+            return value.strip()
+        value = float(text if _NUMBER.fullmatch(text) else f"{endless[1] if endless else ''}inf")
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        raise error_at(key, f"expected a number or a formula, but got {brief(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        raise error_at(key, "this number is too large. The largest is about 1e308.") from None
+    if math.isnan(number):
+        raise error_at(key, "the value is NaN (not a number). Give a number.")
+    if math.isinf(number) and not infinite:
+        raise error_at(key, f"the value is {number}. Give a finite number.")
+    return number
+
+
+def _record(item: Any, kind: type[State | Control], key: Key, known: Collection[str]) -> State | Control:
+    if not isinstance(item, kind):
+        raise error_at(key, f"expected a {kind.__name__}(...), but got {brief(item)}.")
+    if isinstance(item, State):
+        if item.rate is None:
+            raise error_at(key, f'the rate is missing. Add rate = "...", the formula for d{key[1]}/dt.')
+        if item.initial is None:
+            raise error_at(key, f"the start is missing. Add initial = ..., the value of {key[1]} at t = 0.")
+    changes: dict[str, Any] = {}
+    for name, value in vars(item).items():
+        if name in ("description", "unit"):
+            changes[name] = _text(value, (*key, name))
+        elif value is not None:
+            is_limit = name.endswith(("min", "max"))
+            changes[name] = _expression(value, (*key, name), known, infinite=is_limit)
+            if changes[name] in (math.inf, -math.inf):
+                if (changes[name] == math.inf) != name.endswith("max"):
+                    raise error_at((*key, name), f"no value can meet a limit of {changes[name]}. Change its sign.")
+                changes[name] = None
+    return dataclasses.replace(item, **changes)
+
+
+def _horizon(value: Any, known: Collection[str]) -> float | str | tuple[float | str, ...]:
+    key = ("objective", "horizon")
+    forms = 'Give a number, inf, "free" or [shortest, longest].'
+    if value is None:
+        raise error_at(key, f"the horizon is missing. {forms}")
+    if isinstance(value, str) and plain(value).lower() == "free":
+        return "free"
+    if isinstance(value, list | tuple):
+        if len(value) != 2:
+            raise error_at(key, f"got a list of {len(value)}. {forms}")
+        return tuple(_expression(end, key, known, infinite=True) for end in value)
+    return _expression(value, key, known, infinite=True)
+
+
+def _constraints(tables: Any, known: Collection[str]) -> FrozenDict:
+    if not isinstance(tables, Mapping):
+        raise error_at(("constraints",), f"expected a table such as {{'path': ['x >= 1']}}, but got {brief(tables)}.")
+    result = {}
+    for kind, entries in tables.items():
+        key = ("constraints", str(kind))
+        if kind not in CONSTRAINT_KINDS:
+            raise error_at(key, f"unknown kind of constraint. {suggest(str(kind), CONSTRAINT_KINDS)}")
+        entries = entries if isinstance(entries, list | tuple) else [entries]
+        if len(entries) > limits.CONSTRAINTS:
+            raise error_at(key, f"there are {len(entries):,}, and the limit is {limits.CONSTRAINTS:,}.")
+        if entries:
+            result[kind] = tuple(str(_expression(entry, key, known)) for entry in entries)
+    return FrozenDict(result)

@@ -1,0 +1,15 @@
+"""The type of every array, and small helpers on arrays."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def runs_of(modes: Array) -> list[tuple[int, int]]:
+    """The first cell, and the one past the last, of each run of equal rows."""
+    changed = (modes[1:] != modes[:-1]).reshape(len(modes) - 1, modes[0].size).any(axis=1)
+    return list(itertools.pairwise([0, *(np.flatnonzero(changed) + 1).tolist(), len(modes)]))

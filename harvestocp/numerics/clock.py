@@ -1,0 +1,41 @@
+"""The time limit of a solve, and its word to whoever shows progress."""
+
+import math
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+
+from harvestocp.errors import SolveError
+from harvestocp.numerics.signals import raise_kept_interrupt
+
+listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+class OutOfTime(Exception):
+    """Raised inside a solve; the solver returns the best it has, or turns this into a SolveError."""
+
+
+class Clock:
+    def __init__(self, limit: float = math.inf) -> None:
+        self.limit = limit
+        self._end = time.monotonic() + limit
+
+    @property
+    def left(self) -> float:
+        return self._end - time.monotonic()
+
+    def check(self, doing: str | None = None) -> None:
+        raise_kept_interrupt()
+        if self.left <= 0:
+            raise OutOfTime
+        if doing and (tell := listener.get()):
+            tell(doing)
+
+    def within(self, seconds: float) -> "Clock":
+        return Clock(min(seconds, self.left))
+
+    def error(self) -> SolveError:
+        return SolveError(
+            f"no answer within the time limit of {self.limit:g} s. Try a shorter horizon or tighter limits on the "
+            "controls, or raise the limit: time_limit= in the method's settings, --time-limit on the command line."
+        )

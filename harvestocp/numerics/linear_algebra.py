@@ -1,0 +1,40 @@
+"""The rank of rows, and sparse Jacobians for Newton's method."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.newton import Jacobian, Solve
+
+Triplets = tuple[Array, Array, Array]  # entries, rows, columns
+
+
+def independent_rows(matrix: Array, tolerance: float) -> list[int]:
+    """The rows that are not combinations of those above them."""
+    basis, chosen = np.zeros((0, matrix.shape[1])), []
+    for index, row in enumerate(matrix):
+        rest = row - (basis @ row) @ basis
+        if (length := np.linalg.norm(rest)) > tolerance:
+            basis = np.vstack([basis, rest / length])
+            chosen.append(index)
+    return chosen
+
+
+def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool) -> Jacobian:
+    """With scaled columns and rows of length 1. Unless `reordered`, the unknowns are eliminated as they come."""
+    entries, rows, columns = triplets
+    entries = entries * scales[columns]
+    lengths = np.bincount(rows, np.abs(entries), len(scales)) + 1e-300
+    if not np.isfinite(lengths).all():
+        return Jacobian(lambda: None, scales)
+    matrix = scipy.sparse.csc_matrix((entries / lengths[rows], (rows, columns)), (len(scales), len(scales)))
+
+    def factor() -> Solve | None:
+        try:
+            factors = splu(matrix, permc_spec="COLAMD" if reordered else "NATURAL", panel_size=1, relax=1)
+        except RuntimeError:
+            return None
+        return lambda residual: np.asarray(factors.solve(residual / lengths))
+
+    return Jacobian(factor, scales)

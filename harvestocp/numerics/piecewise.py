@@ -1,0 +1,77 @@
+"""Meshes, and piecewise polynomials on them in the Legendre basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.polynomials import basis, cached_basis, gauss, to_coefficients
+
+
+def times_in(edges: Array, shares: Array) -> Array:
+    """The time at each share of each interval."""
+    return np.asarray(edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * shares)
+
+
+def split(edges: Array, pieces: Array) -> Array:
+    """Cut each interval into its number of equal pieces."""
+    pieces = np.maximum(pieces, 1).astype(int)
+    counts = np.concatenate([[0], np.cumsum(pieces)])
+    return np.asarray(np.interp(np.arange(counts[-1] + 1), counts, edges))
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Several functions of time on one mesh, continuous from the right. With `drift` they go on as straight lines."""
+
+    edges: Array
+    coefficients: Array  # interval, degree, column
+    drift: Array | None = None
+
+    @classmethod
+    def through(cls, edges: Array, nodes: Array, values: Array) -> "Piecewise":
+        return cls(edges, to_coefficients(nodes) @ values)
+
+    @classmethod
+    def linear(cls, edges: Array, values: Array) -> "Piecewise":
+        """Straight lines between values at the edges."""
+        return cls(edges, np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2)
+
+    @classmethod
+    def beside(cls, *parts: "Piecewise") -> "Piecewise":
+        """The columns of all parts, which share a mesh."""
+        size = max(part.size for part in parts)
+        coefficients = np.zeros((len(parts[0].edges) - 1, size, sum(part.coefficients.shape[2] for part in parts)))
+        start = 0
+        for part in parts:
+            width = part.coefficients.shape[2]
+            coefficients[:, : part.size, start : start + width] = part.coefficients
+            start += width
+        return cls(parts[0].edges, coefficients)
+
+    @property
+    def size(self) -> int:
+        return int(self.coefficients.shape[1])
+
+    def __call__(self, times: Array) -> Array:
+        """Values at a vector of times; outside the mesh they stay at their end values, or drift."""
+        index = self.edges[1:-1].searchsorted(times, side="right")
+        start, end = self.edges[index], self.edges[index + 1]
+        shares = (np.minimum(np.maximum(times, start), end) - start) / (end - start)
+        values = (basis(shares, self.size)[:, None, :] @ self.coefficients[index])[:, 0]
+        if self.drift is not None:
+            values += np.clip(times - self.edges[-1], 0, 1e200)[:, None] * self.drift
+        return np.asarray(values)
+
+    def at(self, shares: Array) -> Array:
+        """Values at the same shares of every interval: interval, share, column."""
+        return np.asarray(cached_basis(shares.tobytes(), self.size) @ self.coefficients)
+
+    def on(self, edges: Array) -> "Piecewise":
+        """The same functions on another mesh; exactly so where it refines this one."""
+        nodes, _ = gauss(self.size)
+        values = self(times_in(edges, nodes).ravel()).reshape(len(edges) - 1, self.size, self.coefficients.shape[2])
+        return Piecewise(edges, to_coefficients(nodes) @ values, self.drift)
+
+    def columns(self, which: slice) -> "Piecewise":
+        return Piecewise(self.edges, self.coefficients[:, :, which], None if self.drift is None else self.drift[which])

@@ -1,0 +1,77 @@
+"""The objective and the arcs of a scan, against the parameter that takes the most values."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from harvestocp.model.problem import Problem
+from harvestocp.output.page import assignments
+from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
+from harvestocp.output.plots.style import GREY, INK, colour, legend_below, literal, panels
+from harvestocp.output.solution_text import objective_name
+from harvestocp.results.solution_data import SolutionData
+
+
+def plot_scan(
+    problem: Problem, grid: Mapping[str, list[float]], points: list[dict[str, float]], solutions: Sequence[object]
+) -> Figure:
+    name = max(reversed(list(grid)), key=lambda own: len(grid[own]))
+    series: dict[str, list[tuple[float, SolutionData | None]]] = {}
+    for point, outcome in zip(points, solutions):
+        others = assignments({key: value for key, value in point.items() if key != name}, 4)
+        series.setdefault(others, []).append((point[name], outcome if isinstance(outcome, SolutionData) else None))
+    controls, single = list(problem.controls)[:4], len(series) == 1
+    figure, axes = panels(1 + len(controls), 1, problem.title, height=2.4, width=7, sharex=True)
+    top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
+    for index, (others, row) in enumerate(series.items()):
+        row.sort(key=lambda entry: entry[0])
+        ink, values = colour(index), np.array([value for value, _ in row])
+        objectives = np.array([own.objective if own else math.nan for _, own in row])
+        (line,) = top.plot(values, objectives, ".-", color=ink, label=literal(others), ms=4)
+        handles |= {others: line} if others and len(series) <= 7 else {}
+        if (doubtful := np.array([bool(own and not own.certificate.verified) for _, own in row])).any():
+            (handles["doubt"],) = top.plot(
+                values[doubtful], objectives[doubtful], "o", mfc="white", mec=INK, ms=5, label="not verified"
+            )
+        for value in values[np.isnan(objectives)]:
+            handles["failed"] = top.axvline(value, color=GREY, linestyle=":", label="no answer")
+        for axis, control in zip(axes[1:, 0], controls):
+            kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
+            axis.set_ylabel(f"switch times of {control}", fontsize=9)
+    top.set_ylabel(objective_name(problem), fontsize=9)
+    axes[-1, 0].set_xlabel(name)
+    figure.align_ylabels()
+    switch = Line2D([], [], color=INK, marker=".", linestyle="", label="switch")
+    legend_below(figure, [*handles.values(), switch, *kind_key(kinds)])
+    return figure
+
+
+def _draw_arcs(
+    axis: Any, row: list[tuple[float, SolutionData | None]], control: str, ink: str, shaded: bool
+) -> dict[str, None]:
+    values = np.array([value for value, _ in row])
+    padded = (
+        np.pad(values, 1, mode="edge")
+        if len(values) > 1
+        else values + np.array([-1.0, 0, 1]) * (0.1 * abs(values[0]) or 1)
+    )
+    sides, bars, dots = (padded[1:] + padded[:-1]) / 2, [], []
+    end = max((shown_horizon(own) for _, own in row if own and math.isinf(own.horizon)), default=math.inf)
+    for (value, solution), left, width in zip(row, sides, np.diff(sides)):
+        arcs = solution.arcs[control] if solution else []
+        dots += [(value, arc.start) for arc in arcs[1:]]
+        bars += [
+            (left, (arc.end if math.isfinite(arc.end) else end) - arc.start, width, arc.start, arc.kind)
+            for arc in arcs
+            if shaded
+        ]
+    if bars:
+        *sizes, kinds = zip(*bars)
+        axis.bar(*sizes, align="edge", color=[SHADES[kind] for kind in kinds], linewidth=0, antialiased=False)
+        axis.use_sticky_edges = False
+    axis.plot(*np.reshape(dots, (-1, 2)).T, ".", color=ink, ms=4)
+    return dict.fromkeys(bar[-1] for bar in bars)

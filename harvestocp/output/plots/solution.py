@@ -1,0 +1,143 @@
+"""The figure of a solution: states beside their shadow prices, and controls beside their switching functions."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from harvestocp.output.page import shown
+from harvestocp.output.plots.style import GREY, INK, calm_axis, colour, label, legend_below, panels, plot_times
+from harvestocp.output.solution_text import objective_name
+from harvestocp.results.arc import Arc
+from harvestocp.results.curves import flows
+from harvestocp.results.solution_data import SolutionData
+
+SHADES = {
+    "lower": "#d3e6f5",
+    "upper": "#fbdcc0",
+    "singular": "#d9f0dc",
+    "interior": "#f7f4d2",
+    "boundary": "#e6d9f0",
+    "chattering": "#f5b8c4",
+    "indifferent": "#e8e8e8",
+}
+_OVERLAY: dict[str, Any] = {"color": colour(1), "linewidth": 1.1, "linestyle": (0, (3, 2))}
+_MOST_PANELS = 5  # of states, and likewise of controls; more share one panel
+
+
+def groups_of(names: Sequence[str]) -> list[list[str]]:
+    return [[name] for name in names] if len(names) <= _MOST_PANELS else [list(names)]
+
+
+def shown_horizon(solution: SolutionData) -> float:
+    """For an endless policy, a little past the time by which it has visibly settled."""
+    if math.isfinite(solution.horizon):
+        return solution.horizon
+    times = plot_times(solution.t, float(solution.t[-1]))
+    settled = max(arcs[-1].start for arcs in solution.arcs.values())
+    for curve in (*solution.states.values(), *solution.costates.values()):
+        away = np.abs(curve(times) - curve(times[-1]))
+        if away.max() > 1e-6 * abs(curve(times[-1])):
+            settled = max(settled, float(times[away > 0.01 * away.max()].max()))
+    return 2.5 * settled or float(solution.t[-1])
+
+
+def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -> Figure:
+    problem, end = solution.problem, shown_horizon(solution)
+    rows = [(names, "states", "costates", "shadow price") for names in groups_of(list(solution.states))]
+    rows += [(names, "controls", "switching", "switching function") for names in groups_of(list(solution.controls))]
+    figure, axes = panels(len(rows) + (problem.harvest is not None), 2, problem.title, sharex=True)
+    times, kinds = plot_times(solution.t, end), dict[str, None]()
+    for (left, right), (names, series, derived, meaning) in zip(axes, rows):
+        single, ink = len(names) == 1, INK if series == "controls" else colour(0)
+        draw(left, times, getattr(solution, series), names, label(problem, names[0]) if single else series, ink)
+        draw(
+            right,
+            times,
+            getattr(solution, derived),
+            names,
+            f"{meaning}\nof {names[0]}" if single else f"{meaning}s",
+            ink,
+        )
+        if overlay:
+            own = plot_times(overlay.t, end)
+            for axis, curves in ((left, getattr(overlay, series)), (right, getattr(overlay, derived))):
+                axis.plot(own, np.array([curves[name](own) for name in names]).T, **_OVERLAY)
+        if series == "controls":
+            right.axhline(0, color=GREY, linewidth=0.6, zorder=1.5)
+        if series == "controls" and single:
+            arcs = [arc for arc in solution.arcs[names[0]] if arc.start < end]
+            kinds |= dict.fromkeys(arc.kind for arc in arcs)
+            _clip_steep(right, solution, names[0], times)
+            shade(right, arcs, end)
+            shade(left, arcs, end, named=True)
+    if problem.harvest is not None:
+        headings = ("harvest", f"{'profit' if problem.minimize is None else 'cost'} per unit time")
+        for axis, heading, values in zip(axes[-1], headings, flows(problem, times, solution.states, solution.controls)):
+            draw_flow(axis, times, values, heading)
+    for axis in axes[-1]:
+        axis.set(xlabel="time", xlim=(-0.015 * end, 1.015 * end))
+    figure.align_ylabels()
+    if overlay:
+        methods = [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **_OVERLAY)]
+        legend_below(figure, [*kind_key(kinds), *methods])
+    else:
+        verdict = "verified" if solution.certificate.verified else "not verified"
+        legend_below(figure, kind_key(kinds), f"{objective_name(problem)} {shown(solution.objective)}, {verdict}")
+    return figure
+
+
+def kind_key(kinds: Iterable[str]) -> list[Patch]:
+    return [Patch(facecolor=SHADES[kind], edgecolor=GREY, linewidth=0.4, label=kind) for kind in kinds]
+
+
+def draw(axis: Any, times: np.ndarray, curves: Any, names: Sequence[str], heading: str, alone: str = colour(0)) -> None:
+    values = np.array([curves[name](times) for name in names])
+    lines = [
+        axis.plot(times, own, color=colour(k) if len(names) > 1 else alone, linewidth=1.4)[0]
+        for k, own in enumerate(values)
+    ]
+    axis.set_ylabel(heading, fontsize=9)
+    calm_axis(axis, values)
+    if 1 < len(names) <= 7:
+        axis.legend(lines, names, fontsize=7, ncols=4, frameon=False)
+
+
+def draw_flow(axis: Any, times: np.ndarray, values: np.ndarray, heading: str) -> None:
+    draw(axis, times, {heading: lambda _: np.where(np.isfinite(values), values, 0.0)}, [heading], heading, colour(2))
+
+
+def shade(axis: Any, arcs: Sequence[Arc], end: float, named: bool = False) -> None:
+    low, high = axis.get_ylim()
+    for arc in arcs:
+        stop = min(arc.end, end)
+        axis.axvspan(arc.start, stop, color=SHADES[arc.kind], linewidth=0, zorder=0)
+        if named and stop - arc.start > 0.018 * len(arc.kind) * end:
+            middle = (arc.start + stop) / 2
+            axis.text(
+                middle,
+                0.97,
+                arc.kind,
+                transform=axis.get_xaxis_transform(),
+                ha="center",
+                va="top",
+                fontsize=8,
+                color="#444444",
+            )
+    if named:
+        axis.set_ylim(low, high + 0.15 * (high - low))
+
+
+def _clip_steep(axis: Any, solution: SolutionData, name: str, times: np.ndarray) -> None:
+    """At a steep limit the switching function is infinite, and on an interior arc it is rounding: show neither."""
+    values = np.abs(solution.switching[name](times))
+    control = float(np.abs(solution.controls[name](times)).max()) or 1.0
+    usual = abs(solution.objective) / float(times[-1]) / control or 1.0
+    largest = values[values < 1e5 * usual].max(initial=0.0)
+    if largest < values.max() or largest < 1e-5 * usual:
+        reach = largest if largest > 1e-2 * usual else usual
+        axis.set_ylim(-reach, reach)

@@ -1,0 +1,102 @@
+"""What all figures share."""
+
+import io
+import math
+import os
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from harvestocp.errors import ModelError
+from harvestocp.model.printing import printable
+from harvestocp.model.problem import Problem
+from harvestocp.output.files import write_bytes
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+INK, GREY = "#222222", "#888888"
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def literal(text: str) -> str:
+    """A user's text, safe from being read as Matplotlib's mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def label(problem: Problem, name: str) -> str:
+    """A state's or control's description, name and unit, wrapped for an axis."""
+    item = problem.states.get(name) or problem.controls.get(name)
+    if item is None:
+        return name
+    text = f"{textwrap.shorten(item.description, 48)}, {name}" if item.description else name
+    return "\n".join(map(literal, textwrap.wrap(text + (f" [{item.unit[:20]}]" if item.unit else ""), 24)))
+
+
+def panels(
+    rows: int, columns: int, title: str, height: float = 1.9, width: float = 4.8, **options: Any
+) -> tuple[Figure, Any]:
+    size = (max(width * columns, 6.4), height * rows + 1.0)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    for axis in axes.flat:
+        axis.tick_params(labelsize=9)
+        if hasattr(axis, "zaxis"):
+            continue
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.ticklabel_format(useOffset=False)
+    if title:
+        figure.suptitle("\n".join(map(literal, textwrap.wrap(title, int(11 * size[0]), max_lines=3))), fontsize=11)
+    return figure, axes
+
+
+def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
+    handles = [*handles, *([Patch(visible=False, label=remark)] if remark else [])]
+    room = 13 * figure.get_figwidth() / (6 + sum(len(own.get_label()) for own in handles) / len(handles))
+    columns = math.ceil(len(handles) / math.ceil(len(handles) / max(int(room), 1)))
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+
+
+def plot_times(grid: np.ndarray, end: float) -> np.ndarray:
+    """Times that draw curves smoothly and jumps upright."""
+    grid = grid[grid <= end]
+    within = grid[:-1, None] + np.diff(grid)[:, None] * np.linspace(0, 1 - 1e-7, 6 if len(grid) < 400 else 2)
+    return np.unique(np.concatenate([within.ravel(), np.linspace(0, end, 500)]))
+
+
+def calm_axis(axis: Any, values: np.ndarray) -> None:
+    """Keep a constant from being blown up until its rounding shows."""
+    low, high = float(np.min(values)), float(np.max(values))
+    if high - low < 1e-4 * abs(high):
+        axis.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+
+
+def image_format(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix[1:].lower() or "png"
+    if suffix not in FigureCanvasBase.get_supported_filetypes() or suffix == "pgf":
+        raise ModelError(f"cannot write '{path}': '.{suffix}' is not an image format. Use .png, .pdf or .svg.")
+    return suffix
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The figure as an image. It is closed afterwards."""
+    image = io.BytesIO()
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(image, format=kind, dpi=150)
+    finally:
+        plt.close(figure)
+    return image.getvalue()
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    write_bytes(path, render(figure, image_format(path)))

@@ -1,0 +1,58 @@
+"""Sustained yield and profit against effort."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from harvestocp.errors import SolveError
+from harvestocp.model.problem import Problem
+from harvestocp.numerics.arrays import Array
+from harvestocp.output.plots.bifurcations import draw_branch, stability_key
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, panels
+
+_MARKS = {"MSY": ("^", colour(0)), "MEY": ("o", colour(2)), "open access": ("s", colour(1))}
+
+
+def plot_yields(
+    problem: Problem,
+    effort: Sequence[str],
+    existing: Mapping[str, Any],
+    curves_along: Callable[[str, Mapping[str, float], float], list[dict[str, Array]]],
+) -> Figure:
+    """With several efforts each point has a curve of its own, on which the other efforts stay as they are there.
+
+    `existing` has the steady states by title. `curves_along` takes an effort, a point on the curve, and how far to go.
+    """
+    efforts = effort[:4]
+    if not existing:
+        raise SolveError("there is no reference point to draw.")
+    rows = {"harvest": "sustained harvest"} if problem.harvest is not None else {}
+    rows["profit"] = "sustained profit" if problem.minimize is None else "sustained cost"
+    figure, axes = panels(len(rows), len(efforts), problem.title, height=2.3, sharex="col", sharey="row")
+    places = {title: {**point.state, **point.controls} for title, point in existing.items()}
+    single, marks = len(effort) == 1, {}
+    for column, name in zip(axes.T, efforts):
+        high = 1.3 * max(place[name] for place in places.values()) or 1.0
+        for index, (title, place) in enumerate(places.items()):
+            marker, ink = _MARKS[title]
+            curves = [] if single and index else curves_along(name, place, high)
+            for axis, key in zip(column, rows):
+                for curve in curves:
+                    draw_branch(
+                        axis, curve["effort"], curve[key], curve["stable"], *((INK, GREY) if single else (ink, ink))
+                    )
+                value = getattr(existing[title], key)
+                (marks[title],) = axis.plot(
+                    place[name], value, marker, color=ink, label=title, zorder=4, ms=8, mec="white"
+                )
+        column[-1].set_xlabel(label(problem, name).replace("\n", " "))
+        column[-1].axhline(0, color=GREY, linewidth=0.6, zorder=1)
+    for axis, (key, words) in zip(axes[:, 0], rows.items()):
+        axis.set_ylabel(words, fontsize=9)
+        values = [getattr(point, key) for point in existing.values()]
+        if (top := max(values)) > 0 and axis.get_ylim()[0] < (bottom := min(-0.5 * top, 1.2 * min(values))):
+            axis.set_ylim(bottom, 1.15 * top)
+    figure.align_ylabels()
+    legend_below(figure, [*marks.values(), *stability_key(INK, GREY)])
+    return figure

@@ -1,0 +1,105 @@
+"""A policy in plain words."""
+
+import math
+
+import numpy as np
+
+from harvestocp.output.page import shown
+from harvestocp.output.solution_text import control_on, times_within
+from harvestocp.results.arc import Arc
+from harvestocp.results.solution_data import SolutionData
+
+_MOST_STEPS = 12
+
+
+def called(solution: SolutionData, name: str) -> str:
+    item = solution.problem.states.get(name) or solution.problem.controls[name]
+    return f"{item.description} ({name})" if item.description else name
+
+
+def rounded(value: float) -> str:
+    """Three figures, or all those before the point."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else shown(float(value), 3)
+
+
+def policy_steps(solution: SolutionData, name: str) -> list[str]:
+    """What to do with one control: a sentence for each arc."""
+    arcs = _without_closures(solution, name)
+    times, digits = [arc.start for arc in arcs[1:]] + [arcs[-1].end], 3
+    while digits < 10 and len({shown(time, digits) for time in times}) < len(times):
+        digits += 1
+    steps = []
+    for index, arc in enumerate(arcs[:_MOST_STEPS]):
+        end = f"t = {arc.end:.0f}" if arc.end >= 10**digits else f"t = {shown(arc.end, digits + (arc.end >= 10))}"
+        when = "for ever" if math.isinf(arc.end) else f"until the end, {end}" if arc is arcs[-1] else f"until {end}"
+        action, detail = _action(solution, name, arc)
+        sentence = f"{'then ' * bool(index)}{action} {when}{detail}."
+        steps.append(sentence[0].upper() + sentence[1:])
+    if len(arcs) > _MOST_STEPS:
+        steps.append(f"{len(arcs) - _MOST_STEPS} more stretches follow, as the figure shows.")
+    return steps
+
+
+def _without_closures(solution: SolutionData, name: str) -> list[Arc]:
+    """A closed season, in which the control rests at its lowest, is no step of its own within a longer rest."""
+    arcs: list[Arc] = []
+    for arc in solution.arcs[name]:
+        resting = arc.kind == "indifferent" and np.allclose(
+            control_on(solution, name, arc), solution.controls[name]._lower
+        )
+        kind = "lower" if resting else arc.kind
+        arcs.append(Arc(kind, arcs.pop().start if arcs and arcs[-1].kind == kind else arc.start, arc.end))
+    return arcs
+
+
+def _action(solution: SolutionData, name: str, arc: Arc) -> tuple[str, str]:
+    values, unit = control_on(solution, name, arc), _unit(solution.problem.controls[name].unit)
+    level, times = rounded(values[0]) + unit, times_within(solution, arc)
+    if arc.kind == "upper":
+        return f"keep {name} at its full level of {level}", ""
+    if arc.kind == "lower":
+        return (f"keep {name} at its lowest level of {level}" if values[0] else f"keep {name} at zero"), ""
+    if arc.kind == "indifferent":
+        return f"set {name} as you like", ": it has no effect that can be measured"
+    if arc.kind == "chattering":
+        return f"switch {name} quickly back and forth, as the figure shows,", ""
+    low, high = rounded(values.min()), rounded(values.max())
+    setting = f"{name} = {level}" if low == high else f"{name} between {low} and {high}{unit}"
+    paths = {state: curve(times) for state, curve in solution.states.items()}
+    if held := [state for state, x in paths.items() if _steady(x, 1e-3)]:
+        reason = ", as a constraint demands" if arc.kind == "boundary" else ""
+        return f"hold {_levels(solution, held, paths, 0)}", f", with {setting}{reason}"
+    if arc.kind == "boundary":
+        return f"push {name} as far as the constraints allow", f": {setting}"
+    if low == high:
+        return f"keep {name} at {level}", ""
+    middle = slice(15, 26) if math.isfinite(arc.end) else slice(-10, None)
+    settled = [state for state, x in paths.items() if _steady(x[middle], 5e-3)]
+    resting = (
+        f"; for most of that time this holds {_levels(solution, settled, paths, middle.start + 5)}" if settled else ""
+    )
+    steps = np.diff(values) / np.ptp(values)
+    if (steps > -1e-3).all() or (steps < 1e-3).all():
+        way = f"{'raise' if values[-1] > values[0] else 'lower'} {name} gradually"
+        return f"{way} from {rounded(values[0])} to {rounded(values[-1])}{unit}", resting
+    setting += f", starting at {rounded(values[0])} and ending at {rounded(values[-1])}"
+    return f"move {name} gradually", f", with {setting}{resting}"
+
+
+def _unit(unit: str) -> str:
+    return f" [{unit}]" if unit else ""
+
+
+def _steady(values: np.ndarray, tolerance: float) -> bool:
+    return bool(np.ptp(values) < tolerance * np.abs(values).max())
+
+
+def _levels(solution: SolutionData, names: list[str], paths: dict[str, np.ndarray], place: int) -> str:
+    def level(name: str) -> str:
+        state = solution.problem.states[name]
+        return (
+            f"{'the ' * bool(state.description)}{called(solution, name)} at "
+            f"{rounded(paths[name][place])}{_unit(state.unit)}"
+        )
+
+    return " and ".join(map(level, names[:3]))

@@ -1,0 +1,88 @@
+"""A compiled model with the scales that make every tolerance free of units."""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.model.numbers import inside_limits
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel
+from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.trajectory import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Typical magnitudes along a trajectory."""
+
+    state: Array
+    control: Array
+    costate: Array
+    path: Array
+    final: Array
+    margin: Array
+    flow: float  # of the Hamiltonian's terms: value per unit time
+    value: float  # of the changes in the objective that a policy can bring
+    rate: float  # of the dynamics: one over their time scale
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledModel(CompiledModel):
+    scales: Scales
+
+    @classmethod
+    def of(cls, model: CompiledModel, scales: Scales) -> "ScaledModel":
+        return cls(model.problem, model.system, model.numbers, scales)
+
+    @functools.cached_property
+    def working_scale(self) -> Array:
+        return np.where(self.system.logs, 1.0, self.scales.state)
+
+    @functools.cached_property
+    def steep(self) -> Array:
+        """For each limit (lower, upper) of each control: whether a derivative is infinite there, as that of E^0.5."""
+        limits = np.array([self.numbers.lower, self.numbers.upper])
+        if self.system.linear.all():
+            return np.zeros(limits.shape, dtype=bool)
+        return np.asarray(~np.isfinite(self._curvatures(limits)) & np.isfinite(limits))
+
+    @functools.cached_property
+    def powers(self) -> Array:
+        """For each control, the power of a variable that it must be to lose an infinite slope at its lower limit."""
+        if not self.steep[0].any():
+            return np.ones(self.system.m)
+        near, nearer = self._curvatures(self.numbers.lower + np.outer([1e-9, 1e-12], self.scales.control))
+        exponent = np.nan_to_num(2 - np.log(np.abs(nearer / near)) / np.log(1e3)).round(4)
+        return np.where(self.steep[0], np.where((exponent > 0.2) & (exponent < 1), 1 / exponent, 2.0), 1.0)
+
+    def _curvatures(self, places: Array) -> Array:
+        """Of the model in each control, at each row of places for it, with the other controls inside their limits."""
+        middle, m = inside_limits(self.numbers.lower, self.numbers.upper, np.array(0.37)), self.system.m
+        u = np.where(np.eye(m, dtype=bool) & np.isfinite(places)[:, None, :], places[:, None, :], middle)
+        x = np.where(self.start == 0, self.scales.state / 2, self.start)
+        found = _curvature(self.system)(0.0, x, u.reshape(-1, m), self.p)["curvature"]
+        return np.diagonal(found.reshape(-1, m, m), axis1=1, axis2=2)
+
+    @functools.cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The controls' limits, each moved in by a hair where it is steep."""
+        exact = np.array([self.numbers.lower, self.numbers.upper])
+        hair = np.where(self.steep, np.maximum(1e-40 * self.scales.control, 4e-16 * np.abs(exact)), 0.0)
+        return exact[0] + hair[0], exact[1] - hair[1]
+
+    def admissible(self, points: Points) -> Points:
+        return Points(*points[:3], np.minimum(np.maximum(points.u, self.limits[0]), self.limits[1]), points.multiplier)
+
+
+def _curvature(system: ControlSystem) -> Kernel:
+    def build() -> Kernel:
+        terms = system.terms()
+        total = 1.618 * terms.payoff + ca.sum1(terms.rates)  # a catch must not cancel between the two
+        total += ca.sum1(terms.path)
+        hessian, gradient = ca.hessian(total, system.u)
+        return Kernel([system.t, system.x, system.u, system.p], curvature=ca.diag(hessian) + gradient)
+
+    return system.once("curvature", build)

@@ -1,0 +1,123 @@
+"""Automatic scaling: the typical size of everything, measured along a trajectory."""
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel
+from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.scaled_model import ScaledModel, Scales
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+
+
+def rescaled(model: ScaledModel, trajectory: Trajectory) -> ScaledModel:
+    """The model with the scales that the trajectory shows."""
+    points = model.admissible(trajectory.at(np.array([0.5])))
+    scales = measure(
+        model,
+        points,
+        np.diff(trajectory.edges),
+        model.scales.control,
+        model.scales.state,
+    )
+    return ScaledModel.of(model, scales)
+
+
+def measure(
+    model: CompiledModel, points: Points, widths: Array, control: Array, earlier: Array | None = None
+) -> Scales:
+    """`widths` is the time that each point stands for; `control` and `earlier` (of states) are the sizes so far."""
+    system, numbers = model.system, model.numbers
+    state = np.maximum(np.abs(points.x).max(axis=0), np.abs(model.start))
+    for (table, name, *limit), value in numbers.constants.items():
+        if (
+            table == "states"
+            and limit[0].startswith("final")
+            and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf)
+        ):
+            state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
+    # A state that starts at zero and shows nothing but rounding has no size of its own.
+    state = _positive(state if earlier is None else np.where(state < 1e-9 * earlier, earlier, state))
+    span = numbers.upper - numbers.lower
+    used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
+    # A range counts in full unless the policy stays in a tiny part of it.
+    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, 10 * _middle(used))), control)
+    control = _positive(np.where(np.isfinite(span), control, np.maximum(_mean(used, widths), 1e-3 * control)))
+
+    kernel = system.once("sizing", lambda: _kernel(system))
+    found = {k: _finite(v) for k, v in kernel(points.t, points.x, points.u, numbers.parameters, state, control).items()}
+    duration = float(widths.sum())
+    weights = widths * np.exp(-max(numbers.discount, 0.0) * (points.t[:, 0] - points.t[0, 0]))
+    sample = slice(None, None, max(1, len(widths) // 9))
+    relaxation = np.abs(np.linalg.eigvals(found["jacobian"][sample])).max(axis=1)
+    speed = (np.abs(found["working_rates"][sample]) / np.where(system.logs, 1.0, state)).max(axis=1)
+    rate = max(float(_middle(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
+    payoff = float(_mean(found["payoff"][:, 0], weights))
+    gross = float(_mean(np.abs(found["level"][:, 0]), weights))
+    if system.equations.free_horizon or payoff <= 1e-9 * gross:
+        payoff += gross
+    value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
+    # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.
+    worth = _mean(np.abs(points.costate) * np.where(system.logs, points.x, state), widths)
+    potential = payoff / rate + found["terminal"][-1, 0] or value
+    worth = np.maximum(worth, 1e-3 * potential) if worth.any() else np.full(system.n, potential)
+    moving = float(_mean(np.abs(points.costate * found["rates"]).sum(axis=1), weights))
+    margins = np.abs(found["margins"])
+    return Scales(
+        state=state,
+        control=control,
+        costate=np.maximum(worth, 1e-2 * worth.max()) / state,
+        path=_positive(_mean(found["path"], widths)),
+        final=_positive(found["final"][-1]),
+        margin=_positive(_mean(np.minimum(margins, 10 * _middle(margins, 0.9)), widths)),
+        flow=max(gross + moving, 1e-3 * value / weights.sum()),
+        value=float(value),
+        rate=rate,
+    )
+
+
+def _mean(values: Array, weights: Array) -> Array:
+    return np.asarray(weights @ values / weights.sum())
+
+
+def _middle(values: Array, share: float = 0.5) -> Array:
+    return np.asarray(np.sort(values, axis=0)[int(share * len(values))])
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _positive(scales: Array) -> Array:
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _kernel(system: ControlSystem) -> Kernel:
+    terms = system.terms()
+    state, control = ca.SX.sym("state", system.n), ca.SX.sym("control", system.m)
+    logs = ca.DM(system.logs.astype(float))
+
+    def response(expression: ca.SX, own_size: bool) -> ca.SX:
+        """How much it changes when every variable changes by its size."""
+        x = logs * system.x + (1 - logs) * state if own_size else state
+        # A steep control has an infinite slope at its limit, but not once multiplied by the distance to zero.
+        u = (
+            ca.DM(system.linear.astype(float)) * (control - ca.fabs(system.u)) + ca.fabs(system.u)
+            if own_size
+            else control
+        )
+        return ca.mtimes(ca.fabs(ca.jacobian(expression, ca.vertcat(system.x, system.u))), ca.vertcat(x, u))
+
+    return Kernel(
+        [system.t, system.x, system.u, system.p, state, control],
+        jacobian=[ca.mtimes(ca.jacobian(terms.working_rates, system.x), ca.diag(logs * system.x + 1 - logs))],
+        rates=terms.rates,
+        working_rates=terms.working_rates,
+        level=terms.payoff,
+        payoff=response(terms.payoff, True),
+        terminal=response(terms.terminal, False),
+        path=response(terms.path, False),
+        final=response(terms.final, False),
+        margins=terms.margins,
+    )

@@ -1,0 +1,1 @@
+"""Plain data that results are made of."""

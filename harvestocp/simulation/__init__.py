@@ -1,0 +1,1 @@
+"""Following a given policy through time."""

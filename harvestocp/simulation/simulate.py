@@ -1,0 +1,159 @@
+"""What a given policy does and earns."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.errors import ModelError, UnboundedError, brief
+from harvestocp.model.problem import Problem, require_problem, revised
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel, column
+from harvestocp.numerics.piecewise import split, times_in
+from harvestocp.numerics.polynomials import gauss
+from harvestocp.numerics.threads import exclusive
+from harvestocp.output.page import Page, Table, Tabulated, shown
+from harvestocp.output.solution_text import objective_name
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
+from harvestocp.results.curves import Curve, curves_of, table_of
+from harvestocp.simulation.depletion import StatePath, follow
+from harvestocp.simulation.given_controls import scheduled_controls
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Start = Mapping[str, float] | Sequence[float]
+_NEGLIGIBLE = 1e-12  # the discount factor at which an infinite horizon is cut
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Tabulated):
+    """`feasible` says whether the policy kept every limit and constraint; `notes` names those that it broke."""
+
+    problem: Problem
+    objective: float
+    horizon: float
+    t: Array
+    states: Mapping[str, Curve]
+    controls: Mapping[str, Curve]
+    feasible: bool
+    notes: tuple[str, ...]
+
+    def table(self, times: Any = None) -> dict[str, Array]:
+        """Columns t, each state and control, and any harvest, at `times` or else on the grid."""
+        return table_of(self.problem, self.t if times is None else times, states=self.states, controls=self.controls)
+
+    def plot(self) -> "Figure":
+        """The states and controls against time."""
+        from harvestocp.output.plots.simulation import plot_simulation
+
+        return plot_simulation(self.problem, self.t, self.states, self.controls, self.objective)
+
+    def _page(self) -> Page:
+        facts = [("objective", f"{shown(self.objective, 11)} ({objective_name(self.problem)})")]
+        facts.append(("horizon", shown(self.horizon, 10)))
+        columns = self.table(times_in(self.t, np.linspace(0, 1, 9)).ravel())
+        rows = [
+            (name, *map(float, (own[0], own[-1], own.min(), own.max()))) for name, own in columns.items() if name != "t"
+        ]
+        summary = Table(("", "start", "end", "lowest", "highest"), rows)
+        return Page(self.problem.title, Table(("", ""), facts), summary, *self.notes)
+
+
+@exclusive
+def simulate(
+    problem: Problem,
+    controls: Mapping[str, Any] | None = None,
+    horizon: float | None = None,
+    initial: Start | None = None,
+) -> Simulation:
+    """Follow the model under the given controls, and add up what they earn.
+
+    A control is a number, a function of time, or a formula in t and the parameters; one left out takes its default.
+    """
+    require_problem(problem)
+    objective: dict[str, Any] = {} if horizon is None else {"horizon": horizon}
+    problem = revised(problem, starts=_by_name(problem, initial), **objective)
+    model = compile_model(problem)
+    numbers, system, notes = model.numbers, model.system, []
+    end = numbers.longest
+    if model.equations.free_horizon:
+        raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
+
+    def until(end: float) -> StatePath:
+        edges = with_breakpoints(np.linspace(0, end, 33), breakpoints(system, numbers, 0.0, end))
+        return follow(model, scheduled_controls(model, controls, edges))
+
+    path = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)
+    if math.isinf(end):
+        end = float(path.working.edges[-1])
+        notes.append(f"The horizon is infinite. The run ends at t = {end:g}, past which all is discounted away.")
+    terminal, broken = _terminal_and_broken(model, path)
+    t = path.working.edges
+    earned = path.earned(t[-1:]).item() + (
+        math.exp(-numbers.discount * end) * terminal if math.isfinite(numbers.longest) else 0
+    )
+    return Simulation(
+        problem=problem,
+        objective=model.equations.sense * earned + 0.0,
+        horizon=end,
+        t=split(t, np.ceil(np.diff(t) / end * 200 - 1e-6)),
+        states=curves_of(path.working, problem.states, logarithm=system.logs, lower=path.floors),
+        controls=curves_of(path.controls, problem.controls),
+        feasible=not (broken or path.notes),
+        notes=(*notes, *path.notes, *([f"This policy breaks: {'; '.join(broken)}."] if broken else [])),
+    )
+
+
+def _for_ever(until: Callable[[float], StatePath], discount: float) -> StatePath:
+    """A run so long that its last third adds next to nothing."""
+    if not discount:
+        raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
+    for stretch in (1, 4, 16):
+        path = until(end := float(f"{stretch * math.log(1 / _NEGLIGIBLE) / discount:.3g}"))
+        flows = np.abs(np.diff(path.earned(np.linspace(0, end, 301))[:, 0]))
+        if flows[200:].sum() <= 1e-6 * flows.sum():
+            return path
+        if flows[200:].sum() > 0.25 * flows.sum():
+            break
+    raise UnboundedError(
+        "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can be given. "
+        "Give a finite horizon."
+    )
+
+
+def _by_name(problem: Problem, initial: Start | None) -> Mapping[str, float] | None:
+    if initial is None or isinstance(initial, Mapping):
+        return initial
+    if np.shape(initial) != (len(problem.states),):
+        raise ModelError(
+            f"initial must be a dict, or one value for each of {', '.join(problem.states)}; not {brief(initial)}."
+        )
+    return dict(zip(problem.states, initial))
+
+
+def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, list[str]]:
+    """The terminal payoff, and each limit or constraint that the path breaks."""
+    system, numbers = model.system, model.numbers
+    terms, edges = system.terms(), path.working.edges
+    times = np.append(times_in(edges, gauss(6)[0]).ravel(), edges[-1])
+    x, u = np.maximum(system.to_states(path.working(times)), path.floors), path.controls(times)
+
+    kernel = Kernel(
+        [system.t, system.x, system.u, system.p],
+        terminal=terms.terminal,
+        excess=column([terms.path, terms.final]),
+        bound=column([terms.nodes[own.right] for own in (*system.path, *system.final)]),
+    )
+    found, count = kernel(times[:, None], x, u, numbers.parameters), len(system.path)
+    excess = np.where([*system.path_equal, *system.final_equal], np.abs(found["excess"]), found["excess"])
+    over = excess > 1e-6 * (np.abs(found["bound"]) + np.abs(excess).max(axis=0))
+    broken = [f"{own.label} at t = {times[at.argmax()]:.4g}" for own, at in zip(system.path, over.T) if at.any()]
+    broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
+    slack = 1e-7 * np.abs(u).max(axis=0)
+    outside = ((u < numbers.lower - slack) | (u > numbers.upper + slack)).any(axis=0)
+    broken += [f"the limits of {name}" for name, own in zip(model.equations.controls, outside) if own]
+    return float(found["terminal"][-1, 0]), broken

@@ -1,0 +1,1 @@
+"""Equilibria, reference points, the golden rule and bifurcations."""

@@ -1,0 +1,104 @@
+"""How the equilibria and their stability change with one parameter or control."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.model.numbers import finite_number
+from harvestocp.model.problem import Problem, numbers_of, require_problem
+from harvestocp.numerics.threads import exclusive
+from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.results.curves import Named, free_heading
+from harvestocp.results.equilibrium import Bifurcation, Branch
+from harvestocp.steady_state.continuation import Continuation
+from harvestocp.steady_state.equilibria import tally_note
+from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.vector_field import VectorField
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BifurcationDiagram(Tabulated):
+    problem: Problem
+    parameter: str
+    interval: tuple[float, float]
+    controls: Mapping[str, float]
+    branches: list[Branch]
+    points: list[Bifurcation]
+    notes: tuple[str, ...]
+    _states: list[str]
+
+    def table(self) -> dict[str, list[Any]]:
+        """A row for each point of each branch."""
+        branches = self.branches
+        columns = {self.parameter: [value for own in branches for value in own.values.tolist()]}
+        columns |= {name: [x for own in branches for x in own.states[name].tolist()] for name in self._states}
+        columns[free_heading("stable", columns)] = [stable for own in branches for stable in own.stable.tolist()]
+        columns[free_heading("branch", columns)] = [k for k, own in enumerate(branches, 1) for _ in own.values]
+        return columns
+
+    def plot(self) -> "Figure":
+        """Each state against the parameter: solid where stable, dashed where not."""
+        from harvestocp.output.plots.bifurcations import plot_diagram
+
+        return plot_diagram(
+            self.problem, self.parameter, self.interval, self.controls, self._states, self.branches, self.points
+        )
+
+    def _page(self) -> Page:
+        low, high = map(shown, self.interval)
+        where = f"{self.parameter} from {low} to {high}" + (f", at {assignments(self.controls)}" * bool(self.controls))
+        if not self.points:
+            return Page(f"No bifurcation for {where}. Branches of equilibria: {len(self.branches)}.", *self.notes)
+        rows = [(own.kind, shown(own.value, 10), *own.state.values(), own.period) for own in self.points]
+        table = Table(("kind", self.parameter, *self._states, "period"), rows)
+        return Page(f"Bifurcations for {where}:", table, *self.notes)
+
+
+@exclusive
+def bifurcations(
+    problem: Problem, parameter: str, interval: tuple[float, float], controls: Mapping[str, float] | None = None
+) -> BifurcationDiagram:
+    """Follow every non-negative equilibrium as a parameter or a control runs over (low, high)."""
+    require_problem(problem)
+    if parameter not in (known := [*problem.parameters, *problem.controls]):
+        raise ModelError(f"{brief(parameter)} is not a parameter or a control. {suggest(str(parameter), known)}")
+    if not isinstance(interval, tuple | list | np.ndarray) or len(interval) != 2:
+        raise ModelError(f"the range of {parameter} must be (low, high), not {brief(interval)}.")
+    low, high = (finite_number(end, f"each end of the range of {parameter}") for end in interval)
+    if not low < high:
+        raise ModelError(f"the range of {parameter} must be (low, high) with low < high, not ({low:g}, {high:g}).")
+    if isinstance(problem.parameters.get(parameter), str):
+        problem = problem.with_parameters(**{parameter: numbers_of(problem).values[parameter]})
+    field = VectorField(compile_model(problem), controls, [parameter], (low, high))
+    states = field.resting()
+    found = Continuation(EquilibriumEquations(field, states, [parameter]), low, high)
+    branches = [Branch(y[:, -1], Named(zip(states, y.T)), stable) for y, stable in found.branches]
+    events = sorted(found.events, key=lambda event: event.y[-1])
+    points = [
+        Bifurcation(
+            kind,
+            float(y[-1]),
+            Named(zip(states, y.tolist())),
+            2 * math.pi / float(frequency) if kind == "hopf" else None,
+        )
+        for kind, y, frequency in events
+        if kind != "kink"
+    ]
+    notes = [
+        f"Stability also changes at {parameter} = {event.y[-1]:.8g}, where a branch crosses a kink of the model."
+        for event in events
+        if event.kind == "kink"
+    ]
+    if found.lines:
+        notes.append("Some equilibria are not isolated, but form lines or surfaces. Those are left out.")
+    return BifurcationDiagram(
+        problem, parameter, (low, high), field.held, branches, points, (*notes, *tally_note(problem, states)), states
+    )

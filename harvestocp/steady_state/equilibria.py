@@ -1,0 +1,114 @@
+"""The equilibria of a model under constant controls, and their stability."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.model.problem import Problem, require_problem
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.threads import exclusive
+from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.results.curves import Named, free_heading
+from harvestocp.results.equilibrium import Equilibrium
+from harvestocp.simulation.simulate import Start
+from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.phase_portrait import portrait_of
+from harvestocp.steady_state.roots import Root
+from harvestocp.steady_state.vector_field import VectorField
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Equilibria(Tabulated, list[Equilibrium]):
+    """A list that prints as a table."""
+
+    def __init__(
+        self, found: Iterable[Equilibrium], problem: Problem, controls: Mapping[str, float], states: list[str]
+    ) -> None:
+        super().__init__(found)
+        self.problem, self.controls, self._states = problem, controls, states
+
+    def table(self) -> dict[str, list[Any]]:
+        """A row for each equilibrium."""
+        columns: dict[str, list[Any]] = {name: [own.state[name] for own in self] for name in self._states}
+        columns[free_heading("kind", columns)] = [own.kind for own in self]
+        columns[free_heading("stable", columns)] = [own.stable for own in self]
+        return columns
+
+    def plot(self) -> "Figure":
+        """The phase portrait."""
+        return phase_portrait(self.problem, self.controls)
+
+    def _page(self) -> Page:
+        held = assignments(self.controls)
+        if not self:
+            return Page(f"There is no non-negative equilibrium at {held}.")
+        rows = [(*own.state.values(), own.kind, _listed(own.eigenvalues)) for own in self]
+        lines = any(own.kind == "non-isolated" for own in self)
+        return Page(
+            f"Equilibria at {held}:",
+            Table((*self._states, "type", "eigenvalues"), rows),
+            "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
+            *tally_note(self.problem, self._states),
+        )
+
+
+def tally_note(problem: Problem, resting: Collection[str]) -> list[str]:
+    return [f"{name} only keeps a tally, and is left out." for name in problem.states if name not in resting]
+
+
+def _listed(eigenvalues: Array) -> str:
+    words = [shown(complex(own)).replace("+", "±") if own.imag else shown(complex(own)) for own in eigenvalues]
+    words = [word.replace("e±", "e+") for word, own in zip(words, eigenvalues) if own.imag >= 0]
+    return ", ".join(words[:6]) + (", ..." if len(words) > 6 else "")
+
+
+@exclusive
+def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) -> Equilibria:
+    """Every non-negative equilibrium, those with a stock or fleet gone included, with its eigenvalues and type."""
+    require_problem(problem)
+    field = VectorField(compile_model(problem), controls)
+    rest = EquilibriumEquations(field, field.resting())
+    (roots,) = rest.roots(np.zeros((1, 0)), starts=128)
+    roots.sort(key=lambda root: (np.count_nonzero(root.values), *(root.values == 0), *root.values))
+    return Equilibria((_classified(rest, root) for root in roots), problem, field.held, rest.states)
+
+
+def phase_portrait(
+    problem: Problem,
+    controls: Mapping[str, float] | None = None,
+    starts: Sequence[Start] | None = None,
+    horizon: float | None = None,
+    states: Sequence[str] | None = None,
+) -> "Figure":
+    """Draw."""
+    found = equilibria(problem, controls)
+    return portrait_of(problem, found.controls, found, starts, horizon, states)
+
+
+def _classified(rest: EquilibriumEquations, root: Root) -> Equilibrium:
+    eigenvalues = rest.eigenvalues(root.values, np.zeros(0))
+    sizes = np.abs(eigenvalues)
+    if root.degenerate and (len(sizes) == 1 or not root.isolated or _is_multiple(rest, root, sizes.min())):
+        eigenvalues[sizes.argmin()] = 0.0
+    eigenvalues = rest.checked(root.values, np.zeros(0), eigenvalues)
+    real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > 1e-7 * sizes).any())
+    if not root.isolated:
+        kind = "non-isolated"
+    elif np.isnan(real).any():
+        kind = "not differentiable"
+    elif real.max() > 0 > real.min():
+        kind = "saddle-focus" if turning else "saddle"
+    elif (real == 0).any():
+        kind = "centre" if (eigenvalues != 0).all() and real.max() == 0 else "degenerate"
+    else:
+        kind = f"{'stable' if real.max() < 0 else 'unstable'} {'focus' if turning else 'node'}"
+    return Equilibrium(Named(zip(rest.states, root.values.tolist())), eigenvalues, bool(real.max() < 0), kind)
+
+
+def _is_multiple(rest: EquilibriumEquations, root: Root, smallest: float) -> bool:
+    """At a fold the small eigenvalue is only the root's own error. In a stiff model it is real, and stays put."""
+    return bool(np.abs(rest.eigenvalues(root.values * (1 + 1e-4), np.zeros(0))).min() > 3 * smallest)

@@ -1,0 +1,77 @@
+"""The condition that states be at rest, and the stability of its solutions."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import SX, Kernel, column
+from harvestocp.steady_state.roots import NonlinearSystem, limit_at_zero
+from harvestocp.steady_state.vector_field import VectorField
+
+
+class EquilibriumEquations(NonlinearSystem):
+    """The condition that some states be at rest, with other states, controls or parameters as knobs."""
+
+    def __init__(self, field: VectorField, states: Sequence[str], knobs: Sequence[str] = ()) -> None:
+        self.states, self.knobs = list(states), list(knobs)
+        x, turned = field.vector(states), field.vector(knobs)
+        signed = field.limits(states)[0] < 0
+        optional = np.array([field.vanishing[name] for name in states]) & ~signed
+        self.optional, rates = optional, column([field.rates[name] for name in states])
+        super().__init__(x, turned, self.residual(field), field.scales(states), signed, optional)
+        self.started = np.array([field.model.numbers.constants["states", name, "initial"] != 0 for name in states])
+        self._linear = Kernel([x, turned], jacobian=[ca.jacobian(rates, x)])
+
+    def residual(self, field: VectorField) -> SX:
+        return column([(field.growth if own else field.rates)[name] for name, own in zip(self.states, self.optional)])
+
+    def eigenvalues(self, values: Array, knobs: Array) -> Array:
+        """Of the rates' Jacobian at one point, largest real part first. A real part lost in rounding is zero."""
+        jacobian = limit_at_zero(self._linear, values[None], knobs, self.scale)["jacobian"][0]
+        eigenvalues = np.linalg.eigvals(np.clip(np.nan_to_num(jacobian), -1e100, 1e100)).astype(complex)
+        rounding = 1e-12 * np.abs(eigenvalues) + 1e-15 * np.abs(eigenvalues).max() * (np.abs(jacobian).max() < 1e20)
+        eigenvalues.real[np.abs(eigenvalues.real) <= rounding] = 0.0
+        return np.asarray(np.sort_complex(eigenvalues)[::-1])
+
+    def checked(self, values: Array, knobs: Array, eigenvalues: Array) -> Array:
+        """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation none: NaN stands for that."""
+        if values.all():
+            return eigenvalues
+        ways = 1e-60 * self.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
+        near, aside = (self.eigenvalues(np.where(values == 0, way, values), knobs) for way in ways)
+        infinite = np.abs(eigenvalues) > 1.5 * np.abs(near) + 1e-6 * np.abs(near).max() + 1e-20
+        if not infinite.any() and (np.abs(near - aside) > 1e-4 * np.abs(near).max() + 1e-20).any():
+            return eigenvalues * np.nan
+        return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
+
+    def invadable(self, values: Array, knobs: Array) -> Array:
+        """For each point: whether a stock that the model starts with, and that is absent here, would come back."""
+        nudged = np.where(self.optional & (values == 0), 1e-9 * self.scale, values)
+        found = self.at(nudged, knobs)
+        alone = ((found["residual"] > 0) & (nudged != values) & self.started).any(axis=1)
+        # Age classes and patches come back only together.
+        linked = (values == 0) & ~self.optional & ~self.signed
+        some = (linked & self.started).any(axis=1)
+        blocks = (
+            np.nan_to_num(found["jacobian"][some]).clip(-1e100, 1e100) * linked[some, :, None] * linked[some, None, :]
+        )
+        alone[some] |= np.linalg.eigvals(blocks).real.max(axis=1) > 1e-12 * np.abs(blocks).max(axis=(1, 2), initial=0.0)
+        return np.asarray(alone)
+
+    def sample(self, lower: Array, upper: Array, scale: Array) -> tuple[Array, Array]:
+        """Steady states, and their knobs, from all over the knobs' ranges."""
+        random, size = np.random.default_rng(0), len(scale)
+        bounded, base = np.isfinite(upper - lower), np.clip(0.0, lower, upper)
+        along = np.linspace(0, 1, 45)[:, None] + np.zeros(size)
+        if size > 1:
+            uneven = np.where(bounded, random.random(along.shape), along + random.normal(0, 0.04, along.shape))
+            along = np.vstack([along[::2], np.clip(uneven, 0, 1) * (random.random(along.shape) > 0.2)])
+        within = np.where(along < 0.25, 0.05 * (4 * along) ** 6, 0.05 + 0.95 * (along - 0.25) / 0.75)
+        signs = np.where(lower < base, np.where(upper > base, (-1.0) ** np.arange(len(along))[:, None], -1.0), 1.0)
+        open_ended = base + signs * scale * 10 ** (9 * np.sign(along - 0.5) * (2 * along - 1) ** 2) * (along > 0)
+        knobs = np.clip(np.where(bounded, lower + within * (upper - lower), open_ended), lower, upper)
+        found = [(root.values, own) for own, roots in zip(knobs, self.roots(knobs, 8, 2)) for root in roots]
+        values, turned = zip(*found) if found else ((), ())
+        return np.reshape(values, (-1, len(self.scale))), np.reshape(turned, (-1, size))

@@ -1,0 +1,192 @@
+"""Pontryagin's conditions with every rate at zero, solved from many starts."""
+
+import itertools
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import column
+from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.roots import NonlinearSystem
+from harvestocp.steady_state.vector_field import VectorField
+from harvestocp.steady_state.yields import Yields
+
+# An absent stock is held at this share of its size, not at zero. A control that acts only through it, like the tax
+# on a closed fleet, then still shows which way it should lean, and so whether the fleet ought to reopen.
+_TRACE = 1e-30
+_SLACK = 1e-9
+
+
+class GoldenRuleConditions:
+    """The unknowns are states, controls, multipliers and costates; their equations are, in that order, rest, a zero
+    switching function, an active constraint and a resting costate. Each start guesses which of them are held."""
+
+    def __init__(self, field: VectorField) -> None:
+        controls, width = list(field.model.equations.controls), ca.SX.sym("width")
+        self.rest = rest = EquilibriumEquations(field, field.resting(), controls)
+        self.yields = yields = Yields(field, [*rest.states, *controls])
+        self.lower, self.upper = field.limits(controls)
+        self.n, m, c = len(rest.states), len(controls), len(yields.constraints)
+        self.x, self.u, self.mu, self.prices = itertools.starmap(
+            slice, itertools.pairwise(np.cumsum([0, self.n, m, c, self.n]))
+        )
+        self.equal = np.array([own.relation == "==" for own in yields.constraints], dtype=bool)
+        self.widths, self.width, field = field.widths, np.array(field.widths[:1]), field.smoothed(width)
+        path = column([field.path[index] for index in yields.kept])
+        x, u = field.vector(rest.states), field.vector(controls)
+        multipliers, costates = ca.SX.sym("multiplier", c), ca.SX.sym("costate", self.n)
+        rates = column([field.rates[name] for name in rest.states])
+        lagrangian = field.payoff + ca.dot(costates, rates) - ca.dot(multipliers, path)
+        resting = field.model.numbers.discount * costates - ca.gradient(lagrangian, x)
+        self.balance = NonlinearSystem(
+            ca.vertcat(x, u, multipliers, costates),
+            width,
+            ca.vertcat(rest.residual(field), ca.gradient(lagrangian, u), path, resting),
+            np.append(yields.scale, np.ones(c + self.n)),
+            np.concatenate([rest.signed, self.lower < 0, np.ones(c + self.n, dtype=bool)]),
+            np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
+        )
+
+    def solutions(self) -> Array:
+        """The distinct ones, with absent stocks at zero."""
+        points, free = self._starts()
+        points = self._priced(points, free)
+        for width in self.widths:
+            self.width[0] = width
+            points, free = self._settled(*self._unique(points, free))
+        if not len(points):
+            return points
+        distinct: list[Array] = []
+        emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(
+            axis=1
+        )
+        for point in points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])]:
+            x = self._bare(point)[self.x]
+            if not any(np.allclose(x, own[self.x], 1e-6, 1e-12 * self.rest.scale) for own in distinct):
+                distinct.append(self._bare(point))
+        return np.array(distinct)
+
+    def _settled(self, w: Array, free: Array) -> tuple[Array, Array]:
+        """The solutions that the starts lead to, with wrong guesses of what is held mended on the way."""
+        found = [(w[:0], free[:0])]
+        for _ in range(6):
+            if not len(w):
+                break
+            w, solved = self.balance.solve(w, free, self.width)
+            w, changed = self._corrected(w, free, solved)
+            good = solved & ~changed & self._is_maximum(w, free)
+            found.append((w[good], free[good]))
+            again = changed & (np.abs(w) < 1e9 * self.balance.scale).all(axis=1)
+            w, free = self._unique(w[again], free[again])
+            w = self._priced(w, free) if len(w) else w
+        points, frees = map(np.vstack, zip(*found))
+        return points, frees
+
+    def _unique(self, w: Array, free: Array) -> tuple[Array, Array]:
+        first = np.sort(np.unique(np.hstack([w, free]).astype(np.float32), axis=0, return_index=True)[1])
+        return w[first], free[first]
+
+    def remarks(self, point: Array) -> list[str]:
+        x, u = point[self.x], point[self.u]
+        notes = [
+            f"{name} is gone."
+            for name, value, started in zip(self.rest.states, x, self.rest.started)
+            if started and not value
+        ]
+        slopes = self.balance.at(point[None], self.width)
+        for index, name in enumerate(self.rest.knobs):
+            place = self.u.start + index
+            if (
+                not slopes["jacobian"][0, self.x, place][x != 0].any()
+                and not slopes["residual"][0, place]
+                and not x.all()
+            ):
+                notes.append(f"{name} no longer matters, so long as it keeps what is gone from coming back.")
+            elif u[index] in (self.lower[index], self.upper[index]):
+                notes.append(f"{name} is at its {'lower' if u[index] == self.lower[index] else 'upper'} limit.")
+        if self._cycles_pay(point):
+            notes.append("Cycles about this steady state, such as pulse fishing, earn more than holding it.")
+        return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
+
+    def _cycles_pay(self, w: Array) -> bool:
+        """Whether the conditions, linearized, have a mode that turns at just half the discount rate (the π-test)."""
+        present, u = w[self.x] != 0, w[self.u]
+        kept = np.concatenate([present, (u > self.lower) & (u < self.upper), w[self.mu] != 0, present])
+        moving, jacobian = np.zeros(len(w)), self.balance.at(w[None], self.width)["jacobian"][0]
+        moving[self.x], moving[self.prices] = np.where(self.rest.optional, 1 / w[self.x], 1.0), 1.0
+        sizes = np.where(self.balance.signed, self.balance.scale + np.abs(w), w)
+        left, right = (own[np.ix_(kept, kept)] * sizes[kept] for own in (jacobian, np.diag(moving)))
+        if not present.any() or not np.isfinite(left).all() or self.width[0]:
+            return False
+        rows, discount = np.abs(left).sum(axis=1, keepdims=True) + 1e-300, self.yields.field.model.numbers.discount
+        modes = scipy.linalg.eigvals(left / rows, right / rows)
+        fastest = 1e3 * (np.abs(self.rest.eigenvalues(w[self.x], u)).max() + discount)
+        modes = modes[np.abs(modes) < fastest]
+        return bool((np.abs(modes.real - discount / 2) < 1e-8 * np.abs(modes.imag)).any())
+
+    def _bare(self, w: Array) -> Array:
+        """Without the traces, and without what is only rounding."""
+        return np.where(np.abs(w) < np.where(self.balance.signed, 1e-14, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
+
+    def _starts(self) -> tuple[Array, Array]:
+        """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
+        random, scale, count = np.random.default_rng(0), self.yields.scale, len(self.yields.scale)
+        sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :]))
+        scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
+        points = np.vstack([sampled, scattered])
+        points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
+        most = int(np.clip(2e7 / len(self.balance.scale) ** 3, 60, 2500))
+        order = np.resize(random.permutation(len(points)), min(most, 6 * len(points)))
+        w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
+        free = np.ones(w.shape, dtype=bool)
+        free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional
+        limits = np.where(random.random(w[:, self.u].shape) < 0.5, self.lower, self.upper)
+        held = (random.random(limits.shape) < 0.6) & (random.random((len(w), 1)) < 0.6) & np.isfinite(limits)
+        inside = np.clip(w[:, self.u], self.lower, self.upper)
+        w[:, self.u], free[:, self.u] = (
+            np.where(held, limits, np.where(inside == 0, 0.1 * scale[self.n :], inside)),
+            ~held,
+        )
+        free[:, self.mu] = self.equal | (random.random(w[:, self.mu].shape) < 0.3)
+        w[:, self.x] = np.where(free[:, self.x], w[:, self.x], _TRACE * self.rest.scale)
+        worth = np.abs(self._priced(w, free)[:, count:])
+        worth[:, -self.n :] *= free[:, self.x]  # a trace can have any price at all
+        typical = [np.quantile(own[own > 0], 0.25) if (own > 0).any() else 1.0 for own in worth.T]
+        self.balance.scale = np.append(scale, typical)
+        return w, free
+
+    def _priced(self, w: Array, free: Array) -> Array:
+        """With the costates and multipliers that fit best. The conditions are linear in them."""
+        count, w = self.mu.start, w.copy()
+        w[:, count:] = 0.0
+        found = self.balance.at(w, self.width)
+        matrix = found["jacobian"][:, :, count:] * free[:, :, None] * free[:, None, count:] * self.balance.scale[count:]
+        matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+        rows = np.abs(matrix).sum(axis=2, keepdims=True)
+        rows[rows == 0] = np.inf
+        fitted = np.linalg.pinv(matrix / rows, rcond=1e-12) @ np.nan_to_num(-found["residual"][:, :, None] / rows)
+        w[:, count:] = fitted[:, :, 0] * self.balance.scale[count:] * free[:, count:]
+        return w
+
+    def _corrected(self, w: Array, free: Array, solved: Array) -> tuple[Array, Array]:
+        """Hold what left its range, and free what pulls away from its limit. `free` is changed in place."""
+        before, errors, scale = free.copy(), self.balance.relative(w, self.width)[0], self.balance.scale
+        gone = self.rest.optional & (w[:, self.x] == 0)
+        w[:, self.x] = np.where(gone, _TRACE * self.rest.scale, w[:, self.x])
+        free[:, self.x] &= ~gone
+        u, pull = self._bare(w)[:, self.u], errors[:, self.u]
+        drawn_in = ((pull > _SLACK) & (u < self.upper)) | ((pull < -_SLACK) & (u > self.lower))
+        inside = (u >= self.lower) & (u <= self.upper) & (solved[:, None] | (u > self.lower))
+        free[:, self.u] = np.where(before[:, self.u], inside, drawn_in)
+        u = np.clip(u, self.lower, self.upper)
+        w[:, self.u] = np.where((u == 0) & drawn_in & ~before[:, self.u], 1e-3 * np.sign(pull) * scale[self.u], u)
+        wanted = np.where(before[:, self.mu], w[:, self.mu] >= 0, errors[:, self.mu] > _SLACK)
+        free[:, self.mu] = self.equal | wanted
+        return w, (free != before).any(axis=1)
+
+    def _is_maximum(self, w: Array, free: Array) -> Array:
+        """A zero switching function may also mark a minimum of the Hamiltonian."""
+        curvature = np.diagonal(self.balance.relative(w, self.width)[1], axis1=1, axis2=2)[:, self.u]
+        return np.asarray(((curvature <= _SLACK) | ~free[:, self.u]).all(axis=1) | free[:, self.mu].any(axis=1))

@@ -1,0 +1,150 @@
+"""The most that a steady state can yield: IPOPT, from the best of many sampled steady states."""
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics import ipopt
+from harvestocp.numerics.arrays import Array
+from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.yields import Yields
+
+Solvers = tuple[ca.Function, ca.Function]
+_STARTS = 8
+
+
+class NoSuchPoint(Exception):
+    """The reference point does not exist, for the reason given."""
+
+
+class MaximumYield:
+    """Points are the resting states and then the efforts. A stock may be absent only if it could not come back."""
+
+    def __init__(self, rest: EquilibriumEquations, yields: Yields) -> None:
+        self.rest, self.yields, self.n = rest, yields, len(rest.states)
+        field = yields.field
+        lower, upper = field.limits(rest.knobs)
+        self.lower = np.append(np.where(rest.signed, -np.inf, 0.0), lower)
+        self.upper = np.append(np.full(self.n, np.inf), upper)
+        x, efforts = rest.sample(lower, upper, field.scales(rest.knobs))
+        self.samples = np.hstack([x, efforts])[~rest.invadable(x, efforts)]
+
+    def best(self, goal: str) -> tuple[Array, bool]:
+        """The point with the largest "harvest" or "payoff", and whether other efforts do as well."""
+        sampled = self.yields(self.samples)[goal][:, 0]
+        order = [k for k in np.argsort(-sampled, kind="stable") if np.isfinite(sampled[k])]
+        if not order:
+            raise NoSuchPoint("the model has no steady state at any effort")
+        faces = [(self.samples[k, : self.n] == 0).tobytes() for k in order]
+        leading = sorted(range(len(order)), key=lambda place: faces[:place].count(faces[place]) > 1)
+        starts = [self.samples[order[place]] for place in leading[:_STARTS]]
+        # Every stock present: that may take an effort so special that no sample has it.
+        starts.append(np.where(starts[0] == 0, self.yields.scale, starts[0]).clip(self.lower, self.upper))
+        from_afar = self._solver(goal, 1e-3)
+        # The second starts from the last smoothing, which only a model with kinks has.
+        solver = from_afar, self._solver(goal, 1e-12) if self.yields.field.system.kinks else from_afar
+        size = abs(sampled[order[0]]) or np.median(np.abs(sampled[order])) or 1.0
+        climbed = [point for start in starts for point in self._climb(solver, start, size)]
+        climbed = [own for point in climbed for own in (*self._eased(point), point)]
+        points = np.array([*climbed, starts[0]])
+        found = self.yields(points)
+        values, payoffs = found[goal][:, 0], found["payoff"][:, 0]
+        tied = values >= values.max() - 1e-9 * size
+        if tied[:-1].any():
+            tied[-1] = False
+        winner = int(np.where(tied, payoffs, -np.inf).argmax())
+        self._refuse_unbounded(goal, points[winner], float(values[winner]))
+        shared = not np.allclose(points[tied, self.n :], points[winner, self.n :], 1e-4, 0) and bool(
+            points[winner, : self.n].all()
+        )
+        if winner == len(climbed):
+            raise NoSuchPoint("the search for it did not converge. A kink or a jump in the model can cause this")
+        return points[winner], shared
+
+    def _solver(self, goal: str, barrier: float) -> ca.Function:
+        width, count = ca.SX.sym("width"), len(self.lower)
+        field = self.yields.field.smoothed(width)
+        w, scale = ca.SX.sym("w", count), ca.SX.sym("scale", count)
+        rows, size = ca.SX.sym("rows", self.n), ca.SX.sym("size")
+        expressions = [-getattr(field, goal) / size, self.rest.residual(field) / rows]
+        # The hair keeps the slope of a power such as E^0.5 finite where its variable is held at zero.
+        f, g = ca.substitute(expressions, [field.vector(self.yields.names)], [(w + 1e-40) * scale])
+        options = ipopt.OPTIONS | {"tol": 1e-13, "acceptable_tol": 1e-9, "max_iter": 150, "mu_init": barrier}
+        options |= {"bound_push": barrier, "bound_frac": barrier, "bound_mult_init_method": "mu-based"}
+        program = {"x": w, "p": ca.vertcat(scale, rows, size, width), "f": f, "g": ca.densify(g)}
+        return ca.nlpsol("sustained", "ipopt", program, ipopt.QUIET | {"ipopt": options})
+
+    def _climb(self, solver: Solvers, point: Array, size: float) -> list[Array]:
+        """Uphill on the start's face, and on into the next one if a stock dies out or could return."""
+        rest, n, reached = self.rest, self.n, []
+        absent = rest.optional & (point[:n] == 0)
+        for _ in range(5):
+            scale = np.where(point == 0, self.yields.scale, np.abs(point))
+            found = rest.at(point[None, :n], point[n:])
+            rows = np.nan_to_num(np.abs(np.hstack([found["jacobian"][0], found["by_knob"][0]])), posinf=0.0) @ scale
+            inputs = {
+                "x0": point / scale,
+                "p": np.concatenate([scale, np.where(rows > 0, rows, 1.0), [size, 0.0]]),
+                "lbx": self.lower / scale,
+                "ubx": np.where(np.append(absent, np.zeros(len(point) - n)), 0.0, self.upper / scale),
+                "lbg": np.where(absent, -np.inf, 0.0),
+                "ubg": np.where(absent & ~rest.started, np.inf, 0.0),
+            }
+            if (result := self._solved(solver, inputs)) is None:
+                break
+            point = result["x"] * scale
+            for limit in (self.lower, self.upper):
+                point = np.where(np.abs(point - limit) < 1e-9 * scale, limit, point)
+            reached.append(point)
+            turning = np.where(absent, result["lam_g"] > 1e-7, rest.optional & (point[:n] == 0))
+            moved = (point != 0) & (np.abs(np.log(np.abs(point) / scale)) > 4)  # too far for the scale to be right
+            if not turning.any() and not moved.any():
+                break
+            absent = absent ^ turning
+        return reached
+
+    def _solved(self, solver: Solvers, inputs: dict[str, Array]) -> dict[str, Array] | None:
+        """Through ever narrower smoothings of any kinks, and on along a straight line to none."""
+        widths, results = [width for width in self.yields.field.widths if not 0 < width < 1e-5], list[Array]()
+        for width in widths:
+            inputs["p"][-1] = width
+            result, status, _ = ipopt.run(solver[bool(results)], inputs)
+            if status == "Diverging_Iterates" and result["f"][0] < -1e6:
+                raise NoSuchPoint("the yield keeps rising as an effort or a stock grows without limit")
+            if status not in ipopt.SOLVED and not (results and status == "Search_Direction_Becomes_Too_Small"):
+                return None
+            inputs["x0"] = result["x"]
+            results.append(result["x"])
+        if len(widths) > 1:
+            beyond = (results[-1] - results[-2]) * widths[-1] / (widths[-2] - widths[-1])
+            result["x"] = np.clip(results[-1] + beyond, inputs["lbx"], inputs["ubx"])
+        return result
+
+    def _eased(self, point: Array) -> list[Array]:
+        """The steady states with one more effort at rest each time, for an effort that does nothing."""
+        n, found = self.n, []
+        for index in range(n, len(point)):
+            trial = point.copy()
+            trial[index] = np.clip(0.0, self.lower[index], self.upper[index])
+            free = ((point[:n] != 0) | ~self.rest.optional)[None]
+            x, solved = self.rest.solve(trial[None, :n], free, trial[n:])
+            if solved[0] and np.allclose(x, point[:n], 1e-6, 0) and not self.rest.invadable(x, trial[n:])[0]:
+                found.append(point := np.append(x, trial[n:]))
+        return found
+
+    def _refuse_unbounded(self, goal: str, point: Array, value: float) -> None:
+        """An effort that matters, and of which ten times as much does as well, has no best level."""
+        n = self.n
+        for index in n + np.flatnonzero(np.isinf(self.upper[n:]) & (point[n:] > 0)):
+            trials = point * np.where(np.arange(len(point)) == index, np.array([[10.0], [1e-9]]), 1.0)
+            free = np.tile((point[:n] != 0) | ~self.rest.optional, (2, 1))
+            trials[:, :n], solved = self.rest.solve(trials[:, :n], free, trials[:, n:])
+            more, less = np.where(solved, self.yields(trials)[goal][:, 0], np.nan)
+            margin = 1e-9 * abs(value)
+            emptied = (
+                point[index] > 1e6 * self.yields.scale[index] and (point[:n] < 1e-9 * self.rest.scale)[free[0]].any()
+            )
+            if emptied or more > value + margin or (more > value - margin and not less > value - 1e3 * margin):
+                name = self.yields.names[index]
+                raise NoSuchPoint(
+                    f"the {'profit' if goal == 'payoff' else goal} rises for ever with {name}. Give it a max"
+                )

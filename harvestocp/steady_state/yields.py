@@ -1,0 +1,68 @@
+"""A steady state with the controls that hold it, and what it yields."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel, column
+from harvestocp.output.page import Displayed, Page, Table
+from harvestocp.results.curves import Named
+from harvestocp.steady_state.roots import limit_at_zero
+from harvestocp.steady_state.vector_field import VectorField
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(Displayed):
+    """`harvest` and `profit` are per unit time. `profit` is the problem's payoff, so for `minimize` it is the cost."""
+
+    state: Mapping[str, float]
+    controls: Mapping[str, float]
+    harvest: float | None
+    profit: float
+    notes: tuple[str, ...] = ()
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        flows = [("harvest", self.harvest)] if self.harvest is not None else []
+        return [*self.state.items(), *self.controls.items(), *flows, ("profit", self.profit)]
+
+    def _page(self) -> Page:
+        return Page(Table(("", ""), self._rows()), *self.notes)
+
+
+class Yields:
+    """The harvest, the payoff (to be maximized) and the path constraints, as functions of the named variables."""
+
+    def __init__(self, field: VectorField, names: Sequence[str]) -> None:
+        self.field, self.names, self.scale = field, list(names), field.scales(names)
+        field.require_steady(field.payoff, "the payoff")
+        field.require_steady(field.harvest, "the harvest")
+        left_out = [name for name in field.rates if name not in names]
+        # A constraint on a date or on a running total has no meaning at a steady state.
+        moving = ca.vertcat(field.system.t, field.vector(left_out))
+        self.kept = [k for k in range(field.path.numel()) if not ca.depends_on(field.path[k], moving)]
+        self.constraints, path = [field.system.path[k] for k in self.kept], column([field.path[k] for k in self.kept])
+        harvest = ca.SX(0) if field.harvest is None else field.harvest
+        variables = field.vector(names)
+        turnover = ca.sum1(ca.fabs(ca.gradient(field.payoff, variables) * variables))
+        self._kernel = Kernel(
+            [variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=path
+        )
+
+    def __call__(self, values: Array) -> dict[str, Array]:
+        return limit_at_zero(self._kernel, values, np.zeros(0), self.scale)
+
+    def steady_state(self, values: Array, notes: Sequence[str] = ()) -> SteadyState:
+        equations, found = self.field.model.equations, self(values[None])
+        payoff, turnover = found["payoff"].item(), found["turnover"].item()  # a zero profit is not shown as rounding
+        known = self.field.held | dict(zip(self.names, (values + 0.0).tolist()))
+        return SteadyState(
+            state=Named({name: known[name] for name in equations.states if name in known}),
+            controls=Named({name: known[name] for name in equations.controls}),
+            harvest=None if self.field.harvest is None else float(found["harvest"][0, 0]),
+            profit=equations.sense * payoff * (not abs(payoff) < 1e-13 * turnover) + 0.0,
+            notes=tuple(notes),
+        )

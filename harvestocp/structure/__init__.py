@@ -1,0 +1,1 @@
+"""The switching structure of a policy: which limits and constraints are active when."""

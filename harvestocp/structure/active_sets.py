@@ -1,0 +1,164 @@
+"""Which limits and constraints are active on each interval of an approximate solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.polynomials import radau
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, Event
+
+AT_LIMIT = 1e-3  # of its range: how near IPOPT leaves a linear control to a limit that barely binds
+NO_EFFECT = 1e-5  # in the terms of `influence`: with less, a direct solve cannot tell one value from another
+_AT_LIMIT_IF_CURVED = 1e-7  # a nonlinear control leaves its limit smoothly, so near is not at
+_FAR_FROM_LIMIT = 0.05  # however hard a control is pressed, it is not at a limit from here on
+_UNPRESSED = 1e-5  # a scaled switching function that is only noise
+_TOUCHING, _FAR_FROM_TOUCHING = 1e-12, 1e-3  # a constraint is active with less slack than force, within these
+_PRESSED = 1e-4  # a scaled multiplier that is more than the barrier's own
+_BINDS_FIRST = 1e-7  # by how much a constraint must be broken at a control's limit, to be the one that binds
+_PASSING = 3  # intervals for which more constraints than holders may be active, as one takes over from another
+
+
+@dataclass(frozen=True, eq=False)
+class ActiveSets:
+    """For each interval: its mode, its mean controls, and whether each control has no effect to speak of."""
+
+    edges: Array
+    modes: Array
+    controls: Array
+    idle: Array
+    coupled: Array  # path constraint by control
+    kink_events: list[Event]
+
+
+class _Sample:
+    """A trajectory at the Radau nodes of each interval, and the means of what the modes are told by."""
+
+    def __init__(self, model: ScaledModel, trajectory: Trajectory, degree: int) -> None:
+        nodes, self.weights = radau(degree)
+        self.points = model.admissible(trajectory.at(nodes))
+        self.found = hamiltonian.evaluate(model, self.points)
+        effect, grip = hamiltonian.influence(model, self.points)
+        self.effect, self.grip = self.by_interval(effect).max(axis=1), self.by_interval(grip).mean(axis=1)
+        self.u, self.pull = self.mean(self.points.u), self.mean(self.found["pull"])
+
+    def by_interval(self, values: Array) -> Array:
+        return np.nan_to_num(values).reshape(len(values) // len(self.weights), len(self.weights), *values.shape[1:])
+
+    def mean(self, values: Array) -> Array:
+        return np.asarray(self.weights @ self.by_interval(values))
+
+
+def read_active_sets(
+    model: ScaledModel, trajectory: Trajectory, degree: int, at_limit: float = AT_LIMIT, no_effect: float = NO_EFFECT
+) -> ActiveSets:
+    """A linear control within `at_limit` of a limit, as a share of its range, is taken to be at it."""
+    sample = _Sample(model, trajectory, degree)
+    controls, idle = _control_modes(model, sample, at_limit), sample.effect < no_effect
+    _rest_idle_controls(model, sample, controls, idle)
+    active, force = _active_constraints(model, sample)
+    coupled = (np.abs(sample.grip) > hamiltonian.NO_GRIP).any(axis=0)
+    coupled[~coupled.any(axis=1)] = True  # a constraint of higher order: any control may be what holds it
+    _settle_corners(model, sample, controls, active, coupled, force)
+    holders = ((active @ coupled) & (controls == FREE)).sum(axis=1)
+    if (crowded := active.sum(axis=1) > np.maximum(holders, 1)).sum() > _PASSING:
+        coupled[active[crowded].any(axis=0)] = True  # together they fix a state, which other controls must hold
+    first_sides, kink_events = _kink_crossings(model, sample)
+    modes = np.hstack([controls, active, np.tile(first_sides, (len(controls), 1))]).astype(int)
+    return ActiveSets(trajectory.edges, modes, sample.u, idle, coupled, kink_events)
+
+
+def _control_modes(model: ScaledModel, sample: _Sample, at_limit: float) -> Array:
+    linear, scale, (lower, upper) = model.system.linear, model.scales.control, model.limits
+    u, pull, found = sample.u, sample.pull, sample.found
+    # An interior-point method stops short of a limit by less than the force with which the control presses on it.
+    near = np.where(linear, at_limit, _AT_LIMIT_IF_CURVED)
+    at_lower = (u - lower) / scale <= np.clip(-pull, near, _FAR_FROM_LIMIT)
+    at_upper = (upper - u) / scale <= np.clip(pull, near, _FAR_FROM_LIMIT)
+    # It also pushes a small interior control off a limit that the Hamiltonian's own maximum does not reach.
+    curved = ~linear & (found["curvature"] < 0).all(axis=0) & ~model.steep.any(axis=0)
+    wanted = u - sample.mean(found["switching"] / found["curvature"])
+    at_lower &= ~curved | (np.minimum(u, wanted) <= lower + near * scale)
+    at_upper &= ~curved | (np.maximum(u, wanted) >= upper - near * scale)
+    modes = np.where(at_lower & ~(at_upper & (pull > 0)), LOWER, np.where(at_upper, UPPER, FREE))
+    # A singular arc that runs into a free end may brush a limit there without being pressed against it.
+    unpressed = np.maximum.accumulate(np.abs(pull)[::-1])[::-1] < _UNPRESSED
+    modes[unpressed & np.maximum.accumulate(unpressed & (modes == FREE)) & linear] = FREE
+    return modes
+
+
+def _rest_idle_controls(model: ScaledModel, sample: _Sample, controls: Array, idle: Array) -> None:
+    lower, upper = model.limits
+    for index in np.flatnonzero(idle.any(axis=0) & model.system.linear):
+        controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
+        if np.isfinite(lower[index]) and model.system.time_switches:  # nobody goes to sea in a closed season
+            controls[sample.effect[:, index] == 0, index] = LOWER
+
+
+def _active_constraints(model: ScaledModel, sample: _Sample) -> tuple[Array, Array]:
+    """Whether each path constraint is active on each interval, and its multiplier as a pure number."""
+    system, scales, points = model.system, model.scales, sample.points
+    slack = -sample.by_interval(sample.found["path"]).max(axis=1) / scales.path
+    stakes = scales.flow + 0.1 * scales.rate * np.abs(points.costate) @ (scales.state * ~system.logs)
+    force = sample.mean(points.multiplier / stakes[:, None]) * scales.path
+    return system.path_equal | (slack <= np.clip(force, _TOUCHING, _FAR_FROM_TOUCHING)), force
+
+
+def _settle_corners(
+    model: ScaledModel, sample: _Sample, controls: Array, active: Array, coupled: Array, force: Array
+) -> None:
+    """Where a constraint is active and all its controls are at limits, free one of them or drop the constraint."""
+    system, (lower, upper) = model.system, model.limits
+    if not system.path:
+        return
+    excess = sample.mean(sample.found["path"]) / model.scales.path
+    plain = sample.points._replace(multiplier=0 * sample.points.multiplier)
+    unconstrained = sample.mean(hamiltonian.evaluate(model, plain)["pull"])
+    for interval, constraint in zip(*np.nonzero(active & ~((controls == FREE) @ coupled.T))):
+        if (controls[interval, coupled[constraint]] == FREE).any():
+            continue
+        grip = sample.grip[interval, constraint]
+        pressed = system.path_equal[constraint] or force[interval, constraint] > _PRESSED
+        if coupled[constraint].sum() == 1 and not system.path_equal[constraint]:
+            # A second limit on one control. Where it meets the first, the multipliers mean nothing.
+            (own,) = np.flatnonzero(coupled[constraint])
+            side = controls[interval, own]
+            room = ((upper if side == UPPER else lower)[own] - sample.u[interval, own]) / model.scales.control[own]
+            if side * grip[own] > 0:
+                pressed = pressed and grip[own] * room + excess[interval, constraint] > _BINDS_FIRST
+            else:
+                pressed = grip[own] * unconstrained[interval, own] > 0
+        if pressed and system.path_controls[constraint].any():
+            # Let the constraint hold the control that leans on it.
+            leaning = controls[interval] * np.sign(grip) - 0.5 * np.abs(sample.pull[interval])
+            controls[interval, np.where(coupled[constraint], leaning, -np.inf).argmax()] = FREE
+        else:
+            active[interval, constraint] = False
+
+
+def _kink_crossings(model: ScaledModel, sample: _Sample) -> tuple[Array, list[Event]]:
+    """The side of each kink on which the path starts, and an event for each crossing."""
+    system = model.system
+    margins, times = sample.found["margins"][:, : system.stated_kinks], sample.points.t[:, 0]
+    sides = np.where(margins > 0, 1, -1)
+    return sides[0], [
+        Event(
+            float(times[k] + (times[k + 1] - times[k]) * margins[k, kink] / (margins[k, kink] - margins[k + 1, kink])),
+            {system.m + len(system.path) + int(kink): int(sides[k + 1, kink])},
+        )
+        for k, kink in zip(*np.nonzero(np.diff(sides, axis=0)))
+    ]
+
+
+def _carried_over(modes: Array, idle: Array, lower: float, upper: float) -> Array:
+    """A control without effect stays at the limit where it last was."""
+    modes, held = modes.copy(), LOWER if np.isfinite(lower) else UPPER if np.isfinite(upper) else FREE
+    for interval in range(len(modes)):
+        if idle[interval]:
+            modes[interval] = held
+        elif modes[interval] != FREE:
+            held = modes[interval]
+    return modes

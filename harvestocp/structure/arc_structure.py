@@ -1,0 +1,115 @@
+"""The arc structure of a policy: its mode at the start, and the events that change it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+
+LOWER, FREE, UPPER = -1, 0, 1
+
+
+class Event(NamedTuple):
+    """New values for some items of the mode. A pinned event is a date in the model, not an unknown."""
+
+    time: float
+    changes: Mapping[int, int]
+    pinned: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ArcStructure:
+    """Items of a mode are the controls, the path constraints and the kinks. Between two events lies a phase."""
+
+    first: Array
+    events: tuple[Event, ...]
+    end: float
+    end_pinned: bool = True
+    binding: tuple[int, ...] = ()  # the conditions at the end that hold with equality
+
+    @classmethod
+    def of(cls, first: Array, events: Iterable[Event], end: float) -> "ArcStructure":
+        return cls(first, (), end).but(events=events)
+
+    @functools.cached_property
+    def times(self) -> Array:
+        return np.array([0.0, *(event.time for event in self.events), self.end])
+
+    @functools.cached_property
+    def modes(self) -> Array:
+        modes = np.tile(self.first, (len(self.events) + 1, 1))
+        for index, event in enumerate(self.events, 1):
+            modes[index:, list(event.changes)] = list(event.changes.values())
+        return modes
+
+    @property
+    def pinned(self) -> Array:
+        return np.array([True, *(event.pinned for event in self.events), self.end_pinned])
+
+    @property
+    def shape(self) -> tuple[bytes, bytes, tuple[int, ...]]:
+        """All but the times."""
+        return self.modes.tobytes(), self.pinned.tobytes(), self.binding
+
+    def phase_at(self, times: Array | float) -> Array:
+        return np.asarray(np.searchsorted(self.times[1:-1], times, side="right"))
+
+    def but(self, **changes: object) -> "ArcStructure":
+        """A copy with other fields. Events are put in order, and those that change nothing are dropped."""
+        loose = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+        first, events = loose.first.copy(), []
+        mode = first.copy()
+        for event in sorted(loose.events, key=lambda event: event.time):
+            real = {item: value for item, value in event.changes.items() if mode[item] != value}
+            mode[list(real)] = list(real.values())
+            if event.time <= 0:
+                first = mode.copy()
+            elif event.time < loose.end and (real or event.pinned):
+                events.append(event._replace(changes=real))
+        return dataclasses.replace(loose, first=first, events=tuple(events))
+
+    def retimed(self, times: Sequence[float] | Array) -> "ArcStructure":
+        """The same phases at other times, even where that turns one inside out."""
+        events = tuple(event._replace(time=float(time)) for event, time in zip(self.events, times[1:-1]))
+        return dataclasses.replace(self, events=events, end=float(times[-1]))
+
+    def with_arc(self, changes: Mapping[int, int], start: float, end: float) -> "ArcStructure":
+        """Some items set to new values from `start` to `end`."""
+        after = self.modes[self.phase_at(end)]
+        events = [
+            event._replace(changes={k: v for k, v in event.changes.items() if k not in changes})
+            if start <= event.time <= end
+            else event
+            for event in self.events
+        ]
+        for time, values in ((start, dict(changes)), (end, {item: int(after[item]) for item in changes})):
+            same = next((i for i, event in enumerate(events) if event.time == time), None)
+            if same is None:
+                events.append(Event(time, values))
+            else:
+                events[same] = events[same]._replace(changes={**events[same].changes, **values})
+        return self.but(events=events)
+
+    def untangled(self, slack: float = 0.0) -> "ArcStructure":
+        """Without the arcs that last less than `slack`, or less than no time, and with the rest in order."""
+        events = [event._replace(changes=dict(event.changes)) for event in self.events]
+        latest: dict[int, int] = {}
+        for index, event in enumerate(events):
+            for item in list(event.changes):
+                earlier = latest.get(item)
+                if earlier is not None and event.time < events[earlier].time + slack:
+                    ours = {**events[earlier].changes, **event.changes}
+                    keeper, other = (earlier, index) if events[earlier].pinned else (index, earlier)
+                    time = events[keeper].time if events[keeper].pinned else (event.time + events[earlier].time) / 2
+                    events[keeper] = Event(time, ours, events[keeper].pinned)
+                    events[other] = events[other]._replace(changes={})
+                    latest |= dict.fromkeys(ours, keeper)
+                    break
+                latest[item] = index
+        ends = {True: 0.0, False: self.end}
+        moved = [e if slack <= e.time <= self.end - slack else e._replace(time=ends[e.time < slack]) for e in events]
+        return self.but(events=moved)

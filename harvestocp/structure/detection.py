@@ -1,0 +1,126 @@
+"""Reading the arc structure off a control that is only known interval by interval.
+
+Such a control smears a switch over one interval and rings beside a singular arc. Runs of intervals too short to be
+believed are replaced by a switch, or a pulse, of the same area.
+"""
+
+import itertools
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import breakpoints
+from harvestocp.structure.active_sets import ActiveSets
+from harvestocp.structure.arc_structure import FREE, ArcStructure, Event
+
+
+def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStructure:
+    """`doubt` is 0 to take every bang arc at its word, or the most intervals that a spurious run may have."""
+    first, end = sets.modes[0].copy(), float(sets.edges[-1])
+    dates = breakpoints(model.system, model.numbers, 0.0, end)
+    pinned: dict[float, dict[int, int]] = {float(date): {} for date in dates}
+    events = list(sets.kink_events)
+    for items in _groups(model, sets):
+        for time, mode in _Group(model, sets, items, dates).changes(doubt):
+            changes = dict(zip(items, mode.tolist()))
+            date = dates[np.abs(dates - time).argmin()] if len(dates) else np.inf
+            width = np.diff(sets.edges)[min(int(np.searchsorted(sets.edges[1:], time)), len(sets.modes) - 1)]
+            if abs(date - time) < 0.02 * width:
+                pinned[float(date)] |= changes
+            else:
+                events.append(Event(time, changes))
+    return ArcStructure.of(first, [*events, *(Event(time, changes, True) for time, changes in pinned.items())], end)
+
+
+def _groups(model: ScaledModel, sets: ActiveSets) -> list[list[int]]:
+    """Controls that share an active constraint switch together, and with it; any other control is on its own."""
+    m = model.system.m
+    groups = [{control} for control in range(m)]
+    for constraint, coupled in enumerate(sets.coupled):
+        if sets.modes[:, m + constraint].any():
+            joined = [group for group in groups if any(item < m and coupled[item] for item in group)]
+            groups = [group for group in groups if group not in joined] + [{m + constraint}.union(*joined)]
+    return [sorted(group) for group in groups]
+
+
+class _Group:
+    def __init__(self, model: ScaledModel, sets: ActiveSets, items: list[int], dates: Array) -> None:
+        controls = [item for item in items if item < model.system.m]
+        self.edges, self.modes, self.dated = sets.edges, sets.modes[:, items], np.isin(sets.edges, dates)
+        self.size = len(controls)
+        self.u = sets.controls[:, controls] / model.scales.control[controls]
+        self.limits = np.array(model.limits)[:, controls] / model.scales.control[controls]
+        self.linear, self.time_scale = model.system.linear[controls], 1 / model.scales.rate
+
+    def changes(self, doubt: int) -> list[tuple[float, Array]]:
+        """Each time at which the group takes a new mode."""
+        runs = runs_of(self.modes)
+        believed = [run for run in runs if self._believed(*run, doubt)] or [max(runs, key=lambda run: run[1] - run[0])]
+        changes = [(0.0, self.modes[believed[0][0]])]
+        if believed[0][0] > 0:
+            changes += self._pulse(0, believed[0][0], believed[0][0])
+        for before, after in itertools.pairwise(believed):
+            if (self.modes[before[0]] == self.modes[after[0]]).all():
+                changes += self._pulse(before[1], after[0], after[0])
+            else:
+                changes.append((self._switch(before, after), self.modes[after[0]]))
+        if believed[-1][1] < len(self.modes):
+            changes += self._pulse(believed[-1][1], len(self.modes), believed[-1][0])
+        return changes
+
+    def _loose(self, interval: int) -> bool:
+        """Whether a linear control is free with no constraint to hold it: singular, or else a smear."""
+        free = self.modes[interval, : self.size] == FREE
+        return bool((free & self.linear).any() and free.sum() > self.modes[interval, self.size :].sum())
+
+    def _believed(self, start: int, end: int, doubt: int) -> bool:
+        if self._loose(start):
+            return end - start > max(1, doubt) and not (doubt > 1 and self._smeared(start, end))
+        crowded = self.modes[start, self.size :].sum() > max(1, (self.modes[start, : self.size] == FREE).sum())
+        if crowded and self.edges[end] - self.edges[start] < 0.3 * self.time_scale:
+            return False  # one constraint is taking over from another, and the controls cannot hold both
+        outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
+        touching = self.modes[start, self.size :].any()
+        if touching and doubt > 1 and end == len(self.modes) and end - start <= 2:
+            return False  # a state may come to its limit just as time runs out
+        return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
+
+    def _smeared(self, start: int, end: int) -> bool:
+        """Whether a run is one switch, spread out because the objective hardly cares."""
+        if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > self.time_scale:
+            return False
+        steps = np.diff(self.u[start - 1 : end + 1], axis=0)
+        return bool(np.all(np.abs(steps.sum(axis=0)) >= 0.9 * np.abs(steps).sum(axis=0)))
+
+    def _switch(self, before: tuple[int, int], after: tuple[int, int]) -> float:
+        start, end = before[1], after[0]
+        if self._loose(before[0]) and before[1] - before[0] > 2 and not self.dated[start]:
+            start -= 1
+        if self._loose(after[0]) and after[1] - after[0] > 2 and not self.dated[end]:
+            end += 1
+        left, right = self.u[start - 1], self.u[end]
+        control = np.abs(left - right).argmax()
+        if abs(left[control] - right[control]) < 1e-9:
+            return float(self.edges[start] + self.edges[end]) / 2
+        area = np.diff(self.edges[start : end + 1]) @ (self.u[start:end, control] - right[control])
+        room = self.edges[end] - self.edges[start]
+        return float(self.edges[start] + np.clip(area / (left[control] - right[control]), 0.01 * room, 0.99 * room))
+
+    def _pulse(self, start: int, end: int, beside: int) -> list[tuple[float, Array]]:
+        """A doubted run within a bang arc is a short visit to the other limit; within a free arc, it is nothing."""
+        around = self.modes[beside]
+        widths = np.diff(self.edges[start : end + 1])
+        if self._loose(beside) or around[self.size :].any():
+            return []
+        areas = widths @ (self.u[start:end] - self.u[beside]) * self.linear * (around[: self.size] != FREE)
+        control = int(np.abs(areas).argmax())
+        duration = abs(areas[control]) / (self.limits[1, control] - self.limits[0, control])
+        if duration < 1e-4 * widths.sum():
+            return []
+        mode = around.copy()
+        mode[control] *= -1
+        at_start, at_end = start == 0 or self.dated[start], end == len(self.modes) or self.dated[end]
+        share = 0.0 if at_start else 1.0 if at_end else 0.5
+        begin = float(self.edges[start] + share * (widths.sum() - duration))
+        return [(begin, mode), (float(self.edges[end]) if share == 1 else begin + duration, around)]

@@ -1,0 +1,1 @@
+"""Work that takes several solves: scans, cross-validation and the report."""

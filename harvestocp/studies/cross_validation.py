@@ -1,0 +1,166 @@
+"""Collocation against the sweep: two methods that share only the model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from harvestocp.errors import ModelError, SolveError
+from harvestocp.model.problem import Problem, require_problem
+from harvestocp.output.page import Displayed, Page, Table, shown
+from harvestocp.results.arc import Arc
+from harvestocp.results.curves import Curve
+from harvestocp.settings import Collocation, Sweep
+from harvestocp.solution import Solution
+from harvestocp.solving import solve_ocp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OBJECTIVE = 1e-4
+_DISTANCE = 0.02
+_RESOLVED_STEPS = 3
+_UNCLEAR = {"chattering", "indifferent"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """Each distance is the mean gap between the two curves over time, as a share of the curves' largest size.
+
+    `switch_differences` is None for a control whose arc sequences differ.
+    """
+
+    collocation: Solution
+    sweep: Solution
+    objective_difference: float
+    switch_differences: Mapping[str, list[float] | None]
+    state_distance: Mapping[str, float]
+    costate_distance: Mapping[str, float]
+    switching_distance: Mapping[str, float]
+    agree: bool
+    verdict: str
+
+    def plot(self) -> "Figure":
+        """The sweep drawn over the collocation."""
+        from harvestocp.output.plots.solution import plot_solution
+
+        return plot_solution(self.collocation, overlay=self.sweep)
+
+    def _page(self) -> Page:
+        pair = (self.collocation, self.sweep)
+        rows: list[tuple[Any, ...]] = [
+            ("objective", *(shown(s.objective, 11) for s in pair), f"{self.objective_difference:.1e} (relative)")
+        ]
+        for name, gaps in self.switch_differences.items():
+            rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in s.arcs[name]]) for s in pair), ""))
+            times = (_listed([shown(arc.start, 6) for arc in s.arcs[name][1:]]) for s in pair)
+            rows.append((f"switches of {name}", *times, f"{max(map(abs, gaps)):.1e} at most" if gaps else ""))
+        groups = {
+            "state": self.state_distance,
+            "costate": self.costate_distance,
+            "switching function": self.switching_distance,
+        }
+        distances = [
+            (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
+        ]
+        return Page(
+            Table(("", "collocation", "sweep", "difference"), rows),
+            Table(("curve", "distance"), distances),
+            self.verdict,
+        )
+
+
+def _listed(words: list[str]) -> str:
+    return ", ".join(words if len(words) <= 6 else [*words[:3], f"({len(words) - 4} more)", words[-1]])
+
+
+def cross_validate(problem: Problem, collocation: Collocation | None = None, sweep: Sweep | None = None) -> Comparison:
+    """Solve by both methods and compare. A sweep that does not converge is compared by its last iterate."""
+    require_problem(problem)
+    if not isinstance(collocation, Collocation | None) or not isinstance(sweep, Sweep | None):
+        raise ModelError("cross_validate takes collocation=Collocation(...) and sweep=Sweep(...), or neither.")
+    return compare_with_sweep(solve_ocp(problem, collocation or "collocation"), sweep or Sweep())
+
+
+def compare_with_sweep(solution: Solution, settings: Sweep) -> Comparison:
+    try:
+        return compare(solution, solve_ocp(solution.problem, settings))
+    except SolveError as error:
+        if error.last_iterate is None:
+            raise
+        return compare(solution, error.last_iterate, str(error))
+
+
+def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Comparison:
+    times = (np.arange(4000) + 0.5) / 4000 * sweep.horizon
+    # An objective near zero is judged by the size of what goes into it.
+    stakes = max(abs(costate(0.0) * collocation.states[name](0.0)) for name, costate in collocation.costates.items())
+    size = max(abs(collocation.objective), abs(sweep.objective), 1e-3 * stakes) or 1.0
+    difference = abs(collocation.objective - sweep.objective) / size
+
+    def peak(curve: Curve) -> float:
+        return float(np.abs(curve(times)).max()) or 1.0
+
+    states, costates, switching = {}, {}, {}
+    for name, x in collocation.states.items():
+        states[name] = _distance(x(times), sweep.states[name](times), 0.0)
+        # The price of a stock that is gone may hang on a control that no longer matters.
+        present = np.abs(x(times)) > 1e-5 * peak(x) if x._logarithm else 1.0
+        ours, theirs = (present * solution.costates[name](times) for solution in (collocation, sweep))
+        costates[name] = _distance(ours, theirs, 1e-3 * size / peak(x))
+    for name, u in collocation.controls.items():
+        switching[name] = _distance(
+            collocation.switching[name](times), sweep.switching[name](times), size / sweep.horizon / peak(u)
+        )
+    step = float(np.diff(sweep.t).max())
+    faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
+    faults += [f"the arcs of {name} differ" for name in sweep.arcs if not _same_arcs(collocation, sweep, name, step)]
+    for kind, group in (("costate", costates), ("switching function", switching)):
+        faults += [f"the {kind} of {name} differs by {value:.1e}" for name, value in group.items() if value > _DISTANCE]
+    better = "collocation" if (collocation.objective > sweep.objective) == (sweep.problem.minimize is None) else "sweep"
+    if trouble:
+        verdict = f"No cross-check: {trouble}"
+    elif not faults:
+        verdict = "The two methods agree."
+    elif max(states.values()) > _DISTANCE and _is_another_optimum(sweep, collocation, size):
+        verdict = (
+            "The methods found two different local optima: both converged, on different paths. "
+            f"The {better}'s is the better."
+        )
+    else:
+        verdict = f"The methods disagree: {'; '.join(faults)}. The {better}'s objective is the better."
+    gaps = {name: _switch_gaps(collocation.arcs[name], arcs) for name, arcs in sweep.arcs.items()}
+    return Comparison(
+        collocation, sweep, difference, gaps, states, costates, switching, not (faults or trouble), verdict
+    )
+
+
+def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:
+    """Whether the sweep's path, once refined, stays apart: a coarse grid alone can move it too."""
+    try:
+        return abs(solve_ocp(sweep.problem, guess=sweep).objective - collocation.objective) > 1e-6 * size
+    except SolveError:
+        return False
+
+
+def _distance(first: np.ndarray, second: np.ndarray, least: float) -> float:
+    return float(np.abs(first - second).mean() / (max(np.abs(first).max(), np.abs(second).max(), least) or 1.0))
+
+
+def _switch_gaps(ours: list[Arc], theirs: list[Arc]) -> list[float] | None:
+    if [arc.kind for arc in ours] != [arc.kind for arc in theirs]:
+        return None
+    return [other.start - arc.start for arc, other in zip(ours[1:], theirs[1:])]
+
+
+def _same_arcs(one: Solution, other: Solution, name: str, step: float) -> bool:
+    """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other."""
+    for ours, theirs in ((one.arcs[name], other.arcs[name]), (other.arcs[name], one.arcs[name])):
+        for arc in ours:
+            if arc.end - arc.start > _RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:
+                alike = [own for own in theirs if own.kind in {arc.kind, *_UNCLEAR}]
+                shared = sum(max(0.0, min(arc.end, own.end) - max(arc.start, own.start)) for own in alike)
+                if shared < (arc.end - arc.start) / 2:
+                    return False
+    return True

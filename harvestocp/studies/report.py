@@ -1,0 +1,189 @@
+"""One self-contained page on a solution, for a reader who will not run the program."""
+
+import base64
+import html
+import math
+import os
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.model.printing import as_html
+from harvestocp.model.problem import equations_of, numbers_of
+from harvestocp.output.files import check_writable, write_bytes
+from harvestocp.output.page import Page, Table, assignments, shown
+from harvestocp.output.plots.style import render
+from harvestocp.output.policy_text import called, policy_steps, rounded
+from harvestocp.output.solution_text import arc_table, objective_name, remarks
+from harvestocp.settings import Sweep
+from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
+from harvestocp.simulation.simulate import simulate
+from harvestocp.solution import Solution
+from harvestocp.steady_state.golden_rule import optimal_steady_state
+from harvestocp.steady_state.reference_points import reference_points
+from harvestocp.studies.cross_validation import compare_with_sweep
+from harvestocp.version import __version__
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 54rem; margin: 2rem auto; padding: 0 1rem;
+       overflow-wrap: break-word; }
+h1 { font-size: 1.7rem; line-height: 1.25; margin-bottom: .3rem; }
+h2 { font-size: 1.2rem; border-bottom: 1px solid #ddd; margin-top: 2.2rem; break-after: avoid; }
+section { overflow-x: auto; }
+table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; font-size: .93rem; }
+th, td { padding: .2rem 1.5rem .2rem 0; vertical-align: baseline; }
+thead th { border-bottom: 1px solid #999; }
+img { max-width: 100%; max-height: 64rem; break-inside: avoid; }
+.aside, footer, .model td:last-child { color: #595959; font-size: .9rem; }
+.verdict { padding: .6rem 1rem; border-left: 5px solid #009e73; background: #edf8f4; }
+.verdict.doubt { border-color: #d55e00; background: #fdf1e7; }
+footer { margin-top: 2rem; }
+"""
+
+
+def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
+    """Write an HTML page: the policy in words, its gain, plots, reference points, prices, evidence and equations."""
+    if not isinstance(solution, Solution):
+        raise ModelError(f"a report is made from a Solution, not {brief(solution)}. Call solve_ocp first.")
+    check_writable(path)
+    problem, title = solution.problem, html.escape(solution.problem.title or "Optimal harvesting policy")
+    sections: dict[str, Callable[[Solution], str]] = {
+        "The policy": _policy,
+        "Gain over the default policy": _gain,
+        "Course of the policy": lambda own: _image(own.plot(), "The optimal policy") + Page(arc_table(own)).as_html(),
+        "Reference points": _reference_points,
+        "Optimal steady state": lambda own: Page(*optimal_steady_state(own.problem)._page().blocks[1:]).as_html(),
+        "Shadow prices": _shadow_prices,
+        "Sensitivities": _sensitivities,
+        "Certificate": _certificate,
+        "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=30)),
+        "The model": lambda own: as_html(own.problem, equations_of(own.problem), heading=False),
+    }
+    body = "\n".join(
+        f"<section><h2>{name}</h2>{_attempt(write, solution)}</section>" for name, write in sections.items()
+    )
+    page = f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title><style>{_STYLE}</style></head>
+<body><h1>{title}</h1><p class="aside">{html.escape(problem.source)}</p>
+{_verdict(solution)}
+{body}
+<footer>Made with harvestocp {__version__}. A policy is only as good as the model it comes from.</footer>
+</body></html>
+"""
+    write_bytes(path, page.encode(errors="replace"))
+
+
+def _attempt(write: Callable[[Solution], str], solution: Solution) -> str:
+    """A part that does not apply to this model says why, and does not cost the reader the rest."""
+    try:
+        return write(solution)
+    except (ModelError, SolveError) as error:
+        return f'<p class="aside">Not available: {html.escape(str(error))}</p>'
+
+
+def _image(figure: Figure, description: str) -> str:
+    figure.suptitle("")
+    width, data = round(92 * figure.get_figwidth()), base64.b64encode(render(figure, "png")).decode()
+    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{data}">'
+
+
+def _verdict(solution: Solution) -> str:
+    verified, span = solution.certificate.verified, solution.horizon
+    over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
+    headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
+    checked = ["It is verified: it passes every check of Pontryagin's conditions for a local optimum."] * verified
+    page = Page(headline, *checked, *remarks(solution))
+    return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'
+
+
+def _policy(solution: Solution) -> str:
+    def control(name: str) -> str:
+        steps = "".join(f"<li>{html.escape(step)}</li>" for step in policy_steps(solution, name))
+        return f"<p><b>{html.escape(called(solution, name))}</b></p><ol>{steps}</ol>"
+
+    return "".join(map(control, solution.controls))
+
+
+def _gain(solution: Solution) -> str:
+    problem = solution.problem
+    usual = simulate(problem, horizon=solution.horizon)
+    held = assignments(dict(zip(problem.controls, numbers_of(problem).default.tolist())))
+    gain = equations_of(problem).sense * (solution.objective - usual.objective)
+    share = f", or {100 * abs(gain / usual.objective):,.1f}%" if usual.objective > 0 else ""
+    words = (
+        f"Holding {held} throughout gives a {objective_name(problem)} of {_amount(usual.objective)}. "
+        f"The optimal policy does {'better' if gain >= 0 else 'worse'} by {rounded(abs(gain))}{share}."
+    )
+    if abs(gain) < 1e-7 * abs(solution.objective):
+        words = f"Holding {held} throughout does as well as the optimal policy."
+    if UNDEFINED_WHEN_EMPTY in usual.notes:
+        words = f"Holding {held} throughout empties a stock, where the payoff has no value. No gain can be stated."
+    notes = [note for note in usual.notes[math.isinf(solution.horizon) :] if note != UNDEFINED_WHEN_EMPTY]
+    unfair = None if usual.feasible else "So the default cannot be kept up within the rules that bind the optimum."
+    return Page(words, *notes, unfair).as_html()
+
+
+def _amount(value: float) -> str:
+    return rounded(value) if abs(value) >= 1e5 else shown(value)
+
+
+def _reference_points(solution: Solution) -> str:
+    points = reference_points(solution.problem)
+    meaning = (
+        "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
+        "Under open access, effort enters until no profit is left."
+    )
+    figure = _image(points.plot(), "Sustained harvest and profit against effort") if points._existing() else ""
+    return Page(meaning, points._page()).as_html() + figure
+
+
+def _shadow_prices(solution: Solution) -> str:
+    end = min(solution.horizon, float(solution.t[-1]))
+    times = [0.0, end / 2, end]
+    rows = []
+    for name, curve in solution.costates.items():
+        prices = curve(times)
+        rows.append((called(solution, name), *(prices * (abs(prices) > 1e-9 * abs(curve(solution.t)).max())).tolist()))
+    meaning = (
+        f"How much one more unit of each state would change the {objective_name(solution.problem)}, "
+        "valued at that time."
+    )
+    return Page(meaning, Table(("state", *(f"t = {shown(t, 4)}" for t in times)), rows)).as_html()
+
+
+def _sensitivities(solution: Solution) -> str:
+    problem, rows = solution.problem, []
+    for name, slope in solution.sensitivities.items():
+        value = numbers_of(problem).values[name]
+        rows.append((name, value, float(f"{slope:.5g}"), float(f"{0.01 * abs(value) * slope:.3g}")))
+    if not rows:
+        return Page("The model has no named parameters.").as_html()
+    rows.sort(key=lambda row: 0 if math.isnan(row[-1]) else -abs(row[-1]))
+    meaning = (
+        f"How the {objective_name(problem)} changes with each parameter, with the policy chosen anew. "
+        "The strongest come first."
+    )
+    return Page(meaning, Table(("parameter", "value", "change per unit", "change for a 1% rise"), rows)).as_html()
+
+
+def _certificate(solution: Solution) -> str:
+    rows = [
+        (check.name, f"{check.value:.1e}", f"{check.tolerance:.0e}", "passes" if check.passed else "fails")
+        for check in solution.certificate.checks
+    ]
+    meaning = (
+        "Each condition is checked apart from the solver. The error is the largest found, "
+        "as a share of the size of its terms."
+    )
+    return Page(meaning, Table(("condition", "error", "allowed", "result"), rows)).as_html()
+
+
+def _cross_check(solution: Solution, settings: Sweep) -> str:
+    if solution.method == "sweep":
+        raise ModelError("this solution is itself the sweep's. Solve by collocation for a cross-check.")
+    comparison = compare_with_sweep(solution, settings)
+    table = comparison._page().blocks[0]
+    return Page(f"The problem was solved again by an independent method. {comparison.verdict}", table).as_html()

@@ -1,0 +1,168 @@
+"""The optimal policy over a grid of parameters."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from harvestocp.errors import ModelError, SolveError, brief, suggest
+from harvestocp.model import limits
+from harvestocp.model.likely_mistakes import unused_parameters
+from harvestocp.model.numbers import finite_number
+from harvestocp.model.problem import Problem, require_problem
+from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
+from harvestocp.output.progress import counting
+from harvestocp.results.curves import free_heading
+from harvestocp.settings import Collocation, Sweep, settings_of
+from harvestocp.solution import Solution
+from harvestocp.studies.parallel import solve_in_chunks
+from harvestocp.studies.warm_starts import Outcome, solve_chain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SWITCHES = 30  # columns of the table, for one control
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(Tabulated):
+    """`points` and `solutions` are in grid order: the last name varies fastest. A failed point holds its error."""
+
+    problem: Problem
+    grid: Mapping[str, list[float]]
+    points: list[dict[str, float]]
+    solutions: list[Outcome]
+    interrupted: bool
+
+    def table(self) -> dict[str, list[Any]]:
+        """A row for each point: its values, objective, verdict, each control's arcs and switch times, and any error."""
+        columns: dict[str, list[Any]] = {name: [point[name] for point in self.points] for name in self.grid}
+        solved = [own if isinstance(own, Solution) else None for own in self.solutions]
+
+        def add(heading: str, values: Iterable[Any]) -> None:
+            columns[free_heading(heading, columns)] = list(values)
+
+        add("objective", (own.objective if own else math.nan for own in solved))
+        add("verified", (bool(own and own.certificate.verified) for own in solved))
+        for name in self.problem.controls:
+            arcs = [own.arcs[name] if own else [] for own in solved]
+            add(f"arcs_{name}", ("-".join(arc.kind for arc in own) for own in arcs))
+            for index in range(1, min(max(map(len, arcs)), _MOST_SWITCHES + 1)):
+                add(f"switch_{name}_{index}", (own[index].start if index < len(own) else math.nan for own in arcs))
+        add("error", ("" if isinstance(own, Solution) else str(own) for own in self.solutions))
+        return columns
+
+    def plot(self) -> "Figure":
+        """The objective and the switch times against the parameter."""
+        from harvestocp.output.plots.scan import plot_scan
+
+        return plot_scan(self.problem, self.grid, self.points, self.solutions)
+
+    def _page(self) -> Page:
+        rows, errors = [], []
+        for point, own in zip(self.points, self.solutions):
+            if isinstance(own, Solution):
+                arcs = (_sequence(own, name) for name in self.problem.controls)
+                rows.append((*point.values(), own.objective, own.certificate.verified, *arcs))
+            elif not isinstance(own, NotReached):
+                rows.append((*point.values(), None, "failed", *[""] * len(self.problem.controls)))
+                errors.append(f"At {assignments(point)}: {own}")
+        headings = (*self.grid, "objective", "verified", *(f"arcs of {name}" for name in self.problem.controls))
+        stopped = f"Stopped early: {len(rows)} of {len(self.points)} points are done." if self.interrupted else None
+        more = f"{len(errors) - 5} more points failed." if len(errors) > 5 else None
+        return Page(self.problem.title, Table(headings, rows), *errors[:5], more, stopped)
+
+
+def _sequence(solution: Solution, name: str) -> str:
+    first, *others = solution.arcs[name]
+    words = [first.kind, *(f"{shown(arc.start, 4)} {arc.kind}" for arc in others[:4])]
+    return " | ".join(words) + (f" | {len(others) - 4} more" if len(others) > 4 else "")
+
+
+class NotReached(SolveError):
+    """Stands for a point that Ctrl-C kept the scan from."""
+
+
+def scan(
+    problem: Problem,
+    grid: Mapping[str, Iterable[float]],
+    executor: Executor | None = None,
+    *,
+    method: str | Collocation | Sweep = "collocation",
+) -> Scan:
+    """Solve at every combination of the values, each point starting from its neighbour's solution.
+
+    A name is a parameter, a state (for its start), "horizon" or "discount". Ctrl-C returns the points done so far.
+    """
+    found, finished = run_scan(problem, grid, executor, method)
+    if found.interrupted:
+        warnings.warn(f"The scan was stopped, with {finished} of {len(found.points)} points done.", stacklevel=2)
+    return found
+
+
+def run_scan(
+    problem: Problem,
+    grid: Mapping[str, Iterable[float]],
+    executor: Executor | None,
+    method: str | Collocation | Sweep,
+    workers: int | None = None,
+) -> tuple[Scan, int]:
+    """The scan, and how many of its points were finished. `workers` is the executor's number of them, if known."""
+    require_problem(problem)
+    axes, settings = _axes(problem, grid), settings_of(method)
+    points = [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
+    order = _serpentine(list(axes.values()))
+    chain, done, interrupted = [points[index] for index in order], dict[int, Outcome](), False
+    try:
+        with counting(len(points), "scan") as tick:
+            if executor is None:
+                solve_chain(problem, chain, settings, done, tick)
+            else:
+                solve_in_chunks(problem, chain, settings, done, tick, executor, workers)
+    except KeyboardInterrupt:
+        interrupted = True
+    found = {order[place]: outcome for place, outcome in done.items()}
+    missing = NotReached("the scan was stopped before this point.")
+    outcomes = [found.get(index, missing) for index in range(len(points))]
+    return Scan(problem, axes, points, outcomes, interrupted), len(done)
+
+
+def _axes(problem: Problem, grid: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:
+    if not isinstance(grid, Mapping) or not grid:
+        raise ModelError(f"the grid must be a dict such as {{'delta': [0.01, 0.05, 0.1]}}, not {brief(grid)}.")
+    known, axes, size = [*problem.parameters, *problem.states, "horizon", "discount"], {}, 1
+    for name, values in grid.items():
+        if name not in known:
+            hint = "The solver chooses a control." if name in problem.controls else suggest(str(name), known)
+            raise ModelError(f"cannot scan {brief(name)}: it is not a parameter. {hint}")
+        if name in unused_parameters(problem):
+            raise ModelError(f"nothing in the model uses '{name}', so every point would be the same. Is it missing?")
+        try:
+            own = list(itertools.islice([] if isinstance(values, str) else values, limits.SCAN_POINTS + 1))
+        except TypeError:
+            own = []
+        if not own:
+            raise ModelError(f"the values of {name} must be a list of numbers, not {brief(values)}.")
+        require_scan_size(size := size * len(own))
+        axes[name] = [
+            math.inf if name == "horizon" and value == math.inf else finite_number(value, f"each value of {name}")
+            for value in own
+        ]
+    return axes
+
+
+def require_scan_size(points: int) -> None:
+    if points > limits.SCAN_POINTS:
+        raise ModelError(f"the scan is over the limit of {limits.SCAN_POINTS:,} points. Use fewer values.")
+
+
+def _serpentine(axes: list[list[float]]) -> list[int]:
+    """The places in grid order, so arranged that each point is next to the one before it."""
+    order = [0]
+    for values in axes:
+        rising = sorted(range(len(values)), key=values.__getitem__)
+        order = [place * len(values) + own for k, place in enumerate(order) for own in rising[:: (-1) ** k]]
+    return order

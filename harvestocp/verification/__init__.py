@@ -1,0 +1,1 @@
+"""The certificate. It imports neither solver."""

@@ -1,0 +1,89 @@
+"""The conditions that tell a maximum of the Hamiltonian from a minimum or a saddle."""
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import SX, Kernel
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Points
+
+_TRIALS = 24
+
+
+def second_order(model: ScaledModel, points: Points, free: Array) -> dict[str, float]:
+    """Legendre-Clebsch, its generalisation to singular arcs, and Goh's condition, along the active constraints.
+
+    `free` says, for each point, which controls are between their limits.
+    """
+    system, scales = model.system, model.scales
+    some = free.any(axis=1)
+    if not some.any():
+        return {}
+    points, free = points.take(np.flatnonzero(some)), free[some]
+    found = system.once("second order", lambda: _kernel(system))(*points, model.p)
+    both = free[:, :, None] & free[:, None, :]
+    hessian, coupling, kelley = (
+        np.where(both, found[name] * np.outer(scales.control, scales.control) / (scales.flow * scales.rate**order), 0.0)
+        for order, name in enumerate(("hessian", "coupling", "kelley"))
+    )
+    if not np.isfinite(hessian + coupling + kelley).all():
+        return {"Legendre-Clebsch": np.inf}
+    allowed = np.eye(system.m) * free[:, :, None]
+    if system.path:
+        active = system.path_equal | (hamiltonian.evaluate(model, points)["path"] > -1e-7 * scales.path)
+        grip = hamiltonian.influence(model, points)[1] * active[:, :, None] * free[:, None, :]
+        allowed = allowed - np.linalg.pinv(grip, 1e-9) @ grip
+    hessian = allowed @ hessian @ allowed
+    inverse = np.linalg.pinv(hessian * (np.abs(hessian) > 1e-12), 1e-12) if hessian.any() else hessian
+    values = {"Legendre-Clebsch": float(np.linalg.eigvalsh(hessian).max(initial=0.0))} if hessian.any() else {}
+    flat = allowed - inverse @ hessian  # the directions in which H is linear
+    if np.abs(flat).max() > 0.1:
+        kelley = flat @ (kelley + coupling @ inverse @ coupling.swapaxes(1, 2)) @ flat
+        least = np.linalg.eigvalsh(kelley + kelley.swapaxes(1, 2)).min(axis=1) / 2
+        # Against its own size: on an arc that minimizes, however flatly, this comes to 1.
+        values["generalised Legendre-Clebsch"] = float(
+            np.max(-least / (np.abs(kelley).max(axis=(1, 2)) + 1e-6), initial=0.0)
+        )
+        if system.m > 1:
+            values["Goh"] = float(np.abs(flat @ coupling @ flat).max())
+    return values
+
+
+def hamiltonian_gain(model: ScaledModel, points: Points) -> float:
+    """The most by which other admissible controls, near or far, would raise the Hamiltonian."""
+    system, scales = model.system, model.scales
+    count, random = len(points.t), np.random.default_rng(0)
+    repeated = points.take(np.repeat(np.arange(count), _TRIALS))
+    lower, upper = model.limits
+    low = np.where(np.isfinite(lower), lower, repeated.u - 10 * scales.control)
+    high = np.where(np.isfinite(upper), upper, repeated.u + 10 * scales.control)
+    shares = np.clip(random.uniform(-0.2, 1.2, repeated.u.shape), 0, 1)
+    moved = random.random(shares.shape) < 1 / system.m
+    found = hamiltonian.evaluate(model, repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u)))
+    excess = np.where(system.path_equal, np.abs(found["path"]), found["path"]) / scales.path
+    admissible = (excess[:, system.path_controls.any(axis=1)] <= 1e-12).all(axis=1) & np.isfinite(
+        found["hamiltonian"][:, 0]
+    )
+    gain = found["hamiltonian"][:, 0] - np.repeat(hamiltonian.evaluate(model, points)["hamiltonian"][:, 0], _TRIALS)
+    stakes = scales.flow + np.nan_to_num(found["switching_terms"] * system.linear) @ scales.control
+    return float(np.max((gain / stakes)[admissible], initial=0.0))
+
+
+def _kernel(system: ControlSystem) -> Kernel:
+    derived = hamiltonian.hamiltonian(system)
+    moving = ca.vertcat(system.t, system.x, system.costate)
+    velocity = ca.vertcat(1, system.terms().rates, derived.costate_rates)
+
+    def in_time(expression: SX) -> SX:
+        return ca.jtimes(expression, moving, velocity)
+
+    first = in_time(derived.switching)
+    return Kernel(
+        hamiltonian.point_inputs(system),
+        hessian=[ca.jacobian(derived.switching, system.u)],
+        coupling=[ca.jacobian(first, system.u)],
+        kelley=[ca.jacobian(in_time(first), system.u)],
+    )

@@ -1,0 +1,48 @@
+import dataclasses
+
+from support import schaefer, solved
+
+import harvestocp as ho
+from harvestocp.studies.cross_validation import compare
+
+
+def test_agreement_comes_with_the_differences_and_an_overlay():
+    comparison = ho.cross_validate(schaefer())
+    assert comparison.agree
+    assert 0 < comparison.objective_difference < 1e-6
+    assert 0 < comparison.costate_distance["x"] < 1e-4
+    assert 0 < comparison.switching_distance["E"] < 1e-4
+    assert 0 < max(map(abs, comparison.switch_differences["E"])) < 0.04
+    assert "upper, singular, upper" in str(comparison)
+    assert {"collocation", "sweep"} <= {text.get_text() for text in comparison.plot().legends[0].get_texts()}
+
+
+def test_a_sweep_that_did_not_converge_does_not_agree():
+    comparison = ho.cross_validate(schaefer(), sweep=ho.Sweep(update="textbook", max_passes=50))
+    assert not comparison.agree
+    assert "did not converge" in comparison.verdict
+
+
+def test_a_grid_that_is_too_coarse_does_not_agree():
+    comparison = ho.cross_validate(schaefer(), sweep=ho.Sweep(steps=10))
+    assert not comparison.agree
+    assert "objectives differ" in comparison.verdict
+
+
+def test_wrong_arcs_or_costates_do_not_agree_even_at_the_same_objective():
+    exact, sweep = solved("schaefer"), solved("schaefer", "sweep")
+    assert (
+        "arcs of E differ"
+        in compare(exact, dataclasses.replace(sweep, arcs={"E": [ho.Arc("singular", 0, 20)]})).verdict
+    )
+    assert (
+        "costate of x differs"
+        in compare(exact, dataclasses.replace(sweep, costates={"x": sweep.controls["E"]})).verdict
+    )
+
+
+def test_two_local_optima_are_reported_as_that():
+    comparison = compare(solved("seasonal_lake"), solved("seasonal_lake", "sweep"))
+    assert not comparison.agree
+    assert "two different local optima" in comparison.verdict
+    assert "collocation's is the better" in comparison.verdict
