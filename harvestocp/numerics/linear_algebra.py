@@ -12,12 +12,17 @@ Triplets = tuple[Array, Array, Array]  # entries, rows, columns
 
 def independent_rows(matrix: Array, tolerance: float) -> list[int]:
     """The rows that are not combinations of those above them."""
-    basis, chosen = np.zeros((0, matrix.shape[1])), []
-    for index, row in enumerate(matrix):
-        rest = row - (basis @ row) @ basis
-        if (length := np.linalg.norm(rest)) > tolerance:
-            basis = np.vstack([basis, rest / length])
-            chosen.append(index)
+
+    def independent(rows: list[int]) -> bool:
+        return not rows or np.linalg.matrix_rank(matrix[rows], tolerance) == len(rows)
+
+    lengths = np.linalg.norm(matrix, axis=1)
+    candidates: list[int] = np.flatnonzero(np.isfinite(lengths) & (lengths > tolerance)).tolist()
+    if independent(candidates):
+        return candidates
+    chosen: list[int] = []
+    for row in candidates:
+        chosen += [row] if independent([*chosen, row]) else []
     return chosen
 
 

@@ -19,6 +19,8 @@ Slope = Callable[[Array, float], Array]
 
 _MOST_REJECTIONS = 8  # of one step; LSODA itself gives up at 10
 _LOST_IN_ROUNDING = 1e-15  # a step below this share of the time is a few bits long
+_SHORTEST_STEP = 1e-60  # of the span: LSODA multiplies steps together, and they must not underflow
+_BRIEF, _BRIEF_STEP = 1e-6, 1e-13  # of the time: a span and a step that LSODA's own allowance for rounding upsets
 _TOLERANCE = 1e-12  # of an accurate integration: a thousandth of what the certificate allows the objective
 _STEPS_PER_PIECE = 4000  # a piece that takes more is cut, or is chattering on a jump
 _FIT = to_coefficients(CHEBYSHEV)
@@ -50,6 +52,7 @@ class _Watched:
     def __init__(self, slope: Slope, times: Array, origin: float, most_steps: int) -> None:
         self.slope, self.origin, self.most_steps = slope, origin, most_steps
         self.direction = math.copysign(1.0, times[-1] - times[0])
+        self.shortest = _SHORTEST_STEP * abs(times[-1] - times[0])
         self.accepted = self.latest = float(times[0])
         self.steps = self.rejections = self.restarts = 0
 
@@ -65,31 +68,32 @@ class _Watched:
             else:
                 self.rejections += 1
             self.latest, self.steps, self.restarts = t, self.steps + 1, 0
-            vanishing = not abs(t - self.accepted) > _LOST_IN_ROUNDING * abs(t)
+            vanishing = not abs(t - self.accepted) > _LOST_IN_ROUNDING * abs(t) + self.shortest
             if vanishing or self.steps > self.most_steps or self.rejections > _MOST_REJECTIONS:
                 raise Stalled
-        return self.slope(y, self.origin + t)
+        rates = self.slope(y, self.origin + t)
+        if not math.isfinite(rates.sum()):
+            raise Stalled
+        return rates
 
 
 def lsoda(
     slope: Slope, start: Array, times: Array, rtol: Any, atol: Any, most_steps: int, longest_step: float = 0.0
 ) -> Array:
     """The solution at the times, which may run backward. Raises Stalled if it does not get to the last."""
-    if not (np.isfinite(start).all() and np.isfinite(slope(start, times[0])).all()):
-        raise Stalled(times[0])
+    begin, span = float(times[0]), abs(times[-1] - times[0])
+    # LSODA's first step is about one over this, unless the span is shorter.
+    pace = math.sqrt(np.max(rtol)) * np.max(np.abs(slope(start, begin)) / (rtol * np.abs(start) + atol))
+    if not (pace * _SHORTEST_STEP * span < 1 and times[1] != begin and np.isfinite(start).all()):
+        raise Stalled(begin)
+    # What is too short to show well in the time itself can be any length if counted from the start.
+    origin = begin if span < _BRIEF * abs(begin) or pace * _BRIEF_STEP * abs(begin) > 1 else 0.0
+    watched = _Watched(slope, times - origin, origin, most_steps)
     options = {"rtol": rtol, "atol": atol, "hmax": longest_step, "mxstep": 2 * most_steps, "full_output": True}
-    # The first steps may be too short to show in the time itself. Counted from the start, they can be any length.
-    for origin in dict.fromkeys((0.0, float(times[0]))):
-        own = times - origin
-        watched = _Watched(slope, own, origin, most_steps)
-        if abs(own[1] - own[0]) > _LOST_IN_ROUNDING * abs(own[1]):
-            # The warning is an exception where the user has made it one.
-            with contextlib.suppress(Stalled, ODEintWarning), no_fork:
-                values, report = odeint(watched, start, own, **options)
-                if (watched.direction * (report["tcur"] - own[1:]) >= 0).all():
-                    return np.asarray(values)
-        if watched.steps > 1:
-            break
+    with contextlib.suppress(Stalled, ODEintWarning), no_fork:  # a user may have made the warning an error
+        values, report = odeint(watched, start, times - origin, **options)
+        if (watched.direction * (report["tcur"] - (times[1:] - origin)) >= 0).all():
+            return np.asarray(values)
     raise Stalled(origin + watched.accepted)
 
 

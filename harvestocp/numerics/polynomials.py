@@ -2,6 +2,7 @@
 
 import functools
 
+import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -20,18 +21,13 @@ def gauss(count: int) -> tuple[Array, Array]:
 @functools.cache
 def radau(count: int) -> tuple[Array, Array]:
     """Radau nodes and weights on (0, 1]."""
-    nodes = (np.sort(legendre.legroots([0] * (count - 1) + [-1, 1]).real) + 1) / 2
-    nodes[-1] = 1.0
+    nodes = np.array(ca.collocation_points(count, "radau"))
     return nodes, to_coefficients(nodes)[0]
 
 
 def basis(shares: Array | float, size: int) -> Array:
     """The first `size` Legendre polynomials on [0, 1], one row for each point."""
-    position = 2 * shares - 1
-    values = [position * 0 + 1.0, position]
-    for k in range(2, size):
-        values.append((2 - 1 / k) * position * values[-1] - (1 - 1 / k) * values[-2])
-    return np.array(values[:size]).T
+    return legendre.legvander(2 * shares - 1, size - 1).reshape(*np.shape(shares), size)
 
 
 @functools.lru_cache(maxsize=64)
