@@ -8,7 +8,11 @@ from typing import Literal
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
 
-TIME_LIMIT = 120.0
+TIME_LIMIT = 120.0  # seconds: many times what any problem of the catalog takes
+
+
+class _ByDefault(str):
+    """A setting that nobody chose, so that `dataclasses.replace` does not hand it on as a choice."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +63,8 @@ class Sweep:
     time_limit: float = TIME_LIMIT
 
     def __post_init__(self) -> None:
-        update = self.update or ("projected" if self.relaxation is None else "textbook")
+        update: str | None = None if isinstance(self.update, _ByDefault) else self.update
+        update = update or (_ByDefault("projected") if self.relaxation is None else "textbook")
         if update not in ("projected", "textbook"):
             raise ModelError(f"unknown update {brief(update)}. {suggest(str(update), ['projected', 'textbook'])}")
         if update == "projected" and self.relaxation is not None:

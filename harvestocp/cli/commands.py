@@ -2,7 +2,9 @@
 
 import argparse
 import importlib
+import io
 import os
+import sys
 
 import harvestocp as ho
 from harvestocp.cli import inputs
@@ -41,6 +43,8 @@ def _list() -> Result:
 def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     if arguments.toml and (arguments.set or arguments.horizon):
         raise ModelError("--toml prints the file as it is, so --set and --horizon cannot go with it. Edit the copy.")
+    if arguments.toml and isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a TOML file is UTF-8, whatever the locale
     emit(
         arguments,
         Result(read_text(locate(arguments.model)).rstrip() if arguments.toml else problem, problem._as_tables()),

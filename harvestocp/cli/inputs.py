@@ -113,7 +113,7 @@ def time_limit(arguments: argparse.Namespace) -> float:
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse a bad output path now, not after the work is done."""
-    taken: dict[Path, str] = {locate(arguments.model).resolve(): "the model file"}
+    taken: dict[Path | int, str] = {locate(arguments.model).resolve(): "the model file"}
     for flag in ("plot", "csv", "save", "output"):
         if (path := getattr(arguments, flag, None)) is not None:
             target = check_writable(path)

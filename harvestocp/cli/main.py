@@ -1,5 +1,6 @@
 """The `harvestocp` command. Exit status: 0 done, 1 no answer, 2 bad input, 130 stopped by Ctrl-C."""
 
+import codecs
 import io
 import json
 import os
@@ -10,12 +11,22 @@ from harvestocp.cli.arguments import build_parser
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
 from harvestocp.numerics.signals import InterruptGuard
 
+_IN_ASCII = {"≤": "<=", "≥": ">=", "∞": "inf", "∫": "integral", "±": "+-", "−": "-"}
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    """For a stream without Greek: our own signs in ASCII, and a user's letters as escapes, which tell them apart."""
+    assert isinstance(error, UnicodeEncodeError)
+    signs = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(own) or own.encode("ascii", "backslashreplace").decode() for own in signs), error.end
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    codecs.register_error("harvestocp", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a console without Greek must not end the run
+            stream.reconfigure(errors="harvestocp")
     try:
         parser = build_parser()
         arguments = parser.parse_args(words)

@@ -25,7 +25,7 @@ def emit(arguments: argparse.Namespace, result: Result) -> None:
     if getattr(arguments, "plot", None) and result.figure:
         from harvestocp.output.plots.style import save_figure
 
-        save_figure(result.figure(), arguments.plot)
+        save_figure(result.figure, arguments.plot)
     if arguments.json:
         print(to_json(result.data, indent=2))
         return

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -9,6 +10,10 @@ from harvestocp.model.equations import Equations
 from harvestocp.model.formulas.parser import parse
 from harvestocp.model.formulas.typesetting import as_mathml, as_text, name_as_mathml
 from harvestocp.model.specification import Specification
+
+# Control characters, line separators, lone surrogates, and the codes that override the direction of what follows.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+LINE_WIDTH = 110  # of wrapped text: about that of the widest table
 
 
 class _Text:
@@ -119,18 +124,18 @@ def _parameters(problem: Specification, style: _Text) -> list[str]:
 
 
 def printable(text: str) -> str:
-    """A user's text without the control characters that would drive a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
+    """A user's text without what would drive a terminal. Joiners and marks stay: Persian text and emoji need them."""
+    return _CONTROLS.sub(" ", text)
 
 
 def as_plain_text(problem: Specification, equations: Equations) -> str:
-    out = [line for text in (problem.title, problem.source) for line in textwrap.wrap(printable(text), 110)]
+    out = [line for text in (problem.title, problem.source) for line in textwrap.wrap(printable(text), LINE_WIDTH)]
     out += [""] * bool(out)
     for heading, body, note in _lines(problem, equations, _Text()):
         out.append(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
     unbroken = ", ".join(entry.replace(" ", "\0") for entry in _parameters(problem, _Text()))
     wrapped = textwrap.wrap(
-        unbroken, 110, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False
+        unbroken, LINE_WIDTH, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False
     )
     return "\n".join(out + [line.replace("\0", " ") for line in wrapped])
 

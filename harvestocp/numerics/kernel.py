@@ -11,6 +11,9 @@ from harvestocp.numerics.arrays import Array
 
 SX = Any  # CasADi's symbolic matrix
 
+_BLOCK = 2048  # points in one call: mapping a function over more takes longer than evaluating it
+_KEPT_BUFFERS, _KEPT_ENTRIES = 20, 100_000  # how many a kernel keeps for reuse, and how large: 16 MB at most
+
 
 def column(entries: Sequence[Any]) -> SX:
     return ca.vertcat(ca.SX(0, 1), *entries)
@@ -80,25 +83,31 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> dict[str, Array]:
         """Arguments of shape (points, size) vary from point to point; the others are shared."""
-        count = 1
-        for argument in arguments:
-            if getattr(argument, "ndim", 0) == 2:
-                count = len(argument)
-                break
-        if not (bound := self._recent.get(count)):
-            bound = self.bound(count)
-            if len(self._recent) > 20:
-                self._recent.clear()
-            if bound.result.size < 100_000:
-                self._recent[count] = bound
-        for place, argument in zip(bound.inputs, arguments, strict=True):
-            place[...] = argument
-        bound.evaluate()
-        result = bound.result.reshape(count, self._width).copy()
+        count = next((len(argument) for argument in arguments if getattr(argument, "ndim", 0) == 2), 1)
+        if count <= _BLOCK:
+            result = self._evaluate(count, arguments).copy()
+        else:
+            result = np.empty((count, self._width))
+            for first in range(0, count, _BLOCK):
+                block = slice(first, first + _BLOCK)
+                own = [part[block] if np.ndim(part) == 2 and len(part) == count else part for part in arguments]
+                result[block] = self._evaluate(min(_BLOCK, count - first), own)
         return {
             name: result[:, place].reshape(count, *shape) if shape else result[:, place]
             for name, (place, shape) in self._outputs.items()
         }
+
+    def _evaluate(self, count: int, arguments: Sequence[Any]) -> Array:
+        if not (bound := self._recent.get(count)):
+            bound = self.bound(count)
+            if len(self._recent) > _KEPT_BUFFERS:
+                self._recent.clear()
+            if bound.result.size < _KEPT_ENTRIES:
+                self._recent[count] = bound
+        for place, argument in zip(bound.inputs, arguments, strict=True):
+            place[...] = argument
+        bound.evaluate()
+        return bound.result.reshape(count, self._width)
 
     def bound(self, count: int | None = None) -> Bound:
         """For tight loops, over `count` points or a single one."""

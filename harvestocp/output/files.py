@@ -1,10 +1,14 @@
 """Writing files so that an error or Ctrl-C leaves the old file, or none, but never half of a new one."""
 
+import contextlib
 import csv
+import errno
 import io
 import json
 import math
 import os
+import re
+import sys
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,14 +18,22 @@ import numpy as np
 
 from harvestocp.errors import ModelError
 
+_MOST_LINKS = 40  # as Linux follows
+_DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d+)")
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
-    """The file that a write to `path` would replace. Raises ModelError if it could not."""
-    target = Path(os.path.expanduser(path))  # noqa: PTH111
+
+def check_writable(path: str | os.PathLike[str]) -> Path | int:
+    """The file, device or open descriptor that a write to `path` would go to. Raises ModelError if it could not."""
     try:
-        if target.exists() and not (target.is_file() or target.is_dir()):
-            return target  # a pipe or a device
-        target = target.resolve()
+        given = Path(os.path.expanduser(path))  # noqa: PTH111
+        if (descriptor := _open_descriptor(given)) is not None:
+            os.write(descriptor, b"")
+            return descriptor
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            given.stat()  # a loop of links would pass for a file that does not exist
+        if given.exists() and not (given.is_file() or given.is_dir()):
+            return given  # a pipe or a device
+        target = given.resolve()
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             raise ModelError(f"cannot write '{path}': it is a folder. Add a file name.")
         if not target.parent.is_dir():
@@ -38,25 +50,59 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     return target
 
 
+def _open_descriptor(path: Path) -> int | None:
+    """This process's descriptor that the path names, as /dev/stdout does, or that prints to the same file.
+
+    To replace the file behind it, or to open it anew, would destroy what has been written there, such as a log.
+    """
+    place = path
+    for _ in range(_MOST_LINKS):
+        place = Path(os.path.realpath(place.parent), place.name)
+        if (named := _DESCRIPTOR.fullmatch(place.as_posix())) and named[1] in (None, str(os.getpid())):
+            return int(named[2])
+        if not place.is_symlink():
+            break
+        place = place.parent / place.readlink()
+    for descriptor in (1, 2) if path.is_file() else ():
+        with contextlib.suppress(OSError):  # it may be closed
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
 def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
     target = check_writable(path)
-    draft = _beside(target)
     try:
-        if target.exists() and not target.is_file():
+        if isinstance(target, int):
+            _write_in_turn(target, data)
+        elif target.exists() and not target.is_file():
             target.write_bytes(data)
-            return
-        try:
-            with draft.open("xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        else:
+            _replace(target, data)
     except OSError as error:
         raise _failed(path, error) from None
+
+
+def _write_in_turn(descriptor: int, data: bytes) -> None:
+    """After whatever has been printed."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    with open(descriptor, "wb", closefd=False) as file:
+        file.write(data)
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = _beside(target)
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _beside(target: Path) -> Path:
@@ -64,9 +110,11 @@ def _beside(target: Path) -> Path:
 
 
 def _failed(path: str | os.PathLike[str], error: OSError) -> ModelError:
-    return ModelError(
-        f"cannot write '{path}': {error.strerror}. Choose another place, or close the program that has it open."
-    )
+    advice = {
+        errno.ELOOP: "Its links lead in a circle. Remove one, or choose another name.",
+        errno.EBADF: "That descriptor is not open for writing. Redirect it, or give a file name.",
+    }.get(error.errno or 0, "Choose another place, or close the program that has it open.")
+    return ModelError(f"cannot write '{path}': {error.strerror}. {advice}")
 
 
 def to_json(data: Any, indent: int | None = None) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from harvestocp.model.printing import printable
+from harvestocp.model.printing import LINE_WIDTH, printable
 from harvestocp.output.files import write_csv
 
 
@@ -70,7 +70,7 @@ class Page:
         return "\n\n".join(
             block.as_text()
             if isinstance(block, Table)
-            else textwrap.fill(printable(block), 110, break_on_hyphens=False)
+            else textwrap.fill(printable(block), LINE_WIDTH, break_on_hyphens=False)
             for block in self.blocks
         )
 

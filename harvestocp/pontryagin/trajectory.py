@@ -38,20 +38,13 @@ class Trajectory:
     objective: float
 
     @classmethod
-    def of(
-        cls,
-        system: ControlSystem,
-        z: Piecewise,
-        u: Piecewise,
-        objective: float = 0.0,
-        costates: Piecewise | None = None,
-    ) -> "Trajectory":
-        """From its parts, on one mesh. The multipliers are zero, and so are the costates unless given."""
+    def of(cls, system: ControlSystem, z: Piecewise, u: Piecewise, objective: float = 0.0) -> "Trajectory":
+        """From states and controls on one mesh. The costates and multipliers are zero."""
 
         def zeros(columns: int) -> Piecewise:
             return Piecewise(z.edges, np.zeros((len(z.edges) - 1, 1, columns)))
 
-        return cls(system, Piecewise.beside(z, costates or zeros(system.n), u, zeros(len(system.path))), objective)
+        return cls(system, Piecewise.beside(z, zeros(system.n), u, zeros(len(system.path))), objective)
 
     @property
     def edges(self) -> Array:

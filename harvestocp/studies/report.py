@@ -51,7 +51,7 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
     sections: dict[str, Callable[[Solution], str]] = {
         "The policy": _policy,
         "Gain over the default policy": _gain,
-        "Course of the policy": lambda own: _image(own.plot(), "The optimal policy") + Page(arc_table(own)).as_html(),
+        "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(arc_table(own)).as_html(),
         "Reference points": _reference_points,
         "Optimal steady state": lambda own: Page(*optimal_steady_state(own.problem)._page().blocks[1:]).as_html(),
         "Shadow prices": _shadow_prices,
@@ -84,10 +84,10 @@ def _attempt(write: Callable[[Solution], str], solution: Solution) -> str:
         return f'<p class="aside">Not available: {html.escape(str(error))}</p>'
 
 
-def _image(figure: Figure, description: str) -> str:
-    figure.suptitle("")
-    width, data = round(92 * figure.get_figwidth()), base64.b64encode(render(figure, "png")).decode()
-    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{data}">'
+def _image(draw: Callable[[], Figure], description: str) -> str:
+    image, inches = render(draw, "png", titled=False)
+    data = base64.b64encode(image).decode()
+    return f'<img alt="{description}" width="{round(92 * inches)}" src="data:image/png;base64,{data}">'
 
 
 def _verdict(solution: Solution) -> str:
@@ -136,7 +136,7 @@ def _reference_points(solution: Solution) -> str:
         "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
         "Under open access, effort enters until no profit is left."
     )
-    figure = _image(points.plot(), "Sustained harvest and profit against effort") if points._existing() else ""
+    figure = _image(points.plot, "Sustained harvest and profit against effort") if points._existing() else ""
     return Page(meaning, points._page()).as_html() + figure
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import Piecewise, split
 from harvestocp.pontryagin import hamiltonian
@@ -25,8 +25,16 @@ from harvestocp.sweep.updates import Iteration, projected, textbook
 from harvestocp.verification.certify import certify
 from harvestocp.verification.optimum import Optimum
 
-_MOST_STEPS = 8000
-_MOST_SUBSTEPS = 64
+_TEXTBOOK_STEPS = 1000  # as in Lenhart & Workman 2007
+_STEPS_PER_TIME_SCALE, _FEWEST_STEPS, _MOST_FIRST_STEPS = 5, 250, 2000  # of the projected sweep's first grid
+_MOST_STEPS = 4000  # a grid this fine is not refined again
+_MOST_SUBSTEPS = 64  # a model that needs more is stiff
+_RESOLVED = 1e-3  # of the objective: the most that halving the Runge-Kutta step may change it
+_JUMP = 0.15  # of a control's range, from one step to the next: a switch, and no mere slope
+_BINDING = 1e-6  # a path constraint that is broken by more would have changed the policy
+_AT_LIMIT = 1e-9  # the sweep clips, so a control is at its limit exactly or not at all
+_SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the certificate takes the rest
+_STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second
 
 
 class Unsupported(SolveError, ModelError):
@@ -53,39 +61,57 @@ def _refuse(what: str, advice: str = "Use collocation.") -> None:
 
 def solve_by_sweep(compiled: CompiledModel, settings: Sweep, clock: Clock, guess: Trajectory | None) -> Optimum:
     _refuse_unsupported(compiled)
-    model, seed = initial_guess(compiled)
-    horizon = model.numbers.longest
-    steps = settings.steps or (
-        1000 if settings.update == "textbook" else int(np.clip(5 * model.scales.rate * horizon, 250, 2000))
-    )
-    edges = with_breakpoints(np.linspace(0, horizon, steps + 1), breakpoints(model.system, model.numbers, 0.0, horizon))
-    start = guess or seed
-    u = np.clip(start.controls((edges[1:] + edges[:-1]) / 2 * start.edges[-1] / horizon), *model.limits)
+    model, constant = initial_guess(compiled)
+    edges, start = _first_grid(model, settings), guess or constant
+    u = np.clip(start.controls((edges[1:] + edges[:-1]) / 2 * start.edges[-1] / edges[-1]), *model.limits)
     state = _converge(model, edges, u, settings, clock, None)
-    # The grid is refined until that no longer pays.
-    while not (settings.steps or settings.update == "textbook" or state.trouble) and len(edges) < _MOST_STEPS / 2:
+    if not settings.steps and settings.update == "projected":
+        state = _refined(state)
+    try:
+        optimum = _optimum(state)
+    except BlowUp as error:
+        raise SolveError(f"the sweep did not converge: under its last control {error}", history=state.history) from None
+    _refuse_binding_constraint(optimum)
+    if state.trouble:
+        raise SolveError(f"the sweep did not converge: {state.trouble}.", optimum, state.history)
+    return optimum
+
+
+def _first_grid(model: ScaledModel, settings: Sweep) -> Array:
+    horizon = model.numbers.longest
+    fitted = int(np.clip(_STEPS_PER_TIME_SCALE * model.scales.rate * horizon, _FEWEST_STEPS, _MOST_FIRST_STEPS))
+    steps = settings.steps or (_TEXTBOOK_STEPS if settings.update == "textbook" else fitted)
+    return _even_grid(model, steps)
+
+
+def _even_grid(model: ScaledModel, steps: int) -> Array:
+    horizon = model.numbers.longest
+    return with_breakpoints(np.linspace(0, horizon, steps + 1), breakpoints(model.system, model.numbers, 0.0, horizon))
+
+
+def _refined(state: Iteration) -> Iteration:
+    """On ever finer grids, until that no longer pays."""
+    model, settings = state.passes.model, state.settings
+    while not state.trouble and len(edges := state.passes.edges) < _MOST_STEPS:
         coarse, pieces = state, _pieces(model, edges, state.run.u)
-        edges = split(edges, pieces)
-        state = _converge(model, edges, np.repeat(coarse.run.u, pieces, axis=0), settings, clock, coarse)
+        u = np.repeat(coarse.run.u, pieces, axis=0)
+        state = _converge(model, split(edges, pieces), u, settings, state.clock, coarse)
         if abs(state.run.objective - coarse.run.objective) < 10 * settings.tolerance * state.passes.scale(state.run):
             break
-    history = state.history
-    try:
-        optimum = _answer(state)
-    except BlowUp as error:
-        raise SolveError(f"the sweep did not converge: under its last control {error}", history=history) from None
-    system, points = model.system, optimum.trajectory.at(np.array([0.5, 1.0]))
-    excess = (hamiltonian.evaluate(optimum.model, points)["path"] / optimum.model.scales.path).max(axis=0)
-    if (excess > 1e-6).any():
-        _refuse(f"the state limit or path constraint '{system.path[int(excess.argmax())].label}', which binds here")
-    if state.trouble:
-        raise SolveError(f"the sweep did not converge: {state.trouble}.", optimum, history)
-    return optimum
+    return state
+
+
+def _refuse_binding_constraint(optimum: Optimum) -> None:
+    model, points = optimum.model, optimum.trajectory.at(np.array([0.5, 1.0]))
+    excess = (hamiltonian.evaluate(model, points)["path"] / model.scales.path).max(axis=0)
+    if (excess > _BINDING).any():
+        label = model.system.path[int(excess.argmax())].label
+        _refuse(f"the state limit or path constraint '{label}', which binds here")
 
 
 def _pieces(model: ScaledModel, edges: Array, u: Array) -> Array:
     """Halve every step, and go finer where the control jumps: a switch within a step costs the most."""
-    jumps = (np.abs(np.diff(u, axis=0)) / model.scales.control).max(axis=1) > 0.15
+    jumps = (np.abs(np.diff(u, axis=0)) / model.scales.control).max(axis=1) > _JUMP
     widths = np.diff(edges)
     beside = np.append(jumps, False) | np.append(False, jumps)
     return np.asarray(np.ceil(widths / (widths.max() / np.where(beside, 6, 2)) - 1e-6), dtype=int)
@@ -107,6 +133,7 @@ def _converge(
                 return state
             earlier, u = state, state.run.u
         substeps *= 2
+        clock.check()
     raise SolveError(
         "the sweep's explicit steps cannot follow this model: it is stiff, or it blows up. Use more steps, "
         "or collocation."
@@ -116,26 +143,37 @@ def _converge(
 def _accurate(passes: Passes, run: ForwardPass) -> bool:
     """Whether halving the Runge-Kutta step leaves the objective where it is."""
     finer = Passes(passes.model, passes.edges, 2 * passes.substeps).forward(run.u)
-    return abs(finer.objective - run.objective) <= 1e-3 * passes.scale(run)
+    return abs(finer.objective - run.objective) <= _RESOLVED * passes.scale(run)
 
 
-def _answer(state: Iteration) -> Optimum:
-    model, run, edges = state.passes.model, state.run, state.passes.edges
-    system = model.system
-    coefficients = np.zeros((len(run.u), 2, 2 * system.n + system.m + len(system.path)))
-    coefficients[:, :, 2 * system.n : 2 * system.n + system.m] = np.stack([run.u, _tilts(model, run.u)], axis=1)
-    trajectory = integrate_policy(
-        model, Trajectory(system, Piecewise(edges, coefficients), 0.0), run.final_costate, Clock()
-    )
-    model = rescaled(model, trajectory)
-    on_grid = trajectory.on(edges)
-    arcs = approximate_arcs(model, on_grid, read_active_sets(model, on_grid, 3, at_limit=1e-9))
+def _optimum(state: Iteration) -> Optimum:
+    """The last control, with what it really earns. If there is no time for that, the sweep is in trouble."""
+    model, edges, u = state.passes.model, state.passes.edges, state.run.u
+    try:
+        trajectory = _integrated(state, edges, u, state.clock.within(_SHARE_OF_TIME * state.clock.left))
+    except OutOfTime:
+        state.trouble = state.trouble or state.out_of_time
+        if len(u) > _STEPS_WHEN_LATE:
+            coarse = _even_grid(model, _STEPS_WHEN_LATE)
+            totals = np.cumsum(np.vstack([0 * u[:1], np.diff(edges)[:, None] * u]), axis=0)
+            means = np.diff(Piecewise.linear(edges, totals)(coarse), axis=0) / np.diff(coarse)[:, None]
+            edges, u = coarse, np.clip(means, *model.limits)
+        trajectory = _integrated(state, edges, u, Clock())
+    model, on_grid = rescaled(model, trajectory), trajectory.on(edges)
+    arcs = approximate_arcs(model, on_grid, read_active_sets(model, on_grid, 3, at_limit=_AT_LIMIT))
     reason = (
         "the sweep did not converge"
         if state.trouble
-        else f"the sweep knows the control only to within its {len(run.u)} steps"
+        else f"the sweep knows the control only to within its {len(u)} steps"
     )
     return Optimum(model, trajectory, arcs, certify(model, trajectory, arcs, inexact=reason))
+
+
+def _integrated(state: Iteration, edges: Array, u: Array, clock: Clock) -> Trajectory:
+    model = state.passes.model
+    unknown = Piecewise(edges, np.zeros((len(u), 1, model.system.n)))
+    policy = Trajectory.of(model.system, unknown, Piecewise(edges, np.stack([u, _tilts(model, u)], axis=1)))
+    return integrate_policy(model, policy, state.run.final_costate, clock)
 
 
 def _tilts(model: ScaledModel, u: Array) -> Array:

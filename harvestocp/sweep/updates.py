@@ -35,6 +35,10 @@ class Iteration:
     history: list[Pass] = field(default_factory=list)
     trouble: str = ""
 
+    @property
+    def out_of_time(self) -> str:
+        return f"the time limit of {self.clock.limit:g} s ran out"
+
     def accept(self, run: ForwardPass) -> None:
         change = float((np.abs(run.u - self.run.u) / self.passes.model.scales.control).max())
         self.run = run
@@ -42,14 +46,14 @@ class Iteration:
 
     def may_go_on(self, default: int) -> bool:
         if self.clock.left <= 0:
-            self.trouble = f"the time limit of {self.clock.limit:g} s ran out"
+            self.trouble = self.out_of_time
         elif len(self.history) >= (self.settings.max_passes or default):
             self.trouble = (
                 f"after {len(self.history)} passes the control still moved by "
                 f"{self.history[-1].change:.2g} of its range"
             )
-        elif len(self.history) % 50 == 0:
-            self.clock.within(math.inf).check(f"sweeping, pass {len(self.history)}")
+        else:
+            Clock().check(f"sweeping, pass {len(self.history)}")  # for progress and interrupts alone
         return not self.trouble
 
     def reprice(self) -> None:

@@ -87,7 +87,7 @@ def test_a_users_text_stays_text_in_plots_and_notebooks(analysis):
     result = analysis(hostile_problem())
     assert "<table>" in result._repr_html_()
     assert "<script" not in result._repr_html_() + result.problem._repr_html_()
-    assert b"50%" in render(result.plot(), "svg")
+    assert b"50%" in render(result.plot, "svg")[0]
 
 
 def test_a_phase_portrait_has_nullclines_and_equilibria_marked_by_stability():

@@ -1,6 +1,7 @@
 """From the bytes of a user's file to its text."""
 
 import codecs
+import contextlib
 import re
 
 from harvestocp.errors import ModelError
@@ -13,27 +14,48 @@ _MARKS = [
 ]
 
 
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# Kana, Japanese signs and Greek, or two common kanji in a row, as their bytes. In Windows-1252 these are no words.
+_JAPANESE = re.compile(
+    rb"[\x81\x83][\x40-\xfc]|\x82[\x4f-\x58\x9f-\xf1]|(?:[\x88-\x9f][\x40-\xfc]){2}|[\x88-\x90\x98][\x80-\xfc]"
+)
+
+
 def decode(data: bytes) -> str:
     encoding = next((own for mark, own in _MARKS if data.startswith(mark)), None)
     if not encoding and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding) if encoding else _from_single_bytes(data)
-    except UnicodeDecodeError:
-        text = "\0"
+    text = data.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
     text = text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+    if _BINARY.search(text) or (encoding and not _is_in(encoding, data)):
         raise ModelError("this is a binary file, not text. Save the model as plain text (UTF-8).")
-    return text
+    return _with_strays_read(text)
 
 
-def _from_single_bytes(data: bytes) -> str:
-    """UTF-8, or Windows-1252, or UTF-8 with a few characters of that pasted in."""
-    text = data.decode("utf-8", "surrogateescape")
+def _with_strays_read(text: str) -> str:
+    """Text with bytes that are not UTF-8 is Windows-1252, or has a few characters of that pasted in, or is refused."""
     if not (strays := re.findall("[\udc80-\udcff]", text)):
         return text
+    raw = text.encode("utf-8", "surrogateescape")
     if len(re.findall("[^\0-\x7f]", text)) > 2 * len(strays):
-        return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
-    if re.search(rb"[\xa1-\xff]{4}", data) and b"\0" not in data:  # no Western word looks like that
-        raise ModelError("this text is in an encoding that cannot be told from its bytes. Save the file as UTF-8.")
-    return data.decode("cp1252")
+        with contextlib.suppress(UnicodeDecodeError):
+            return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
+    western = _is_in("cp1252", raw) and not re.search(rb"[\xa1-\xff]{4}", raw)  # no Western word looks like that
+    # A garbled comment does no harm.
+    meant = re.sub(rb"""(?m)("[^"\n]*"|'[^'\n]*')|#.*""", lambda found: found[1] or b"", raw) if western else raw
+    if _is_in("cp932", raw) and _JAPANESE.search(meant):
+        raise ModelError("this text is not in UTF-8: its encoding seems to be Shift-JIS. Save the file as UTF-8.")
+    if not western:
+        raise ModelError(
+            "this text is not in UTF-8, but in an encoding that cannot be told from its bytes, such as Shift-JIS, GBK "
+            "or Windows-1251. Save the file as UTF-8."
+        )
+    return raw.decode("cp1252")
+
+
+def _is_in(encoding: str, data: bytes) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

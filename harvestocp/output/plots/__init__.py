@@ -1,1 +1,1 @@
-"""Figures. Only this folder imports Matplotlib."""
+"""Figures. Only this folder draws."""

@@ -4,15 +4,18 @@ import io
 import math
 import os
 import textwrap
-import warnings
+import unicodedata
+from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 from harvestocp.errors import ModelError
 from harvestocp.model.printing import printable
@@ -22,6 +25,18 @@ from harvestocp.output.files import write_bytes
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 INK, GREY = "#222222", "#888888"
+
+
+_for_a_file = ContextVar("for_a_file", default=False)
+
+
+def _new_figure(size: tuple[float, float]) -> Figure:
+    """A user's figure is pyplot's, so that it shows. One for a file is not, since a GUI forbids that in a thread."""
+    if _for_a_file.get():
+        return Figure(figsize=size, layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
 
 
 def colour(index: int) -> str:
@@ -46,7 +61,8 @@ def panels(
     rows: int, columns: int, title: str, height: float = 1.9, width: float = 4.8, **options: Any
 ) -> tuple[Figure, Any]:
     size = (max(width * columns, 6.4), height * rows + 1.0)
-    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    figure = _new_figure(size)
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
         axis.tick_params(labelsize=9)
         if hasattr(axis, "zaxis"):
@@ -86,17 +102,37 @@ def image_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def render(figure: Figure, kind: str) -> bytes:
-    """The figure as an image. It is closed afterwards."""
-    image = io.BytesIO()
+def render(draw: Callable[[], Figure], kind: str, titled: bool = True) -> tuple[bytes, float]:
+    """The image of what `draw` draws, and its width in inches. Pyplot knows nothing of it."""
+    token = _for_a_file.set(True)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(image, format=kind, dpi=150)
+        figure = draw()
     finally:
-        plt.close(figure)
-    return image.getvalue()
+        _for_a_file.reset(token)
+    if not titled:
+        figure.suptitle("")
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            _replace_missing_glyphs(text)
+    image = io.BytesIO()
+    figure.savefig(image, format=kind, dpi=150)
+    return image.getvalue(), figure.get_figwidth()
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    write_bytes(path, render(figure, image_format(path)))
+def _replace_missing_glyphs(text: Text) -> None:
+    """Matplotlib would draw a box too, but with a warning for each."""
+    fonts = []
+    for family in text.get_fontfamily():
+        (wanted := text.get_fontproperties().copy()).set_family(family)
+        fonts.append(font_manager.get_font(font_manager.findfont(wanted)))
+
+    def drawn(sign: str) -> str:
+        if sign == "\n" or any(font.get_char_index(ord(sign)) for font in fonts):
+            return sign
+        return "" if unicodedata.category(sign) in ("Cf", "Mn") else "□"
+
+    text.set_text("".join(map(drawn, text.get_text())))
+
+
+def save_figure(draw: Callable[[], Figure], path: str | os.PathLike[str]) -> None:
+    write_bytes(path, render(draw, image_format(path))[0])
