@@ -24,6 +24,9 @@ from harvestocp.solution import Solution
 from harvestocp.sweep.driver import solve_by_sweep
 from harvestocp.verification.optimum import Optimum
 
+# How near a limit counts as at it, on an exact and on an approximate solution.
+_AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-7, 1e-4
+
 
 @exclusive
 def solve_ocp(
@@ -107,7 +110,7 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
     values = values.reshape(len(edges) - 1, len(nodes), -1)
     switching = Piecewise.through(edges, nodes, sense * np.clip(np.nan_to_num(values), -1e200, 1e200))
     costates = trajectory.costates
-    slopes = sense * sensitivities(model, trajectory, 1e-7 if optimum.certificate.verified else 1e-4)
+    slopes = sense * sensitivities(model, trajectory, _AT_LIMIT if optimum.certificate.verified else _ROUGHLY_AT_LIMIT)
     objective = float(sense * trajectory.objective) + 0.0
     return Solution(
         problem=problem,

@@ -7,7 +7,7 @@ import numpy as np
 
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import pieces_for, state_errors
-from harvestocp.collocation.direct.mesh_refinement import SHARP_ENOUGH, refined_mesh
+from harvestocp.collocation.direct.mesh_refinement import ROUGH, SHARP_ENOUGH, refined_mesh
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, SolveOptions
 from harvestocp.errors import SolveError
@@ -16,7 +16,7 @@ from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import split
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.integration import integrate_policy
@@ -26,16 +26,28 @@ from harvestocp.structure.classification import approximate_arcs
 from harvestocp.verification.certify import certify
 from harvestocp.verification.optimum import Optimum
 
-_WORK = 1_200_000
-_MOST_INTERVALS = 2500
+_WORK = 1_200_000  # IPOPT's variables times iterations for finer meshes, and as much again for sharper kinks
+_MOST_INTERVALS = 2500  # beyond these a solve takes seconds and gains less than _GAIN
 _GAIN = 2e-7  # refinement stops once it adds less than this share to the objective
+_SHARE_OF_TIME = 0.6  # of what is left; the rest is for integrating and certifying the answer
+_STATE_ERROR_IF_KINKED, _STATE_ERROR = 2e-5, 2e-6  # aimed at; a smoothed kink is a larger error anyway
+_BARRIERS = (1e-5, 1e-3)  # the first keeps near the last solution, and the second gets out of a stall
+_TOLERANCE = 1e-10  # IPOPT's, well below the gains that are looked for
+_IPOPT_NOISE = 1e-6  # of the value: a finer mesh may seem to lose this much, and still be right
+_SHARPEST = 1e-7  # a kink smoothed less changes the objective by less than _GAIN
+_SHARPENING = 2.5  # IPOPT loses a kink that narrows any faster
+# Seconds for the integration: at least, and at most where it may chatter on a jump.
+_GRACE, _SECONDS_IF_JUMPING = 2.0, 15.0
+_DRIFT = 0.02  # of a state's scale: controls that lead further from their own path need feedback
+_SPIKE = 1e3  # a state that peaks this far above its mean is on its way to a blow-up
+_NO_EFFECT = 1e-7  # so little that moving the control cannot change what the policy earns
 
 
 def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.inf) -> DirectSolution:
     """Refine the mesh, then shrink the smoothing of kinks, while the objective rises and the budget lasts."""
     solver, kinked = windows.solver, bool(windows.solver.model.system.kinks)
-    windows = windows.on_clock(solver.clock.within(0.6 * solver.clock.left))
-    tolerance = 2e-5 if kinked else 2e-6
+    windows = windows.on_clock(solver.clock.within(_SHARE_OF_TIME * solver.clock.left))
+    tolerance = _STATE_ERROR_IF_KINKED if kinked else _STATE_ERROR
 
     def finer_mesh() -> Array | None:
         edges = refined_mesh(solver, direct, tolerance, not windows.single, until)
@@ -49,14 +61,18 @@ def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.i
         """Whether the objective moved by enough to matter; None if the solve failed."""
         nonlocal direct
         windows.solver.clock.check(f"refining on {len(edges) - 1} intervals")
-        for barrier in (1e-5, 1e-3):
-            if (found := windows.solve(edges, direct.trajectory, SolveOptions(barrier, 1e-10, 300, smoothing))).solved:
+        for barrier in _BARRIERS:
+            if (
+                found := windows.solve(edges, direct.trajectory, SolveOptions(barrier, _TOLERANCE, 300, smoothing))
+            ).solved:
                 diagnosis.refuse_runaway(solver, found)
-                doubt = 1e-6 + 10 * state_errors(solver.model, direct.trajectory).max() + kinked * direct.smoothing
+                doubt = (
+                    _IPOPT_NOISE + 10 * state_errors(solver.model, direct.trajectory).max() + kinked * direct.smoothing
+                )
                 if found.objective < direct.objective - doubt * solver.model.scales.value:
                     continue  # a finer mesh can only do better, so IPOPT stopped short
                 change, direct = abs(found.objective - direct.objective), found
-                return change > _GAIN * max(abs(found.objective), 1e-4 * solver.model.scales.value)
+                return change > _GAIN * max(abs(found.objective), NEGLIGIBLE_VALUE * solver.model.scales.value)
         return None
 
     with contextlib.suppress(OutOfTime):
@@ -68,9 +84,9 @@ def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.i
         while (
             kinked
             and windows.single
-            and smoothing > 1e-7
+            and smoothing > _SHARPEST
             and solver.work[0] - spent < 2 * _WORK
-            and improve(direct.edges, smoothing := smoothing / 2.5)
+            and improve(direct.edges, smoothing := smoothing / _SHARPENING)
         ):
             pass
     return direct
@@ -95,10 +111,12 @@ def approximate(
             model,
             trajectory,
             direct.final_costate if final_costate is None else final_costate,
-            Clock(float(np.clip(solver.clock.left, 2.0, 15.0 if model.system.has_jumps else np.inf))),
+            Clock(float(np.clip(solver.clock.left, _GRACE, _SECONDS_IF_JUMPING if model.system.has_jumps else np.inf))),
         )
         drift = np.abs(earned(trajectory.edges).x - trajectory(trajectory.edges).x) / model.scales.state
-        followed = (windows.resimulated and not windows.single) or max(drift.mean(axis=0).max(), drift[-1].max()) < 0.02
+        followed = (windows.resimulated and not windows.single) or max(
+            drift.mean(axis=0).max(), drift[-1].max()
+        ) < _DRIFT
     except BlowUp:
         followed = False
     except OutOfTime:
@@ -123,7 +141,7 @@ def _resolved(model: ScaledModel, trajectory: Trajectory) -> bool:
     """Whether the plan obeys the dynamics at least piece by piece, and stays clear of a blow-up."""
     x = np.abs(trajectory.at(np.array([1.0])).x)
     usual = np.diff(trajectory.edges) @ x / trajectory.edges[-1]
-    return bool(state_errors(model, trajectory).max() < 1e-3 and (x.max(axis=0) <= 1e3 * usual).all())
+    return bool(state_errors(model, trajectory).max() < ROUGH and (x.max(axis=0) <= _SPIKE * usual).all())
 
 
 def _at_rest_where_idle(model: ScaledModel, trajectory: Trajectory, sets: ActiveSets) -> Trajectory:
@@ -131,7 +149,7 @@ def _at_rest_where_idle(model: ScaledModel, trajectory: Trajectory, sets: Active
     system, coefficients = model.system, trajectory.curves.coefficients.copy()
     modes = sets.modes[:, : system.m]
     effect = hamiltonian.influence(model, trajectory.at(np.array([0.5])))[0]
-    interval, control = np.nonzero(sets.idle & (effect < 1e-7) & (modes != FREE) & system.linear)
+    interval, control = np.nonzero(sets.idle & (effect < _NO_EFFECT) & (modes != FREE) & system.linear)
     coefficients[interval, :, 2 * system.n + control] = 0.0
     coefficients[interval, 0, 2 * system.n + control] = np.array(model.limits)[
         (modes[interval, control] + 1) // 2, control

@@ -36,10 +36,11 @@ _STATE_ERROR = 1e-4  # of each finer direct solution
 _NEXT_TO_NO_EFFECT = 1e-3  # a control wanders well before it has lost all effect
 _IPOPT_NOISE, _SMOOTHING_NOISE = 1e-6, 1e-3  # by how much of the value each can flatter the direct objective
 _DEEP_DIP = 8  # in the logarithm: a stock that comes back from 1/3000
+_ROUNDS = 5  # of ever finer direct solutions; each doubles the work
 
 
 def solve_exactly(
-    windows: RecedingHorizon, direct: DirectSolution, cut: Cut | None = None, rounds: int = 5
+    windows: RecedingHorizon, direct: DirectSolution, cut: Cut | None = None, rounds: int = _ROUNDS
 ) -> tuple[Optimum | None, DirectSolution, str]:
     """The exact optimum if it can be had, the direct solution as it was refined, and otherwise the reason.
 

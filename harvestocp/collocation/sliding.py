@@ -24,6 +24,8 @@ from harvestocp.verification.optimum import Optimum
 
 _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03)
 _LASTING = 0.1  # the share of the time on a kink that counts as sliding
+_TIGHT = 1e-7  # a lifted control's gap from its kink, as the certificate would allow it
+_ROUGHLY_TIGHT = 1e-4  # the mean gap, where the solution is only as good as its mesh
 
 
 def lifted_where_sliding(
@@ -66,10 +68,10 @@ def is_tight(optimum: Optimum, original: CompiledModel) -> bool:
     excess = hamiltonian.evaluate(model, optimum.trajectory.at(gauss(4)[0]))["path"] / model.scales.path
     gaps = np.abs(excess[:, first:].reshape(len(excess), -1, 2).max(axis=2)).max(axis=1)
     if optimum.certificate.verified:
-        return bool(gaps.max() < 1e-7)
+        return bool(gaps.max() < _TIGHT)
     edges = optimum.trajectory.edges
     weights = np.diff(edges) * np.exp(-model.discount * edges[:-1])
-    return bool(weights @ gaps.reshape(len(weights), -1).mean(axis=1) < 1e-4 * weights.sum())
+    return bool(weights @ gaps.reshape(len(weights), -1).mean(axis=1) < _ROUGHLY_TIGHT * weights.sum())
 
 
 def without_lifted_controls(optimum: Optimum, original: CompiledModel) -> Optimum:

@@ -3,6 +3,8 @@
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem
 
+_DISCOUNTED_AWAY = 20  # discounting times: nobody plans that far, so the rate was meant in percent
+
 
 def likely_mistakes(problem: Problem) -> list[str]:
     equations, numbers, found = problem._equations, problem._numbers, []
@@ -12,7 +14,7 @@ def likely_mistakes(problem: Problem) -> list[str]:
         found += [
             f'Nothing uses {name}. To discount by it, add discount = "{name}" to the objective.' for name in rates
         ]
-    if discount >= 1 and discount * numbers.longest >= 20:
+    if discount >= 1 and discount * numbers.longest >= _DISCOUNTED_AWAY:
         found.append(
             f"The discount rate of {discount:g} is {100 * discount:g}% a unit of time. For {discount:g}%, "
             f"write {discount / 100:g}."

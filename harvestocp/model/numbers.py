@@ -11,6 +11,9 @@ from harvestocp.errors import ModelError, brief, error_at
 from harvestocp.model.equations import Equations, Key
 from harvestocp.numerics.arrays import Array
 
+# Of each control's range: its ends, beside the lower one, and odd places between.
+_TRIAL_SHARES = [[0.55], [0.0], [1.0], [1e-3], [1e-9], [0.27], [0.8]]
+
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
@@ -114,7 +117,7 @@ def inside_limits(lower: Array, upper: Array, shares: Array) -> Array:
 
 def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float]) -> None:
     """Every formula must be finite at the start for some admissible control."""
-    shares = np.array([[0.55], [0.0], [1.0], [1e-3], [1e-9], [0.27], [0.8]])
+    shares = np.array(_TRIAL_SHARES)
     trials = inside_limits(numbers.lower, numbers.upper, shares)
     start = dict(zip(equations.states, numbers.initial))
     results = equations.tape.evaluate(values | start | dict(zip(equations.controls, trials.T)) | {"t": 0.0})

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+TINY = 1e-300  # keeps a divisor or the argument of a logarithm from zero, and changes no other number
+
 
 def runs_of(modes: Array) -> list[tuple[int, int]]:
     """The first cell, and the one past the last, of each run of equal rows."""

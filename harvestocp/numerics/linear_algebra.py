@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.newton import Jacobian, Solve
 
 Triplets = tuple[Array, Array, Array]  # entries, rows, columns
@@ -30,7 +30,7 @@ def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool) -> Jacob
     """With scaled columns and rows of length 1. Unless `reordered`, the unknowns are eliminated as they come."""
     entries, rows, columns = triplets
     entries = entries * scales[columns]
-    lengths = np.bincount(rows, np.abs(entries), len(scales)) + 1e-300
+    lengths = np.bincount(rows, np.abs(entries), len(scales)) + TINY
     if not np.isfinite(lengths).all():
         return Jacobian(lambda: None, scales)
     matrix = scipy.sparse.csc_matrix((entries / lengths[rows], (rows, columns)), (len(scales), len(scales)))

@@ -7,6 +7,8 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.polynomials import basis, cached_basis, gauss, to_coefficients
 
+SAME_MOMENT = 1e-9  # of the horizon: far above the rounding of a time, and far below any arc that matters
+
 
 def times_in(edges: Array, shares: Array) -> Array:
     """The time at each share of each interval."""

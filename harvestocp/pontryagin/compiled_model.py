@@ -11,6 +11,9 @@ from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.control_system import ControlSystem
 
+_NEAR_ZERO = [1e-60, 1e-120]  # shares of a state's start, so small that only the leading power of its rate is left
+_BOUNDED = 3  # between the two, Gompertz growth per head doubles, and a constant catch soars
+
 
 @dataclass(frozen=True, eq=False)
 class CompiledModel:
@@ -77,8 +80,7 @@ def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
     logs = []
     for index, node in enumerate(equations.per_capita):
         near, nearer = np.abs(np.broadcast_to(results[node], x.shape[:-1])[:, index])
-        # A factor of 3 admits Gompertz growth, whose rate per head grows as a logarithm.
-        bounded = (nearer <= 3 * near)[np.isfinite(near)]
+        bounded = (nearer <= _BOUNDED * near)[np.isfinite(near)]
         logs.append(bool(bounded.size and bounded.all() and not _timed(equations, index)))
     numbers.derived["vanishing"] = logs
     return tuple(logs)
@@ -88,9 +90,7 @@ def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
 def _trial_points(states: int, controls: int) -> tuple[Array, Array, Array]:
     """Factors on the start, by (how near zero, vanishing state, trial, state); shares of the controls; and of time."""
     random, trials = np.random.default_rng(0), 6
-    vanishing = np.where(
-        np.eye(states, dtype=bool)[None, :, None, :], np.array([1e-60, 1e-120])[:, None, None, None], 1.0
-    )
+    vanishing = np.where(np.eye(states, dtype=bool)[None, :, None, :], np.array(_NEAR_ZERO)[:, None, None, None], 1.0)
     return (
         vanishing * random.uniform(0.5, 1.5, (trials, states)),
         random.uniform(0.05, 0.95, (trials, controls)),

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel, column, nonzeros
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
@@ -23,9 +23,10 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
 
 _DEEPEST = 4  # derivatives; a singular arc of order 2 needs four
-_RANK_TOLERANCE = 1e-8  # of rows of length 1: well above rounding, and below any real dependence
+RANK_TOLERANCE = 1e-8  # of rows of length 1: well above rounding, and below any real dependence
 _ON_MANIFOLD = 1e-11  # so near that what is left cannot pass the rank test
 _LONGEST_STEP = 0.5  # in scales; a longer one could land on another sheet of the manifold
+_PROJECTIONS = 12  # steps; a point that is not there by then is used as it is
 
 
 class Linearized:
@@ -35,12 +36,12 @@ class Linearized:
         variables = canonical.variables if extra is None else ca.vertcat(canonical.variables, extra)
         entries, self.rows, self.columns = nonzeros(ca.jacobian(equations, variables))
         self.shape = equations.numel(), variables.numel()
-        self._inputs, self._equations = [variables, canonical.settings], equations
+        self._inputs, self._rows = [variables, canonical.settings], equations
         self._kernel = Kernel(self._inputs, values=equations, entries=entries)
 
     @functools.cached_property
     def _values_only(self) -> Kernel:
-        return Kernel(self._inputs, values=self._equations)
+        return Kernel(self._inputs, values=self._rows)
 
     def values(self, *arguments: Array) -> Array:
         return self._values_only(*arguments)["values"]
@@ -159,7 +160,7 @@ def _derive(model: ScaledModel, opened: Array, settings: Array, near: Array) -> 
             return ControlLaw(equations, tuple(tags))
         jacobian = _on_manifold(model, equations, near, settings)[:, unknowns]
         order = settled + waiting
-        settled = [order[i] for i in independent_rows(jacobian[order], _RANK_TOLERANCE)]
+        settled = [order[i] for i in independent_rows(jacobian[order], RANK_TOLERANCE)]
         waiting = [item for item in order if item not in settled]
         if not waiting:
             return ControlLaw(equations, tuple(tags))
@@ -167,9 +168,9 @@ def _derive(model: ScaledModel, opened: Array, settings: Array, near: Array) -> 
             break
         stalled = column([rows[item] for item in waiting])
         derivative = form.in_time(stalled)
-        if np.abs(jacobian[waiting]).max() > _RANK_TOLERANCE:
+        if np.abs(jacobian[waiting]).max() > RANK_TOLERANCE:
             # They do name unknowns, but only ones that the settled equations fix; follow those as they move.
-            pivots = form.w[items[independent_rows(jacobian[settled].T, _RANK_TOLERANCE)].tolist()]
+            pivots = form.w[items[independent_rows(jacobian[settled].T, RANK_TOLERANCE)].tolist()]
             fixing = column([rows[item] for item in settled])
             moving = ca.solve(ca.jacobian(fixing, pivots), form.in_time(fixing))
             derivative -= ca.mtimes(ca.jacobian(stalled, pivots), moving)
@@ -199,12 +200,12 @@ class _Projection(NonlinearEquations):
             return Jacobian(lambda: None, self.scales)
         matrix *= self.scales
         matrix[:, 0] = 0.0
-        lengths = np.linalg.norm(matrix, axis=1) + 1e-300
+        lengths = np.linalg.norm(matrix, axis=1) + TINY
         self.matrix = matrix / lengths[:, None]
 
         def solve(residual: Array) -> Array:
-            step = np.linalg.lstsq(self.matrix, residual / lengths, rcond=_RANK_TOLERANCE / 10)[0]
-            return np.asarray(step * min(1.0, _LONGEST_STEP / (np.abs(step).max() + 1e-300)))
+            step = np.linalg.lstsq(self.matrix, residual / lengths, rcond=RANK_TOLERANCE / 10)[0]
+            return np.asarray(step * min(1.0, _LONGEST_STEP / (np.abs(step).max() + TINY)))
 
         return Jacobian(lambda: solve, self.scales)
 
@@ -215,5 +216,5 @@ def _on_manifold(model: ScaledModel, equations: Linearized, near: Array, setting
     A derivative may lose its dependence on a control only where the earlier ones vanish.
     """
     projection = _Projection(equations, settings, variable_scales(model))
-    newton(projection, near, iterations=12, tolerance=_ON_MANIFOLD, damped=False)
+    newton(projection, near, iterations=_PROJECTIONS, tolerance=_ON_MANIFOLD, damped=False)
     return projection.matrix

@@ -14,13 +14,14 @@ import numpy as np
 from harvestocp.errors import error_at
 from harvestocp.model.equations import Constraint, Equations
 from harvestocp.model.formulas.tape import ARITHMETIC
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, column
 
 Built = TypeVar("Built")
 Kinks = Literal["exact", "smoothed", "branched"]
 KINK_OPERATIONS = ("min", "max", "abs", "step", "sign")
 _CASADI_NAMES = {"min": "fmin", "max": "fmax", "abs": "fabs", "where": "if_else"}
+_LARGEST_LOGARITHM = 700.0  # exp overflows at 710
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,10 @@ class ControlSystem:
         return self.once("rates and payoff", build)(t, z, u, elapsed, self.p)
 
     def to_states(self, z: Array) -> Array:
-        return np.where(self.logs, np.exp(np.minimum(z, 700.0)), z)
+        return np.where(self.logs, np.exp(np.minimum(z, _LARGEST_LOGARITHM)), z)
 
     def to_working(self, x: Array) -> Array:
-        return np.where(self.logs, np.log(np.maximum(x, 1e-300)), x)
+        return np.where(self.logs, np.log(np.maximum(x, TINY)), x)
 
     def _find_kinks(self) -> None:
         equations, tape = self.equations, self.equations.tape

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.pontryagin.control_system import ControlSystem, Kinks
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
 
 NO_GRIP = 1e-9  # a control whose grip on a constraint is less, which is rounding, cannot hold it
+BINDS_FIRST = 1e-7  # by how much a constraint must be broken at a control's limit, to be the one that binds
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def influence(model: ScaledModel, points: Points) -> tuple[Array, Array]:
     """
     system, scales = model.system, model.scales
     kernel = system.once("influence", lambda: _influence(system))
-    x = np.maximum(points.x, 1e-300)
+    x = np.maximum(points.x, TINY)
     comeback = np.where(system.logs, np.maximum.accumulate(x[::-1])[::-1] / x, 1.0)
     found = kernel(*model.admissible(points), model.p, scales.state / comeback)
     with np.errstate(all="ignore"):

@@ -10,13 +10,18 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 
+_DISCOUNTED_AWAY = 50  # discounting times, after which nothing shows in a double
+_SPAN, _MOST_PIECES = 2, 5000  # discounting times that a Gauss rule takes in one piece; and a cap on the cuts
+
 
 def for_quadrature(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
     """On a mesh fine enough for the discount factor, which a steady state's long intervals are not."""
     spans = np.diff(trajectory.edges) * abs(model.discount)
-    spans[trajectory.edges[:-1] * model.discount > 50] = 0
+    spans[trajectory.edges[:-1] * model.discount > _DISCOUNTED_AWAY] = 0
     return (
-        trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / 2, 5000)))) if spans.max() > 2 else trajectory
+        trajectory.on(split(trajectory.edges, np.ceil(np.minimum(spans / _SPAN, _MOST_PIECES))))
+        if spans.max() > _SPAN
+        else trajectory
     )
 
 

@@ -13,6 +13,12 @@ from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.trajectory import Points
 
+NEGLIGIBLE_VALUE = 1e-4  # of the value at stake: an objective nearer zero is measured against this, not itself
+_BESIDE_LIMIT = [1e-9, 1e-12]  # shares of a control's scale, at which its leading power is measured
+_LEAST_EXPONENT = 0.2  # undoing a lower power would make the variable itself too stiff
+_INSIDE = 0.37  # of the other controls' ranges: no round number, at which terms might cancel
+_HAIR, _LAST_BITS = 1e-40, 4e-16  # off a steep limit: of the scale, so that even its root is rounding; or of the limit
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -54,13 +60,15 @@ class ScaledModel(CompiledModel):
         """For each control, the power of a variable that it must be to lose an infinite slope at its lower limit."""
         if not self.steep[0].any():
             return np.ones(self.system.m)
-        near, nearer = self._curvatures(self.numbers.lower + np.outer([1e-9, 1e-12], self.scales.control))
-        exponent = np.nan_to_num(2 - np.log(np.abs(nearer / near)) / np.log(1e3)).round(4)
-        return np.where(self.steep[0], np.where((exponent > 0.2) & (exponent < 1), 1 / exponent, 2.0), 1.0)
+        near, nearer = self._curvatures(self.numbers.lower + np.outer(_BESIDE_LIMIT, self.scales.control))
+        exponent = np.nan_to_num(2 - np.log(np.abs(nearer / near)) / np.log(_BESIDE_LIMIT[0] / _BESIDE_LIMIT[1])).round(
+            4
+        )
+        return np.where(self.steep[0], np.where((exponent > _LEAST_EXPONENT) & (exponent < 1), 1 / exponent, 2.0), 1.0)
 
     def _curvatures(self, places: Array) -> Array:
         """Of the model in each control, at each row of places for it, with the other controls inside their limits."""
-        middle, m = inside_limits(self.numbers.lower, self.numbers.upper, np.array(0.37)), self.system.m
+        middle, m = inside_limits(self.numbers.lower, self.numbers.upper, np.array(_INSIDE)), self.system.m
         u = np.where(np.eye(m, dtype=bool) & np.isfinite(places)[:, None, :], places[:, None, :], middle)
         x = np.where(self.start == 0, self.scales.state / 2, self.start)
         found = _curvature(self.system)(0.0, x, u.reshape(-1, m), self.p)["curvature"]
@@ -70,7 +78,7 @@ class ScaledModel(CompiledModel):
     def limits(self) -> tuple[Array, Array]:
         """The controls' limits, each moved in by a hair where it is steep."""
         exact = np.array([self.numbers.lower, self.numbers.upper])
-        hair = np.where(self.steep, np.maximum(1e-40 * self.scales.control, 4e-16 * np.abs(exact)), 0.0)
+        hair = np.where(self.steep, np.maximum(_HAIR * self.scales.control, _LAST_BITS * np.abs(exact)), 0.0)
         return exact[0] + hair[0], exact[1] - hair[1]
 
     def admissible(self, points: Points) -> Points:

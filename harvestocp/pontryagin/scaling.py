@@ -10,6 +10,12 @@ from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import ScaledModel, Scales
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 
+_FAR_TARGET = 1e3  # a final limit this far beyond a state is no guide to its size
+_ROUNDING = 1e-9  # a share of an earlier size, or of the payoff's level, that is as good as none
+_ROOM = 10  # times the usual value: the most of a range or a margin that counts as its size
+_FLOOR = 1e-3  # of the natural size: no scale falls below it where its quantity happens to vanish
+_LEAST_WORTH = 1e-2  # of the most valuable stock's, since errors in that spill into the other costates
+
 
 def rescaled(model: ScaledModel, trajectory: Trajectory) -> ScaledModel:
     """The model with the scales that the trajectory shows."""
@@ -34,16 +40,16 @@ def measure(
         if (
             table == "states"
             and limit[0].startswith("final")
-            and abs(value) < 1e3 * (state[system.states.index(name)] or np.inf)
+            and abs(value) < _FAR_TARGET * (state[system.states.index(name)] or np.inf)
         ):
             state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
     # A state that starts at zero and shows nothing but rounding has no size of its own.
-    state = _positive(state if earlier is None else np.where(state < 1e-9 * earlier, earlier, state))
+    state = _positive(state if earlier is None else np.where(state < _ROUNDING * earlier, earlier, state))
     span = numbers.upper - numbers.lower
     used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
     # A range counts in full unless the policy stays in a tiny part of it.
-    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, 10 * _middle(used))), control)
-    control = _positive(np.where(np.isfinite(span), control, np.maximum(_mean(used, widths), 1e-3 * control)))
+    control = np.where(np.isfinite(span), np.minimum(span, np.maximum(control, _ROOM * _middle(used))), control)
+    control = _positive(np.where(np.isfinite(span), control, np.maximum(_mean(used, widths), _FLOOR * control)))
 
     kernel = system.once("sizing", lambda: _kernel(system))
     found = {k: _finite(v) for k, v in kernel(points.t, points.x, points.u, numbers.parameters, state, control).items()}
@@ -55,23 +61,23 @@ def measure(
     rate = max(float(_middle(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
     payoff = float(_mean(found["payoff"][:, 0], weights))
     gross = float(_mean(np.abs(found["level"][:, 0]), weights))
-    if system.equations.free_horizon or payoff <= 1e-9 * gross:
+    if system.equations.free_horizon or payoff <= _ROUNDING * gross:
         payoff += gross
     value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
     # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.
     worth = _mean(np.abs(points.costate) * np.where(system.logs, points.x, state), widths)
     potential = payoff / rate + found["terminal"][-1, 0] or value
-    worth = np.maximum(worth, 1e-3 * potential) if worth.any() else np.full(system.n, potential)
+    worth = np.maximum(worth, _FLOOR * potential) if worth.any() else np.full(system.n, potential)
     moving = float(_mean(np.abs(points.costate * found["rates"]).sum(axis=1), weights))
     margins = np.abs(found["margins"])
     return Scales(
         state=state,
         control=control,
-        costate=np.maximum(worth, 1e-2 * worth.max()) / state,
+        costate=np.maximum(worth, _LEAST_WORTH * worth.max()) / state,
         path=_positive(_mean(found["path"], widths)),
         final=_positive(found["final"][-1]),
-        margin=_positive(_mean(np.minimum(margins, 10 * _middle(margins, 0.9)), widths)),
-        flow=max(gross + moving, 1e-3 * value / weights.sum()),
+        margin=_positive(_mean(np.minimum(margins, _ROOM * _middle(margins, 0.9)), widths)),
+        flow=max(gross + moving, _FLOOR * value / weights.sum()),
         value=float(value),
         rate=rate,
     )

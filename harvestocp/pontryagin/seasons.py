@@ -10,6 +10,7 @@ from harvestocp.pontryagin.control_system import ControlSystem
 _SAMPLES = 2**16 + 7  # off the round numbers at which seasons tend to turn
 _MOST_BREAKPOINTS = 5000  # more would not fit a mesh
 _TO_THE_LAST_BIT = 1e-20  # of the span, so that an early date is as sharp as a late one
+_SLIVER = 0.3  # of its interval: an edge this near to a date gives way to it
 
 
 def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
@@ -49,7 +50,7 @@ def with_breakpoints(edges: Array, times: Array) -> Array:
     if not len(times):
         return edges
     widths = np.diff(edges)
-    room = 0.3 * np.minimum(widths[:-1], widths[1:])
+    room = _SLIVER * np.minimum(widths[:-1], widths[1:])
     place = np.searchsorted(times, edges[1:-1])
     nearest = np.minimum(*(np.abs(edges[1:-1] - times[np.clip(place - side, 0, len(times) - 1)]) for side in (0, 1)))
     return np.unique(np.concatenate([edges[[0, -1]], edges[1:-1][nearest > room], times]))

@@ -5,6 +5,7 @@ import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
+from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_system import ControlSystem
@@ -60,7 +61,7 @@ def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
     dates = breakpoints(system, model.numbers, 0.0, float(trajectory.edges[-1]))
     if not len(dates):
         return np.zeros(len(model.p))
-    hair = 1e-9 * trajectory.edges[-1]
+    hair = SAME_MOMENT * trajectory.edges[-1]
     before, after = (hamiltonian.evaluate(model, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
     found = system.once("dates", lambda: _dates(system))(dates[:, None], model.p)
     turning = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf).argmin(axis=1)

@@ -11,6 +11,7 @@ from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.control_system import ControlSystem
 
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
+JUST_BEFORE = 1e-13  # of the horizon: a shift onto one side of a jump in time, too small to show in any value
 
 
 class Points(NamedTuple):
@@ -69,7 +70,7 @@ class Trajectory:
     @functools.cached_property
     def last(self) -> Points:
         """The end, on this side of any jump in time."""
-        return self._points(self.edges[-1:] * (1 - 1e-13), self.curves.coefficients[-1:].sum(axis=1))
+        return self._points(self.edges[-1:] * (1 - JUST_BEFORE), self.curves.coefficients[-1:].sum(axis=1))
 
     def __call__(self, times: Array) -> Points:
         return self._points(times, self.curves(times))

@@ -6,12 +6,14 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import nnls
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.hamiltonian import hamiltonian, point_inputs
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points, Trajectory
+
+_TOUCHING = 1e-7  # the certificate's tolerance: a condition that is met more loosely does not bind
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ def last_point(model: ScaledModel, trajectory: Trajectory) -> Points:
     return model.admissible(trajectory.last)
 
 
-def terminal_conditions(model: ScaledModel, point: Points, touching: float = 1e-7) -> TerminalConditions:
+def terminal_conditions(model: ScaledModel, point: Points, touching: float = _TOUCHING) -> TerminalConditions:
     """Fit multipliers of the right sign to the conditions that are within `touching` of binding."""
     system, scales = model.system, end_scales(model)
     found = {name: value[0] for name, value in system.once("ending", lambda: _kernel(system))(*point, model.p).items()}
@@ -55,7 +57,7 @@ def terminal_conditions(model: ScaledModel, point: Points, touching: float = 1e-
         used = np.concatenate([np.flatnonzero(binding), np.flatnonzero(equal)])  # an equality may push either way
         signs = np.where(np.arange(len(used)) < binding.sum(), 1.0, -1.0)
         columns = (found["conditions_x"][used] * signs[:, None] / scale).T
-        lengths = np.linalg.norm(columns, axis=0) + 1e-300
+        lengths = np.linalg.norm(columns, axis=0) + TINY
         np.add.at(multipliers, used, signs * nnls(columns / lengths, wanted)[0] / lengths)
     miss = wanted - multipliers @ found["conditions_x"] / scale
     return TerminalConditions(

@@ -12,6 +12,8 @@ from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
 
+_LEEWAY = 1e-9  # of the horizon: a time computed by the user may be off by rounding
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
@@ -25,7 +27,7 @@ class Curve:
     def __call__(self, t: Any) -> Any:
         times = np.asarray(t, dtype=float)
         end = math.inf if self._pieces.drift is not None else float(self._pieces.edges[-1])
-        hair = 1e-9 * self._pieces.edges[-1]
+        hair = _LEEWAY * self._pieces.edges[-1]
         outside = ~((times >= -hair) & (times <= end + hair))
         if outside.any():
             raise ModelError(f"t = {times[outside].flat[0]:g} is outside the horizon, which runs from 0 to {end:.10g}.")

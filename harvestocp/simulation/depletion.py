@@ -11,7 +11,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.ode import BlowUp, advance
-from harvestocp.numerics.piecewise import Piecewise, times_in
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.settings import TIME_LIMIT
@@ -20,6 +20,10 @@ from harvestocp.simulation.integration import state_slopes
 UNDEFINED_WHEN_EMPTY = (
     "The model is not finite at an empty stock. The objective stops just short of that, and may be infinite."
 )
+_EARLY = 1e-4  # of the horizon: what a state that starts at zero gains in this time is its scale
+_SCALE_IF_UNKNOWN = 1e-6  # small, since too small a scale costs only steps
+_BELOW_ZERO = 1e-9  # of a stock's scale: more than the integrator's error
+_EMPTY = 1e-7  # a stock this low is what stopped the integration
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +77,9 @@ class _Run:
         self.floors = _floors(model)
         self.rates = Kernel([system.t, system.x, system.u, system.p], rates=ca.vertcat(terms.rates, terms.payoff))
         at_start = self.rates(times[:, None], start, controls(times), numbers.parameters)["rates"]
-        early = 1e-4 * times[-1] * np.nan_to_num(np.abs(at_start), posinf=0.0).max(axis=0)
+        early = _EARLY * times[-1] * np.nan_to_num(np.abs(at_start), posinf=0.0).max(axis=0)
         scales = np.where(np.append(start, 0) == 0, early, np.abs(np.append(start, 0)))
-        self.scales = np.where(np.append(system.logs, False), 1.0, np.where(scales > 0, scales, 1e-6))
+        self.scales = np.where(np.append(system.logs, False), 1.0, np.where(scales > 0, scales, _SCALE_IF_UNKNOWN))
 
     def until_exhausted(self) -> int | None:
         """Go on to the end, or to the moment when a stock runs out, and say which."""
@@ -87,14 +91,14 @@ class _Run:
         try:
             for end, piece, reached in advance(lambda k: slopes(first + k - 1), edges, self.y, self.scales, self.clock):
                 levels = basis(shares, len(piece)) @ piece[:, watched] / self.scales[watched]
-                if (below := np.argwhere(levels < -1e-9)).size:
+                if (below := np.argwhere(levels < -_BELOW_ZERO)).size:
                     return self._stop_at_zero(end, piece, int(watched[below[0, 1]]), shares[below[0, 0]])
                 self.edges.append(end)
                 self.pieces.append(piece)
                 self.y = reached
         except BlowUp:
             # A cost such as c/x has no value at the moment itself.
-            if not (empty := watched[self.y[watched] < 1e-7 * self.scales[watched]]).size:
+            if not (empty := watched[self.y[watched] < _EMPTY * self.scales[watched]]).size:
                 raise
             self.notes.append(UNDEFINED_WHEN_EMPTY)
             return int(empty[0])
@@ -119,7 +123,7 @@ class _Run:
         """
         system, now, p = self.system, self.edges[-1], self.numbers.parameters
         self.y[stock] = 0.0
-        planned = self.controls(np.array([now + 1e-9 * self.controls.edges[-1]]))[0]
+        planned = self.controls(np.array([now + SAME_MOMENT * self.controls.edges[-1]]))[0]
         x, each = system.to_states(self.y[:-1]), np.eye(system.m)
         rates = self.rates(now, x, np.vstack([planned, planned * (1 - each)]), p)["rates"][:, stock]
         draining, stated = rates[1:] > rates[0], ("states", system.states[stock], "min") in self.numbers.constants

@@ -12,9 +12,9 @@ from harvestocp.model import limits
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.model.numbers import finite_number
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.discontinuities import find_jumps
-from harvestocp.numerics.piecewise import Piecewise, split, times_in
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, split, times_in
 from harvestocp.numerics.polynomials import CHEBYSHEV, gauss, to_coefficients
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.results.curves import Curve
@@ -24,6 +24,9 @@ _NODES = gauss(8)[0]
 _LEAST_JUMP = 1e-7  # of a control's size, in the highest coefficients of a fit: less is taken for smooth
 _JUMP_RESOLUTION = 1e-12  # of the horizon: below the integrator's tolerance
 _FIRST_LOOK = 256  # intervals in which a function is searched for jumps
+_SLIVER = 1e-11  # of the horizon: a jump and an edge this close are one
+_WELL_FITTED = 1e-9  # the highest coefficients of a control's polynomial, over its size
+_MOST_LOOKS = 5  # each three times as fine as the last
 
 
 def _with_defaults(model: CompiledModel, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, Any]:
@@ -69,16 +72,16 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
     for name, value in _with_defaults(model, controls, ()).items():
         schedules.append(schedule := _schedule(model, name, value))
         if isinstance(value, Curve):
-            edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - 1e-9)])
+            edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - SAME_MOMENT)])
         elif callable(value) or isinstance(value, str):
             edges = np.union1d(edges, [*np.linspace(0, end, _FIRST_LOOK + 1), *_jumps(name, schedule, end)])
-    edges = np.append(edges[:-1][np.diff(edges) > 1e-11 * end], end)
+    edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * end], end)
     edges[0] = 0.0
     while True:
         values = np.stack([schedule(times_in(edges, _NODES)) for schedule in schedules], axis=2)
         fitted = Piecewise.through(edges, _NODES, values)
-        errors = np.abs(fitted.coefficients[:, -2:]).max(axis=1) / (np.abs(values).max(axis=(0, 1)) + 1e-300)
-        rough = (errors.max(axis=1) > 1e-9) & (np.diff(edges) > 1e-9 * end)
+        errors = np.abs(fitted.coefficients[:, -2:]).max(axis=1) / (np.abs(values).max(axis=(0, 1)) + TINY)
+        rough = (errors.max(axis=1) > _WELL_FITTED) & (np.diff(edges) > SAME_MOMENT * end)
         if not rough.any():
             return fitted
         _require_few(int(rough.sum()), "a control")
@@ -142,7 +145,7 @@ def _jumps(name: str, schedule: Schedule, end: float) -> Array:
         return np.asarray(np.abs(values @ to_coefficients(CHEBYSHEV)[-2:].T).max(axis=1) > _LEAST_JUMP * size)
 
     found = np.zeros(0)
-    for count in _FIRST_LOOK * 3 ** np.arange(5):
+    for count in _FIRST_LOOK * 3 ** np.arange(_MOST_LOOKS):
         edges = np.linspace(0, end, count + 1)
         size = np.abs(schedule((edges[1:] + edges[:-1]) / 2)).max()
         found, known = find_jumps(functools.partial(is_rough, size), edges, _JUMP_RESOLUTION), len(found)

@@ -21,6 +21,7 @@ _GENTLER = _GENTLE / 4.0 ** np.arange(1, 14)  # likewise, for a range that is fa
 _NOTICEABLE = 0.2  # a change in the states, as a share of their size, that makes a run a different one
 _DECADES = 10.0 ** np.arange(-15, 16)  # where the size of an unlimited control is looked for
 _SETTLING = 30  # the natural times that an undiscounted path is given to settle
+_ROOM = 100  # times the best constant: the most of a control's range that counts as its scale
 
 
 def initial_guess(model: CompiledModel) -> tuple[ScaledModel, Trajectory]:
@@ -43,7 +44,7 @@ def initial_guess(model: CompiledModel) -> tuple[ScaledModel, Trajectory]:
             "no constant policy keeps the rates and the payoff finite, so there is nowhere to start from. "
             "Look for a log, root or division whose argument can reach zero, and give the controls tighter limits."
         )
-    control = np.where(np.isfinite(span), span * min(1.0, 100 * abs(share)), reach)
+    control = np.where(np.isfinite(span), span * min(1.0, _ROOM * abs(share)), reach)
     return ScaledModel.of(model, measure(model, guess.at(np.array([0.5])), np.diff(guess.edges), control)), guess
 
 

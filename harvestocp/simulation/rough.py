@@ -5,7 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.ode import Stalled, lsoda
 from harvestocp.numerics.piecewise import Piecewise
@@ -97,4 +97,4 @@ def _outcome(model: CompiledModel, times: Array, z: Array, u: Array) -> dict[str
 
 def _violation(system: ControlSystem, path: Array) -> float:
     path = path[:, ~system.path_equal]
-    return float(np.sum(np.maximum(path.max(axis=0), 0) / (np.abs(path).max(axis=0) + 1e-300)))
+    return float(np.sum(np.maximum(path.max(axis=0), 0) / (np.abs(path).max(axis=0) + TINY)))

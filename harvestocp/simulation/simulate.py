@@ -26,7 +26,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Start = Mapping[str, float] | Sequence[float]
+_FIRST_INTERVALS = 32  # the integrator cuts them further as it needs
 _NEGLIGIBLE = 1e-12  # the discount factor at which an infinite horizon is cut
+_ROWS = 200  # the fewest in a table, enough for a smooth line
+_STRETCHES = (1, 4, 16)  # of that horizon, for a payoff that grows almost as fast as it is discounted
+_FADED = 1e-6  # the share of the payoff that the last third of such a run may hold
+_NOT_FADING = 0.25  # with more than this a longer run will not help
+_BROKEN = 1e-6  # of a constraint's size: an optimal policy, simulated, keeps within it
+_OUTSIDE = 1e-7  # likewise of a control's size
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,7 +91,7 @@ def simulate(
         raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
 
     def until(end: float) -> StatePath:
-        edges = with_breakpoints(np.linspace(0, end, 33), breakpoints(system, numbers, 0.0, end))
+        edges = with_breakpoints(np.linspace(0, end, _FIRST_INTERVALS + 1), breakpoints(system, numbers, 0.0, end))
         return follow(model, scheduled_controls(model, controls, edges))
 
     path = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)
@@ -100,7 +107,7 @@ def simulate(
         problem=problem,
         objective=model.equations.sense * earned + 0.0,
         horizon=end,
-        t=split(t, np.ceil(np.diff(t) / end * 200 - 1e-6)),
+        t=split(t, np.ceil(np.diff(t) / end * _ROWS - 1e-6)),
         states=curves_of(path.working, problem.states, logarithm=system.logs, lower=path.floors),
         controls=curves_of(path.controls, problem.controls),
         feasible=not (broken or path.notes),
@@ -112,12 +119,12 @@ def _for_ever(until: Callable[[float], StatePath], discount: float) -> StatePath
     """A run so long that its last third adds next to nothing."""
     if not discount:
         raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
-    for stretch in (1, 4, 16):
+    for stretch in _STRETCHES:
         path = until(end := float(f"{stretch * math.log(1 / _NEGLIGIBLE) / discount:.3g}"))
         flows = np.abs(np.diff(path.earned(np.linspace(0, end, 301))[:, 0]))
-        if flows[200:].sum() <= 1e-6 * flows.sum():
+        if flows[200:].sum() <= _FADED * flows.sum():
             return path
-        if flows[200:].sum() > 0.25 * flows.sum():
+        if flows[200:].sum() > _NOT_FADING * flows.sum():
             break
     raise UnboundedError(
         "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can be given. "
@@ -150,10 +157,10 @@ def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, 
     )
     found, count = kernel(times[:, None], x, u, numbers.parameters), len(system.path)
     excess = np.where([*system.path_equal, *system.final_equal], np.abs(found["excess"]), found["excess"])
-    over = excess > 1e-6 * (np.abs(found["bound"]) + np.abs(excess).max(axis=0))
+    over = excess > _BROKEN * (np.abs(found["bound"]) + np.abs(excess).max(axis=0))
     broken = [f"{own.label} at t = {times[at.argmax()]:.4g}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
-    slack = 1e-7 * np.abs(u).max(axis=0)
+    slack = _OUTSIDE * np.abs(u).max(axis=0)
     outside = ((u < numbers.lower - slack) | (u > numbers.upper + slack)).any(axis=0)
     broken += [f"the limits of {name}" for name, own in zip(model.equations.controls, outside) if own]
     return float(found["terminal"][-1, 0]), broken

@@ -4,18 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, Solve, newton
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 
-_LONGEST_STEP = 0.04
-_MOST_STEPS = 5000
+_LONGEST_STEP = 0.04  # in scaled arclength: short enough that a chord is a smooth line, and that no fold is jumped
+_MOST_STEPS = 5000  # along one branch, against one that spirals for ever
 _CORRECTIONS = 9  # a corrector that needs more was given too long a step
 _ON_BRANCH = 1e-11  # the correction at which it stops
 _LEEWAY = 1e-6  # a correction may exceed its step by this; a longer one has jumped to another branch
 _ZERO = 1e-15  # of a state's typical size: only rounding, which must not lift a branch of zeros off them
-_SEEDS = 24
+_SEEDS = 24  # values of the parameter at which all equilibria are sought; a branch between two is found by its ends
 _BESIDE = 1e-4  # the arclength by which the sides of a bifurcation are looked at
+_RUNAWAY = 1e4  # times the largest seed: a branch that gets there is on its way to infinity
+_MOST_ROUNDS = 8  # of seeds beside the last round's branch points; each finds branches of branches
+_ASIDE = 3e-4  # how far beside such a point, in the parameter's scale
+_AT_THE_END = 1e-3  # of the range: a branch that ends there has only left it
+_LEAST_SCALE = 0.05  # of a state's typical size, so that a branch can reach zero in finitely many steps
+# A seed's distance from a known branch: on its face, and on another that it may cross.
+_ON_THE_CHORD, _COINCIDENT = 2e-3, 1e-9
+_SHORTEST_STEP = 1e-9  # a branch that allows no longer step has ended
+_STRAIGHT, _AT_A_CORNER = 0.99, 1e-6  # the least cosine between tangents, unless the step is so short that it is a kink
+_HEADING_HOME = 0.9  # the cosine at which a branch is closing on its own start
+_STEP_GROWTH = 1.6  # after a good step; slower than the halving after a bad one
+_CRAWL = 1e-3  # the least step on nearing the axis, or it would never be crossed
+_LOCATED = 1e-13  # the arclength to which a bifurcation is bisected
+_JUMPING, _ONE_SIDED = 0.1, 1e-3  # at a smooth crossing the real part vanishes, and is alike on both sides
+_TURNING = 10  # an imaginary part this many times the nearby real parts makes it a Hopf point
+_SAME_POINT = 1e-5  # met again from another branch, where bisection is less exact
+_BELOW_ZERO = 1e-13  # of a state's typical size: more than rounding
+_AT_LIMIT = 1e-12  # of the range: a point that bisection left this near its end is at it
 
 
 class ContinuationPoint(NamedTuple):
@@ -50,8 +68,8 @@ class Continuation:
             values = np.append(values, [v for v in high * 0.2718 ** np.arange(3, 9) if v > low])
         seeds = self._seeds(values)
         self.typical, measured = rest.scale.copy(), np.zeros(len(rest.scale), dtype=bool)
-        self.largest = 1e4 * np.maximum(np.abs(seeds[:, :-1]).max(axis=0, initial=0.0), rest.scale)
-        for _ in range(8):
+        self.largest = _RUNAWAY * np.maximum(np.abs(seeds[:, :-1]).max(axis=0, initial=0.0), rest.scale)
+        for _ in range(_MOST_ROUNDS):
             known, events = len(self.branches), len(self.events)
             for index in np.flatnonzero(seeds[:, :-1].any(axis=0) & ~measured):
                 own = np.abs(seeds[:, index])
@@ -62,8 +80,8 @@ class Continuation:
             # A branch too short to hold a seed still starts from, or ends on, another.
             meetings = [event.y for event in self.events[events:]]
             meetings += [points[end] for points, _ in self.branches[known:] for end in (0, -1)]
-            values = np.unique([y[-1] + side * self._scales(y)[-1] for y in meetings for side in (-3e-4, 3e-4)])
-            values = values[(values > low + 1e-3 * (high - low)) & (values < high - 1e-3 * (high - low))]
+            values = np.unique([y[-1] + side * self._scales(y)[-1] for y in meetings for side in (-_ASIDE, _ASIDE)])
+            values = values[(values > low + _AT_THE_END * (high - low)) & (values < high - _AT_THE_END * (high - low))]
             if not len(values):
                 break
             seeds = self._seeds(values[np.diff(values, prepend=-np.inf) > 1e-9 * (high - low)])
@@ -77,15 +95,15 @@ class Continuation:
     def _scales(self, y: Array) -> Array:
         width = self.high - self.low
         knob = min(width / 8, 3 * abs(y[-1]) + 1e-4 * width) if self.low >= 0 else width / 8
-        return np.append(np.maximum(np.abs(y[:-1]), 0.05 * self.typical), knob)
+        return np.append(np.maximum(np.abs(y[:-1]), _LEAST_SCALE * self.typical), knob)
 
     def _passes(self, points: Array, seed: Array) -> bool:
         """Whether the seed lies on this branch."""
         starts, moves = (points[:-1] - seed) / self._scales(seed), np.diff(points, axis=0) / self._scales(seed)
-        along = np.clip(-(starts * moves).sum(axis=1) / ((moves**2).sum(axis=1) + 1e-300), 0, 1)
+        along = np.clip(-(starts * moves).sum(axis=1) / ((moves**2).sum(axis=1) + TINY), 0, 1)
         distance = np.linalg.norm(starts + along[:, None] * moves, axis=1).min()
         same_face = ((points[:, :-1] == 0).all(axis=0) == (seed[:-1] == 0)).all()
-        return bool(distance < (2e-3 if same_face else 1e-9))
+        return bool(distance < (_ON_THE_CHORD if same_face else _COINCIDENT))
 
     def _trace(self, seed: Array) -> None:
         free = np.append((seed[:-1] != 0) | ~self.rest.optional, True)
@@ -108,9 +126,11 @@ class Continuation:
     def _walk(self, start: ContinuationPoint, free: Array) -> tuple[list[ContinuationPoint], bool]:
         """The stations in one direction, and whether they came back to the start."""
         stations, here, step = list[ContinuationPoint](), start, _LONGEST_STEP / 4
-        while len(stations) < _MOST_STEPS and step > 1e-9 and (np.abs(here.y[:-1]) < self.largest).all():
+        while len(stations) < _MOST_STEPS and step > _SHORTEST_STEP and (np.abs(here.y[:-1]) < self.largest).all():
             there, scales = self._step(here, free, step), self._scales(here.y)
-            if there is None or (_cosine(here.tangent / scales, there.tangent / scales) < 0.99 and step > 1e-6):
+            if there is None or (
+                _cosine(here.tangent / scales, there.tangent / scales) < _STRAIGHT and step > _AT_A_CORNER
+            ):
                 step /= 2
                 continue
             if not self._inside(there.y) or there.unstable != here.unstable:
@@ -122,19 +142,23 @@ class Continuation:
                     stations.append(at._replace(eigenvalues=np.zeros(1)))
             stations.append(there)
             away = (start.y - there.y) / scales
-            if len(stations) > 10 and np.linalg.norm(away) < step and _cosine(away, there.tangent / scales) > 0.9:
+            if (
+                len(stations) > 10
+                and np.linalg.norm(away) < step
+                and _cosine(away, there.tangent / scales) > _HEADING_HOME
+            ):
                 step = float(np.linalg.norm(away))
                 if (last := self._step(there, free, step)) is None or last.unstable == there.unstable:
                     return [*stations, start], True
             # Slow down as an eigenvalue nears the axis, or it could cross and come back within one step.
             before, after = (np.abs(own.eigenvalues.real).min() for own in (here, there))
             to_axis = 1.2 * step * after / (before - after) if after < before else np.inf
-            here, step = there, min(1.6 * step, _LONGEST_STEP, max(to_axis, 1e-3))
+            here, step = there, min(_STEP_GROWTH * step, _LONGEST_STEP, max(to_axis, _CRAWL))
         return stations, False
 
     def _first_change(self, here: ContinuationPoint, free: Array, step: float) -> tuple[float, ContinuationPoint]:
         low, high, last = 0.0, step, here
-        while high - low > 1e-13:
+        while high - low > _LOCATED:
             middle = self._step(here, free, (low + high) / 2)
             if middle is not None and self._inside(middle.y) and middle.unstable == here.unstable:
                 low, last = (low + high) / 2, middle
@@ -148,14 +172,16 @@ class Continuation:
         first, second = sorted((before.unstable, after.unstable))
         crossing = at.eigenvalues[first:second][np.abs(at.eigenvalues[first:second].real).argmin()]
         sides = [abs(own.eigenvalues[first].real) for own in (before, after)]
-        if abs(crossing.real) > 0.1 * max(sides) or min(sides) < 1e-3 * max(sides):
+        if abs(crossing.real) > _JUMPING * max(sides) or min(sides) < _ONE_SIDED * max(sides):
             kind = "kink"
-        elif abs(crossing.imag) > 10 * max(sides):
+        elif abs(crossing.imag) > _TURNING * max(sides):
             kind = "hopf"
         else:
             kind = "fold" if before.tangent[-1] * after.tangent[-1] < 0 else "transcritical"
         y = self._tidied(at.y)
-        if not any(own.kind == kind and (np.abs(own.y - y) < 1e-5 * self._scales(y)).all() for own in self.events):
+        if not any(
+            own.kind == kind and (np.abs(own.y - y) < _SAME_POINT * self._scales(y)).all() for own in self.events
+        ):
             self.events.append(StabilityChange(kind, y, abs(crossing.imag)))
         return True
 
@@ -163,11 +189,13 @@ class Continuation:
         return not np.isnan(self.rest.checked(at.y[:-1], at.y[-1:], at.eigenvalues)).any()
 
     def _inside(self, y: Array) -> bool:
-        return bool(self.low <= y[-1] <= self.high and (self.rest.signed | (y[:-1] > -1e-13 * self.typical)).all())
+        return bool(
+            self.low <= y[-1] <= self.high and (self.rest.signed | (y[:-1] > -_BELOW_ZERO * self.typical)).all()
+        )
 
     def _tidied(self, y: Array) -> Array:
-        ends = [end for end in (self.low, self.high) if abs(y[-1] - end) < 1e-12 * (self.high - self.low)]
-        return np.append(np.where(np.abs(y[:-1]) < 1e-11 * self.typical, 0.0, y[:-1]), [*ends, y[-1]][0])
+        ends = [end for end in (self.low, self.high) if abs(y[-1] - end) < _AT_LIMIT * (self.high - self.low)]
+        return np.append(np.where(np.abs(y[:-1]) < _ON_BRANCH * self.typical, 0.0, y[:-1]), [*ends, y[-1]][0])
 
     def _step(self, here: ContinuationPoint, free: Array, length: float) -> ContinuationPoint | None:
         """Predict along the tangent, and correct at right angles to it."""
@@ -220,7 +248,7 @@ def _linearized(rest: EquilibriumEquations, y: Array, free: Array, scales: Array
     """The scaled Jacobian in the states and the knob, with rows of length 1; and the lengths that they had."""
     found = rest.at(y[None, :-1], y[-1:])
     matrix = (np.hstack([found["jacobian"][0], found["by_knob"][0]]) * scales)[np.ix_(free[:-1], free)]
-    rows = np.abs(matrix).sum(axis=1) + 1e-300
+    rows = np.abs(matrix).sum(axis=1) + TINY
     return matrix / rows[:, None], rows
 
 

@@ -21,6 +21,10 @@ from harvestocp.steady_state.vector_field import VectorField
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_STARTS = 128  # on each face in each round; with one set of knobs they are cheap
+_TURNING = 1e-7  # rounding splits a double eigenvalue by about 1e-8 of its size
+_NUDGE = 1e-4  # more than a double root's own error, which is the root of rounding
+
 
 class Equilibria(Tabulated, list[Equilibrium]):
     """A list that prints as a table."""
@@ -72,7 +76,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     require_problem(problem)
     field = VectorField(compile_model(problem), controls)
     rest = EquilibriumEquations(field, field.resting())
-    (roots,) = rest.roots(np.zeros((1, 0)), starts=128)
+    (roots,) = rest.roots(np.zeros((1, 0)), starts=_STARTS)
     roots.sort(key=lambda root: (np.count_nonzero(root.values), *(root.values == 0), *root.values))
     return Equilibria((_classified(rest, root) for root in roots), problem, field.held, rest.states)
 
@@ -95,7 +99,7 @@ def _classified(rest: EquilibriumEquations, root: Root) -> Equilibrium:
     if root.degenerate and (len(sizes) == 1 or not root.isolated or _is_multiple(rest, root, sizes.min())):
         eigenvalues[sizes.argmin()] = 0.0
     eigenvalues = rest.checked(root.values, np.zeros(0), eigenvalues)
-    real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > 1e-7 * sizes).any())
+    real, turning = eigenvalues.real, bool((np.abs(eigenvalues.imag) > _TURNING * sizes).any())
     if not root.isolated:
         kind = "non-isolated"
     elif np.isnan(real).any():
@@ -111,4 +115,4 @@ def _classified(rest: EquilibriumEquations, root: Root) -> Equilibrium:
 
 def _is_multiple(rest: EquilibriumEquations, root: Root, smallest: float) -> bool:
     """At a fold the small eigenvalue is only the root's own error. In a stiff model it is real, and stays put."""
-    return bool(np.abs(rest.eigenvalues(root.values * (1 + 1e-4), np.zeros(0))).min() > 3 * smallest)
+    return bool(np.abs(rest.eigenvalues(root.values * (1 + _NUDGE), np.zeros(0))).min() > 3 * smallest)

@@ -10,6 +10,14 @@ from harvestocp.numerics.kernel import SX, Kernel, column
 from harvestocp.steady_state.roots import NonlinearSystem, limit_at_zero
 from harvestocp.steady_state.vector_field import VectorField
 
+_OWN_ROUNDING, _SHARED_ROUNDING = 1e-12, 1e-15  # of an eigenvalue's own size, and of the largest
+_INFINITE_SLOPE = 1e20  # such an entry stands for an infinite one, and says nothing of rounding
+_NEAR_ZERO = 1e-60  # of the scale: halfway, in the logarithm, to where `limit_at_zero` looks
+_DIVERGING = 1.5  # an eigenvalue that grows by this between the two has no limit; a logarithm doubles
+_BY_DIRECTION = 1e-4  # eigenvalues that differ more between two ways into zero have no limit either
+_INVADER = 1e-9  # of its scale: too few to change anything but their own number
+_SAMPLES = 45  # of each knob's range, dense near zero, where a wide range hides its useful part
+
 
 class EquilibriumEquations(NonlinearSystem):
     """The condition that some states be at rest, with other states, controls or parameters as knobs."""
@@ -31,7 +39,9 @@ class EquilibriumEquations(NonlinearSystem):
         """Of the rates' Jacobian at one point, largest real part first. A real part lost in rounding is zero."""
         jacobian = limit_at_zero(self._linear, values[None], knobs, self.scale)["jacobian"][0]
         eigenvalues = np.linalg.eigvals(np.clip(np.nan_to_num(jacobian), -1e100, 1e100)).astype(complex)
-        rounding = 1e-12 * np.abs(eigenvalues) + 1e-15 * np.abs(eigenvalues).max() * (np.abs(jacobian).max() < 1e20)
+        rounding = _OWN_ROUNDING * np.abs(eigenvalues) + _SHARED_ROUNDING * np.abs(eigenvalues).max() * (
+            np.abs(jacobian).max() < _INFINITE_SLOPE
+        )
         eigenvalues.real[np.abs(eigenvalues.real) <= rounding] = 0.0
         return np.asarray(np.sort_complex(eigenvalues)[::-1])
 
@@ -39,16 +49,16 @@ class EquilibriumEquations(NonlinearSystem):
         """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation none: NaN stands for that."""
         if values.all():
             return eigenvalues
-        ways = 1e-60 * self.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
+        ways = _NEAR_ZERO * self.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
         near, aside = (self.eigenvalues(np.where(values == 0, way, values), knobs) for way in ways)
-        infinite = np.abs(eigenvalues) > 1.5 * np.abs(near) + 1e-6 * np.abs(near).max() + 1e-20
-        if not infinite.any() and (np.abs(near - aside) > 1e-4 * np.abs(near).max() + 1e-20).any():
+        infinite = np.abs(eigenvalues) > _DIVERGING * np.abs(near) + 1e-6 * np.abs(near).max() + 1e-20
+        if not infinite.any() and (np.abs(near - aside) > _BY_DIRECTION * np.abs(near).max() + 1e-20).any():
             return eigenvalues * np.nan
         return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
 
     def invadable(self, values: Array, knobs: Array) -> Array:
         """For each point: whether a stock that the model starts with, and that is absent here, would come back."""
-        nudged = np.where(self.optional & (values == 0), 1e-9 * self.scale, values)
+        nudged = np.where(self.optional & (values == 0), _INVADER * self.scale, values)
         found = self.at(nudged, knobs)
         alone = ((found["residual"] > 0) & (nudged != values) & self.started).any(axis=1)
         # Age classes and patches come back only together.
@@ -57,14 +67,16 @@ class EquilibriumEquations(NonlinearSystem):
         blocks = (
             np.nan_to_num(found["jacobian"][some]).clip(-1e100, 1e100) * linked[some, :, None] * linked[some, None, :]
         )
-        alone[some] |= np.linalg.eigvals(blocks).real.max(axis=1) > 1e-12 * np.abs(blocks).max(axis=(1, 2), initial=0.0)
+        alone[some] |= np.linalg.eigvals(blocks).real.max(axis=1) > _OWN_ROUNDING * np.abs(blocks).max(
+            axis=(1, 2), initial=0.0
+        )
         return np.asarray(alone)
 
     def sample(self, lower: Array, upper: Array, scale: Array) -> tuple[Array, Array]:
         """Steady states, and their knobs, from all over the knobs' ranges."""
         random, size = np.random.default_rng(0), len(scale)
         bounded, base = np.isfinite(upper - lower), np.clip(0.0, lower, upper)
-        along = np.linspace(0, 1, 45)[:, None] + np.zeros(size)
+        along = np.linspace(0, 1, _SAMPLES)[:, None] + np.zeros(size)
         if size > 1:
             uneven = np.where(bounded, random.random(along.shape), along + random.normal(0, 0.04, along.shape))
             along = np.vstack([along[::2], np.clip(uneven, 0, 1) * (random.random(along.shape) > 0.2)])

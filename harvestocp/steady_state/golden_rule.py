@@ -9,7 +9,7 @@ import numpy as np
 from harvestocp.collocation.driver import long_run
 from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem, require_problem
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, assignments
@@ -18,6 +18,8 @@ from harvestocp.results.curves import Named
 from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState
+
+_SECONDS = 60  # for the optimal path; after that the best payoff decides
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,10 +67,10 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
     if model.discount > 0:
         try:
             endless = problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
-            ending = dict(zip(problem.states, long_run(compile_model(endless), Clock(60))))
+            ending = dict(zip(problem.states, long_run(compile_model(endless), Clock(_SECONDS))))
         except (SolveError, OutOfTime):
             return 0, "with the best payoff, as the optimal path could not be found"
         x, states = np.array([ending[name] for name in conditions.rest.states]), found[:, : conditions.n]
-        distances = (np.abs(states - x) / (np.abs(states).max(axis=0) + 1e-300 + np.abs(x))).sum(axis=1)
+        distances = (np.abs(states - x) / (np.abs(states).max(axis=0) + TINY + np.abs(x))).sum(axis=1)
         return int(distances.argmin()), "nearest to where the optimal path from the start goes"
     return 0, "with the best payoff"

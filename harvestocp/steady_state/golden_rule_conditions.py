@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import column
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.roots import NonlinearSystem
@@ -16,7 +16,15 @@ from harvestocp.steady_state.yields import Yields
 # An absent stock is held at this share of its size, not at zero. A control that acts only through it, like the tax
 # on a closed fleet, then still shows which way it should lean, and so whether the fleet ought to reopen.
 _TRACE = 1e-30
-_SLACK = 1e-9
+_SLACK = 1e-9  # a scaled slope or excess below this is rounding, and frees nothing
+_SAME = 1e-6  # relative: two solutions that differ by less are one
+_MOST_CORRECTIONS = 6  # of a start's guess of what is held; with more it is going round
+_RUNAWAY = 1e9  # scales: such a start is not worth correcting
+_ALGEBRAIC = 1e3  # a mode this much faster than the model is an infinite one of the pencil, in rounding
+_ON_THE_AXIS = 1e-8  # the real part's distance from half the discount rate, over the frequency
+_ROUNDING = 1e-14  # of the scale, in an unknown that may have either sign
+_WORK, _FEWEST_STARTS, _MOST_STARTS = 2e7, 60, 2500  # each start costs the cube of the number of unknowns
+_OFF_ZERO = 1e-3  # of its scale: where a control that is freed from zero starts, since steps are relative
 
 
 class GoldenRuleConditions:
@@ -64,21 +72,21 @@ class GoldenRuleConditions:
         )
         for point in points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])]:
             x = self._bare(point)[self.x]
-            if not any(np.allclose(x, own[self.x], 1e-6, 1e-12 * self.rest.scale) for own in distinct):
+            if not any(np.allclose(x, own[self.x], _SAME, 1e-12 * self.rest.scale) for own in distinct):
                 distinct.append(self._bare(point))
         return np.array(distinct)
 
     def _settled(self, w: Array, free: Array) -> tuple[Array, Array]:
         """The solutions that the starts lead to, with wrong guesses of what is held mended on the way."""
         found = [(w[:0], free[:0])]
-        for _ in range(6):
+        for _ in range(_MOST_CORRECTIONS):
             if not len(w):
                 break
             w, solved = self.balance.solve(w, free, self.width)
             w, changed = self._corrected(w, free, solved)
             good = solved & ~changed & self._is_maximum(w, free)
             found.append((w[good], free[good]))
-            again = changed & (np.abs(w) < 1e9 * self.balance.scale).all(axis=1)
+            again = changed & (np.abs(w) < _RUNAWAY * self.balance.scale).all(axis=1)
             w, free = self._unique(w[again], free[again])
             w = self._priced(w, free) if len(w) else w
         points, frees = map(np.vstack, zip(*found))
@@ -120,15 +128,15 @@ class GoldenRuleConditions:
         left, right = (own[np.ix_(kept, kept)] * sizes[kept] for own in (jacobian, np.diag(moving)))
         if not present.any() or not np.isfinite(left).all() or self.width[0]:
             return False
-        rows, discount = np.abs(left).sum(axis=1, keepdims=True) + 1e-300, self.yields.field.model.numbers.discount
+        rows, discount = np.abs(left).sum(axis=1, keepdims=True) + TINY, self.yields.field.model.numbers.discount
         modes = scipy.linalg.eigvals(left / rows, right / rows)
-        fastest = 1e3 * (np.abs(self.rest.eigenvalues(w[self.x], u)).max() + discount)
+        fastest = _ALGEBRAIC * (np.abs(self.rest.eigenvalues(w[self.x], u)).max() + discount)
         modes = modes[np.abs(modes) < fastest]
-        return bool((np.abs(modes.real - discount / 2) < 1e-8 * np.abs(modes.imag)).any())
+        return bool((np.abs(modes.real - discount / 2) < _ON_THE_AXIS * np.abs(modes.imag)).any())
 
     def _bare(self, w: Array) -> Array:
         """Without the traces, and without what is only rounding."""
-        return np.where(np.abs(w) < np.where(self.balance.signed, 1e-14, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
+        return np.where(np.abs(w) < np.where(self.balance.signed, _ROUNDING, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
 
     def _starts(self) -> tuple[Array, Array]:
         """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
@@ -137,7 +145,7 @@ class GoldenRuleConditions:
         scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
         points = np.vstack([sampled, scattered])
         points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
-        most = int(np.clip(2e7 / len(self.balance.scale) ** 3, 60, 2500))
+        most = int(np.clip(_WORK / len(self.balance.scale) ** 3, _FEWEST_STARTS, _MOST_STARTS))
         order = np.resize(random.permutation(len(points)), min(most, 6 * len(points)))
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
         free = np.ones(w.shape, dtype=bool)
@@ -181,7 +189,7 @@ class GoldenRuleConditions:
         inside = (u >= self.lower) & (u <= self.upper) & (solved[:, None] | (u > self.lower))
         free[:, self.u] = np.where(before[:, self.u], inside, drawn_in)
         u = np.clip(u, self.lower, self.upper)
-        w[:, self.u] = np.where((u == 0) & drawn_in & ~before[:, self.u], 1e-3 * np.sign(pull) * scale[self.u], u)
+        w[:, self.u] = np.where((u == 0) & drawn_in & ~before[:, self.u], _OFF_ZERO * np.sign(pull) * scale[self.u], u)
         wanted = np.where(before[:, self.mu], w[:, self.mu] >= 0, errors[:, self.mu] > _SLACK)
         free[:, self.mu] = self.equal | wanted
         return w, (free != before).any(axis=1)

@@ -9,7 +9,18 @@ from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.yields import Yields
 
 Solvers = tuple[ca.Function, ca.Function]
-_STARTS = 8
+_STARTS = 8  # from the best samples, with each face's best two first
+_FROM_AFAR = 1e-3  # IPOPT's first barrier for a start that is only a sample
+_FROM_NEARBY = 1e-12  # and for one that solves the last smoothing
+_TIED = 1e-9  # of the goal: values that differ by less are equal
+_OTHER_EFFORTS = 1e-4  # a flat optimum fixes its efforts only to about the root of _TIED
+_TOLERANCE, _ACCEPTABLE = 1e-13, 1e-9  # tight, since a flat maximum loses half the digits
+_MOST_FACES = 5  # that one climb may pass through
+_AT_LIMIT = 1e-9  # of the scale: how far short of a limit IPOPT stops
+_PRESSING = 1e-7  # a multiplier that shows an absent stock to be on the point of returning
+_NARROWEST = 1e-5  # IPOPT stalls on a narrower smoothing, so the rest is extrapolated
+_UNBOUNDED = 1e6  # times the best sampled yield
+_UNMOVED = 1e-6  # a relative change in the stocks that shows an effort to do nothing
 
 
 class NoSuchPoint(Exception):
@@ -39,21 +50,21 @@ class MaximumYield:
         starts = [self.samples[order[place]] for place in leading[:_STARTS]]
         # Every stock present: that may take an effort so special that no sample has it.
         starts.append(np.where(starts[0] == 0, self.yields.scale, starts[0]).clip(self.lower, self.upper))
-        from_afar = self._solver(goal, 1e-3)
+        from_afar = self._solver(goal, _FROM_AFAR)
         # The second starts from the last smoothing, which only a model with kinks has.
-        solver = from_afar, self._solver(goal, 1e-12) if self.yields.field.system.kinks else from_afar
+        solver = from_afar, self._solver(goal, _FROM_NEARBY) if self.yields.field.system.kinks else from_afar
         size = abs(sampled[order[0]]) or np.median(np.abs(sampled[order])) or 1.0
         climbed = [point for start in starts for point in self._climb(solver, start, size)]
         climbed = [own for point in climbed for own in (*self._eased(point), point)]
         points = np.array([*climbed, starts[0]])
         found = self.yields(points)
         values, payoffs = found[goal][:, 0], found["payoff"][:, 0]
-        tied = values >= values.max() - 1e-9 * size
+        tied = values >= values.max() - _TIED * size
         if tied[:-1].any():
             tied[-1] = False
         winner = int(np.where(tied, payoffs, -np.inf).argmax())
         self._refuse_unbounded(goal, points[winner], float(values[winner]))
-        shared = not np.allclose(points[tied, self.n :], points[winner, self.n :], 1e-4, 0) and bool(
+        shared = not np.allclose(points[tied, self.n :], points[winner, self.n :], _OTHER_EFFORTS, 0) and bool(
             points[winner, : self.n].all()
         )
         if winner == len(climbed):
@@ -68,7 +79,12 @@ class MaximumYield:
         expressions = [-getattr(field, goal) / size, self.rest.residual(field) / rows]
         # The hair keeps the slope of a power such as E^0.5 finite where its variable is held at zero.
         f, g = ca.substitute(expressions, [field.vector(self.yields.names)], [(w + 1e-40) * scale])
-        options = ipopt.OPTIONS | {"tol": 1e-13, "acceptable_tol": 1e-9, "max_iter": 150, "mu_init": barrier}
+        options = ipopt.OPTIONS | {
+            "tol": _TOLERANCE,
+            "acceptable_tol": _ACCEPTABLE,
+            "max_iter": 150,
+            "mu_init": barrier,
+        }
         options |= {"bound_push": barrier, "bound_frac": barrier, "bound_mult_init_method": "mu-based"}
         program = {"x": w, "p": ca.vertcat(scale, rows, size, width), "f": f, "g": ca.densify(g)}
         return ca.nlpsol("sustained", "ipopt", program, ipopt.QUIET | {"ipopt": options})
@@ -77,7 +93,7 @@ class MaximumYield:
         """Uphill on the start's face, and on into the next one if a stock dies out or could return."""
         rest, n, reached = self.rest, self.n, []
         absent = rest.optional & (point[:n] == 0)
-        for _ in range(5):
+        for _ in range(_MOST_FACES):
             scale = np.where(point == 0, self.yields.scale, np.abs(point))
             found = rest.at(point[None, :n], point[n:])
             rows = np.nan_to_num(np.abs(np.hstack([found["jacobian"][0], found["by_knob"][0]])), posinf=0.0) @ scale
@@ -93,9 +109,9 @@ class MaximumYield:
                 break
             point = result["x"] * scale
             for limit in (self.lower, self.upper):
-                point = np.where(np.abs(point - limit) < 1e-9 * scale, limit, point)
+                point = np.where(np.abs(point - limit) < _AT_LIMIT * scale, limit, point)
             reached.append(point)
-            turning = np.where(absent, result["lam_g"] > 1e-7, rest.optional & (point[:n] == 0))
+            turning = np.where(absent, result["lam_g"] > _PRESSING, rest.optional & (point[:n] == 0))
             moved = (point != 0) & (np.abs(np.log(np.abs(point) / scale)) > 4)  # too far for the scale to be right
             if not turning.any() and not moved.any():
                 break
@@ -104,11 +120,11 @@ class MaximumYield:
 
     def _solved(self, solver: Solvers, inputs: dict[str, Array]) -> dict[str, Array] | None:
         """Through ever narrower smoothings of any kinks, and on along a straight line to none."""
-        widths, results = [width for width in self.yields.field.widths if not 0 < width < 1e-5], list[Array]()
+        widths, results = [width for width in self.yields.field.widths if not 0 < width < _NARROWEST], list[Array]()
         for width in widths:
             inputs["p"][-1] = width
             result, status, _ = ipopt.run(solver[bool(results)], inputs)
-            if status == "Diverging_Iterates" and result["f"][0] < -1e6:
+            if status == "Diverging_Iterates" and result["f"][0] < -_UNBOUNDED:
                 raise NoSuchPoint("the yield keeps rising as an effort or a stock grows without limit")
             if status not in ipopt.SOLVED and not (results and status == "Search_Direction_Becomes_Too_Small"):
                 return None
@@ -127,7 +143,7 @@ class MaximumYield:
             trial[index] = np.clip(0.0, self.lower[index], self.upper[index])
             free = ((point[:n] != 0) | ~self.rest.optional)[None]
             x, solved = self.rest.solve(trial[None, :n], free, trial[n:])
-            if solved[0] and np.allclose(x, point[:n], 1e-6, 0) and not self.rest.invadable(x, trial[n:])[0]:
+            if solved[0] and np.allclose(x, point[:n], _UNMOVED, 0) and not self.rest.invadable(x, trial[n:])[0]:
                 found.append(point := np.append(x, trial[n:]))
         return found
 
@@ -139,9 +155,10 @@ class MaximumYield:
             free = np.tile((point[:n] != 0) | ~self.rest.optional, (2, 1))
             trials[:, :n], solved = self.rest.solve(trials[:, :n], free, trials[:, n:])
             more, less = np.where(solved, self.yields(trials)[goal][:, 0], np.nan)
-            margin = 1e-9 * abs(value)
+            margin = _TIED * abs(value)
             emptied = (
-                point[index] > 1e6 * self.yields.scale[index] and (point[:n] < 1e-9 * self.rest.scale)[free[0]].any()
+                point[index] > _UNBOUNDED * self.yields.scale[index]
+                and (point[:n] < _AT_LIMIT * self.rest.scale)[free[0]].any()
             )
             if emptied or more > value + margin or (more > value - margin and not less > value - 1e3 * margin):
                 name = self.yields.names[index]

@@ -11,6 +11,9 @@ from harvestocp.steady_state.maximum_yield import NoSuchPoint
 from harvestocp.steady_state.roots import NonlinearSystem
 from harvestocp.steady_state.vector_field import VectorField
 
+_TRACE = 1e-30  # of its scale: the first boat of a fleet that stays out
+_PROFITABLE = 1e-9  # a scaled profit per unit that is more than rounding
+
 
 def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) -> list[Array]:
     """All such points, the one with most stocks and fleets first. `scale` is the typical size of states and efforts."""
@@ -30,7 +33,9 @@ def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) ->
     none, found = np.zeros(0), []
     for root in balance.roots(np.zeros((1, 0)))[0]:
         y = root.values
-        entering = (balance.relative(np.where(y == 0, 1e-30 * scale, y)[None], none)[0][0, n:] > 1e-9) & (y[n:] == 0)
+        entering = (balance.relative(np.where(y == 0, _TRACE * scale, y)[None], none)[0][0, n:] > _PROFITABLE) & (
+            y[n:] == 0
+        )
         if y[n:].any() and not entering.any() and not rest.invadable(y[None, :n], y[n:])[0]:
             found.append(root)
     if not found:

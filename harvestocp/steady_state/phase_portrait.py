@@ -10,7 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.model.specification import State
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import times_in
 from harvestocp.numerics.threads import exclusive
 from harvestocp.pontryagin.compiled_model import compile_model
@@ -21,6 +21,9 @@ from harvestocp.steady_state.vector_field import VectorField
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DECAYS = 7  # of the slowest mode, which leave a thousandth of the distance
+_RADIANS = 70  # about eleven turns of a spiral; more is solid ink
 
 
 @exclusive
@@ -90,4 +93,8 @@ def _settling_time(problem: Problem, found: Sequence[Equilibrium]) -> float:
         longest = numbers_of(problem).longest
         return longest if math.isfinite(longest) else 100.0
     slowest = leading.eigenvalues[0]
-    return float(min(7 / max(abs(slowest.real), 1e-300), 70 / rates.min()) if leading.stable else 70 / rates.min())
+    return float(
+        min(_DECAYS / max(abs(slowest.real), TINY), _RADIANS / rates.min())
+        if leading.stable
+        else _RADIANS / rates.min()
+    )

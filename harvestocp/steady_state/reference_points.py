@@ -27,6 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TITLES = {"msy": "MSY", "mey": "MEY", "open_access": "open access"}
+_NO_PROFIT = 1e-8  # of the turnover: what the root finder leaves of a zero profit
+# Factors on the other states; a model may start overfished, so several are abundant.
+_SCARCE_TO_ABUNDANT = (1e-9, 1.0, 30.0, 1e4)
+_ROUNDING = 1e-9  # by which a limit or a constraint may be passed without a note
+_NEUTRAL = 1e-3  # of the change that a nudge of 0.1% makes: such an eigenvalue is zero, as at MSY under a quota
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,7 +132,7 @@ def reference_points(
         sizes = np.abs(known).max(axis=0) if known else yields.scale
         first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale))
         more = [f"Profit is also zero at {assignments(dict(zip(yields.names, own)), 5)}." for own in others[:3]]
-        if abs(yields.steady_state(first).profit) > 1e-8 * yields(first[None])["turnover"].item():
+        if abs(yields.steady_state(first).profit) > _NO_PROFIT * yields(first[None])["turnover"].item():
             more.append(
                 "Fishing itself earns nothing here. The profit shown is the part that does not depend on effort."
             )
@@ -175,7 +180,7 @@ def default_efforts(problem: Problem, given: Collection[str]) -> list[str]:
     usual, is_state = np.append(field.scales(names[:n]), u), np.arange(len(names)) < n
     scarce, *abundant = (
         np.diagonal(kernel(usual * np.where(is_state & ~own, factor, 1.0), 0.0)["slopes"])
-        for factor in (1e-9, 1.0, 30.0, 1e4)
+        for factor in _SCARCE_TO_ABUNDANT
     )
     costly = dict(zip(names, (scarce < 0) & (np.max(abundant, axis=0) > 0)))
     fleets = [
@@ -193,15 +198,17 @@ def _described(sustained: MaximumYield, point: Array, more: Sequence[str] = (), 
     for name, value, low, high in zip(rest.knobs, point[n:], sustained.lower[n:], sustained.upper[n:]):
         if optimized and value and value in (low, high):
             notes.append(f"{name} is at its limit of {shown(float(value))}, which holds this point back.")
-        elif value > high * (1 + 1e-9) or 0 < value < low * (1 - 1e-9):
+        elif value > high * (1 + _ROUNDING) or 0 < value < low * (1 - _ROUNDING):
             notes.append(f"It needs {name} = {shown(float(value))}, which is outside the limits of {name}.")
     if gone := [name for name, value, started in zip(rest.states, point, rest.started) if started and not value]:
         notes.append(f"Here {', '.join(gone)} has died out.")
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
     nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
-    if eigenvalues[0].real > 1e-3 * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
+    if eigenvalues[0].real > _NEUTRAL * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
         notes.append(f"With {', '.join(rest.knobs)} held constant, this steady state is unstable.")
-    broken = [own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > 1e-9]
+    broken = [
+        own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > _ROUNDING
+    ]
     if broken:
         notes.append(f"It breaks {'; '.join(broken)}.")
     return yields.steady_state(point, [*notes, *more])

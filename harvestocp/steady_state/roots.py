@@ -9,11 +9,11 @@ import numpy as np
 
 from harvestocp.errors import ModelError
 from harvestocp.model import limits
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
 
-_ITERATIONS = 70
+_ITERATIONS = 70  # enough to cross many decades at tenfold a step, and then converge on a double root
 _TOLERANCE = 1e-11  # of a residual, against the terms that make it up
 _SETTLED = 1e-12  # a relative step after which a start is left alone
 _ROUNDING = 3e-16  # a relative residual that no step can improve
@@ -22,6 +22,11 @@ _FALLING = 0.3  # a relative step down that shows an unknown to be heading for z
 _TREMOR = 1e-14  # added at random: it picks a step where the Jacobian is singular, and is too small to matter elsewhere
 _GONE = 1e-13  # an unknown that is still falling at this share of its scale is zero
 _BATCH = 4_000_000  # entries of the Jacobians held at once
+_NEAR_ZERO = 1e-120  # of the scale: its square is still a number
+_VANISHING = 1e-45  # a value there that is on its way to zero, if only as a root of the state
+_STARTS, _ROUNDS = 48, 6  # on each face, and the most rounds of them; two rounds are the rule
+_SINGULAR = 1e-6  # the least singular value at a double root is about the root of _TOLERANCE
+_SAME_IF_SINGULAR, _SAME = 1e-4, 1e-7  # relative gaps within which two roots are one
 
 
 class Root(NamedTuple):
@@ -36,9 +41,11 @@ def limit_at_zero(kernel: Kernel, values: Array, knobs: Array, scale: Array) -> 
     """The kernel's outputs, with the limit from above in place of 0/0 or 0*log(0)."""
     found = kernel(values, knobs)
     if (values == 0).any() and not all(np.isfinite(output).all() for output in found.values()):
-        near = kernel(np.where(values == 0, 1e-120 * scale, values), knobs)
+        near = kernel(np.where(values == 0, _NEAR_ZERO * scale, values), knobs)
         for name, output in found.items():
-            found[name] = np.where(np.isfinite(output), output, np.where(np.abs(near[name]) < 1e-45, 0.0, near[name]))
+            found[name] = np.where(
+                np.isfinite(output), output, np.where(np.abs(near[name]) < _VANISHING, 0.0, near[name])
+            )
     return found
 
 
@@ -67,7 +74,7 @@ class NonlinearSystem:
         # A finite change gives a size even at a fold, where the slope is zero.
         change = np.nan_to_num(np.abs(self.at(1.1 * values, knobs)["residual"] - found["residual"]), posinf=0.0)
         reach = np.maximum(width, np.minimum(1e-3 * self.scale, 1e5 * width))
-        size = np.nan_to_num(np.abs(found["jacobian"]) * reach[:, None, :]).sum(axis=2) + change + 1e-300
+        size = np.nan_to_num(np.abs(found["jacobian"]) * reach[:, None, :]).sum(axis=2) + change + TINY
         return found["residual"] / size, np.nan_to_num(found["jacobian"] * reach[:, None, :] / size[:, :, None])
 
     def solve(self, starts: Array, free: Array, knobs: Array) -> tuple[Array, Array]:
@@ -85,7 +92,7 @@ class NonlinearSystem:
             solved[part] = ((errors <= _TOLERANCE) | ~free[part]).all(axis=1)
         return values, solved & (np.abs(values) < self.scale / _GONE).all(axis=1)
 
-    def roots(self, knobs: Array, starts: int = 48, rounds: int = 6) -> list[list[Root]]:
+    def roots(self, knobs: Array, starts: int = _STARTS, rounds: int = _ROUNDS) -> list[list[Root]]:
         """For each row of knobs. Rounds of starts on every face go on until one finds nothing new."""
         random, faces, size = np.random.default_rng(0), self._faces(), len(self.scale)
         starts = int(np.clip(50 * _BATCH / (len(knobs) * len(faces) * (size + 8) ** 3), 3, starts))
@@ -134,11 +141,11 @@ class NonlinearSystem:
         present = (values != 0) | self.signed
         jacobians = self.relative(values, knobs)[1] * present[:, None, :] * present[:, :, None]
         jacobians = jacobians + np.eye(len(self.scale)) * ~present[:, None, :]
-        degenerate = np.linalg.svd(jacobians, compute_uv=False)[:, -1] < 1e-6
+        degenerate = np.linalg.svd(jacobians, compute_uv=False)[:, -1] < _SINGULAR
         by_face: dict[bytes, list[Root]] = {}
         for own, face, singular in zip(values, present, degenerate):
             others = by_face.setdefault(face.tobytes(), [])
-            gap = (1e-4 if singular else 1e-7) * self.width(own)
+            gap = (_SAME_IF_SINGULAR if singular else _SAME) * self.width(own)
             if not any((np.abs(own - other.values) <= gap).all() for other in others):
                 others.append(Root(own, bool(singular)))
         on_a_line = {((root.values != 0) | self.signed).tobytes() for root in lines}

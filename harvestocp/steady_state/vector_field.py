@@ -15,6 +15,9 @@ from harvestocp.pontryagin.compiled_model import CompiledModel, system_with, van
 from harvestocp.pontryagin.control_system import Terms
 from harvestocp.simulation.given_controls import constant_controls
 
+_NO_SPECIAL_PLACE = 0.618  # in a range: not its middle, nor any round share
+_WIDEST, _NARROWING, _SMOOTHINGS = 0.03, 1.6, 42  # down to a width of 1e-10
+
 
 class VectorField:
     """The model's expressions in its states and in the controls or parameters that are left `free`.
@@ -33,7 +36,7 @@ class VectorField:
         self.held = constant_controls(model, controls, free)
         if reach:
             # Whether a stock can die out must not be judged at a special value, such as no migration.
-            typical = reach[0] + 0.618 * (reach[1] - reach[0])
+            typical = reach[0] + _NO_SPECIAL_PLACE * (reach[1] - reach[0])
             parameters = np.where([name in free for name in problem.parameters], typical, numbers.parameters)
             numbers = dataclasses.replace(numbers, parameters=parameters, derived={})
         vanishing = vanishing_rates(equations, numbers)
@@ -73,7 +76,7 @@ class VectorField:
     @property
     def widths(self) -> list[float]:
         """The smoothings to solve with in turn. Newton's method loses a kink that narrows any faster."""
-        return [0.03 / 1.6**k for k in range(42)] if self.system.kinks else [0.0]
+        return [_WIDEST / _NARROWING**k for k in range(_SMOOTHINGS)] if self.system.kinks else [0.0]
 
     def fixed(self, expression: SX) -> SX:
         for values in (self._controls, self._parameters):

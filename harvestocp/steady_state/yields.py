@@ -14,6 +14,8 @@ from harvestocp.results.curves import Named
 from harvestocp.steady_state.roots import limit_at_zero
 from harvestocp.steady_state.vector_field import VectorField
 
+_ROUNDING = 1e-13  # of the turnover
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(Displayed):
@@ -63,6 +65,6 @@ class Yields:
             state=Named({name: known[name] for name in equations.states if name in known}),
             controls=Named({name: known[name] for name in equations.controls}),
             harvest=None if self.field.harvest is None else float(found["harvest"][0, 0]),
-            profit=equations.sense * payoff * (not abs(payoff) < 1e-13 * turnover) + 0.0,
+            profit=equations.sense * payoff * (not abs(payoff) < _ROUNDING * turnover) + 0.0,
             notes=tuple(notes),
         )

@@ -18,7 +18,6 @@ _FAR_FROM_LIMIT = 0.05  # however hard a control is pressed, it is not at a limi
 _UNPRESSED = 1e-5  # a scaled switching function that is only noise
 _TOUCHING, _FAR_FROM_TOUCHING = 1e-12, 1e-3  # a constraint is active with less slack than force, within these
 _PRESSED = 1e-4  # a scaled multiplier that is more than the barrier's own
-_BINDS_FIRST = 1e-7  # by how much a constraint must be broken at a control's limit, to be the one that binds
 _PASSING = 3  # intervals for which more constraints than holders may be active, as one takes over from another
 
 
@@ -128,7 +127,7 @@ def _settle_corners(
             side = controls[interval, own]
             room = ((upper if side == UPPER else lower)[own] - sample.u[interval, own]) / model.scales.control[own]
             if side * grip[own] > 0:
-                pressed = pressed and grip[own] * room + excess[interval, constraint] > _BINDS_FIRST
+                pressed = pressed and grip[own] * room + excess[interval, constraint] > hamiltonian.BINDS_FIRST
             else:
                 pressed = grip[own] * unconstrained[interval, own] > 0
         if pressed and system.path_controls[constraint].any():

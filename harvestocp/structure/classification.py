@@ -18,6 +18,10 @@ from harvestocp.structure.arc_structure import FREE, LOWER, ArcStructure
 from harvestocp.structure.detection import detect_structure
 
 _NO_EFFECT = 1e-9  # on an exact solution; a share of the states' and the value's own rates of change
+_AT_LIMIT = 1e-6  # of its scale: a control that a constraint holds this near a limit is at it
+_SLIDING_SWITCHES = 6  # in a row, each as brief as the mesh allows; fewer may be real pulses
+_BRIEF = 0.6  # time scales: a bang arc this short, beside a singular arc of order 2, belongs to its chatter
+_RINGING = 0.02  # a second difference of the scaled control that no smooth arc has
 
 
 def exact_arcs(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) -> list[list[Arc]]:
@@ -62,7 +66,7 @@ def _named(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) 
         free, active = mode[: system.m] == FREE, mode[system.m : system.m + len(system.path)] == 1
         bound = np.zeros(system.m, dtype=bool)
         if grips is not None and active.any():
-            grip = np.abs(grips[phase]).max(axis=0) * free > 1e-9
+            grip = np.abs(grips[phase]).max(axis=0) * free > hamiltonian.NO_GRIP
             grip[~grip.any(axis=1)] = free
             # An equality leaves its controls a choice as long as more than one of them is free.
             bound = grip[active & (~system.path_equal | (grip.sum(axis=1) == 1))].any(axis=0)
@@ -72,7 +76,7 @@ def _named(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) 
                 kind = "lower" if mode[control] == LOWER else "upper"
             elif bound[control]:
                 away = np.abs(u[phase, :, control, None] - np.array(model.limits)[:, control]).max(axis=0)
-                at_limit = away.min() < 1e-6 * model.scales.control[control]
+                at_limit = away.min() < _AT_LIMIT * model.scales.control[control]
                 kind = "boundary" if not at_limit else "upper" if away.argmin() else "lower"
             arcs[control].append(Arc(kind, float(times[phase]), float(times[phase + 1])))
     return [_joined(own) for own in arcs]
@@ -91,7 +95,7 @@ def _sliding(sets: ActiveSets, control: int) -> list[tuple[float, float]]:
     for first, last in runs_of(brief):
         start, end = runs[first][0], runs[last - 1][1]
         visited = modes[start:end][modes[start:end] != FREE]
-        if brief[first] and np.count_nonzero(np.diff(visited)) >= 6:
+        if brief[first] and np.count_nonzero(np.diff(visited)) >= _SLIDING_SWITCHES:
             spans.append((float(sets.edges[start]), float(sets.edges[end])))
     return spans
 
@@ -115,7 +119,7 @@ def _cascades(model: ScaledModel, arcs: list[Arc], singular: Arc) -> list[tuple[
         [arc for arc in reversed(arcs) if arc.end <= singular.start],
         [arc for arc in arcs if arc.start >= singular.end],
     ):
-        brief = [(arc.end - arc.start) * model.scales.rate < 0.6 for arc in side[:-1]]
+        brief = [(arc.end - arc.start) * model.scales.rate < _BRIEF for arc in side[:-1]]
         reached = 0
         while any(brief[reached : reached + 2]):
             reached += 1
@@ -128,7 +132,7 @@ def _ringing(
 ) -> list[tuple[float, float]]:
     """At each junction of a singular arc of higher order: from the last clear bang arc until the control calms down."""
     u = sets.controls[:, control] / model.scales.control[control]
-    rough = np.abs(np.diff(u, 2, prepend=u[0], append=u[-1])) > 0.02
+    rough = np.abs(np.diff(u, 2, prepend=u[0], append=u[-1])) > _RINGING
     first, last = np.clip(np.searchsorted(sets.edges, [arc.start, arc.end]), 0, len(u)) - [0, 1]
     middle, spans = (first + last) // 2, []
     if entered:

@@ -14,6 +14,12 @@ from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.structure.active_sets import ActiveSets
 from harvestocp.structure.arc_structure import FREE, ArcStructure, Event
 
+_ON_THE_DATE = 0.02  # of an interval: a switch this near a date is caused by it
+_HANDOVER = 0.3  # time scales for which two constraints may both seem active
+_MONOTONE = 0.9  # the net change over the total change, in a run that is one smeared switch
+_NO_STEP = 1e-9  # in the scaled control; with less, area cannot place a switch
+_NO_PULSE = 1e-4  # of the run's length: a pulse of less area is the barrier's doing
+
 
 def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStructure:
     """`doubt` is 0 to take every bang arc at its word, or the most intervals that a spurious run may have."""
@@ -26,7 +32,7 @@ def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStr
             changes = dict(zip(items, mode.tolist()))
             date = dates[np.abs(dates - time).argmin()] if len(dates) else np.inf
             width = np.diff(sets.edges)[min(int(np.searchsorted(sets.edges[1:], time)), len(sets.modes) - 1)]
-            if abs(date - time) < 0.02 * width:
+            if abs(date - time) < _ON_THE_DATE * width:
                 pinned[float(date)] |= changes
             else:
                 events.append(Event(time, changes))
@@ -78,7 +84,7 @@ class _Group:
         if self._loose(start):
             return end - start > max(1, doubt) and not (doubt > 1 and self._smeared(start, end))
         crowded = self.modes[start, self.size :].sum() > max(1, (self.modes[start, : self.size] == FREE).sum())
-        if crowded and self.edges[end] - self.edges[start] < 0.3 * self.time_scale:
+        if crowded and self.edges[end] - self.edges[start] < _HANDOVER * self.time_scale:
             return False  # one constraint is taking over from another, and the controls cannot hold both
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
@@ -91,7 +97,7 @@ class _Group:
         if start == 0 or end == len(self.modes) or self.edges[end] - self.edges[start] > self.time_scale:
             return False
         steps = np.diff(self.u[start - 1 : end + 1], axis=0)
-        return bool(np.all(np.abs(steps.sum(axis=0)) >= 0.9 * np.abs(steps).sum(axis=0)))
+        return bool(np.all(np.abs(steps.sum(axis=0)) >= _MONOTONE * np.abs(steps).sum(axis=0)))
 
     def _switch(self, before: tuple[int, int], after: tuple[int, int]) -> float:
         start, end = before[1], after[0]
@@ -101,7 +107,7 @@ class _Group:
             end += 1
         left, right = self.u[start - 1], self.u[end]
         control = np.abs(left - right).argmax()
-        if abs(left[control] - right[control]) < 1e-9:
+        if abs(left[control] - right[control]) < _NO_STEP:
             return float(self.edges[start] + self.edges[end]) / 2
         area = np.diff(self.edges[start : end + 1]) @ (self.u[start:end, control] - right[control])
         room = self.edges[end] - self.edges[start]
@@ -116,7 +122,7 @@ class _Group:
         areas = widths @ (self.u[start:end] - self.u[beside]) * self.linear * (around[: self.size] != FREE)
         control = int(np.abs(areas).argmax())
         duration = abs(areas[control]) / (self.limits[1, control] - self.limits[0, control])
-        if duration < 1e-4 * widths.sum():
+        if duration < _NO_PULSE * widths.sum():
             return []
         mode = around.copy()
         mode[control] *= -1

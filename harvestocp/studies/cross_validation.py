@@ -18,10 +18,13 @@ from harvestocp.solving import solve_ocp
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OBJECTIVE = 1e-4
-_DISTANCE = 0.02
-_RESOLVED_STEPS = 3
+_OBJECTIVE = 1e-4  # relative: ten times the sweep's own tolerance, as its grid costs it that much
+_DISTANCE = 0.02  # of a curve's size: what a control that is constant on each step leaves in the costates
+_RESOLVED_STEPS = 3  # the sweep cannot show an arc of fewer steps
 _UNCLEAR = {"chattering", "indifferent"}
+_FLOOR = 1e-3  # of the natural size, for an objective or a costate that happens to be zero
+_GONE = 1e-5  # of its peak: a stock below this is gone
+_SAME_OPTIMUM = 1e-6  # two exact solves of one optimum agree far better
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +99,7 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     times = (np.arange(4000) + 0.5) / 4000 * sweep.horizon
     # An objective near zero is judged by the size of what goes into it.
     stakes = max(abs(costate(0.0) * collocation.states[name](0.0)) for name, costate in collocation.costates.items())
-    size = max(abs(collocation.objective), abs(sweep.objective), 1e-3 * stakes) or 1.0
+    size = max(abs(collocation.objective), abs(sweep.objective), _FLOOR * stakes) or 1.0
     difference = abs(collocation.objective - sweep.objective) / size
 
     def peak(curve: Curve) -> float:
@@ -106,9 +109,9 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     for name, x in collocation.states.items():
         states[name] = _distance(x(times), sweep.states[name](times), 0.0)
         # The price of a stock that is gone may hang on a control that no longer matters.
-        present = np.abs(x(times)) > 1e-5 * peak(x) if x._logarithm else 1.0
+        present = np.abs(x(times)) > _GONE * peak(x) if x._logarithm else 1.0
         ours, theirs = (present * solution.costates[name](times) for solution in (collocation, sweep))
-        costates[name] = _distance(ours, theirs, 1e-3 * size / peak(x))
+        costates[name] = _distance(ours, theirs, _FLOOR * size / peak(x))
     for name, u in collocation.controls.items():
         switching[name] = _distance(
             collocation.switching[name](times), sweep.switching[name](times), size / sweep.horizon / peak(u)
@@ -139,7 +142,7 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
 def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:
     """Whether the sweep's path, once refined, stays apart: a coarse grid alone can move it too."""
     try:
-        return abs(solve_ocp(sweep.problem, guess=sweep).objective - collocation.objective) > 1e-6 * size
+        return abs(solve_ocp(sweep.problem, guess=sweep).objective - collocation.objective) > _SAME_OPTIMUM * size
     except SolveError:
         return False
 

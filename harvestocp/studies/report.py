@@ -40,6 +40,9 @@ img { max-width: 100%; max-height: 64rem; break-inside: avoid; }
 .verdict.doubt { border-color: #d55e00; background: #fdf1e7; }
 footer { margin-top: 2rem; }
 """
+_SWEEP_SECONDS = 30  # a report should not wait as long for a second opinion as for the answer
+_NO_GAIN = 1e-7  # of the objective: within the simulation's error
+_NO_PRICE = 1e-9  # of a shadow price's peak: less is rounding, and is shown as zero
 
 
 def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
@@ -57,7 +60,7 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
         "Shadow prices": _shadow_prices,
         "Sensitivities": _sensitivities,
         "Certificate": _certificate,
-        "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=30)),
+        "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=_SWEEP_SECONDS)),
         "The model": lambda own: as_html(own.problem, equations_of(own.problem), heading=False),
     }
     body = "\n".join(
@@ -117,7 +120,7 @@ def _gain(solution: Solution) -> str:
         f"Holding {held} throughout gives a {objective_name(problem)} of {_amount(usual.objective)}. "
         f"The optimal policy does {'better' if gain >= 0 else 'worse'} by {rounded(abs(gain))}{share}."
     )
-    if abs(gain) < 1e-7 * abs(solution.objective):
+    if abs(gain) < _NO_GAIN * abs(solution.objective):
         words = f"Holding {held} throughout does as well as the optimal policy."
     if UNDEFINED_WHEN_EMPTY in usual.notes:
         words = f"Holding {held} throughout empties a stock, where the payoff has no value. No gain can be stated."
@@ -146,7 +149,9 @@ def _shadow_prices(solution: Solution) -> str:
     rows = []
     for name, curve in solution.costates.items():
         prices = curve(times)
-        rows.append((called(solution, name), *(prices * (abs(prices) > 1e-9 * abs(curve(solution.t)).max())).tolist()))
+        rows.append(
+            (called(solution, name), *(prices * (abs(prices) > _NO_PRICE * abs(curve(solution.t)).max())).tolist())
+        )
     meaning = (
         f"How much one more unit of each state would change the {objective_name(solution.problem)}, "
         "valued at that time."

@@ -14,6 +14,8 @@ Outcome = Solution | SolveError | ModelError
 Point = Mapping[str, float]
 Settings = Collocation | Sweep
 _LONGEST_RUN = 100  # of warm starts without a cold solve beside one
+# Relative gains above the error of exact, and of approximate, objectives.
+_CLEARLY_BETTER, _CLEARLY_IF_ROUGH = 1e-8, 1e-6
 
 
 def varied(problem: Problem, point: Point) -> Problem:
@@ -76,5 +78,7 @@ def _better(one: Outcome, other: Outcome) -> bool:
     if not isinstance(one, Solution) or not isinstance(other, Solution):
         return isinstance(one, Solution)
     gain = equations_of(one.problem).sense * (one.objective - other.objective)
-    margin = (1e-8 if one.certificate.verified and other.certificate.verified else 1e-6) * abs(other.objective)
+    margin = (_CLEARLY_BETTER if one.certificate.verified and other.certificate.verified else _CLEARLY_IF_ROUGH) * abs(
+        other.objective
+    )
     return gain > margin or (gain > -margin and one.certificate.verified > other.certificate.verified)

@@ -13,7 +13,7 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import BufferedCall, Kernel
 from harvestocp.pontryagin.control_system import ControlSystem
-from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE
 
 
@@ -60,7 +60,7 @@ class Passes:
 
     def scale(self, run: ForwardPass) -> float:
         """What a change in the objective is measured against, even if the objective is zero."""
-        return max(abs(run.objective), 1e-4 * self.model.scales.value)
+        return max(abs(run.objective), NEGLIGIBLE_VALUE * self.model.scales.value)
 
     def prices(self, excess: Array) -> Array:
         prices = self.multipliers + self.penalty * excess

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.trajectory import Points
@@ -15,6 +15,24 @@ from harvestocp.sweep.passes import ForwardPass, Passes
 
 _MET = 1e-6  # of a final condition
 _FEWEST_PASSES = 300  # the objective settles long before the junctions do
+_TO_THE_BOUNDARY = 0.3  # the share of its distance from a steep limit that a step must leave
+_NO_CHANGE = 1e-12  # of a control's scale: rounding
+_FIRST_STEP = 0.3  # of the projected update; backtracking finds the right one from here
+_PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this is far more than is needed
+_TEXTBOOK_PASSES = 2000  # by default; where it converges at all it does so in hundreds
+_REMEASURE = 25  # passes between measurements of the resistance, which changes slowly
+_STEP_GROWTH = 1.05  # so that a step that was cut can recover
+_REPRICE = 20  # passes in which the control can answer the last prices
+_PROGRESS = 0.7  # a miss that shrinks by less between two pricings needs a higher penalty
+_MISSED = 1e-3  # of a final condition: a miss that is more than slow convergence
+_MOST_PENALTY = 1e4  # times the value at stake; if that does not meet the conditions, nothing will
+_LEAST_EFFECT = 1e-6  # keeps the step of a control without effect finite
+_ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
+_MOST_HALVINGS = 50  # by then a step moves nothing
+_LONGEST_STEP = 1e6  # a step that every limit clips would otherwise grow without end
+_SETTLED = 1e-2  # a change in the control, over the miss, at which the prices are worth correcting
+_UNDECIDED = 1e-3  # of its range: a linear control this far from both limits is the mean of jumps
+_RESPONDING = 0.9  # an excess that shrinks by this has answered the prices, so the secant can be trusted
 
 
 class Pass(NamedTuple):
@@ -65,9 +83,11 @@ class Iteration:
         model = self.passes.model
         lower, upper = model.limits
         lower = np.where(
-            model.steep[0], np.maximum(lower + 0.3 * (near - lower), lower + 1e-12 * model.scales.control), lower
+            model.steep[0],
+            np.maximum(lower + _TO_THE_BOUNDARY * (near - lower), lower + _NO_CHANGE * model.scales.control),
+            lower,
         )
-        return np.clip(u, lower, np.where(model.steep[1], upper - 0.3 * (upper - near), upper))
+        return np.clip(u, lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper))
 
 
 def projected(state: Iteration) -> None:
@@ -76,9 +96,9 @@ def projected(state: Iteration) -> None:
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
     passes, scales = state.passes, state.passes.model.scales
-    step, momentum, previous = 0.3, 1.0, state.run.u
+    step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
     first, priced, last_miss = len(state.history), 0, math.inf
-    while state.may_go_on(20_000):
+    while state.may_go_on(_PROJECTED_PASSES):
         count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = state.run
         if momentum > 1:
@@ -88,15 +108,15 @@ def projected(state: Iteration) -> None:
         if not np.isfinite(switching).all():
             state.trouble = "the costates overflowed"
             return
-        if count % 25 == 0 or passes.model.steep.any():
+        if count % _REMEASURE == 0 or passes.model.steep.any():
             resistance = _resistance(passes, ahead, costates)
-        trial, step = _backtracked(state, ahead, switching, resistance, 1.05 * step)
+        trial, step = _backtracked(state, ahead, switching, resistance, _STEP_GROWTH * step)
         previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
         state.accept(trial)
         miss = passes.miss(trial)
-        if miss > _MET / 10 and count - priced >= 20:
-            if miss > max(0.7 * last_miss, 1e-3):
-                if passes.penalty > 1e4 * scales.value:
+        if miss > _MET / 10 and count - priced >= _REPRICE:
+            if miss > max(_PROGRESS * last_miss, _MISSED):
+                if passes.penalty > _MOST_PENALTY * scales.value:
                     state.trouble = "no penalty brought the path to its end conditions"
                     break
                 passes.penalty *= 2
@@ -107,7 +127,7 @@ def projected(state: Iteration) -> None:
             objectives = [entry.objective for entry in state.history[-(count // 3) :]]
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
-    if passes.miss(state.run) > 1e-3:
+    if passes.miss(state.run) > _MISSED:
         worst = int(passes.misses(state.run).argmax())
         state.trouble += f", and it still missed '{passes.model.system.final[worst].label}'"
 
@@ -118,7 +138,7 @@ def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
     It is small where the control has little effect, as has a tax on a dwindling fleet, and large where H is curved.
     """
     model, points = passes.model, _midway(passes, run, costates)
-    effect = np.clip(hamiltonian.influence(model, points)[0], 1e-6, 1.0)
+    effect = np.clip(hamiltonian.influence(model, points)[0], _LEAST_EFFECT, 1.0)
     curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(model, points)["curvature"]))
     return np.asarray(effect * model.scales.flow / model.scales.control**2 + curvature)
 
@@ -129,17 +149,17 @@ def _backtracked(
     """The longest step, by halving, that gains what its slope promises."""
     passes = state.passes
     weights = (np.diff(passes.edges) * passes.discounts[:-1])[:, None]
-    rounding = 1e-14 * (passes.model.scales.value + abs(start.merit))
-    for _ in range(50):
+    rounding = _ROUNDING * (passes.model.scales.value + abs(start.merit))
+    for _ in range(_MOST_HALVINGS):
         trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
         moved = trial.u - start.u
         if (
             trial.merit
             >= start.merit + (weights * moved * (switching - moved * resistance / (2 * step))).sum() - rounding
         ):
-            return trial, min(step, 1e6)
+            return trial, min(step, _LONGEST_STEP)
         step /= 2
-    return state.run, 1e-6
+    return state.run, 1 / _LONGEST_STEP
 
 
 def textbook(state: Iteration) -> None:
@@ -147,7 +167,7 @@ def textbook(state: Iteration) -> None:
     passes, settings = state.passes, state.settings
     relaxation = settings.relaxation or 0.5
     secant = _Secant(passes)
-    while state.may_go_on(2000):
+    while state.may_go_on(_TEXTBOOK_PASSES):
         before = state.run
         trial = passes.forward(before.u + relaxation * (_maximizer(state, *passes.backward(before)) - before.u))
         if trial.merit == -math.inf:
@@ -159,12 +179,12 @@ def textbook(state: Iteration) -> None:
         )
         if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
             return
-        if change.max() <= 1e-2 * relaxation * min(passes.miss(trial), 0.1):
+        if change.max() <= _SETTLED * relaxation * min(passes.miss(trial), 0.1):
             secant.reprice(trial.excess)
             state.run = passes.forward(trial.u)
     lower, upper = passes.model.limits
     undecided = (
-        np.minimum(state.run.u - lower, upper - state.run.u) > 1e-3 * (upper - lower)
+        np.minimum(state.run.u - lower, upper - state.run.u) > _UNDECIDED * (upper - lower)
     ) & passes.model.system.linear
     if undecided.any():
         name = passes.model.equations.controls[int(undecided.sum(axis=0).argmax())]
@@ -190,7 +210,7 @@ class _Secant:
         prices, equal = self.passes.multipliers, self.passes.model.system.final_equal
         if self.last and (moved := prices - self.last[0]).any():
             earlier = self.last[1]
-            if np.linalg.norm(excess) < 0.9 * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
+            if np.linalg.norm(excess) < _RESPONDING * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
                 self.response += np.outer(excess - earlier - self.response @ moved, moved) / (moved @ moved)
             elif excess @ earlier < 0:  # overshot, perhaps as far as the controls' limits
                 self.response *= 3
@@ -213,7 +233,7 @@ def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:
         uphill = np.sign(found["switching"]) * model.scales.control
         step = np.nan_to_num(np.where(found["curvature"] < 0, -found["switching"] / found["curvature"], uphill))
         u, before = np.where(model.system.linear, u, state.limited(u + step, u)), u
-        if (np.abs(u - before) < 1e-12 * model.scales.control).all():
+        if (np.abs(u - before) < _NO_CHANGE * model.scales.control).all():
             break
     return u
 
@@ -222,5 +242,5 @@ def _midway(passes: Passes, run: ForwardPass, costates: Array) -> Points:
     system = passes.model.system
     t, z, of_z = ((values[1:] + values[:-1]) / 2 for values in (passes.edges[:, None], run.z, costates))
     x = system.to_states(z)
-    costate = of_z / np.where(system.logs, np.maximum(x, 1e-300), 1.0)
+    costate = of_z / np.where(system.logs, np.maximum(x, TINY), 1.0)
     return Points(t, x, costate, run.u, np.zeros((len(t), len(system.path))))

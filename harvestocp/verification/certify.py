@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
@@ -23,10 +24,11 @@ from harvestocp.verification.dynamics import reintegrate
 from harvestocp.verification.legendre_clebsch import hamiltonian_gain, second_order
 
 FINAL = "final and integral constraints"
-TOLERANCE = 1e-7
-OBJECTIVE_TOLERANCE = 1e-9
+TOLERANCE = 1e-7  # of each scaled condition: a switch that is late by 1e-4 fails it, and rounding does not
+OBJECTIVE_TOLERANCE = 1e-9  # tighter, as the objective is flat at an optimum and its digits are printed
 _NODES = gauss(8)[0]
 _SHARES = np.concatenate([[0.0], _NODES, [1.0]])
+_AT_LIMIT = 1e-12  # a free horizon that differs from one of its limits by rounding alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) ->
 
     levels = by_interval(found["hamiltonian"])[:, :, 0]
     dates = breakpoints(model.system, model.numbers, 0.0, float(trajectory.edges[-1]))
-    dated = (np.abs(trajectory.edges[1:-1, None] - dates) < 1e-9 * trajectory.edges[-1]).any(axis=1)
+    dated = (np.abs(trajectory.edges[1:-1, None] - dates) < SAME_MOMENT * trajectory.edges[-1]).any(axis=1)
     terms = by_interval(np.abs(sample.points.costate * found["rates"]).sum(axis=1) + np.abs(found["payoff"][:, 0]))[
         :, :, 0
     ]
@@ -144,7 +146,7 @@ def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> dict[str, float]:
     values["transversality"] = ending.transversality
     if system.equations.free_horizon:
         horizon, gain = trajectory.edges[-1], ending.horizon_value / scales.flow
-        longer = gain if horizon < numbers.longest * (1 - 1e-12) else horizon / numbers.longest - 1
-        shorter = -gain if horizon > numbers.shortest * (1 + 1e-12) else numbers.shortest / horizon - 1
+        longer = gain if horizon < numbers.longest * (1 - _AT_LIMIT) else horizon / numbers.longest - 1
+        shorter = -gain if horizon > numbers.shortest * (1 + _AT_LIMIT) else numbers.shortest / horizon - 1
         values["free horizon"] = max(longer, shorter, 0.0)
     return values

@@ -15,8 +15,13 @@ from harvestocp.pontryagin.objective import value_beyond
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE, Trajectory
 
-_MOST_PIECES = 3000
-_MOST_EVALUATIONS = 20_000
+_MOST_PIECES = 3000  # on a very long horizon the pieces grow instead
+_MOST_EVALUATIONS = 20_000  # short pieces take some dozens; with more the check fails
+_LEAST_GROSS = 1e-3  # of the value at stake, so that an objective of zero can be checked too
+_LONGEST_PIECE = 3.0  # time scales: an unstable mode grows at most twentyfold in one
+_STRAIGHT = 1e-13  # a highest coefficient with which the integrator needs one step
+_RTOL, _ATOL = 1e-11, 1e-12  # a hundredth of what the objective's check allows
+_CAUTIOUS_STEP = 1e-4  # of a piece, where a step across all of it left the model's domain
 
 
 def reintegrate(model: ScaledModel, trajectory: Trajectory) -> tuple[float, float]:
@@ -38,7 +43,7 @@ def reintegrate(model: ScaledModel, trajectory: Trajectory) -> tuple[float, floa
     worth = (joints.costate * np.where(system.logs, joints.x, 1.0) * gaps).sum(axis=1)
     beyond = value_beyond(model, trajectory)
     earned = discounts[:-1] @ changes[:, n] + discounts @ worth + beyond
-    gross = discounts[:-1] @ np.abs(changes[:, n]) + abs(beyond) + 1e-3 * model.scales.value
+    gross = discounts[:-1] @ np.abs(changes[:, n]) + abs(beyond) + _LEAST_GROSS * model.scales.value
     return float(np.max(np.abs(gaps) / model.working_scale)), abs(earned - trajectory.objective) / gross
 
 
@@ -46,7 +51,9 @@ def _pieces(model: ScaledModel, trajectory: Trajectory) -> Array:
     """All pieces share the integrator's steps, so those where the path bends are cut finer."""
     spans = np.diff(trajectory.edges) * model.scales.rate
     bending = (np.abs(trajectory.working.coefficients[:, -1]) / model.working_scale).max(axis=1)
-    counts = np.maximum(spans / max(3.0, spans.sum() / _MOST_PIECES), np.clip((bending / 1e-13) ** (1 / 7), 1, 6))
+    counts = np.maximum(
+        spans / max(_LONGEST_PIECE, spans.sum() / _MOST_PIECES), np.clip((bending / _STRAIGHT) ** (1 / 7), 1, 6)
+    )
     return split(trajectory.edges, np.ceil(np.nan_to_num(counts, nan=1.0)))
 
 
@@ -70,12 +77,14 @@ def _changes(model: ScaledModel, pieces: Trajectory, starts: Array) -> Array | N
         return slopes.copy()
 
     try:
-        run = solve_ivp(slope, (0, 1), np.zeros(len(slopes)), "DOP853", rtol=1e-11, atol=1e-12, first_step=1.0)
+        run = solve_ivp(slope, (0, 1), np.zeros(len(slopes)), "DOP853", rtol=_RTOL, atol=_ATOL, first_step=1.0)
     except FloatingPointError:
         if calls > _MOST_EVALUATIONS:
             return None
         try:  # the first step may have been too bold
-            run = solve_ivp(slope, (0, 1), np.zeros(len(slopes)), "DOP853", rtol=1e-11, atol=1e-12, first_step=1e-4)
+            run = solve_ivp(
+                slope, (0, 1), np.zeros(len(slopes)), "DOP853", rtol=_RTOL, atol=_ATOL, first_step=_CAUTIOUS_STEP
+            )
         except FloatingPointError:
             return None
     return np.asarray(run.y[:, -1].reshape(count, -1) * scale) if run.success else None

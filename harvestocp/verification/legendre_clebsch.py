@@ -10,7 +10,12 @@ from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
 
-_TRIALS = 24
+_TRIALS = 24  # of other controls, at each point
+_ACTIVE = 1e-7  # a constraint with less slack, which is the certificate's tolerance, limits the directions
+_ROUNDING = 1e-12  # a scaled curvature, or excess of a constraint, that is none
+_SOME_DIRECTION = 0.1  # the entries of a projection are either rounding or of order 1
+_FLAT = 1e-6  # a scaled Kelley matrix below this is noise, as on an arc of higher order
+_FAR = 10  # scales on each side within which a control without a limit is tried
 
 
 def second_order(model: ScaledModel, points: Points, free: Array) -> dict[str, float]:
@@ -33,19 +38,19 @@ def second_order(model: ScaledModel, points: Points, free: Array) -> dict[str, f
         return {"Legendre-Clebsch": np.inf}
     allowed = np.eye(system.m) * free[:, :, None]
     if system.path:
-        active = system.path_equal | (hamiltonian.evaluate(model, points)["path"] > -1e-7 * scales.path)
+        active = system.path_equal | (hamiltonian.evaluate(model, points)["path"] > -_ACTIVE * scales.path)
         grip = hamiltonian.influence(model, points)[1] * active[:, :, None] * free[:, None, :]
-        allowed = allowed - np.linalg.pinv(grip, 1e-9) @ grip
+        allowed = allowed - np.linalg.pinv(grip, hamiltonian.NO_GRIP) @ grip
     hessian = allowed @ hessian @ allowed
-    inverse = np.linalg.pinv(hessian * (np.abs(hessian) > 1e-12), 1e-12) if hessian.any() else hessian
+    inverse = np.linalg.pinv(hessian * (np.abs(hessian) > _ROUNDING), _ROUNDING) if hessian.any() else hessian
     values = {"Legendre-Clebsch": float(np.linalg.eigvalsh(hessian).max(initial=0.0))} if hessian.any() else {}
     flat = allowed - inverse @ hessian  # the directions in which H is linear
-    if np.abs(flat).max() > 0.1:
+    if np.abs(flat).max() > _SOME_DIRECTION:
         kelley = flat @ (kelley + coupling @ inverse @ coupling.swapaxes(1, 2)) @ flat
         least = np.linalg.eigvalsh(kelley + kelley.swapaxes(1, 2)).min(axis=1) / 2
         # Against its own size: on an arc that minimizes, however flatly, this comes to 1.
         values["generalised Legendre-Clebsch"] = float(
-            np.max(-least / (np.abs(kelley).max(axis=(1, 2)) + 1e-6), initial=0.0)
+            np.max(-least / (np.abs(kelley).max(axis=(1, 2)) + _FLAT), initial=0.0)
         )
         if system.m > 1:
             values["Goh"] = float(np.abs(flat @ coupling @ flat).max())
@@ -58,13 +63,13 @@ def hamiltonian_gain(model: ScaledModel, points: Points) -> float:
     count, random = len(points.t), np.random.default_rng(0)
     repeated = points.take(np.repeat(np.arange(count), _TRIALS))
     lower, upper = model.limits
-    low = np.where(np.isfinite(lower), lower, repeated.u - 10 * scales.control)
-    high = np.where(np.isfinite(upper), upper, repeated.u + 10 * scales.control)
+    low = np.where(np.isfinite(lower), lower, repeated.u - _FAR * scales.control)
+    high = np.where(np.isfinite(upper), upper, repeated.u + _FAR * scales.control)
     shares = np.clip(random.uniform(-0.2, 1.2, repeated.u.shape), 0, 1)
     moved = random.random(shares.shape) < 1 / system.m
     found = hamiltonian.evaluate(model, repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u)))
     excess = np.where(system.path_equal, np.abs(found["path"]), found["path"]) / scales.path
-    admissible = (excess[:, system.path_controls.any(axis=1)] <= 1e-12).all(axis=1) & np.isfinite(
+    admissible = (excess[:, system.path_controls.any(axis=1)] <= _ROUNDING).all(axis=1) & np.isfinite(
         found["hamiltonian"][:, 0]
     )
     gain = found["hamiltonian"][:, 0] - np.repeat(hamiltonian.evaluate(model, points)["hamiltonian"][:, 0], _TRIALS)

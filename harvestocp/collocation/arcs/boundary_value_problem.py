@@ -15,11 +15,13 @@ from harvestocp.numerics.newton import Jacobian, NonlinearEquations
 from harvestocp.pontryagin.control_laws import Linearized, canonical, variable_scales
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.hamiltonian import hamiltonian
+from harvestocp.pontryagin.trajectory import JUST_BEFORE
 from harvestocp.pontryagin.transversality import end_conditions
 from harvestocp.structure.arc_structure import FREE
 
 _FEW_STATES = 10  # up to here the order of time is the best for the LU; beyond, the states' own sparsity pays
 NO_SADDLE = "the steady state is not a saddle point, so no optimal path leads into it"
+_ON_THE_AXIS = 1e-8  # of the rate: a mode this near to half the discount rate only turns, and does not grow
 
 
 class _PointCondition(NamedTuple):
@@ -71,7 +73,7 @@ class BoundaryValueProblem(NonlinearEquations):
 
     def _point_conditions(self, guess: Array) -> Iterator[_PointCondition]:
         layout, junctions, nw = self.layout, self.junctions, self.layout.nw
-        hair = 1e-13 * self.structure.end
+        hair = JUST_BEFORE * self.structure.end
         last = np.concatenate([layout.at_time[-1:], layout.at_edge[-1], layout.at_node[-1, -1, layout.ny :]])
         for condition, place in zip(junctions.conditions, layout.at_junction):
             columns = np.concatenate(
@@ -111,7 +113,7 @@ class BoundaryValueProblem(NonlinearEquations):
         law = self.laws[-1][0].dense(point, self.junctions.settings[-1])[1][: self.layout.nw]
         scales, threshold = (
             variable_scales(self.model)[y],
-            self.model.discount / 2 + 1e-8 * self.model.scales.rate,
+            self.model.discount / 2 + _ON_THE_AXIS * self.model.scales.rate,
         )
         try:
             reduced = (flow[:, y] - flow[:, w] @ np.linalg.solve(law[:, w], law[:, y])) * scales / scales[:, None]

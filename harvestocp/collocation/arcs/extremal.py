@@ -33,6 +33,13 @@ _OTHER_RATE = 3  # control laws whose rate is off by this factor no longer damp 
 _KEPT_UNKNOWNS = 5000  # the Jacobian of a larger system would weigh on every solution that a user holds
 _SHORTEST_ARC = 1e-9  # of the time scale: a shorter arc cannot be told from none
 _NO_LENGTH = 1e-4  # of the shortest arc: such a phase, between two switches at one moment, gets no interval
+_MOST_PIECES = 6  # into which an interval is cut at once; the estimate is rough until it is resolved
+_SPARE = 0.2  # of the tolerance: what a merged interval may use, leaving room for the neighbour's differences
+_GRADING = 0.6  # by which first intervals grow away from a junction, where the fast modes die out
+_FINEST = 0.4  # time scales: a first interval of this degree need be no shorter
+_DYING = 10  # a stock that is below this many times its rate of decline is dying out, not settling
+_DECAY = 0.03  # about how much each Legendre coefficient falls; the last may vanish by symmetry
+_OF_CONTROLS = 0.3  # controls and multipliers have one degree less, and are smoothed by the states
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,7 @@ class Extremal:
 
     def refined(self, tolerance: float) -> "Extremal | None":
         """As a guess on finer meshes, unless these are fine enough or as large as is affordable."""
-        pieces = pieces_for(self.errors, tolerance, DEGREE, most=6)
+        pieces = pieces_for(self.errors, tolerance, DEGREE, most=_MOST_PIECES)
         block = DEGREE * self.trajectory.curves.coefficients.shape[2]
         if pieces.max() == 1 or pieces.sum() * block**2 > _MOST_ENTRIES or pieces.sum() > _MOST_INTERVALS:
             return None
@@ -81,7 +88,7 @@ class Extremal:
         meshes = []
         for mesh, errors in zip(self.meshes, np.split(self.errors, np.cumsum([len(m) - 1 for m in self.meshes])[:-1])):
             # A merged interval's error grows with its length to the power of the degree.
-            density = ((errors / (0.2 * tolerance)) ** (1 / DEGREE) / np.diff(mesh)).tolist()
+            density = ((errors / (_SPARE * tolerance)) ** (1 / DEGREE) / np.diff(mesh)).tolist()
             kept, steepest = [0], density[0]
             for edge in range(1, len(mesh) - 1):
                 steepest = max(steepest, density[edge])
@@ -100,12 +107,12 @@ def first_meshes(model: ScaledModel, structure: ArcStructure, edges: Array) -> l
         if span < 1:
             meshes.append(np.array([0.0, 1.0]))
             continue
-        near_ends = 0.5 * (1.6 ** np.arange(1, 60) - 1) / 0.6 / span
+        near_ends = 0.5 * ((1 + _GRADING) ** np.arange(1, 60) - 1) / _GRADING / span
         near_ends = near_ends[near_ends < 0.5]
         wanted = np.sort(np.concatenate([near_ends, 1 - near_ends, (edges - start) / (end - start)]))
         shares = [0.0]
         for share in wanted[(wanted > 0) & (wanted < 1)]:
-            if min(share - shares[-1], 1 - share) > max(0.4 / span, 0.2 * min(share, 1 - share, 10 / span)):
+            if min(share - shares[-1], 1 - share) > max(_FINEST / span, 0.2 * min(share, 1 - share, 10 / span)):
                 shares.append(share)
         meshes.append(np.array([*shares, 1.0]))
     return meshes
@@ -161,7 +168,7 @@ def held_for_ever(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
     """Continued at its last values, but for stocks that are dying out, which go on falling."""
     last, n = last_point(model, trajectory), model.system.n
     growth = hamiltonian.evaluate(model, last)["working_rates"][0]
-    dying = model.system.logs & (growth < 0) & (last.x[0] / model.scales.state < -10 * growth / model.scales.rate)
+    dying = model.system.logs & (growth < 0) & (last.x[0] / model.scales.state < -_DYING * growth / model.scales.rate)
     drift = np.zeros(trajectory.curves.coefficients.shape[2])
     drift[:n] = np.where(dying, growth, 0.0)
     return dataclasses.replace(trajectory, curves=dataclasses.replace(trajectory.curves, drift=drift))
@@ -173,9 +180,9 @@ def _errors(model: ScaledModel, curves: Piecewise) -> Array:
     own = np.abs(curves.coefficients[:, 0])
     own[:, : system.n] *= ~system.logs
     relative = np.abs(curves.coefficients) / (variable_scales(model)[1:] + own)[:, None]
-    highest = np.maximum(relative[:, -1, :ny], 0.03 * relative[:, -2, :ny]).max(axis=1)
+    highest = np.maximum(relative[:, -1, :ny], _DECAY * relative[:, -2, :ny]).max(axis=1)
     return np.asarray(
-        np.maximum(highest, 0.3 * np.maximum(relative[:, -2, ny:], 0.03 * relative[:, -3, ny:]).max(axis=1))
+        np.maximum(highest, _OF_CONTROLS * np.maximum(relative[:, -2, ny:], _DECAY * relative[:, -3, ny:]).max(axis=1))
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.pontryagin.control_laws import (
     ControlLaw,
     canonical,
@@ -21,6 +21,8 @@ from harvestocp.pontryagin.control_laws import (
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, ArcStructure
+
+_IDENTICALLY_ZERO = 1e-12  # a scaled signal that is only rounding
 
 
 class NoExactSolve(Exception):
@@ -103,8 +105,8 @@ class Junctions:
             values, entries = self.form.linear_signals(variables, self.settings[condition.phase])
             own = self.form.linear_signals.rows == condition.signal
             length = np.abs(entries[0, own]) @ variable_scales(self.model)[self.form.linear_signals.columns[own]]
-            here, midway = np.abs(values[:, condition.signal]) / (length + 1e-300)
-            return float(here) if midway > 1e-12 else np.inf  # one that is zero all along marks no moment
+            here, midway = np.abs(values[:, condition.signal]) / (length + TINY)
+            return float(here) if midway > _IDENTICALLY_ZERO else np.inf  # one that is zero all along marks no moment
 
         return min(options, key=distance) if len(options) > 1 else options[0]
 

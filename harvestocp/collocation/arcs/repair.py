@@ -5,26 +5,31 @@ import dataclasses
 import numpy as np
 
 from harvestocp.collocation.arcs.extremal import Extremal
-from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.control_laws import RANK_TOLERANCE
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, end_scales, last_point, terminal_conditions
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
 
 _SHARES = np.linspace(0, 1, 9)
-_NOISE = 3e-8
+_NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance needs no new arc
+_TOUCHING = 1e-5  # how near a direct solution comes to an end condition or a horizon that binds
+_SHORTEST_BANG = 1e-9  # of the interval that it stands for; a bang of no length could not grow
 
 
-def with_ending(model: ScaledModel, structure: ArcStructure, guess: Trajectory, touching: float = 1e-5) -> ArcStructure:
+def with_ending(
+    model: ScaledModel, structure: ArcStructure, guess: Trajectory, touching: float = _TOUCHING
+) -> ArcStructure:
     """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits."""
     numbers, system = model.numbers, model.system
     ending = terminal_conditions(model, last_point(model, guess))
     touched = ending.excess > -touching
     touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(system.state_only, dtype=int)] == 1
     limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
-    pinned = abs(limit - structure.end) < 1e-5 * structure.end
+    pinned = abs(limit - structure.end) < _TOUCHING * structure.end
     return structure.but(
         binding=_independent(model, ending.gradients, touched),
         end_pinned=pinned,
@@ -35,7 +40,7 @@ def with_ending(model: ScaledModel, structure: ArcStructure, guess: Trajectory, 
 def _independent(model: ScaledModel, gradients: Array, touched: Array) -> tuple[int, ...]:
     equal = end_equalities(model.system)
     order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
-    return tuple(sorted(order[independent_rows(gradients[order], 1e-8)].tolist()))
+    return tuple(sorted(order[independent_rows(gradients[order], RANK_TOLERANCE)].tolist()))
 
 
 def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> ArcStructure:
@@ -103,13 +108,13 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
 def _options(model: ScaledModel, item: int, mode: Array, u: Array, grip: Array, excess: Array) -> list[dict[int, int]]:
     """What the mode might be where `item` is at fault."""
     system, m = model.system, model.system.m
-    free, holds = mode[:m] == FREE, np.abs(grip) > 1e-9
+    free, holds = mode[:m] == FREE, np.abs(grip) > hamiltonian.NO_GRIP
 
     def toward(side: int) -> dict[int, int]:
         """The control at that limit, or at the cap that it would meet on the way."""
         way = (model.limits[int(side == UPPER)][item] - u[item]) / model.scales.control[item]
         idle = (mode[m : m + len(grip)] == 0) & system.path_controls[:, item]
-        capping = np.flatnonzero(idle & (excess + grip[:, item] * way > 1e-7))
+        capping = np.flatnonzero(idle & (excess + grip[:, item] * way > hamiltonian.BINDS_FIRST))
         return {item: FREE, m + int(capping[0]): 1} if capping.size else {item: side}
 
     if item < m and free[item]:
@@ -179,7 +184,7 @@ def with_short_bangs(model: ScaledModel, structure: ArcStructure, guess: Traject
             outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
             for (control, side), other_way in _bangs(model, modes[phase], inner, outer - inner):
                 room = model.limits[int(side == UPPER)][control] - inner[control]
-                share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + 1e-300), 1e-9, 1)
+                share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + TINY), _SHORTEST_BANG, 1)
                 span = sorted((times[junction], times[junction] + share * reach))
                 edges[beside] = times[junction] + share * reach
                 likely = likely.with_arc({control: side}, *span)

@@ -31,6 +31,9 @@ _SLACK_TELLS = 1e-6  # likewise for conditions that disagree
 _AT_REST = 1e-11  # the distance from a steady state at which an endless path may be cut and held
 _SLOWLY_AT_REST, _SLOW = 1e-8, 1e4  # enough after this many time scales, as when a stock dies out as 1/t
 _NEVER = 1e6  # time scales after which a path that still moves is not going to settle
+_DECAYING = 1.5  # a slower decay over half an arc is too slow to extrapolate
+# What one step may add to the last arc, so that it progresses and Newton follows.
+_LEAST_STRETCH, _MOST_STRETCH = 0.3, 4
 
 
 @dataclass(eq=False)
@@ -129,8 +132,8 @@ class StructureSearch:
             raise NoExactSolve("the path does not settle")
         # Extrapolate the decay over the arc's second half, to well below the aim.
         earlier = distance_from_rest(model, trajectory(np.array([structure.end - span / 2])))[0]
-        halves = np.log(now / (0.03 * _AT_REST)) / np.log(earlier / now) if earlier > 1.5 * now else np.inf
-        stretch = 1 + float(np.clip(halves / 2, 0.3, 4))
+        halves = np.log(now / (0.03 * _AT_REST)) / np.log(earlier / now) if earlier > _DECAYING * now else np.inf
+        stretch = 1 + float(np.clip(halves / 2, _LEAST_STRETCH, _MOST_STRETCH))
         mesh = np.concatenate([extremal.meshes[-1], np.geomspace(1, stretch, 7)[1:]]) / stretch
         longer = dataclasses.replace(structure, end=structure.times[-2] + stretch * span)
         return Extremal(longer, trajectory, [*extremal.meshes[:-1], mesh])

@@ -15,11 +15,13 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import end_scales
 from harvestocp.structure.arc_structure import FREE
 
-DEGREE = 7
+DEGREE = 7  # of order 14 at the edges, so that a few intervals reach the certificate's tolerance
 NODES = gauss(DEGREE)[0]
 _FIT = to_coefficients(np.concatenate([[0.0], NODES]))
 # From the values at an interval's start and nodes: the slope at each node, and last the value at its end.
 STENCIL = np.vstack([slopes(NODES, DEGREE + 1), -basis(np.ones(1), DEGREE + 1)]) @ _FIT
+_OFF_STEEP_LIMIT = 1e-9  # of a control's scale: a guess starts this far in, where its slopes are finite
+_TO_THE_BOUNDARY = 0.05  # the share of its distance from a steep limit that a step must leave
 
 
 class VariableLayout:
@@ -62,7 +64,10 @@ class VariableLayout:
         structure, m, ny = self.junctions.structure, self.system.m, self.ny
         times, unknowns = structure.times, np.zeros(self.size)
         values = guess.curves(np.concatenate([self.node_times(times).ravel(), self.edges(times)]))
-        limits = np.array(self.model.limits) + 1e-9 * self.model.scales.control * self.model.steep * [[1], [-1]]
+        limits = np.array(self.model.limits) + _OFF_STEEP_LIMIT * self.model.scales.control * self.model.steep * [
+            [1],
+            [-1],
+        ]
         values[:, ny : ny + m] = np.clip(values[:, ny : ny + m], *limits)
         nodes, edges = values[: -len(self.at_edge)].reshape(self.at_node.shape), values[-len(self.at_edge) :]
         for phase in range(len(self.meshes)):
@@ -99,8 +104,8 @@ class VariableLayout:
             m = self.system.m
             places = np.vstack([self.at_node[:, :, self.ny : self.ny + m].reshape(-1, m), self.at_junction[:, :m]])
             lower, upper = np.where(self.model.steep, self.model.limits, 0.0)
-            floor = np.where(self.model.steep[0], lower + 0.05 * (previous[places] - lower), -np.inf)
-            ceiling = np.where(self.model.steep[1], upper - 0.05 * (upper - previous[places]), np.inf)
+            floor = np.where(self.model.steep[0], lower + _TO_THE_BOUNDARY * (previous[places] - lower), -np.inf)
+            ceiling = np.where(self.model.steep[1], upper - _TO_THE_BOUNDARY * (upper - previous[places]), np.inf)
             trial[places] = np.clip(trial[places], floor, ceiling)
         return trial
 

@@ -9,7 +9,7 @@ from harvestocp.collocation.arcs.extremal import Extremal
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.model.numbers import Numbers
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
@@ -17,7 +17,6 @@ from harvestocp.verification.optimum import Optimum
 
 _MOST_STRUCTURES = 6  # if so many repairs do not help, a cold solve is cheaper
 _OTHER_HORIZON = 2  # a horizon that differs by this factor is no neighbour
-_SAME_MOMENT = 1e-9  # of the horizon: junctions that are out of order by less are at one time
 
 
 def solve_from_neighbour(model: CompiledModel, neighbour: Optimum, clock: Clock) -> Optimum | None:
@@ -59,6 +58,6 @@ def _with_dates(extremal: Extremal, model: CompiledModel) -> Extremal | None:
     if len(dates) != len(dated):
         return None
     times[dated] = dates
-    if np.diff(times).min() < -_SAME_MOMENT * structure.end:
+    if np.diff(times).min() < -SAME_MOMENT * structure.end:
         return None
     return dataclasses.replace(extremal, structure=structure.retimed(times))

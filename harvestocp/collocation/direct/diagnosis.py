@@ -24,6 +24,15 @@ _CAUSES = {
     "be driven below zero: give it min = 0. Otherwise try a shorter horizon or tighter limits on the controls",
     ipopt.OVERCONSTRAINED: "there are more equality constraints than the controls can meet. Remove one",
 }
+_ENDLESS, _DISCOUNTED_AWAY = 1e5, 15  # time scales, and discounting times, at which a free horizon has run away
+_HUGE, _HUGE_IF_UNSOLVED = 1e8, 1e5  # a control's peak over its scale that no finite optimum has
+_MOST_ZOOMS = 5  # a finite spike has stopped growing by then
+_ZOOM = 6  # pieces into which the intervals around a spike are cut each time
+_LEVELLING = 1.3  # a spike that grows less than this at a zoom has a finite height
+_IMPULSE = 4  # one that grows by this, most of _ZOOM, twice running has none
+_BOUNDLESS = 1e9  # a control this much larger shows whether a constraint would stop it
+_MOST_SUSPECTS = 8  # constraints that are dropped in turn, at a solve each
+_MET = 1e-7  # a scaled miss within IPOPT's tolerance
 
 
 def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
@@ -31,13 +40,13 @@ def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
     model, numbers = solver.model, solver.model.numbers
     equations = model.equations
     if equations.free_horizon and numbers.longest == np.inf:
-        stretch = direct.edges[-1] * max(model.scales.rate / 1e5, model.discount / 15)
+        stretch = direct.edges[-1] * max(model.scales.rate / _ENDLESS, model.discount / _DISCOUNTED_AWAY)
         if stretch > 1:
             raise UnboundedError("a longer horizon is always better. Set horizon = inf, or give [shortest, longest].")
     u = direct.trajectory.at(radau(solver.degree)[0]).u / model.scales.control
     for side, limits in ((1, numbers.upper), (-1, numbers.lower)):
         peaks = np.where(np.isinf(limits), np.nan_to_num(side * u).max(axis=0), 0.0)
-        if peaks.max() > (1e8 if direct.solved else 1e5):
+        if peaks.max() > (_HUGE if direct.solved else _HUGE_IF_UNSOLVED):
             name = equations.controls[peaks.argmax()]
             raise UnboundedError(
                 f"the objective keeps improving as the control '{name}' "
@@ -54,9 +63,9 @@ def refuse_impulse(solver: DirectSolver, direct: DirectSolution, before: float =
         for control in np.flatnonzero(np.isinf(limits)).tolist():
             current, growth = direct, list[float]()
             height, interval = _spike(current, control, side, before)
-            while height > 0 and len(growth) < 5:
+            while height > 0 and len(growth) < _MOST_ZOOMS:
                 pieces = np.ones(len(current.edges) - 1)
-                pieces[max(interval - 1, 0) : interval + 2] = 6
+                pieces[max(interval - 1, 0) : interval + 2] = _ZOOM
                 current = solver.solve(
                     split(current.edges, pieces), current.trajectory, dataclasses.replace(WARM, tolerance=1e-10)
                 )
@@ -65,14 +74,14 @@ def refuse_impulse(solver: DirectSolver, direct: DirectSolution, before: float =
                     break
                 lower, (height, interval) = height, _spike(current, control, side, before)
                 growth.append(height / lower)
-                if growth[-1] < 1.3:
+                if growth[-1] < _LEVELLING:
                     break
             time = np.mean(current.edges[interval : interval + 2], keepdims=True)
             point = current.trajectory(time)
-            point.u[0, control] *= 1e9
+            point.u[0, control] *= _BOUNDLESS
             held = hamiltonian.evaluate(model, point)["path"][0, model.system.path_controls[:, control]] > 0
             # An impulse keeps its area: six times as high on an interval a sixth as long.
-            if len(growth) >= 2 and min(growth[-2:]) > 4 and not held.any():
+            if len(growth) >= 2 and min(growth[-2:]) > _IMPULSE and not held.any():
                 name, limit = model.equations.controls[control], "max" if side > 0 else "min"
                 when = round(float(time[0] / current.edges[-1]), 3) * current.edges[-1]
                 raise UnboundedError(
@@ -109,7 +118,7 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
         return None
     excess = _excess(solver, free)[: len(constraints)]
     equal = np.concatenate([system.path_equal, system.final_equal])[: len(constraints)]
-    order = np.argsort(-np.where(equal, np.abs(excess), excess))[:8].tolist()
+    order = np.argsort(-np.where(equal, np.abs(excess), excess))[:_MOST_SUSPECTS].tolist()
     culprits = [(index, relaxed) for index in order if (relaxed := without(index)).solved]
     remarks = []
     for index, relaxed in culprits:
@@ -117,7 +126,7 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
         if final >= 0:
             direction = np.sign(_excess(solver, relaxed)[index]) if equal[index] else 1.0
             nearest = without(index, aim=direction * np.eye(len(system.final))[final])
-            if nearest.solved and direction * _excess(solver, nearest)[index] < 1e-7:
+            if nearest.solved and direction * _excess(solver, nearest)[index] < _MET:
                 return nearest
             if nearest.solved:
                 miss = abs(_excess(solver, nearest)[index]) * solver.model.scales.final[final]

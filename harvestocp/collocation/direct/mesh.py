@@ -9,7 +9,10 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 
-_GROWTH = 0.3
+_GROWTH = 0.3  # of each interval over the last; more would let errors jump from one to the next
+_FIRST_WIDTH = 0.08  # time scales, at each end: short enough to show a brief first or last bang
+_LEAST_WIDTH = 1e-7  # of the span, which bounds the number of intervals on a stiff model
+_MARGIN = 1.2  # a little finer than the estimate asks for, to save a further round
 
 
 def graded(model: ScaledModel, start: float, end: float, intervals: int) -> Array:
@@ -19,7 +22,7 @@ def graded(model: ScaledModel, start: float, end: float, intervals: int) -> Arra
     """
     span = end - start
     widest = min(span / intervals, max(3 / model.scales.rate, span / (4 * intervals)))
-    width, steps = max(min(0.08 / model.scales.rate, widest / 2), 1e-7 * span), [0.0]
+    width, steps = max(min(_FIRST_WIDTH / model.scales.rate, widest / 2), _LEAST_WIDTH * span), [0.0]
     while steps[-1] < span / 2:
         steps.append(steps[-1] + width)
         width = min(width * (1 + _GROWTH), widest)
@@ -82,5 +85,5 @@ def control_gaps(model: ScaledModel, trajectory: Trajectory, discounted: bool = 
 
 def pieces_for(errors: Array, tolerance: float, order: int, most: int = 4) -> Array:
     """Into how many pieces to cut each interval to bring its error, which falls with this order, below tolerance."""
-    wanted = np.ceil(1.2 * (errors / tolerance) ** (1 / order))
+    wanted = np.ceil(_MARGIN * (errors / tolerance) ** (1 / order))
     return np.asarray(np.where(errors > tolerance, np.clip(wanted, 2, most), 1), dtype=int)

@@ -7,16 +7,28 @@ import numpy as np
 
 from harvestocp.collocation.direct.mesh import control_gaps, pieces_for, state_errors
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import split
 from harvestocp.pontryagin.trajectory import Trajectory
 
 ROUGH = 1e-3  # an error in the states at which the arcs can already be told
 MOST_INTERVALS = 6000  # of one program; IPOPT would take minutes over more
 SHARP_ENOUGH = 1e-3  # while a mesh is still changing, a kink smoothed less than this makes IPOPT stall
-_WORK = 1_500_000
-COLD = SolveOptions(barrier=1e-1, iterations=150)
-WARM = SolveOptions(barrier=1e-4, iterations=300)
+_WORK = 1_500_000  # IPOPT's variables times iterations, after which a mesh that is still unresolved is given up
+COLD = SolveOptions(barrier=1e-1, iterations=150)  # from a rough start; if it takes longer, a finer mesh is the cure
+NEAR = dataclasses.replace(COLD, barrier=1e-3)  # from a guess that should not be forgotten
+WARM = SolveOptions(barrier=1e-4, iterations=300)  # from the solution on a coarser mesh
+_MOST_BY_DEFAULT = 1500  # intervals, for a solve that is only one try among several
+_WILD_END, _WILD_END_WEIGHT = 0.1, 0.01  # the share of a window that is thrown away unseen, and what its errors count
+_USABLE = 10  # times the tolerance: an error with which a solution still shows the optimum
+_SPURIOUS = 0.3  # an error at which the solution is no path of the model, and no guide
+_BADLY_RESOLVED = 0.1  # intervals with such errors show how wide is too wide
+_WORTHWHILE = 1e-11  # of the value: a smaller gain is below IPOPT's tolerance
+_HALVED = 0.97  # the intervals that hold this share of the possible gain are cut in two
+_CUT_IN_THREE = 0.7  # and, when arcs are sought, those that hold this share in three
+_JUMP = 0.05  # of a control's scale, between neighbours: a switch may hide there
+_MOST_RATIO = 4.1  # of neighbouring widths: two halvings, and rounding
+_LEAST_WIDTH = 1e-9  # of the span; a narrower interval is lost in rounding
 
 
 def solve_adaptively(
@@ -25,7 +37,7 @@ def solve_adaptively(
     guess: Trajectory,
     options: SolveOptions,
     tolerance: float = ROUGH,
-    most: int = 1500,
+    most: int = _MOST_BY_DEFAULT,
     known: Callable[[DirectSolution], bool] = lambda _: False,
     rounds: int = 10,
 ) -> DirectSolution:
@@ -40,20 +52,20 @@ def solve_adaptively(
             return direct
         errors = state_errors(solver.model, direct.trajectory)
         if not solver.window.reaches_end:  # the last of such a window is thrown away, and may be wild
-            errors[direct.edges[:-1] > direct.edges[-1] - 0.1 * np.ptp(direct.edges)] *= 0.01 * min(
+            errors[direct.edges[:-1] > direct.edges[-1] - _WILD_END * np.ptp(direct.edges)] *= _WILD_END_WEIGHT * min(
                 1, tolerance / ROUGH
             )
         resolved, failures = errors.max() < tolerance, failures + (not direct.solved)
-        if direct.solved and errors.max() < 10 * max(tolerance, ROUGH):
+        if direct.solved and errors.max() < _USABLE * max(tolerance, ROUGH):
             best = direct
         if resolved and (direct.solved or failures > 1 or direct.status != "Maximum_Iterations_Exceeded"):
             return best or direct
         pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
         if attempt > 1:  # a pulse is sliding off the fine intervals onto its neighbours' errors
             pieces = np.maximum(pieces, _as_fine_as_neighbours(direct.edges, pieces, 2))
-        if errors.max() < 0.3:
+        if errors.max() < _SPURIOUS:
             options = dataclasses.replace(
-                options, barrier=min(options.barrier, 1e-3), iterations=max(options.iterations, 300)
+                options, barrier=min(options.barrier, NEAR.barrier), iterations=max(options.iterations, WARM.iterations)
             )
             guess, edges = direct.trajectory, direct.edges
         else:
@@ -61,13 +73,13 @@ def solve_adaptively(
             # A smaller barrier keeps the next try nearer the guess, which is at least real.
             widths, options = (
                 np.diff(edges),
-                dataclasses.replace(options, barrier=min(options.barrier, max(options.barrier / 30, 1e-4))),
+                dataclasses.replace(options, barrier=min(options.barrier, max(options.barrier / 30, WARM.barrier))),
             )
-            pieces = np.maximum(np.minimum(pieces, 3), 1 + (widths > np.median(widths[errors > 0.1]) / 3))
+            pieces = np.maximum(np.minimum(pieces, 3), 1 + (widths > np.median(widths[errors > _BADLY_RESOLVED]) / 3))
         if failures > 3 or solver.work[0] - spent > _WORK or pieces.sum() > most:
             break
         edges = split(edges, pieces)
-    return best or dataclasses.replace(direct, status="Unresolved" if errors.max() > 10 * ROUGH else direct.status)
+    return best or dataclasses.replace(direct, status="Unresolved" if errors.max() > _USABLE * ROUGH else direct.status)
 
 
 def _as_fine_as_neighbours(edges: Array, pieces: Array, reach: int) -> Array:
@@ -88,16 +100,16 @@ def refined_mesh(
     model, edges = solver.model, direct.edges
     gaps = control_gaps(model, direct.trajectory, discounted=not current_value) * (edges[:-1] < until)
     order = np.argsort(-gaps)
-    share = np.cumsum(gaps[order]) / (gaps.sum() + 1e-300)
+    share = np.cumsum(gaps[order]) / (gaps.sum() + TINY)
     pieces = np.ones(len(gaps), dtype=int)
-    worthwhile = gaps > 1e-11 * model.scales.value
-    pieces[order[: 1 + np.searchsorted(share, 0.97)]] = 2
-    pieces[order[: 1 + np.searchsorted(share, 0.7)]] = 3 if current_value else 2
+    worthwhile = gaps > _WORTHWHILE * model.scales.value
+    pieces[order[: 1 + np.searchsorted(share, _HALVED)]] = 2
+    pieces[order[: 1 + np.searchsorted(share, _CUT_IN_THREE)]] = 3 if current_value else 2
     pieces[~worthwhile] = 1
     if current_value:
         jumps = (np.abs(np.diff(direct.trajectory.controls.coefficients[:, 0], axis=0)) / model.scales.control).max(
             axis=1
-        ) > 0.05
+        ) > _JUMP
         jumps &= edges[1:-1] < until
         pieces = np.maximum(pieces, 1 + (np.append(jumps, False) | np.append(False, jumps)))
     pieces = np.maximum(pieces, pieces_for(state_errors(model, direct.trajectory), tolerance, solver.degree + 1))
@@ -105,5 +117,7 @@ def refined_mesh(
     widths = np.diff(edges)
     for _ in range(2):
         finest = np.pad(widths / pieces, 1, constant_values=np.inf)
-        pieces = np.maximum(pieces, np.minimum(2, np.ceil(widths / (4.1 * np.minimum(finest[:-2], finest[2:])))))
-    return split(edges, np.where(widths > 1e-9 * (edges[-1] - edges[0]), pieces, 1))
+        pieces = np.maximum(
+            pieces, np.minimum(2, np.ceil(widths / (_MOST_RATIO * np.minimum(finest[:-2], finest[2:]))))
+        )
+    return split(edges, np.where(widths > _LEAST_WIDTH * (edges[-1] - edges[0]), pieces, 1))

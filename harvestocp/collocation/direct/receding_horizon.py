@@ -24,7 +24,16 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.integration import integrate_states
 from harvestocp.simulation.rough import rough_run
 
-_KEPT = 0.55
+_KEPT = 0.55  # of each window: the rest, four discounting times, is enough for its end not to be felt
+_LAST_WINDOW = 0.4  # the least share of a full window that the last one gets
+_ROUGHEST = 5  # times the usual error, for a late window that is discounted away
+_FEWEST_GIVEN = 8  # edges in a window; fewer say nothing of where it needs them
+_BEFORE_THE_END = 0.8  # of a window: from here on its own end shapes the mesh
+_CALM = 1e-2  # a window that comes this near to rest can be stretched, and need not be repeated
+_THINNED = 300  # a mesh with more edges is thinned when repeated, or it would grow with each window
+_WORTH_SKIPPING = 0.1  # of a window: a shorter rest saves no solve
+_AT_REST = 1e-4  # the restlessness below which the windows that follow would all be alike
+_DYING = 1e-3  # of the rate: a stock that declines faster goes on declining
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +103,7 @@ class RecedingHorizon:
                 1,
                 int(
                     np.searchsorted(
-                        direct.edges, min(now + _KEPT * self.reach, self.end - 0.4 * self.reach), side="right"
+                        direct.edges, min(now + _KEPT * self.reach, self.end - _LAST_WINDOW * self.reach), side="right"
                     )
                 )
                 - 1,
@@ -115,7 +124,7 @@ class RecedingHorizon:
     ) -> DirectSolution:
         window, model = self.window(start, float(edges[-1])), self.solver.model
         if self.resimulated:  # the replay makes up for errors, and late windows count for little
-            tolerance = min(tolerance * math.exp(min(model.discount * edges[0] / 2, 50)), 5 * ROUGH)
+            tolerance = min(tolerance * math.exp(min(model.discount * edges[0] / 2, 50)), _ROUGHEST * ROUGH)
             options = dataclasses.replace(options, barrier=min(options.barrier, 1e-2), tolerance=1e-6)
         direct = solve_adaptively(
             window, edges, guess, options, tolerance, MOST_INTERVALS, rounds=4 if self.resimulated else 10
@@ -138,10 +147,10 @@ class RecedingHorizon:
         model, hair = self.solver.model, 1e-9 * (stop - start)
         own = graded(model, start, stop, 16)
         given = edges[(edges > start + hair) & (edges < stop - hair)]
-        if len(given) < 8:
+        if len(given) < _FEWEST_GIVEN:
             return own
         if abs(edges[-1] - stop) > hair:
-            middle = min(given[-1], start + 0.8 * (stop - start))
+            middle = min(given[-1], start + _BEFORE_THE_END * (stop - start))
             spacing = np.quantile(np.diff(given), 0.7)
             even = np.linspace(middle, stop, int((stop - middle) / spacing) + 2)[1:-1]
             tail = own[(own > middle + hair) & (own < stop)]
@@ -158,9 +167,9 @@ class RecedingHorizon:
         wanted = hamiltonian.evaluate(model, then._replace(t=then.t * 0 + now, x=then.x * 0 + x))["rates"]
         apart = ((np.abs(then.x - x) + np.abs(rates - wanted) / model.scales.rate) / model.scales.state).max(axis=1)
         moved = edges + now - early[apart.argmin()]
-        if stop > moved[-1] and calmest(model, previous)[1] < 1e-2:
+        if stop > moved[-1] and calmest(model, previous)[1] < _CALM:
             moved = edges + stop - edges[-1]
-        return moved[:: 1 + (len(moved) > 300)], dataclasses.replace(
+        return moved[:: 1 + (len(moved) > _THINNED)], dataclasses.replace(
             previous, curves=Piecewise(moved, previous.curves.coefficients)
         )
 
@@ -170,12 +179,12 @@ class RecedingHorizon:
         until, point = self.end - _KEPT * self.reach, trajectory(now)
         if (
             not model.system.autonomous
-            or until - now[0] < 0.1 * self.reach
-            or restlessness(model, trajectory)[cut - 1] > 1e-4
+            or until - now[0] < _WORTH_SKIPPING * self.reach
+            or restlessness(model, trajectory)[cut - 1] > _AT_REST
         ):
             return None
         growth = hamiltonian.evaluate(model, point)["working_rates"][0]
-        dying = model.system.logs & (growth < -1e-3 * model.scales.rate)
+        dying = model.system.logs & (growth < -_DYING * model.scales.rate)
         edges = np.linspace(now[0], until, 9)
         coefficients = np.zeros((8, *trajectory.curves.coefficients.shape[1:]))
         coefficients[:, 0] = trajectory.curves(now)

@@ -16,6 +16,14 @@ from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 
+_FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)
+_LEAST_WEIGHT = 10.0  # a short horizon's objective must still stand out from the barrier
+_AIM_WEIGHT = 100  # of the final constraints, when only meeting them counts
+_TRACE_OF_OBJECTIVE = 1e-9  # what is left of the objective then, to keep the optimum unique
+_PRESSED = 1e-4  # a scaled multiplier that is more than the barrier's own
+_INTERIOR = 1e-9  # room left on each inequality, a hundredth of the certificate's tolerance
+_COSTATE_NOISE = 1e-6  # of a stock's worth: a multiplier below this is IPOPT's noise
+
 
 @dataclass(frozen=True)
 class SolveOptions:
@@ -103,7 +111,7 @@ class DirectSolver:
 
     def _fading(self, edges: Array) -> Array:
         middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges)
-        return np.asarray(np.exp(-20 * self.window.fades * np.maximum(middles - 0.5, 0) ** 2))
+        return np.asarray(np.exp(-_FADING * self.window.fades * np.maximum(middles - 0.5, 0) ** 2))
 
     def _ipopt_options(self, options: SolveOptions) -> dict[str, Any]:
         push = min(1e-2, 10 * options.barrier)
@@ -124,7 +132,7 @@ class DirectSolver:
         numbers, span, discount = self.model.numbers, edges[-1] - edges[0], self.model.discount
         # With this weight an interval of one time scale adds about 1 to the objective, whatever the units and horizon.
         lasting = min(span, 1 / discount) if discount > 0 else span
-        weight = max(scales.rate * lasting, 10.0) / scales.value
+        weight = max(scales.rate * lasting, _LEAST_WEIGHT) / scales.value
         return {
             "z0": np.where(system.logs, np.log(scales.state), 0.0),
             "z": self.model.working_scale,
@@ -132,8 +140,8 @@ class DirectSolver:
             "u": scales.control,
             "path": scales.path,
             "final": scales.final,
-            "aim": np.zeros(len(system.final)) if aim is None else 100 * aim,
-            "weight": weight if aim is None else 1e-9 * weight,
+            "aim": np.zeros(len(system.final)) if aim is None else _AIM_WEIGHT * aim,
+            "weight": weight if aim is None else _TRACE_OF_OBJECTIVE * weight,
             "start": edges[0],
             "span": span,
         }
@@ -200,12 +208,12 @@ class DirectSolver:
         rows = np.zeros((2, len(edges) - 1, layout.interval.rows))
         if len(layout.tied):
             scales, last = self.model.scales, layout.interval.rows - layout.free
-            pressed = guess((edges[1:] + edges[:-1]) / 2).multiplier * scales.path > 1e-4 * scales.flow
+            pressed = guess((edges[1:] + edges[:-1]) / 2).multiplier * scales.path > _PRESSED * scales.flow
             loose = np.repeat(np.where(pressed @ layout.loosening, np.inf, 0.0), self.degree - 1, axis=1)
             rows[:, :, last - loose.shape[1] : last] = -loose, loose
         rows[:, :, layout.path_place] = limits[:, None, None, layout.general]
         # A closed season, E <= 0, beside E >= 0 would leave an interior-point method no interior.
-        rows[1][:, layout.path_place] += 1e-9 * ~system.path_equal[layout.general]
+        rows[1][:, layout.path_place] += _INTERIOR * ~system.path_equal[layout.general]
         first = (self._start - scale["z0"]) / scale["z"]
         rows[:, 0, : self.degree * system.n] = -np.outer(layout.derivative[:, 0], first).ravel()
         for state in self.model.absent:
@@ -257,5 +265,7 @@ class DirectSolver:
         """From the costate of log x to that of x, without blowing up the noise where both are next to nothing."""
         system, scales = self.model.system, self.model.scales
         x = np.maximum(system.to_states(z), 1e-150)
-        noise = np.abs(of_working) < 1e-6 * scales.costate * scales.state
-        return np.where(system.logs, of_working / np.where(noise, np.maximum(x, 1e-6 * scales.state), x), of_working)
+        noise = np.abs(of_working) < _COSTATE_NOISE * scales.costate * scales.state
+        return np.where(
+            system.logs, of_working / np.where(noise, np.maximum(x, _COSTATE_NOISE * scales.state), x), of_working
+        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import graded
-from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, solve_adaptively
+from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, NEAR, solve_adaptively
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.collocation.search.starts import pulses
@@ -19,7 +19,7 @@ _MANY_SEASONS = 300  # time scales in a window, beyond which a seasonal model ge
 _SEASONAL_WINDOW = 60  # the time scales in each of those
 _LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
 _SLIVER = 1e-6  # of the window: an edge of the guess this near its end is left out
-_NEAR_GUESS = dataclasses.replace(COLD, barrier=1e-3)
+_RESCUE_BARRIERS = (10.0, 1e-2, 1.0, 1e-1)  # one for each try: a large one forgets its start, and a small one trusts it
 
 
 def solve_first_window(
@@ -40,7 +40,7 @@ def solve_first_window(
             edges = windows.mesh(own, 0.0, stop)
         most = max(_WINDOW_INTERVALS if divisible and reach * rate > _LONG_WINDOW else MOST_INTERVALS, 4 * len(edges))
         solver.clock.check("finding a first solution")
-        first = solve_adaptively(windows.first_window, edges, start, _NEAR_GUESS if given else COLD, most=most)
+        first = solve_adaptively(windows.first_window, edges, start, NEAR if given else COLD, most=most)
         if first.status != "Unresolved" or most > _WINDOW_INTERVALS or len(first.edges) < most / 4:
             return windows, first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
         reach /= 4
@@ -77,14 +77,14 @@ def _rescue(
     """Try other starts, and if none works, raise the error that names the likeliest cause."""
     diagnosis.refuse_runaway(solver, failed)
     random = np.random.default_rng(settings.seed)
-    for attempt in range(4):
+    for attempt in range(len(_RESCUE_BARRIERS)):
         solver.clock.check("trying other starts")
         start = start if attempt == 0 else pulses(solver, edges, random)
-        options = dataclasses.replace(COLD, barrier=(10.0, 1e-2, 1.0, 1e-1)[attempt], iterations=500, smoothing=0.1)
+        options = dataclasses.replace(COLD, barrier=_RESCUE_BARRIERS[attempt], iterations=500, smoothing=0.1)
         if (found := solve_adaptively(solver, edges, start, options)).solved:
             return found
         diagnosis.refuse_runaway(solver, found)
     feasible = diagnosis.feasible_start(solver, edges, start)
-    if feasible and (found := solve_adaptively(solver, feasible.edges, feasible.trajectory, _NEAR_GUESS)).solved:
+    if feasible and (found := solve_adaptively(solver, feasible.edges, feasible.trajectory, NEAR)).solved:
         return found
     raise diagnosis.failure(solver, failed)

@@ -15,19 +15,29 @@ from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 
-_CHALLENGERS = 3
+_CHALLENGERS = 3  # pulses, a high constant and a low one
 _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
-_SECONDS = 60.0
+_SECONDS = 60.0  # a stop for slow models, on which the budget of work would take minutes
 _PATIENCE = 40  # starts without a better optimum
 _SCREENING = 3e-3  # the error in the states at which optima are told apart
 _LOCAL = SolveOptions(barrier=1e-2, tolerance=1e-6, iterations=120)
+_SHARE_OF_TIME = 0.4  # of what is left, so that the exact solve has its turn
+_HORIZONS = (1.0, 0.4, 2.5)  # each challenger's free horizon, over that of the first optimum
+_CONSTANTS = (0.95, 0.03)  # shares of the controls' ranges: one mines a stock, and one rebuilds it
+_NOISE = 1e-5  # of the value: what the screening's tolerance leaves open
+_SAME_OBJECTIVE = 1e-7  # of the value: nothing is to be gained by telling such optima apart
+_SAME_HORIZON = 0.05  # free horizons that differ by less may be one optimum on two meshes
+_SAME_PATH = 0.01  # likewise the mean gap between states, in their scales
+_FEWEST_INTERVALS, _MOST_INTERVALS = 40, 400  # of an even mesh: enough to show a pulse, and few enough for many tries
+_RANKING = 2e-4  # the error in the states at which the leaders are compared
+_LEADERS = 4  # optima that are refined before one is chosen
 
 
 class Multistart:
     """`optima` holds each distinct optimum met, best first."""
 
     def __init__(self, solver: DirectSolver, first: DirectSolution, settings: Collocation) -> None:
-        self.solver = solver.but(clock=solver.clock.within(min(_SECONDS, 0.4 * solver.clock.left)))
+        self.solver = solver.but(clock=solver.clock.within(min(_SECONDS, _SHARE_OF_TIME * solver.clock.left)))
         self.model, self.optima, self.starts = solver.model, [first], settings.starts
         self.first, self.spent = first, solver.work[0]
         self.random = np.random.default_rng(settings.seed)
@@ -47,11 +57,11 @@ class Multistart:
         """Pulses find the optima that cycle; a high and a low constant, those that mine a stock or rebuild it."""
         if self.model.equations.free_horizon:
             numbers = self.model.numbers
-            edges = edges * np.clip(edges[-1] * (1.0, 0.4, 2.5)[index], numbers.shortest, numbers.longest) / edges[-1]
+            edges = edges * np.clip(edges[-1] * _HORIZONS[index], numbers.shortest, numbers.longest) / edges[-1]
         if index == 0:
             self._try(edges, pulses(self.solver, edges, self.random, self.optima[0].trajectory))
         else:
-            self._try(edges, simulated_start(self.solver, edges, np.full(self.model.system.m, (0.95, 0.03)[index - 1])))
+            self._try(edges, simulated_start(self.solver, edges, np.full(self.model.system.m, _CONSTANTS[index - 1])))
 
     def _try(self, edges: Array, start: Trajectory) -> bool:
         """Solve from a start, and say whether that gave a new best."""
@@ -76,7 +86,7 @@ class Multistart:
         return self._twin(direct) is not None
 
     def _noise(self, direct: DirectSolution) -> float:
-        return 1e-5 * self.model.scales.value + float(control_gaps(self.model, direct.trajectory).sum())
+        return _NOISE * self.model.scales.value + float(control_gaps(self.model, direct.trajectory).sum())
 
     def _twin(self, found: DirectSolution) -> DirectSolution | None:
         """The optimum already met that this one equals, in its objective or in its path."""
@@ -86,10 +96,10 @@ class Multistart:
             return direct.trajectory(direct.edges[0] + shares * np.ptp(direct.edges)).x / scales.state
 
         for other in self.optima:
-            if abs(found.objective - other.objective) < 1e-7 * scales.value:
+            if abs(found.objective - other.objective) < _SAME_OBJECTIVE * scales.value:
                 return other
-            as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < 0.05
-            if as_long and np.abs(path(found) - path(other)).mean(axis=0).max() < 0.01:
+            as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < _SAME_HORIZON
+            if as_long and np.abs(path(found) - path(other)).mean(axis=0).max() < _SAME_PATH:
                 return other
         return None
 
@@ -104,7 +114,9 @@ class Multistart:
 
     def _even_mesh(self, parent: DirectSolution) -> Array:
         """Pulses may land anywhere, so no stretch may be coarse."""
-        count = np.clip(np.ptp(parent.edges) / np.quantile(np.diff(parent.edges), 0.5), 40, 400)
+        count = np.clip(
+            np.ptp(parent.edges) / np.quantile(np.diff(parent.edges), 0.5), _FEWEST_INTERVALS, _MOST_INTERVALS
+        )
         count = min(count, 1.5 * len(self.optima[-1].edges) + 40)
         return aligned(self.model, np.linspace(parent.edges[0], parent.edges[-1], int(count) + 1))
 
@@ -118,13 +130,13 @@ class Multistart:
 
     def _rank(self) -> None:
         """The leaders differ by less than their meshes' errors, so look closer before choosing."""
-        leaders, self.optima = self.optima[:4], self.optima[4:]
+        leaders, self.optima = self.optima[:_LEADERS], self.optima[_LEADERS:]
         rest, self.optima = self.optima, []
         try:
             while leaders:
                 closer = solve_adaptively(
                     self.solver,
-                    refined_mesh(self.solver, leaders[0], 2e-4, False),
+                    refined_mesh(self.solver, leaders[0], _RANKING, False),
                     leaders[0].trajectory,
                     WARM,
                     rounds=4,

@@ -7,7 +7,9 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.rough import rough_run
 
-_DEPTH = 15.0
+_DEPTH = 15.0  # in the logarithm: a stock below 3e-7 of its size has crashed
+_STRENGTHS = (1.0, 0.4, 0.15)  # to which a start is weakened in turn, until it neither blows up nor crashes
+_HOPELESS = 15  # times that depth: such a start is redone, with the fishing eased once the stock has crashed
 
 
 def pulses(
@@ -33,14 +35,16 @@ def simulated_start(solver: DirectSolver, edges: Array, shares: Array, around: T
     if around:
         usual = np.clip(np.diff(around.edges) @ around.controls.coefficients[:, 0] / np.ptp(around.edges), lower, upper)
         deepest = around.working.coefficients[:, 0, logs].min(axis=0) - 3
-    for strength in (1.0, 0.4, 0.15):
+    for strength in _STRENGTHS:
         run, lasted = rough_run(model, edges, usual + strength * (wanted - usual), solver.window.start)
         if lasted == 1 and (run.working.coefficients[:, 0, logs] > deepest).all():
             break
     # Over a long horizon hard fishing leaves e^-500 of a stock, from where IPOPT would take ages to climb back.
     depths = np.log(model.scales.state[logs]) - run.working.coefficients[:, 0, logs]
     sunk = depths > _DEPTH
-    if not around and (depths[-1] > 15 * _DEPTH).any() and shares.min() > 0.5:
-        controls = np.where(np.maximum.accumulate(sunk.any(axis=1))[:, None], low + 0.15 * (wanted - low), wanted)
+    if not around and (depths[-1] > _HOPELESS * _DEPTH).any() and shares.min() > 0.5:
+        controls = np.where(
+            np.maximum.accumulate(sunk.any(axis=1))[:, None], low + _STRENGTHS[-1] * (wanted - low), wanted
+        )
         run, _ = rough_run(model, edges, controls, solver.window.start)
     return run

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from harvestocp.model.problem import Problem
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels
 from harvestocp.results.equilibrium import Equilibrium
@@ -45,7 +45,7 @@ def plot_portrait(
         _draw_rate(axis, space, 1.15 * space.reach[0])
         places, shown = np.hstack([places, 0 * places]), [0, 1]
     else:
-        near = np.abs(np.vstack([*paths, 1e-300 * space.reach])).max(axis=0) * (4 if len(names) == 2 else 1.5)
+        near = np.abs(np.vstack([*paths, TINY * space.reach])).max(axis=0) * (4 if len(names) == 2 else 1.5)
         framed = [own.stable or not paths or (place <= near)[shown].all() for own, place in zip(equilibria, places)]
         _draw_paths(axis, [path[:, shown] for path in paths], places[framed][:, shown], space.reach[shown])
         places[np.logical_not(framed)] = np.nan  # a far saddle would squeeze the paths into a corner
