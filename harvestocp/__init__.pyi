@@ -8,7 +8,6 @@ from .model.problem import Problem as Problem
 from .model.specification import Control as Control
 from .model.specification import State as State
 from .results.arc import Arc as Arc
-from .results.arc import ArcKind as ArcKind
 from .results.certificate import Certificate as Certificate
 from .results.certificate import Check as Check
 from .results.curves import Curve as Curve

@@ -6,7 +6,25 @@ from typing import Any
 
 
 class ModelError(ValueError):
-    """The input is wrong. `key` is the place in the model, such as ("states", "x", "rate"), where that is known."""
+    """The input is wrong. The message gives the cause, and what to try.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the mend.
+    key : tuple of str, optional
+        The place in the model, such as ("states", "x", "rate"), where that is known. It is kept as an
+        attribute.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> try:
+    ...     ho.load("schaefer").replace(horizon=-1)
+    ... except ho.ModelError as error:
+    ...     print(error.key)
+    ('objective', 'horizon')
+    """
 
     def __init__(self, message: str, key: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -14,7 +32,26 @@ class ModelError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """There is no answer. A sweep that did not converge attaches its `last_iterate` and `history`."""
+    """There is no answer. The message gives the likeliest cause, and what to try.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the mend.
+    last_iterate : Solution, optional
+        Where a sweep that did not converge had got to. It is kept as an attribute.
+    history : list, optional
+        The `objective` and the control's `change` after each of that sweep's passes. Likewise kept.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> try:
+    ...     ho.solve_ocp(ho.load("schaefer"), ho.Sweep(update="textbook", max_passes=5))
+    ... except ho.SolveError as error:
+    ...     print(len(error.history), error.last_iterate.certificate.verified)
+    5 False
+    """
 
     def __init__(self, message: str, last_iterate: Any = None, history: Any = None) -> None:
         super().__init__(message)
@@ -23,11 +60,44 @@ class SolveError(RuntimeError):
 
 
 class InfeasibleError(SolveError):
-    """No policy was found that meets the constraints."""
+    """No policy was found that meets the constraints.
+
+    That rests on a local search, so it is strong evidence and not a proof.
+
+    Parameters
+    ----------
+    message : str
+        It names the constraint.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> problem = ho.load("schaefer").replace(constraints={"final": ["x >= 90"]})
+    >>> try:
+    ...     ho.solve_ocp(problem)
+    ... except ho.InfeasibleError as error:
+    ...     print(str(error).split(".")[0])
+    no policy meets 'x >= 90 at the end'
+    """
 
 
 class UnboundedError(SolveError):
-    """The objective improves without end as a control, or the horizon, grows."""
+    """The objective improves without end as a control, or the horizon, grows.
+
+    Parameters
+    ----------
+    message : str
+        It names what grows.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> try:
+    ...     ho.solve_ocp(ho.load("schaefer").replace(horizon="free"))
+    ... except ho.UnboundedError as error:
+    ...     print(str(error).split(".")[0])
+    a longer horizon is always better
+    """
 
 
 class AlreadyShown(SolveError):

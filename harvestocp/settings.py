@@ -17,14 +17,33 @@ class _ByDefault(str):
 
 @dataclass(frozen=True, kw_only=True)
 class Collocation:
-    """Direct collocation to find the arcs, then an exact solve of them.
+    """The settings of the default method: direct collocation to find the arcs, then an exact solve of them.
 
-    intervals   no interval of the first mesh is longer than the horizon over this
-    degree      Radau nodes in each interval of the direct solve
-    exact       False stops at the refined direct solution
-    starts      the most starts to try; None lets the search decide, and 1 turns it off
-    seed        of the random starts
-    time_limit  in seconds
+    Parameters
+    ----------
+    intervals : int, default 16
+        No interval of the first mesh is longer than the horizon over this.
+    degree : int, default 3
+        Radau nodes in each interval of the direct solve, from 2 to 8.
+    exact : bool, default True
+        False stops at the refined direct solution, which is not verified.
+    starts : int, optional
+        The most starts to try. By default the search decides, and 1 turns it off.
+    seed : int, default 0
+        Of the random starts.
+    time_limit : float, default 120
+        In seconds. The solve then returns the best that it has, or raises `SolveError`.
+
+    Raises
+    ------
+    ModelError
+        If a setting is out of its range.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> ho.solve_ocp(ho.load("schaefer"), ho.Collocation(starts=1)).certificate.verified
+    True
     """
 
     intervals: int = 16
@@ -44,15 +63,35 @@ class Collocation:
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
-    """The forward-backward sweep.
+    """The settings of the forward-backward sweep.
 
-    update      "projected" steps along the switching function, and converges on singular arcs; "textbook" jumps to
-                the control that maximizes the Hamiltonian and averages it with the last. Giving a relaxation selects it
-    relaxation  the weight of the new control in that average; 0.5 by default
-    steps       equal time steps; by default the projected sweep fits its own grid and the textbook takes 1000
-    tolerance   projected: the objective's relative gain still in reach; textbook: the control's relative change
-    max_passes  the most forward-backward passes
-    time_limit  in seconds
+    Parameters
+    ----------
+    update : {"projected", "textbook"}, optional
+        The default, "projected", steps along the switching function, and converges on singular arcs.
+        "textbook" averages the last control with the one that maximizes the Hamiltonian. Giving a
+        relaxation selects it.
+    relaxation : float, optional
+        The weight of the new control in that average; 0.5 by default.
+    steps : int, optional
+        Equal time steps. By default the projected sweep fits its own grid, and the textbook takes 1000.
+    tolerance : float, default 1e-5
+        Projected: the objective's relative gain still in reach. Textbook: the control's relative change.
+    max_passes : int, optional
+        By default 20,000 projected passes, or 2,000 of the textbook's.
+    time_limit : float, default 120
+        In seconds. The solve then raises `SolveError`, with its last iterate.
+
+    Raises
+    ------
+    ModelError
+        If a setting is out of its range, or a relaxation is given with update="projected".
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> ho.Sweep().update, ho.Sweep(relaxation=0.3).update
+    ('projected', 'textbook')
     """
 
     update: Literal["projected", "textbook"] | None = None

@@ -32,10 +32,42 @@ _AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-7, 1e-4
 def solve_ocp(
     problem: Problem, method: str | Collocation | Sweep = "collocation", *, guess: Solution | None = None
 ) -> Solution:
-    """The optimal policy, with its arcs, shadow prices and certificate.
+    """Find the optimal policy, with its arcs, shadow prices and certificate.
 
-    `method` is "collocation", "sweep", or the settings of either. `guess` is an earlier solution to start from; the
-    solve then follows that optimum and does not search for others.
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    method : {"collocation", "sweep"}, Collocation or Sweep, default "collocation"
+        The method, or its settings.
+    guess : Solution, optional
+        An earlier solution to start from. The solve then follows that optimum, and searches for no other.
+
+    Returns
+    -------
+    Solution
+        It may not be verified: see its `certificate`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the sweep cannot handle the problem.
+    InfeasibleError
+        If no policy was found that meets the constraints.
+    UnboundedError
+        If the objective improves without end.
+    SolveError
+        If there is no answer for another reason, such as the time limit.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> solution = ho.solve_ocp(ho.load("schaefer"))
+    >>> round(solution.objective, 4), solution.certificate.verified
+    (128.8722, True)
+    >>> dearer = ho.solve_ocp(solution.problem.with_parameters(c=20), guess=solution)
+    >>> dearer.objective < solution.objective
+    True
     """
     require_problem(problem)
     settings = settings_of(method)

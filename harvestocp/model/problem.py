@@ -19,8 +19,49 @@ from harvestocp.model.validation import FrozenDict, validated_fields, validated_
 class Problem(Specification):
     """An optimal control problem. It is checked when made, and never changes.
 
-    `maximize` or `minimize` is the payoff per unit time, undiscounted. `horizon` is a number, `math.inf`, "free" or
-    (shortest, longest). `constraints` maps "path", "final" and "integral" to lists such as ["q*E*x <= 10"].
+    Parameters
+    ----------
+    states : dict of str to State
+        The stocks and fleets.
+    controls : dict of str to Control
+        What the policy chooses.
+    parameters : dict of str to float or str, optional
+        Named constants. Each gets a sensitivity, and can be scanned.
+    definitions : dict of str to str or callable, optional
+        Named formulas, for use in others.
+    maximize, minimize : float, str or callable
+        The payoff per unit time, undiscounted. Give exactly one.
+    horizon : float, str or (float, float)
+        A length, `math.inf`, "free", or (shortest, longest).
+    discount : float or str, default 0
+        The discount rate, per unit time.
+    terminal : float, str or callable, optional
+        The payoff at the horizon, undiscounted.
+    harvest : str or callable, optional
+        The catch per unit time, for MSY, tables and plots.
+    constraints : dict of str to list, optional
+        Under "path", "final" and "integral", comparisons such as "q*E*x <= 10".
+    title, source : str, optional
+        For printing.
+
+    Raises
+    ------
+    ModelError
+        If a part is missing or wrong. Its `key` says which.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> problem = ho.Problem(
+    ...     parameters={"r": 0.71, "K": 80.5, "c": 17.5},
+    ...     states={"x": ho.State(rate="r*x*(1 - x/K) - E*x", initial=70)},
+    ...     controls={"E": ho.Control(min=0, max=1)},
+    ...     maximize="(x - c)*E",
+    ...     discount=0.05,
+    ...     horizon=20,
+    ... )
+    >>> round(ho.solve_ocp(problem).objective, 4)
+    128.8722
     """
 
     if TYPE_CHECKING:
@@ -33,7 +74,29 @@ class Problem(Specification):
         vars(self)["_numbers"] = evaluate_numbers(self._equations, self.parameters)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some of the constructor's arguments replaced."""
+        """A copy with some of the constructor's arguments replaced.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Problem`. Giving `minimize` drops `maximize`, and the reverse.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ModelError
+            If there is no such argument, or the result is not a valid problem.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> ho.load("schaefer").replace(horizon=50).horizon
+        50.0
+        """
         fields = self._fields()
         for name in changes.keys() - fields.keys():
             hint = "Use with_parameters for a parameter." if name in self.parameters else suggest(name, fields)
@@ -43,7 +106,29 @@ class Problem(Specification):
         return Problem(**(fields | changes))
 
     def with_parameters(self, /, **values: Expression) -> "Problem":
-        """A copy with new values for some parameters."""
+        """A copy with new values for some parameters. It shares all that has been built for the solver.
+
+        Parameters
+        ----------
+        **values : float or str
+            Numbers, or formulas in other parameters.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        ModelError
+            If a name is not a parameter, or the problem is not valid at these values.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> ho.load("schaefer").with_parameters(r=0.5).parameters["r"]
+        0.5
+        """
         spelling = {canonical(name): name for name in self.parameters}
         for name in values:
             if canonical(name) not in spelling:

@@ -13,7 +13,28 @@ CONSTRAINT_KINDS = ("path", "final", "integral")
 class State:
     """A stock, a fleet, or anything else that has a rate of change.
 
-    `min` and `max` hold at all times; `final`, `final_min` and `final_max` hold at the horizon.
+    Each value is a number, a formula, or a function whose arguments are the names that it uses. They are checked
+    when the `Problem` is made.
+
+    Parameters
+    ----------
+    rate : float, str or callable
+        Its derivative in time.
+    initial : float, str or callable
+        Its value at t = 0.
+    min, max : float, str or callable, optional
+        Limits that hold at all times.
+    final, final_min, final_max : float, str or callable, optional
+        Its value, or its limits, at the horizon.
+    description, unit : str, optional
+        For plots and reports.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> stock = ho.State(rate="r*x*(1 - x/K) - E*x", initial=70, min=20, unit="kt")
+    >>> stock.min
+    20
     """
 
     rate: Expression | None = None
@@ -30,7 +51,26 @@ class State:
 
 @dataclass(frozen=True)
 class Control:
-    """What the policy chooses. `default` is the constant that `simulate` and `equilibria` fall back on."""
+    """What the policy chooses.
+
+    Each value is a number, or a formula or function of the parameters. They are checked when the `Problem` is made.
+
+    Parameters
+    ----------
+    min, max : float, str or callable, optional
+        Its limits; without one it is unlimited on that side.
+    default : float, str or callable, optional
+        The constant that `simulate` and `equilibria` fall back on.
+    description, unit : str, optional
+        For plots and reports.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> effort = ho.Control(min=0, max=1, default=0.3, description="effort")
+    >>> effort.max
+    1
+    """
 
     min: Expression | None = None
     max: Expression | None = None

@@ -101,5 +101,21 @@ class Tabulated(Displayed):
         raise NotImplementedError
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `table()` for a spreadsheet."""
+        """Write `table()` for a spreadsheet, in UTF-8 with a byte-order mark.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+
+        Raises
+        ------
+        ModelError
+            If the file cannot be written. An earlier file of that name is then left as it was.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> ho.simulate(ho.load("schaefer")).to_csv("run.csv")
+        """
         write_csv(path, self.table())

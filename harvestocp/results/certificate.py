@@ -6,7 +6,26 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Check:
-    """One condition: its largest violation, as a pure number, against the most that is allowed."""
+    """One condition of a certificate.
+
+    Attributes
+    ----------
+    name : str
+        Such as "dynamics" or "transversality".
+    value : float
+        Its largest violation, over the size of its terms.
+    tolerance : float
+        The most that is allowed.
+    passed : bool
+        Whether the value is within the tolerance.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> check = ho.solve_ocp(ho.load("schaefer")).certificate.checks[0]
+    >>> check.name, check.tolerance, check.passed
+    ('dynamics', 1e-07, True)
+    """
 
     name: str
     value: float
@@ -15,19 +34,57 @@ class Check:
 
     @classmethod
     def of(cls, name: str, value: float, tolerance: float) -> "Check":
+        """The check with its verdict worked out.
+
+        Parameters
+        ----------
+        name : str
+            The condition.
+        value, tolerance : float
+            A value that is NaN counts as infinite.
+
+        Returns
+        -------
+        Check
+            It has passed if the value is at most the tolerance.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> ho.Check.of("dynamics", 1e-3, 1e-7).passed
+        False
+        """
         value = math.inf if math.isnan(value) else float(value) + 0.0
         return cls(name, value, tolerance, value <= tolerance)
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Whether Pontryagin's conditions hold. They are those of a local optimum, and do not rule out a better one."""
+    """Whether Pontryagin's conditions hold. They are those of a local optimum, and do not rule out a better one.
+
+    Attributes
+    ----------
+    checks : tuple of Check
+        Each condition that applies to the problem.
+    verified : bool
+        Whether all of them pass.
+    reason : str
+        Why not; empty if they do.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> certificate = ho.solve_ocp(ho.load("schaefer"), ho.Collocation(exact=False)).certificate
+    >>> certificate.verified, certificate.reason
+    (False, 'the exact solve was turned off')
+    """
 
     checks: tuple[Check, ...]
     _inexact: str = ""
 
     @property
     def verified(self) -> bool:
+        """Whether every check passes."""
         return all(check.passed for check in self.checks)
 
     @property

@@ -1,9 +1,9 @@
 """Functions of time, as the user meets them."""
 
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -17,14 +17,45 @@ _LEEWAY = 1e-9  # of the horizon: a time computed by the user may be off by roun
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
-    """One quantity against time. Call it with a time or an array of times; at a jump it gives the value after."""
+    """One quantity as a function of time, accurate between the points of the grid.
+
+    Solutions and simulations make these. At a jump a curve gives the value after.
+
+    Parameters
+    ----------
+    t : float or array_like
+        What it is called with: one time, or many.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        Of the same shape as `t`.
+
+    Raises
+    ------
+    ModelError
+        If a time is outside the horizon.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> stock = ho.solve_ocp(ho.load("schaefer")).states["x"]
+    >>> round(stock(0), 6), stock([5, 10]).round(2).tolist()
+    (70.0, [47.22, 47.22])
+    """
 
     _pieces: Piecewise
     _logarithm: bool = False
     _lower: float = -math.inf
     _upper: float = math.inf
 
-    def __call__(self, t: Any) -> Any:
+    @overload
+    def __call__(self, t: float) -> float: ...
+
+    @overload
+    def __call__(self, t: Array | Sequence[float]) -> Array: ...
+
+    def __call__(self, t: float | Array | Sequence[float]) -> float | Array:
         times = np.asarray(t, dtype=float)
         end = math.inf if self._pieces.drift is not None else float(self._pieces.edges[-1])
         hair = _LEEWAY * self._pieces.edges[-1]

@@ -38,7 +38,30 @@ _OUTSIDE = 1e-7  # likewise of a control's size
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation(Tabulated):
-    """`feasible` says whether the policy kept every limit and constraint; `notes` names those that it broke."""
+    """What a given policy does and earns, as `simulate` finds it.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model, with the horizon and the start that were used.
+    objective, horizon : float
+        What the policy earns, and for how long it ran.
+    t : numpy.ndarray
+        A grid of times that is fine enough to draw.
+    states, controls : dict of str to Curve
+        Each as a function of time; the controls as they were carried out.
+    feasible : bool
+        Whether the policy kept every limit and constraint.
+    notes : tuple of str
+        They name those that it broke, and any stock that ran out.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> run = ho.simulate(ho.load("schaefer"), {"E": 0.355}, horizon=100)
+    >>> round(run.states["x"](100), 2), run.feasible
+    (40.25, True)
+    """
 
     problem: Problem
     objective: float
@@ -50,11 +73,46 @@ class Simulation(Tabulated):
     notes: tuple[str, ...]
 
     def table(self, times: Any = None) -> dict[str, Array]:
-        """Columns t, each state and control, and any harvest, at `times` or else on the grid."""
+        """The run as columns, as `pandas.DataFrame` takes them.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default the grid `t`.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            t, each state and control, and any harvest.
+
+        Raises
+        ------
+        ModelError
+            If a time is outside the horizon.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> run = ho.simulate(ho.load("schaefer"), {"E": 0.355}, horizon=100)
+        >>> list(run.table())
+        ['t', 'x', 'E', 'harvest']
+        """
         return table_of(self.problem, self.t if times is None else times, states=self.states, controls=self.controls)
 
     def plot(self) -> "Figure":
-        """The states and controls against time."""
+        """Draw the states and the controls against time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> run = ho.simulate(ho.load("schaefer"), {"E": 0.355}, horizon=100)
+        >>> run.plot().savefig("run.png")
+        """
         from harvestocp.output.plots.simulation import plot_simulation
 
         return plot_simulation(self.problem, self.t, self.states, self.controls, self.objective)
@@ -77,9 +135,38 @@ def simulate(
     horizon: float | None = None,
     initial: Start | None = None,
 ) -> Simulation:
-    """Follow the model under the given controls, and add up what they earn.
+    """Follow the model under given controls, and add up what they earn.
 
-    A control is a number, a function of time, or a formula in t and the parameters; one left out takes its default.
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    controls : dict, optional
+        For each control a number, a function of time, or a formula in t and the parameters. One that is
+        left out takes its `default`.
+    horizon : float, optional
+        In place of the problem's own.
+    initial : dict or sequence of float, optional
+        Other starts for some states, or one for each.
+
+    Returns
+    -------
+    Simulation
+        A policy that breaks a limit is followed all the same, and is not `feasible`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, a control has no value, or the horizon is free.
+    SolveError
+        If the states blow up, or the payoff has no finite sum.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> run = ho.simulate(ho.load("schaefer"), {"E": "0.5*(t > 5)"}, initial={"x": 20})
+    >>> round(run.controls["E"](10), 6)
+    0.5
     """
     require_problem(problem)
     objective: dict[str, Any] = {} if horizon is None else {"horizon": horizon}

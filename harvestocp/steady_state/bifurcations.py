@@ -26,6 +26,33 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BifurcationDiagram(Tabulated):
+    """The equilibria against one parameter or control, as `bifurcations` finds them.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model.
+    parameter : str
+        What was varied.
+    interval : (float, float)
+        Over which range.
+    controls : dict of str to float
+        Those that were held.
+    branches : list of Branch
+        The curves of equilibria.
+    points : list of Bifurcation
+        In order of the parameter.
+    notes : tuple of str
+        What else the reader must know.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> diagram = ho.bifurcations(ho.load("schaefer"), "E", (0, 1))
+    >>> len(diagram.branches), len(diagram.points)
+    (2, 1)
+    """
+
     problem: Problem
     parameter: str
     interval: tuple[float, float]
@@ -36,7 +63,20 @@ class BifurcationDiagram(Tabulated):
     _states: list[str]
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point of each branch."""
+        """A row for each point of each branch.
+
+        Returns
+        -------
+        dict of str to list
+            Columns, as `pandas.DataFrame` takes them.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> diagram = ho.bifurcations(ho.load("schaefer"), "E", (0, 1))
+        >>> list(diagram.table())
+        ['E', 'x', 'stable', 'branch']
+        """
         branches = self.branches
         columns = {self.parameter: [value for own in branches for value in own.values.tolist()]}
         columns |= {name: [x for own in branches for x in own.states[name].tolist()] for name in self._states}
@@ -45,7 +85,19 @@ class BifurcationDiagram(Tabulated):
         return columns
 
     def plot(self) -> "Figure":
-        """Each state against the parameter: solid where stable, dashed where not."""
+        """Draw each state against the parameter: solid where stable, dashed where not.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> diagram = ho.bifurcations(ho.load("schaefer"), "E", (0, 1))
+        >>> diagram.plot().savefig("diagram.png")
+        """
         from harvestocp.output.plots.bifurcations import plot_diagram
 
         return plot_diagram(
@@ -66,7 +118,36 @@ class BifurcationDiagram(Tabulated):
 def bifurcations(
     problem: Problem, parameter: str, interval: tuple[float, float], controls: Mapping[str, float] | None = None
 ) -> BifurcationDiagram:
-    """Follow every non-negative equilibrium as a parameter or a control runs over (low, high)."""
+    """Follow every non-negative equilibrium as a parameter or a control runs over a range.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    parameter : str
+        The name of a parameter or a control.
+    interval : (float, float)
+        Its range, as (low, high).
+    controls : dict of str to float, optional
+        The constant value of each control. One that is left out takes its `default`.
+
+    Returns
+    -------
+    BifurcationDiagram
+        The branches, and the Hopf, fold and transcritical points on them.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, a control has no value, or the model depends on the time.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> diagram = ho.bifurcations(ho.load("schaefer"), "E", (0, 1))
+    >>> round(diagram.points[0].value, 6)
+    0.71
+    """
     require_problem(problem)
     if parameter not in (known := [*problem.parameters, *problem.controls]):
         raise ModelError(f"{brief(parameter)} is not a parameter or a control. {suggest(str(parameter), known)}")

@@ -27,7 +27,22 @@ _NUDGE = 1e-4  # more than a double root's own error, which is the root of round
 
 
 class Equilibria(Tabulated, list[Equilibrium]):
-    """A list that prints as a table."""
+    """A list of `Equilibrium` that prints as a table. `equilibria` makes one.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model.
+    controls : dict of str to float
+        The values at which the controls were held.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> found = ho.equilibria(ho.load("schaefer"), {"E": 0.355})
+    >>> [own.stable for own in found]
+    [False, True]
+    """
 
     def __init__(
         self, found: Iterable[Equilibrium], problem: Problem, controls: Mapping[str, float], states: list[str]
@@ -36,14 +51,39 @@ class Equilibria(Tabulated, list[Equilibrium]):
         self.problem, self.controls, self._states = problem, controls, states
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each equilibrium."""
+        """A row for each equilibrium.
+
+        Returns
+        -------
+        dict of str to list
+            Columns, as `pandas.DataFrame` takes them.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> found = ho.equilibria(ho.load("schaefer"), {"E": 0.355})
+        >>> found.table()["kind"]
+        ['unstable node', 'stable node']
+        """
         columns: dict[str, list[Any]] = {name: [own.state[name] for own in self] for name in self._states}
         columns[free_heading("kind", columns)] = [own.kind for own in self]
         columns[free_heading("stable", columns)] = [own.stable for own in self]
         return columns
 
     def plot(self) -> "Figure":
-        """The phase portrait."""
+        """Draw the phase portrait.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> found = ho.equilibria(ho.load("schaefer"), {"E": 0.355})
+        >>> found.plot().savefig("portrait.png")
+        """
         return phase_portrait(self.problem, self.controls)
 
     def _page(self) -> Page:
@@ -72,7 +112,34 @@ def _listed(eigenvalues: Array) -> str:
 
 @exclusive
 def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) -> Equilibria:
-    """Every non-negative equilibrium, those with a stock or fleet gone included, with its eigenvalues and type."""
+    """Find every non-negative equilibrium, those with a stock or fleet gone included.
+
+    The search is thorough, but it is not a proof.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    controls : dict of str to float, optional
+        The constant value of each control. One that is left out takes its `default`.
+
+    Returns
+    -------
+    Equilibria
+        A list, in which those with the fewest stocks come first.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, a control has no value, or the model depends on the time.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> found = ho.equilibria(ho.load("schaefer"), {"E": 0.355})
+    >>> [round(own.state["x"], 2) for own in found]
+    [0.0, 40.25]
+    """
     require_problem(problem)
     field = VectorField(compile_model(problem), controls)
     rest = EquilibriumEquations(field, field.resting())
@@ -88,7 +155,37 @@ def phase_portrait(
     horizon: float | None = None,
     states: Sequence[str] | None = None,
 ) -> "Figure":
-    """Draw."""
+    """Draw paths from several starts, the equilibria by their stability, and the nullclines of two states.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    controls : dict of str to float, optional
+        The constant value of each control. One that is left out takes its `default`.
+    starts : list, optional
+        Each a dict, or one value for each state. By default the model's own, and five around an
+        equilibrium.
+    horizon : float, optional
+        For how long each path runs; by default until it nears an attractor.
+    states : list of str, optional
+        The two or three to draw; by default the first ones. A lone state is drawn against its own rate.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One of pyplot's, so that `plt.show()` and notebooks show it.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, a control has no value, or the model depends on the time.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> ho.phase_portrait(ho.load("prey_harvest"), starts=[(15, 12)]).savefig("portrait.png")
+    """
     found = equilibria(problem, controls)
     return portrait_of(problem, found.controls, found, starts, horizon, states)
 

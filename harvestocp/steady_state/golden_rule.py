@@ -24,6 +24,29 @@ _SECONDS = 60  # for the optimal path; after that the best payoff decides
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OptimalSteadyState(SteadyState):
+    """A `SteadyState` that meets Pontryagin's conditions, with its shadow prices.
+
+    Attributes
+    ----------
+    state, controls : dict of str to float
+        The value of each.
+    harvest : float or None
+        Per unit time; None if the model does not say what the catch is.
+    profit : float
+        The payoff per unit time, and so for `minimize` the cost.
+    notes : tuple of str
+        What else the reader must know.
+    costates : dict of str to float
+        Each state's shadow price, in current value.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> golden = ho.optimal_steady_state(ho.load("schaefer"))
+    >>> round(golden.costates["x"], 4)
+    0.6294
+    """
+
     costates: Mapping[str, float] = field(default_factory=dict)
 
     def _page(self) -> Page:
@@ -33,7 +56,32 @@ class OptimalSteadyState(SteadyState):
 
 @exclusive
 def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
-    """The discounted golden rule, with its shadow prices. Of several, it is the one that the optimal path nears."""
+    """Find the discounted golden rule. Of several, it is the one that the optimal path nears.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+
+    Returns
+    -------
+    OptimalSteadyState
+        A note lists any others that meet the conditions.
+
+    Raises
+    ------
+    ModelError
+        If the model depends on the time.
+    SolveError
+        If no steady state meets Pontryagin's conditions.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> golden = ho.optimal_steady_state(ho.load("schaefer"))
+    >>> round(golden.state["x"], 2)
+    47.22
+    """
     require_problem(problem)
     model = compile_model(problem)
     conditions = GoldenRuleConditions(VectorField(model, None, problem.controls))

@@ -36,7 +36,26 @@ _NEUTRAL = 1e-3  # of the change that a nudge of 0.1% makes: such an eigenvalue 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ReferencePoints(Tabulated):
-    """A point that does not exist is None, and `reasons` says why under its name."""
+    """MSY, MEY and open access, as `reference_points` finds them.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model.
+    effort : tuple of str
+        The controls, or fleet states, that were free.
+    msy, mey, open_access : SteadyState or None
+        None for a point that does not exist.
+    reasons : dict of str to str
+        Why not, under that point's name.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> points = ho.reference_points(ho.load("schaefer"))
+    >>> round(points.open_access.state["x"], 2)
+    17.5
+    """
 
     problem: Problem
     effort: tuple[str, ...]
@@ -50,7 +69,20 @@ class ReferencePoints(Tabulated):
         return {title: point for key, title in TITLES.items() if (point := getattr(self, key))}
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point that exists."""
+        """A row for each point that exists.
+
+        Returns
+        -------
+        dict of str to list
+            Columns, as `pandas.DataFrame` takes them.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> points = ho.reference_points(ho.load("schaefer"))
+        >>> points.table()["point"]
+        ['MSY', 'MEY', 'open access']
+        """
         points = self._existing()
         columns: dict[str, list[Any]] = {free_heading("point", equations_of(self.problem).scope): list(points)}
         for row in zip(*(point._rows() for point in points.values())):
@@ -58,7 +90,24 @@ class ReferencePoints(Tabulated):
         return columns
 
     def plot(self) -> "Figure":
-        """Sustained yield and profit against effort, with the points marked."""
+        """Draw sustained yield and profit against effort, with the points marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Raises
+        ------
+        SolveError
+            If none of the points exists.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> points = ho.reference_points(ho.load("schaefer"))
+        >>> points.plot().savefig("yield.png")
+        """
         from harvestocp.output.plots.yields import plot_yields
 
         return plot_yields(self.problem, self.effort, self._existing(), self._curves)
@@ -96,10 +145,34 @@ class ReferencePoints(Tabulated):
 def reference_points(
     problem: Problem, effort: str | Sequence[str] | None = None, controls: Mapping[str, float] | None = None
 ) -> ReferencePoints:
-    """The steady states of greatest harvest (MSY), of greatest profit (MEY) and of zero profit (open access).
+    """Find the steady states of greatest harvest (MSY), of greatest profit (MEY) and of no profit (open access).
 
-    `effort` names the controls, or fleet states, that are free: by default the fleet states if there are any, and
-    otherwise the controls. Other controls are held at `controls` or at their defaults.
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    effort : str or list of str, optional
+        The controls, or fleet states, that are free. By default the fleet states if there are any, and
+        otherwise the controls.
+    controls : dict of str to float, optional
+        Values for the other controls, in place of their defaults.
+
+    Returns
+    -------
+    ReferencePoints
+        With the reason for any point that does not exist.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, a control has no value, or the model depends on the time.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> points = ho.reference_points(ho.load("schaefer"))
+    >>> round(points.msy.harvest, 3), round(points.mey.state["x"], 2)
+    (14.289, 49.0)
     """
     require_problem(problem)
     if effort is None:

@@ -19,7 +19,26 @@ _ROUNDING = 1e-13  # of the turnover
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(Displayed):
-    """`harvest` and `profit` are per unit time. `profit` is the problem's payoff, so for `minimize` it is the cost."""
+    """A steady state, with the controls that hold it and what it yields.
+
+    Attributes
+    ----------
+    state, controls : dict of str to float
+        The value of each.
+    harvest : float or None
+        Per unit time; None if the model does not say what the catch is.
+    profit : float
+        The payoff per unit time, and so for `minimize` the cost.
+    notes : tuple of str
+        What else the reader must know.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> msy = ho.reference_points(ho.load("schaefer")).msy
+    >>> round(msy.state["x"], 2), round(msy.controls["E"], 3)
+    (40.25, 0.355)
+    """
 
     state: Mapping[str, float]
     controls: Mapping[str, float]

@@ -29,9 +29,29 @@ _SAME_OPTIMUM = 1e-6  # two exact solves of one optimum agree far better
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Displayed):
-    """Each distance is the mean gap between the two curves over time, as a share of the curves' largest size.
+    """The two methods' solutions and how they differ, as `cross_validate` finds them.
 
-    `switch_differences` is None for a control whose arc sequences differ.
+    Attributes
+    ----------
+    collocation, sweep : Solution
+        The sweep's is its last iterate if it did not converge.
+    objective_difference : float
+        Relative.
+    switch_differences : dict of str to list of float
+        For each control, the sweep's switch times less the collocation's; None if their arcs differ.
+    state_distance, costate_distance, switching_distance : dict of str to float
+        The mean gap between the two curves over time, as a share of their largest size.
+    agree : bool
+        Whether objectives, arcs, costates and switching functions all do.
+    verdict : str
+        The same in words.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> comparison = ho.cross_validate(ho.load("schaefer"))
+    >>> comparison.verdict
+    'The two methods agree.'
     """
 
     collocation: Solution
@@ -45,7 +65,19 @@ class Comparison(Displayed):
     verdict: str
 
     def plot(self) -> "Figure":
-        """The sweep drawn over the collocation."""
+        """Draw the sweep over the collocation.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> comparison = ho.cross_validate(ho.load("schaefer"))
+        >>> comparison.plot().savefig("both.png")
+        """
         from harvestocp.output.plots.solution import plot_solution
 
         return plot_solution(self.collocation, overlay=self.sweep)
@@ -79,7 +111,36 @@ def _listed(words: list[str]) -> str:
 
 
 def cross_validate(problem: Problem, collocation: Collocation | None = None, sweep: Sweep | None = None) -> Comparison:
-    """Solve by both methods and compare. A sweep that does not converge is compared by its last iterate."""
+    """Solve by both methods, and compare. A sweep that does not converge is compared by its last iterate.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    collocation : Collocation, optional
+        The settings of one method.
+    sweep : Sweep, optional
+        The settings of the other.
+
+    Returns
+    -------
+    Comparison
+        With a verdict.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the sweep cannot handle the problem.
+    SolveError
+        If either method has nothing to compare.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> comparison = ho.cross_validate(ho.load("schaefer"))
+    >>> comparison.agree, comparison.objective_difference < 1e-4
+    (True, True)
+    """
     require_problem(problem)
     if not isinstance(collocation, Collocation | None) or not isinstance(sweep, Sweep | None):
         raise ModelError("cross_validate takes collocation=Collocation(...) and sweep=Sweep(...), or neither.")

@@ -46,7 +46,29 @@ _NO_PRICE = 1e-9  # of a shadow price's peak: less is rounding, and is shown as 
 
 
 def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
-    """Write an HTML page: the policy in words, its gain, plots, reference points, prices, evidence and equations."""
+    """Write one HTML page: the policy in words, its gain, plots, reference points, prices, evidence and equations.
+
+    A part that does not apply to the model says why.
+
+    Parameters
+    ----------
+    solution : Solution
+        What to report on.
+    path : str or path
+        The file to write or replace.
+    sweep : Sweep, optional
+        The settings of the cross-check; by default it gets 30 s.
+
+    Raises
+    ------
+    ModelError
+        If `solution` is not one, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> ho.report(ho.solve_ocp(ho.load("schaefer")), "schaefer.html")
+    """
     if not isinstance(solution, Solution):
         raise ModelError(f"a report is made from a Solution, not {brief(solution)}. Call solve_ocp first.")
     check_writable(path)

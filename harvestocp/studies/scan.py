@@ -29,7 +29,28 @@ _MOST_SWITCHES = 30  # columns of the table, for one control
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan(Tabulated):
-    """`points` and `solutions` are in grid order: the last name varies fastest. A failed point holds its error."""
+    """The optimal policy at each point of a grid, as `scan` finds it.
+
+    Attributes
+    ----------
+    problem : Problem
+        The model before any change.
+    grid : dict of str to list of float
+        The values of each name.
+    points : list of dict
+        Every combination, with the last name varying fastest.
+    solutions : list of Solution
+        In the same order. A point that failed holds its error.
+    interrupted : bool
+        Whether Ctrl-C stopped the scan.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> found = ho.scan(ho.load("schaefer"), {"c": [10, 20]})
+    >>> found.points
+    [{'c': 10.0}, {'c': 20.0}]
+    """
 
     problem: Problem
     grid: Mapping[str, list[float]]
@@ -38,7 +59,20 @@ class Scan(Tabulated):
     interrupted: bool
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point: its values, objective, verdict, each control's arcs and switch times, and any error."""
+        """A row for each point: its values, objective, verdict, arcs, switch times, and any error.
+
+        Returns
+        -------
+        dict of str to list
+            Columns, as `pandas.DataFrame` takes them.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> found = ho.scan(ho.load("schaefer"), {"c": [10, 20]})
+        >>> found.table()["verified"]
+        [True, True]
+        """
         columns: dict[str, list[Any]] = {name: [point[name] for point in self.points] for name in self.grid}
         solved = [own if isinstance(own, Solution) else None for own in self.solutions]
 
@@ -56,7 +90,19 @@ class Scan(Tabulated):
         return columns
 
     def plot(self) -> "Figure":
-        """The objective and the switch times against the parameter."""
+        """Draw the objective and the switch times against the name that takes the most values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One of pyplot's, so that `plt.show()` and notebooks show it.
+
+        Examples
+        --------
+        >>> import harvestocp as ho
+        >>> found = ho.scan(ho.load("schaefer"), {"c": [10, 20]})
+        >>> found.plot().savefig("scan.png")
+        """
         from harvestocp.output.plots.scan import plot_scan
 
         return plot_scan(self.problem, self.grid, self.points, self.solutions)
@@ -93,9 +139,38 @@ def scan(
     *,
     method: str | Collocation | Sweep = "collocation",
 ) -> Scan:
-    """Solve at every combination of the values, each point starting from its neighbour's solution.
+    """Solve at every combination of some values, each point starting from its neighbour's solution.
 
-    A name is a parameter, a state (for its start), "horizon" or "discount". Ctrl-C returns the points done so far.
+    Ctrl-C returns the points done so far, with a warning.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model and its objective.
+    grid : dict of str to iterable of float
+        A name is a parameter, a state (for its start), "horizon" or "discount".
+    executor : concurrent.futures.Executor, optional
+        To solve on. Use processes, as solves in one process run one at a time.
+    method : {"collocation", "sweep"}, Collocation or Sweep, default "collocation"
+        As for `solve_ocp`.
+
+    Returns
+    -------
+    Scan
+        A point that fails, or that the executor loses, holds its error, and the scan goes on.
+
+    Raises
+    ------
+    ModelError
+        If the grid, the executor or the method is wrong.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> found = ho.scan(ho.load("schaefer"), {"c": [10, 20]})
+    >>> cheap, dear = found.solutions
+    >>> cheap.objective > dear.objective
+    True
     """
     found, finished = run_scan(problem, grid, executor, method)
     if found.interrupted:

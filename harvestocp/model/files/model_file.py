@@ -32,7 +32,29 @@ def catalog() -> dict[str, Path]:
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Problem:
-    """Read a problem from the catalog, by name, or from a model file."""
+    """Read a problem from the catalog or from a model file.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        A name that `harvestocp list` shows, or the path of a TOML file.
+
+    Returns
+    -------
+    Problem
+        The checked problem.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or is not a valid model. The message gives the line.
+
+    Examples
+    --------
+    >>> import harvestocp as ho
+    >>> list(ho.load("two_efforts").controls)
+    ['E1', 'E2']
+    """
     path = locate(name_or_path)
     text = read_text(path)
     try:
