@@ -58,9 +58,10 @@ class StructureSearch:
         self.hopeless = False
         while (likely or speculative) and tries.total() < most:
             is_likely, guess = bool(likely), (likely or speculative).pop(0)
-            if tries[guess.structure.shape] >= (2 if is_likely else 1):
+            shape = guess.structure.shape
+            if tries[shape] >= (2 if is_likely else 1):
                 continue
-            tries[guess.structure.shape] += 1
+            tries[shape] += 1
             self.clock.check("solving the arcs exactly")
             try:
                 outcome = self._solve(guess)
@@ -71,7 +72,9 @@ class StructureSearch:
             if isinstance(outcome, Optimum):
                 return outcome
             if outcome is not None:
-                likely[:0] = outcome
+                # A way back to an earlier shape waits its turn, or going to and fro would use up the others' tries.
+                back = [own for own in outcome if tries[own.structure.shape] and own.structure.shape != shape]
+                likely = [own for own in outcome if own not in back] + likely + back
             elif is_likely:
                 speculative[:0] = with_short_bangs(self.model, guess.structure, guess.trajectory, self.endless)
         return None
