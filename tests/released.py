@@ -88,7 +88,9 @@ def surface():
             found[f"bases of {name}"] = [base.__name__ for base in public.__mro__]
     for title, result in results().items():
         found[f"members of {title}"] = members = [name for name in dir(result) if not name.startswith("_")]
-        found |= {f"call {title}.{k}": arguments(getattr(result, k)) for k in members if inspect.ismethod(getattr(result, k))}
+        found |= {
+            f"call {title}.{k}": arguments(getattr(result, k)) for k in members if inspect.ismethod(getattr(result, k))
+        }
         if hasattr(result, "table"):
             found[f"columns of {title}"] = list(result.table())
     (commands,) = (own for own in build_parser()._actions if isinstance(own, argparse._SubParsersAction))

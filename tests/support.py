@@ -3,6 +3,9 @@
 import dataclasses
 import functools
 import math
+import subprocess
+import sys
+import textwrap
 import tomllib
 from pathlib import Path
 
@@ -90,3 +93,9 @@ def fishery(rates, maximize="(x - 1)*E", controls=None, **rest):
     return ho.Problem(
         states=states, controls=controls or {"E": ho.Control(0, 2, default=0.2)}, maximize=maximize, **rest
     )
+
+
+def run_python(script, *words, **options):
+    """In a process of its own, for what would upset this one. A hang fails."""
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, words)]
+    return subprocess.run(command, **{"capture_output": True, "text": True, "timeout": 200} | options)

@@ -1,4 +1,4 @@
-"""Initial-value problems, by LSODA, which is safe on stiff models."""
+"""Initial-value problems, by LSODA, and by an implicit Radau method where that fails to notice stiffness."""
 
 import contextlib
 import math
@@ -6,21 +6,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import Radau
+from scipy.optimize import approx_fprime
 
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.lsoda import Slope, Stalled, Stuck, finite, lsoda
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.polynomials import CHEBYSHEV, to_coefficients
-from harvestocp.numerics.threads import no_fork
 
-Slope = Callable[[Array, float], Array]
-
-_MOST_REJECTIONS = 8  # of one step; LSODA itself gives up at 10
-_LOST_IN_ROUNDING = 1e-15  # a step below this share of the time is a few bits long
-_SHORTEST_STEP = 1e-60  # of the span: LSODA multiplies steps together, and they must not underflow
-_BRIEF, _BRIEF_STEP = 1e-6, 1e-13  # of the time: a span and a step that LSODA's own allowance for rounding upsets
+_STIFF = 1000  # a decay of this many time constants in the span takes an explicit method as many steps
+_NUDGE = 1e-7  # of a value, for a difference quotient: about the root of the rounding error
+_MOST_IMPLICIT_STEPS = 500  # each costs as much as twenty of LSODA's
 _TOLERANCE = 1e-12  # of an accurate integration: a thousandth of what the certificate allows the objective
 _STEPS_PER_PIECE = 4000  # a piece that takes more is cut, or is chattering on a jump
 _FIT = to_coefficients(CHEBYSHEV)
@@ -36,65 +34,42 @@ class BlowUp(SolveError):
     """The integration cannot go on."""
 
 
-class Stalled(Exception):
-    """LSODA can get no further than the time `reached`. A slope may raise this too, to give up."""
-
-    def __init__(self, reached: float = math.nan) -> None:
-        self.reached = reached
-
-
-class _Watched:
-    """A slope that follows LSODA's steps by the times that it is asked for, and stops it before it fails.
-
-    Left to fail by itself, LSODA warns, and before SciPy 1.17 its Fortran writes to the standard output.
-    """
-
-    def __init__(self, slope: Slope, times: Array, origin: float, most_steps: int) -> None:
-        self.slope, self.origin, self.most_steps = slope, origin, most_steps
-        self.direction = math.copysign(1.0, times[-1] - times[0])
-        self.shortest = _SHORTEST_STEP * abs(times[-1] - times[0])
-        self.accepted = self.latest = float(times[0])
-        self.steps = self.rejections = self.restarts = 0
-
-    def __call__(self, y: Array, t: float) -> Array:
-        if t == self.accepted:
-            # It starts with one call here, and restarts with one. A second in a row is a step of no length.
-            self.restarts += 1
-            if self.restarts > 1:
-                raise Stalled
-        elif t != self.latest:
-            if self.direction * (t - self.latest) > 0:
-                self.accepted, self.rejections = self.latest, 0
-            else:
-                self.rejections += 1
-            self.latest, self.steps, self.restarts = t, self.steps + 1, 0
-            vanishing = not abs(t - self.accepted) > _LOST_IN_ROUNDING * abs(t) + self.shortest
-            if vanishing or self.steps > self.most_steps or self.rejections > _MOST_REJECTIONS:
-                raise Stalled
-        rates = self.slope(y, self.origin + t)
-        if not math.isfinite(rates.sum()):
-            raise Stalled
-        return rates
-
-
-def lsoda(
+def solve_ode(
     slope: Slope, start: Array, times: Array, rtol: Any, atol: Any, most_steps: int, longest_step: float = 0.0
 ) -> Array:
     """The solution at the times, which may run backward. Raises Stalled if it does not get to the last."""
-    begin, span = float(times[0]), abs(times[-1] - times[0])
-    # LSODA's first step is about one over this, unless the span is shorter.
-    pace = math.sqrt(np.max(rtol)) * np.max(np.abs(slope(start, begin)) / (rtol * np.abs(start) + atol))
-    if not (pace * _SHORTEST_STEP * span < 1 and times[1] != begin and np.isfinite(start).all()):
-        raise Stalled(begin)
-    # What is too short to show well in the time itself can be any length if counted from the start.
-    origin = begin if span < _BRIEF * abs(begin) or pace * _BRIEF_STEP * abs(begin) > 1 else 0.0
-    watched = _Watched(slope, times - origin, origin, most_steps)
-    options = {"rtol": rtol, "atol": atol, "hmax": longest_step, "mxstep": 2 * most_steps, "full_output": True}
-    with contextlib.suppress(Stalled, ODEintWarning), no_fork:  # a user may have made the warning an error
-        values, report = odeint(watched, start, times - origin, **options)
-        if (watched.direction * (report["tcur"] - (times[1:] - origin)) >= 0).all():
-            return np.asarray(values)
-    raise Stalled(origin + watched.accepted)
+    try:
+        return lsoda(slope, start, times, rtol, atol, most_steps, longest_step)
+    except Stuck:
+        # LSODA starts explicit, and stays so if the fast motion has already died down to rounding.
+        with contextlib.suppress(Stalled):
+            if _is_stiff(slope, start, times, atol / rtol):
+                return _radau(slope, start, times, np.min(rtol), atol, longest_step)
+        raise
+
+
+def _is_stiff(slope: Slope, start: Array, times: Array, scales: Array) -> bool:
+    nudges = _NUDGE * (np.abs(start) + scales)
+    jacobian = np.atleast_2d(approx_fprime(start, lambda y: finite(slope(y, times[0])).copy(), nudges))
+    return bool((np.linalg.eigvals(finite(jacobian)).real * (times[-1] - times[0])).min() < -_STIFF)
+
+
+def _radau(slope: Slope, start: Array, times: Array, rtol: float, atol: Any, longest_step: float) -> Array:
+    def rates(t: float, y: Array) -> Array:
+        return finite(slope(y, t)).copy()
+
+    solver = Radau(rates, times[0], start, times[-1], longest_step or math.inf, rtol, atol)
+    values = [start]
+    for _ in range(_MOST_IMPLICIT_STEPS):
+        # Its interpolant is less accurate than its steps, so each time is the end of one.
+        solver.t_bound, solver.status = times[len(values)], "running"
+        solver.step()
+        if solver.status == "failed":
+            break
+        values += [solver.y] * (solver.status == "finished")
+        if len(values) == len(times):
+            return np.array(values)
+    raise Stalled
 
 
 def advance(
@@ -108,7 +83,9 @@ def advance(
             clock.check()
             width = ends[-1] - begin
             try:
-                values = lsoda(slope, y, begin + width * CHEBYSHEV, _TOLERANCE, _TOLERANCE * scales, _STEPS_PER_PIECE)
+                values = solve_ode(
+                    slope, y, begin + width * CHEBYSHEV, _TOLERANCE, _TOLERANCE * scales, _STEPS_PER_PIECE
+                )
                 fitted = _FIT @ values
                 error = np.max(np.abs(fitted[-2:]) / (scales + np.abs(fitted[0])))
             except Stalled:

@@ -9,7 +9,8 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.kernel import SX, Kernel
-from harvestocp.numerics.ode import Slope, integrate
+from harvestocp.numerics.lsoda import Slope
+from harvestocp.numerics.ode import integrate
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel

@@ -7,7 +7,8 @@ import numpy as np
 
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.ode import Stalled, lsoda
+from harvestocp.numerics.lsoda import Stalled
+from harvestocp.numerics.ode import solve_ode
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.control_system import ControlSystem
@@ -72,7 +73,7 @@ def _as_far_as_possible(model: CompiledModel, times: Array, controls: Array, z0:
     start, count = np.append(z0, 0.0), len(times)
     while count > 1:
         try:
-            return lsoda(slope, start, times[:count], rtol, atol, _MOST_STEPS, np.ptp(times) / _FEWEST_STEPS)
+            return solve_ode(slope, start, times[:count], rtol, atol, _MOST_STEPS, np.ptp(times) / _FEWEST_STEPS)
         except Stalled as stalled:
             count = min(count - 1, int(times.searchsorted(stalled.reached)))
     return start[None]

@@ -245,3 +245,16 @@ def test_each_catalog_problem_explains_itself(name):
     assert problem.title and problem.source
     assert all(own.description for own in (*problem.states.values(), *problem.controls.values()))
     assert all(re.search(rf"(?m)^{parameter} = .* # \w", text) for parameter in problem.parameters)
+
+
+@pytest.mark.parametrize("title", ["漁業モデル", "さけ", "最適漁獲"])
+def test_shift_jis_is_refused_by_name(read, title):
+    with pytest.raises(ho.ModelError, match=r"seems to be Shift-JIS\. Save the file as UTF-8"):
+        read(edited("Pêche", title).encode("shift_jis"))
+
+
+@pytest.mark.parametrize("title", ["ماهی\u200cگیری", "👩\u200d🔬 at sea"])
+def test_a_title_keeps_its_joiners(read, title):
+    problem = read(edited("Pêche", title))
+    assert problem.title == title
+    assert title in str(problem) and title in problem._repr_html_()

@@ -42,9 +42,12 @@ def test_jumps_kinks_and_short_seasons_in_a_policy_are_found(policy, horizon, to
     assert ho.simulate(STILL, {"E": policy}, horizon).objective == pytest.approx(total, rel=1e-7)
 
 
-def test_a_stiff_model():
-    run = ho.simulate(fishery({"x": ("1e9*(cos(t) + 2 - x) - E", 0.5)}, "x", discount=0))
+@pytest.mark.parametrize("speed", [1e9, 1e12])
+@pytest.mark.parametrize("rate", ["k*(cos(t) + 2 - x) - E", "k*x*(1 - x/(cos(t) + 2)) - E*x"])
+def test_a_stiff_model(rate, speed):
+    run = ho.simulate(fishery({"x": (rate, 0.5)}, "x", discount=0, parameters={"k": speed}))
     assert run.objective == pytest.approx(40 + math.sin(20), rel=1e-8)
+    assert run.states["x"](7.3) == pytest.approx(2 + math.cos(7.3), rel=1e-7)
 
 
 def test_a_stock_that_falls_very_low_stays_positive_and_exact():

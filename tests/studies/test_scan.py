@@ -1,7 +1,7 @@
 import itertools
 import math
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -115,3 +115,27 @@ def test_a_bad_grid_is_refused_before_any_work(grid, message):
 def test_a_parameter_that_nothing_uses_is_refused():
     with pytest.raises(ho.ModelError, match="nothing in the model uses 'delta'"):
         ho.scan(schaefer(discount=0), {"delta": [0.1, 0.2]})
+
+
+class Breaking(Executor):
+    """Has nothing but `submit`, and breaks after two tasks."""
+
+    submitted = 0
+
+    def submit(self, task, *arguments):
+        self.submitted += 1
+        if self.submitted > 3:
+            raise BrokenExecutor("it takes no more")
+        future = Future()
+        if self.submitted == 3:
+            future.set_exception(BrokenExecutor("a worker died"))
+        else:
+            future.set_result(task(*arguments))
+        return future
+
+
+def test_a_pool_that_breaks_costs_only_its_unfinished_points():
+    found = ho.scan(schaefer(), {"c": np.linspace(10, 20, 8)}, Breaking())
+    assert found.table()["verified"] == [True] * 4 + [False] * 4
+    assert "a worker died" in str(found.solutions[4]) and "it takes no more" in str(found.solutions[7])
+    assert not found.interrupted

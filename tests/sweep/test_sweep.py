@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -76,3 +77,16 @@ def test_what_the_sweep_cannot_handle_it_refuses_by_name(name, what):
 def test_an_unreachable_target_is_not_returned_as_a_solution():
     with pytest.raises(ho.SolveError, match="still missed 'x >= 90"):
         ho.solve_ocp(reference_problem("unreachable_target"), "sweep")
+
+
+def test_settings_can_be_replaced_as_if_they_were_given():
+    assert dataclasses.replace(ho.Sweep(), relaxation=0.3) == ho.Sweep(relaxation=0.3)
+    assert dataclasses.replace(ho.Sweep(), steps=50).update == "projected"
+    with pytest.raises(ho.ModelError, match="a relaxation belongs"):
+        dataclasses.replace(ho.Sweep(update="projected"), relaxation=0.3)
+
+
+def test_a_fine_sweep_that_is_out_of_time_hands_over_a_coarse_last_iterate():
+    with pytest.raises(ho.SolveError, match="time limit") as caught:
+        ho.solve_ocp(reference_problem("warming"), ho.Sweep(steps=20_000, time_limit=4, tolerance=1e-15))
+    assert len(caught.value.last_iterate.t) < 5000

@@ -1,0 +1,153 @@
+"""A solve among a program's signals, threads and forks."""
+
+import gc
+import os
+import threading
+import time
+import warnings
+import weakref
+
+import pytest
+from support import run_python, schaefer, solved
+
+import harvestocp as ho
+from harvestocp.numerics import linear_algebra
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
+
+
+@posix
+@pytest.mark.parametrize("raised", ["TimeoutError", "SystemExit", "KeyboardInterrupt"])
+def test_what_a_signal_handler_raises_comes_out_as_itself(raised):
+    script = f"""
+        import signal
+        import harvestocp as ho
+
+        def handler(*_):
+            raise {raised}("ours")
+
+        problem, solve = ho.load("seasonal_lake"), ho.solve_ocp
+        signal.signal(signal.SIGALRM, handler)
+        for delay in (0.03, 0.1, 0.2, 0.3, 0.45, 0.6):  # most of these fall inside IPOPT
+            signal.setitimer(signal.ITIMER_REAL, delay)
+            try:
+                solve(problem.replace(horizon=40))
+            except BaseException as error:
+                print(repr(error))
+        print(signal.getsignal(signal.SIGALRM) is handler, solve(ho.load("schaefer")).certificate.verified)
+    """
+    run = run_python(script)
+    assert (run.stdout.splitlines(), run.stderr) == ([f"{raised}('ours')"] * 6 + ["True True"], "")
+
+
+@posix
+def test_a_handler_that_raises_nothing_runs_and_leaves_the_answer_alone():
+    script = """
+        import signal
+        import harvestocp as ho
+
+        ticks = []
+        signal.signal(signal.SIGALRM, lambda *_: ticks.append(1))
+        signal.setitimer(signal.ITIMER_REAL, 0.005, 0.005)
+        objective = ho.solve_ocp(ho.load("warming")).objective
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        print(len(ticks), objective)
+    """
+    ticks, objective = run_python(script).stdout.split()
+    assert int(ticks) > 0
+    assert float(objective) == pytest.approx(solved("warming").objective, rel=1e-10)
+
+
+@posix
+def test_a_pool_can_be_forked_while_another_thread_solves():
+    script = """
+        import multiprocessing, threading, time
+        import harvestocp as ho
+
+        def objective(name):
+            return ho.solve_ocp(ho.load(name)).objective
+
+        def keep_solving():
+            while not stop.is_set():
+                objective("warming")
+
+        objective("schaefer")
+        stop = threading.Event()
+        threading.Thread(target=keep_solving).start()
+        try:
+            for _ in range(3):
+                time.sleep(0.1)
+                with multiprocessing.get_context("fork").Pool(1) as pool:
+                    print(round(pool.apply_async(objective, ["schaefer"]).get(40), 4))
+        finally:
+            stop.set()
+    """
+    assert run_python(script).stdout.split() == ["128.8722"] * 3
+
+
+def test_a_solution_keeps_no_factors_for_another_thread_to_free(monkeypatch):
+    made, splu = [], linear_algebra.splu
+
+    class Factors:
+        def __init__(self, *arguments, **options):
+            self.solve = splu(*arguments, **options).solve
+            made.append(weakref.ref(self))
+
+    monkeypatch.setattr(linear_algebra, "splu", Factors)
+    gc.disable()  # a later collection could run in any thread
+    try:
+        cold = ho.solve_ocp(schaefer())
+        warm = ho.solve_ocp(cold.problem.with_parameters(c=18), guess=cold)
+        assert warm.certificate.verified
+        assert made and not any(factors() for factors in made)
+    finally:
+        gc.enable()
+
+
+def test_the_warnings_of_other_threads_are_not_swallowed(tmp_path):
+    def work():
+        ho.report(ho.solve_ocp(schaefer(title="漁業")), tmp_path / "report.html")
+
+    ho.report(solved("schaefer"), tmp_path / "first.html")  # libraries touch the filters as they load
+    worker, sent = threading.Thread(target=work), 0
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        worker.start()
+        while worker.is_alive():
+            warnings.warn("ours", stacklevel=1)
+            sent += 1
+            time.sleep(0.001)
+    assert (tmp_path / "report.html").exists()
+    assert [str(own.message) for own in seen] == ["ours"] * sent
+
+
+def test_a_report_needs_no_pyplot_so_any_thread_can_write_it(tmp_path):
+    script = """
+        import sys
+        from concurrent.futures import ThreadPoolExecutor
+        import harvestocp as ho
+
+        ThreadPoolExecutor().submit(ho.report, ho.solve_ocp(ho.load("prey_harvest")), sys.argv[1]).result()
+        print("matplotlib.pyplot" in sys.modules)
+    """
+    assert run_python(script, tmp_path / "report.html").stdout == "False\n"
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") >= 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "constraints={'path': ['E == 0.3', 'x == 70', 'E*x == 21']}",
+        "controls={'E': ho.Control(0.3, 0.3)}, constraints={'path': ['x == 70']}",
+    ],
+)
+def test_an_overconstrained_problem_ends_in_an_error_and_prints_nothing(change):
+    script = f"""
+        import harvestocp as ho
+        try:
+            ho.solve_ocp(ho.load("schaefer").replace({change}))
+        except ho.SolveError:
+            print("refused")
+    """
+    run = run_python(script)
+    assert (run.stdout, run.stderr) == ("refused\n", "")
