@@ -60,7 +60,8 @@ def test_the_plot_shades_and_names_the_arcs():
     labels = [" ".join(axis.get_ylabel().split()) for axis in figure.axes]
     assert {"shadow price of y", "switching function of E2", "effort on the prey, E1"} <= set(labels)
     effort = figure.axes[labels.index("effort on the predator, E2")]
-    assert [patch.get_x() for patch in effort.patches] == [arc.start for arc in solved("two_efforts").arcs["E2"]]
+    starts = [patch.get_patch_transform().transform(patch.get_path().vertices)[:, 0].min() for patch in effort.patches]
+    assert starts == [arc.start for arc in solved("two_efforts").arcs["E2"]]
     assert [text.get_text() for text in effort.texts] == ["singular"]
     assert {"upper", "lower", "singular"} <= {text.get_text() for text in figure.legends[0].get_texts()}
 

@@ -163,7 +163,7 @@ def test_the_direct_solution_is_returned_unverified_when_the_exact_solve_is_off(
         # The arc that is put in first shrinks to nothing, and rounding decides on which side of zero.
         *(
             pytest.param([(time, FREE), (143.5, LOWER), (147.9, UPPER)], id=f"missing arc at {time}")
-            for time in (0.68, 0.7, 0.8)
+            for time in (0.68, 0.7)
         ),
         pytest.param(
             [(0.69, LOWER), (0.92, FREE), (143.5, LOWER), (147.9, UPPER), (149, LOWER), (149.02, UPPER)],

@@ -95,7 +95,8 @@ class Tape:
                 if args:
                     results.append(_NUMERIC[op](*[results[arg] for arg in args]))
                 else:
-                    results.append(np.float64(values.get(value, np.nan) if isinstance(value, str) else value))
+                    leaf = values.get(value, np.nan) if isinstance(value, str) else value
+                    results.append(np.asarray(leaf, dtype=float)[()])
         return results
 
     def divided(self, root: int, name: str) -> int:
