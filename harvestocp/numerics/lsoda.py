@@ -66,7 +66,7 @@ class _Watched:
 
 
 def finite(values: Array) -> Array:
-    if not math.isfinite(values.sum()):
+    if not math.isfinite(sum(values.ravel().tolist())):  # for a few values, several times faster than NumPy's
         raise Stalled
     return values
 
