@@ -11,7 +11,7 @@ from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.errors import ModelError
-from harvestocp.model.files.model_file import catalog, locate, read_text
+from harvestocp.model.files.model_file import catalog, locate, read_file
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
 from harvestocp.output.page import Table
@@ -47,7 +47,7 @@ def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
         sys.stdout.reconfigure(encoding="utf-8")  # a TOML file is UTF-8, whatever the locale
     emit(
         arguments,
-        Result(read_text(locate(arguments.model)).rstrip() if arguments.toml else problem, problem._as_tables()),
+        Result(read_file(locate(arguments.model))[1].rstrip() if arguments.toml else problem, problem._as_tables()),
     )
 
 

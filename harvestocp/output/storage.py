@@ -76,7 +76,7 @@ def read_solution(path: str | os.PathLike[str]) -> SolutionData:
     try:
         return _restored(document)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        fault = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        fault = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ModelError(f"'{path}' is damaged: {fault}. Solve the problem and save it again.") from None
 
 

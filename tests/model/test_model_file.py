@@ -258,3 +258,11 @@ def test_a_title_keeps_its_joiners(read, title):
     problem = read(edited("Pêche", title))
     assert problem.title == title
     assert title in str(problem) and title in problem._repr_html_()
+
+
+def test_an_error_in_letters_that_may_be_garbled_names_the_encoding(read):
+    with pytest.raises(ho.ModelError, match="was read as Windows-1252"):
+        read(re.sub(r"\bc\b", "δ", edited("Pêche", "Cod")).encode("gbk"))
+    with pytest.raises(ho.ModelError) as caught:
+        read(edited("initial", "intial").encode("cp1252"))
+    assert "UTF-8" not in str(caught.value)

@@ -21,10 +21,20 @@ _JAPANESE = re.compile(
 )
 
 
-def decode(data: bytes) -> str:
+def is_guessed(data: bytes) -> bool:
+    """Whether `decode` takes some bytes for Windows-1252, which they do not prove."""
+    return not _wide_encoding(data) and not _is_in("utf-8", data)
+
+
+def _wide_encoding(data: bytes) -> str | None:
     encoding = next((own for mark, own in _MARKS if data.startswith(mark)), None)
     if not encoding and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(data: bytes) -> str:
+    encoding = _wide_encoding(data)
     text = data.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
     text = text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
     if _BINARY.search(text) or (encoding and not _is_in(encoding, data)):

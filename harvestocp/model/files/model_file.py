@@ -8,7 +8,7 @@ from typing import Any
 
 from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model import limits
-from harvestocp.model.files.encoding import decode
+from harvestocp.model.files.encoding import decode, is_guessed
 from harvestocp.model.files.toml import fold_key, line_of, read_tables
 from harvestocp.model.problem import Problem
 from harvestocp.model.specification import CONSTRAINT_KINDS, OBJECTIVE_KEYS, Control, State
@@ -22,6 +22,7 @@ _KEYS = {
     "[constraints]": list(CONSTRAINT_KINDS),
 }
 _TABLES = ["parameters", "definitions", "states", "controls", "objective", "constraints"]
+_IF_GARBLED = "\nThe file is not in UTF-8, and was read as Windows-1252. If letters look wrong, save it as UTF-8."
 
 
 def catalog() -> dict[str, Path]:
@@ -56,13 +57,14 @@ def load(name_or_path: str | os.PathLike[str]) -> Problem:
     ['E1', 'E2']
     """
     path = locate(name_or_path)
-    text = read_text(path)
+    data, text = read_file(path)
     try:
         return from_tables(read_tables(text))
     except ModelError as error:
         line = line_of(text, error.key) if error.key else None
         place = f"{path}, line {line}:" if line else f"{path}{',' if str(error).startswith('line ') else ':'}"
-        raise ModelError(f"{place} {error}", error.key) from None
+        doubt = _IF_GARBLED if is_guessed(data) and not str(error).isascii() else ""
+        raise ModelError(f"{place} {error}{doubt}", error.key) from None
 
 
 def locate(name_or_path: str | os.PathLike[str]) -> Path:
@@ -72,7 +74,8 @@ def locate(name_or_path: str | os.PathLike[str]) -> Path:
     return problems[name_or_path] if name_or_path in problems else Path(os.path.expanduser(name_or_path))  # noqa: PTH111
 
 
-def read_text(path: Path) -> str:
+def read_file(path: Path) -> tuple[bytes, str]:
+    """Its bytes and its text."""
     try:
         with path.open("rb") as file:
             data = file.read(limits.FILE_BYTES + 1)
@@ -88,7 +91,7 @@ def read_text(path: Path) -> str:
     if len(data) > limits.FILE_BYTES:
         raise ModelError(f"{path}: the file is over the limit of {limits.FILE_BYTES:,} bytes. Is it the model file?")
     try:
-        return decode(data)
+        return data, decode(data)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 
