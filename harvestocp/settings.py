@@ -1,5 +1,6 @@
 """The two methods, as frozen settings."""
 
+import functools
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -9,10 +10,8 @@ from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
 
 TIME_LIMIT = 120.0  # seconds: many times what any problem of the catalog takes
-
-
-class _ByDefault(str):
-    """A setting that nobody chose, so that `dataclasses.replace` does not hand it on as a choice."""
+# The update when nobody chose one: a string object of its own, so that `dataclasses.replace` cannot make it a choice.
+_BY_DEFAULT = "Projected".lower()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,8 +101,8 @@ class Sweep:
     time_limit: float = TIME_LIMIT
 
     def __post_init__(self) -> None:
-        update: str | None = None if isinstance(self.update, _ByDefault) else self.update
-        update = update or (_ByDefault("projected") if self.relaxation is None else "textbook")
+        update: str | None = None if self.update is _BY_DEFAULT else self.update
+        update = update or (_BY_DEFAULT if self.relaxation is None else "textbook")
         if update not in ("projected", "textbook"):
             raise ModelError(f"unknown update {brief(update)}. {suggest(str(update), ['projected', 'textbook'])}")
         if update == "projected" and self.relaxation is not None:
@@ -114,6 +113,10 @@ class Sweep:
         _positive("tolerance", self.tolerance, 1.0)
         _whole("max_passes", 1 if self.max_passes is None else self.max_passes, 1, 10_000_000)
         _positive("time_limit", self.time_limit)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        chosen = {name: value for name, value in vars(self).items() if value is not _BY_DEFAULT}
+        return functools.partial(type(self), **chosen), ()
 
 
 def settings_of(method: str | Collocation | Sweep) -> Collocation | Sweep:

@@ -59,6 +59,47 @@ def test_a_handler_that_raises_nothing_runs_and_leaves_the_answer_alone():
 
 
 @posix
+def test_handlers_are_put_back_whenever_the_signal_comes():
+    script = """
+        import signal
+        from harvestocp.numerics.signals import InterruptGuard
+
+        def handler(*_):
+            raise TimeoutError
+
+        for number in (signal.SIGINT, signal.SIGALRM, signal.SIGTERM):
+            signal.signal(number, handler)
+        for trial in range(500):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 1e-4 + 1e-6 * trial)
+                while True:
+                    with InterruptGuard():
+                        pass
+            except TimeoutError:
+                assert {signal.getsignal(own) for own in (signal.SIGINT, signal.SIGALRM, signal.SIGTERM)} == {handler}
+    """
+    assert run_python(script).stderr == ""
+
+
+@posix
+def test_a_report_does_not_lose_a_signal_that_comes_while_something_is_freed(tmp_path):
+    script = """
+        import signal, sys
+        from matplotlib.figure import Figure
+        import harvestocp as ho
+
+        signal.signal(signal.SIGALRM, lambda *_: sys.exit(7))
+        class Doomed:
+            def __del__(self):
+                signal.raise_signal(signal.SIGALRM)
+        Figure.savefig = lambda *_, **__: Doomed() and None
+        ho.report(ho.solve_ocp(ho.load("schaefer")), sys.argv[1])
+    """
+    assert run_python(script, tmp_path / "report.html").returncode == 7
+    assert not (tmp_path / "report.html").exists()
+
+
+@posix
 def test_a_pool_can_be_forked_while_another_thread_solves():
     script = """
         import multiprocessing, threading, time
@@ -71,11 +112,10 @@ def test_a_pool_can_be_forked_while_another_thread_solves():
             while not stop.is_set():
                 objective("warming")
 
-        objective("schaefer")
         stop = threading.Event()
         threading.Thread(target=keep_solving).start()
         try:
-            for _ in range(3):
+            for _ in range(3):  # the first fork comes while the libraries load
                 time.sleep(0.1)
                 with multiprocessing.get_context("fork").Pool(1) as pool:
                     print(round(pool.apply_async(objective, ["schaefer"]).get(40), 4))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from harvestocp.cli.streams import show
 from harvestocp.output.files import to_json, write_csv
 
 
@@ -27,8 +28,8 @@ def emit(arguments: argparse.Namespace, result: Result) -> None:
 
         save_figure(result.figure, arguments.plot)
     if arguments.json:
-        print(to_json(result.data, indent=2))
+        show(to_json(result.data, indent=2))
         return
-    print(result.text)
+    show(result.text)
     if written := [path for flag in ("plot", "csv", "save", "output") if (path := getattr(arguments, flag, None))]:
-        print(f"\nWrote {', '.join(written)}")
+        show(f"\nWrote {', '.join(written)}")

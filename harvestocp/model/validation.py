@@ -15,6 +15,7 @@ from harvestocp.model import limits
 from harvestocp.model.equations import Key
 from harvestocp.model.formulas.parser import canonical, is_name, plain
 from harvestocp.model.specification import CONSTRAINT_KINDS, Control, State
+from harvestocp.numerics.forks import importing
 
 _INFINITY = re.compile(r"([-+]?) ?(inf|infinite|infinity|∞)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?|nan", re.IGNORECASE)
@@ -96,7 +97,8 @@ def _text(value: Any, key: Key) -> str:
 
 def _expression(value: Any, key: Key, known: Collection[str], infinite: bool = False) -> float | str:
     if callable(value):
-        from harvestocp.model.formulas.tracing import trace  # loads CasADi
+        with importing():
+            from harvestocp.model.formulas.tracing import trace  # loads CasADi
 
         try:
             value = trace(value, known)

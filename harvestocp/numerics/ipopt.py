@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.forks import no_fork
 from harvestocp.numerics.kernel import BufferedCall
 from harvestocp.numerics.signals import InterruptGuard
-from harvestocp.numerics.threads import no_fork
 
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}

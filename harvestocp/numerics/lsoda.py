@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.threads import no_fork
+from harvestocp.numerics.forks import no_fork
 
 Slope = Callable[[Array, float], Array]
 

@@ -36,28 +36,40 @@ class InterruptGuard:
             return
         if not self.held:
             raise_kept_interrupt()
-        for number in () if _guards else _SIGNALS:
-            if callable(usual := signal.getsignal(number)):
-                self._wrapped[number] = functools.partial(_handle, usual)
-                signal.signal(number, self._wrapped[number])
+        try:
+            for number in () if _guards else _SIGNALS:
+                if callable(usual := signal.getsignal(number)):
+                    self._wrapped[number] = functools.partial(_handle, usual)
+                    signal.signal(number, self._wrapped[number])
+        except BaseException:
+            self._unwrap()
+            raise
         _guards.append(self)
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if self not in _guards:
             return
-        _guards.remove(self)
-        kept = _raised[:1]
         if self._stderr:
             sys.stderr = self._stderr
-        if not _guards:
-            _raised.clear()
+        try:
+            self._unwrap()
+        except BaseException:  # from a handler that is already back in place
+            self._unwrap()
+            raise
+        finally:
+            kept = _raised[:1]
+            if len(_guards) == 1:
+                _raised.clear()
+            _guards.remove(self)
+        still_held = self.held and _guards and _guards[-1].held
+        if kept and kept[0] is not error and not still_held:
+            raise kept[0] from None
+
+    def _unwrap(self) -> None:
         for number, wrapper in self._wrapped.items():
             usual = wrapper.args[0]
             if signal.getsignal(number) is wrapper:  # or else a handler has put another in its place
                 signal.signal(number, usual)
-        still_held = self.held and _guards and _guards[-1].held
-        if kept and kept[0] is not error and not still_held:
-            raise kept[0] from None
 
 
 def raise_kept_interrupt() -> None:

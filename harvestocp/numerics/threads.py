@@ -14,8 +14,6 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _working = threading.RLock()
-# IPOPT and LSODA have locks and state of their own, which a child would inherit half used. A fork waits for this.
-no_fork = threading.RLock()
 
 
 def exclusive(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -32,8 +30,7 @@ def exclusive(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 def _after_fork_in_child() -> None:
     global _working
     _working = threading.RLock()  # the thread that may hold the old one is not in this process
-    no_fork.release()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=_after_fork_in_child)
+    os.register_at_fork(after_in_child=_after_fork_in_child)

@@ -19,7 +19,7 @@ import numpy as np
 from harvestocp.errors import ModelError
 
 _MOST_LINKS = 40  # as Linux follows
-_DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d+)")
+_DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d{1,9})")
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path | int:

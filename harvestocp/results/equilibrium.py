@@ -19,8 +19,8 @@ class Equilibrium:
     stable : bool
         Whether every eigenvalue has a negative real part.
     kind : str
-        A stable or unstable "node" or "focus"; or "saddle", "saddle-focus", "centre", "degenerate", "non-
-        isolated" or "not differentiable".
+        A stable or unstable "node" or "focus"; or "saddle", "saddle-focus", "centre", "degenerate",
+        "non-isolated" or "not differentiable".
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Branches of equilibria against one knob, by pseudo-arclength continuation, and where their stability changes."""
+"""Branches of equilibria against one parameter, by pseudo-arclength continuation, and where their stability changes."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ _LONGEST_STEP = 0.04  # in scaled arclength: short enough that a chord is a smoo
 _MOST_STEPS = 5000  # along one branch, against one that spirals for ever
 _CORRECTIONS = 9  # a corrector that needs more was given too long a step
 _ON_BRANCH = 1e-11  # the correction at which it stops
+_RESOLVED = 1e-3  # of a stock itself: the most that one more correction may still move it
 _LEEWAY = 1e-6  # a correction may exceed its step by this; a longer one has jumped to another branch
 _ZERO = 1e-15  # of a state's typical size: only rounding, which must not lift a branch of zeros off them
 _SEEDS = 24  # values of the parameter at which all equilibria are sought; a branch between two is found by its ends
@@ -37,7 +38,7 @@ _AT_LIMIT = 1e-12  # of the range: a point that bisection left this near its end
 
 
 class ContinuationPoint(NamedTuple):
-    """A point of a branch: the states and then the knob."""
+    """A point of a branch: the states and then the parameter."""
 
     y: Array
     tangent: Array
@@ -94,8 +95,8 @@ class Continuation:
 
     def _scales(self, y: Array) -> Array:
         width = self.high - self.low
-        knob = min(width / 8, 3 * abs(y[-1]) + 1e-4 * width) if self.low >= 0 else width / 8
-        return np.append(np.maximum(np.abs(y[:-1]), _LEAST_SCALE * self.typical), knob)
+        parameter = min(width / 8, 3 * abs(y[-1]) + 1e-4 * width) if self.low >= 0 else width / 8
+        return np.append(np.maximum(np.abs(y[:-1]), _LEAST_SCALE * self.typical), parameter)
 
     def _passes(self, points: Array, seed: Array) -> bool:
         """Whether the seed lies on this branch."""
@@ -116,17 +117,17 @@ class Continuation:
         start = ContinuationPoint(seed, tangent, self.rest.eigenvalues(seed[:-1], seed[-1:]))
         ahead, closed = self._walk(start, free)
         behind = [] if closed else self._walk(start._replace(tangent=-tangent), free)[0]
-        stations = [*behind[::-1], start, *ahead]
-        if len(stations) > 1:
-            points = np.array([self._tidied(own.y) for own in stations])
+        visited = [*behind[::-1], start, *ahead]
+        if len(visited) > 1:
+            points = np.array([self._tidied(own.y) for own in visited])
             self.branches.append(
-                (points, np.array([own.eigenvalues.real.max() < 0 for own in stations]) & self._has_slope(start))
+                (points, np.array([own.eigenvalues.real.max() < 0 for own in visited]) & self._has_slope(start))
             )
 
     def _walk(self, start: ContinuationPoint, free: Array) -> tuple[list[ContinuationPoint], bool]:
-        """The stations in one direction, and whether they came back to the start."""
-        stations, here, step = list[ContinuationPoint](), start, _LONGEST_STEP / 4
-        while len(stations) < _MOST_STEPS and step > _SHORTEST_STEP and (np.abs(here.y[:-1]) < self.largest).all():
+        """The points in one direction, and whether they came back to the start."""
+        visited, here, step = list[ContinuationPoint](), start, _LONGEST_STEP / 4
+        while len(visited) < _MOST_STEPS and step > _SHORTEST_STEP and (np.abs(here.y[:-1]) < self.largest).all():
             there, scales = self._step(here, free, step), self._scales(here.y)
             if there is None or (
                 _cosine(here.tangent / scales, there.tangent / scales) < _STRAIGHT and step > _AT_A_CORNER
@@ -137,24 +138,24 @@ class Continuation:
                 length, at = self._first_change(here, free, step)
                 there = self._step(here, free, length + _BESIDE)
                 if there is None or not self._inside(there.y):
-                    return [*stations, at], False
+                    return [*visited, at], False
                 if self._record(at, self._step(here, free, length - _BESIDE) or here, there):
-                    stations.append(at._replace(eigenvalues=np.zeros(1)))
-            stations.append(there)
+                    visited.append(at._replace(eigenvalues=np.zeros(1)))
+            visited.append(there)
             away = (start.y - there.y) / scales
             if (
-                len(stations) > 10
+                len(visited) > 10
                 and np.linalg.norm(away) < step
                 and _cosine(away, there.tangent / scales) > _HEADING_HOME
             ):
                 step = float(np.linalg.norm(away))
                 if (last := self._step(there, free, step)) is None or last.unstable == there.unstable:
-                    return [*stations, start], True
+                    return [*visited, start], True
             # Slow down as an eigenvalue nears the axis, or it could cross and come back within one step.
             before, after = (np.abs(own.eigenvalues.real).min() for own in (here, there))
             to_axis = 1.2 * step * after / (before - after) if after < before else np.inf
             here, step = there, min(_STEP_GROWTH * step, _LONGEST_STEP, max(to_axis, _CRAWL))
-        return stations, False
+        return visited, False
 
     def _first_change(self, here: ContinuationPoint, free: Array, step: float) -> tuple[float, ContinuationPoint]:
         low, high, last = 0.0, step, here
@@ -169,6 +170,9 @@ class Continuation:
     def _record(self, at: ContinuationPoint, before: ContinuationPoint, after: ContinuationPoint) -> bool:
         if before.unstable == after.unstable or not self._has_slope(at):
             return False
+        absent = (self._tidied(before.y) == 0) & (self._tidied(after.y) == 0)
+        if (absent & ((before.y == 0) != (after.y == 0)))[:-1][~self.rest.signed].any():
+            return False  # a stock has only faded below rounding, and so has been taken for zero
         first, second = sorted((before.unstable, after.unstable))
         crossing = at.eigenvalues[first:second][np.abs(at.eigenvalues[first:second].real).argmin()]
         sides = [abs(own.eigenvalues[first].real) for own in (before, after)]
@@ -206,13 +210,18 @@ class Continuation:
         y, _, converged = newton(corrector, predicted, iterations=_CORRECTIONS, tolerance=_ON_BRANCH)
         if not converged or np.abs((y - predicted) / scales).max() >= abs(length) + _LEEWAY:
             return None
-        if (tangent := corrector.tangent(y)) is None:
+        if (solve := corrector.jacobian(y).factor()) is None:
             return None
+        # A stock far below its scale meets the tolerance wherever it is, and its eigenvalue would then be noise.
+        unresolved = np.abs(solve(corrector.residual(y)) * scales) > _RESOLVED * np.abs(y)
+        if (unresolved[:-1] & ~self.rest.signed & (y[:-1] != 0)).any():
+            return None
+        tangent = solve(np.eye(free.sum())[-1])
         return ContinuationPoint(y, tangent * scales, self.rest.eigenvalues(y[:-1], y[-1:]))
 
 
 class _Corrector(NonlinearEquations):
-    """The equations of rest in the `free` states and the knob, with no movement along `direction`."""
+    """The equations of rest in the `free` states and the parameter, with no movement along `direction`."""
 
     def __init__(
         self, rest: EquilibriumEquations, free: Array, scales: Array, direction: Array, typical: Array
@@ -239,15 +248,11 @@ class _Corrector(NonlinearEquations):
         trial[:-1][np.abs(trial[:-1]) < _ZERO * self.typical] = 0.0
         return trial
 
-    def tangent(self, y: Array) -> Array | None:
-        solve = self.jacobian(y).factor()
-        return None if solve is None else solve(np.eye(self.free.sum())[-1])
-
 
 def _linearized(rest: EquilibriumEquations, y: Array, free: Array, scales: Array) -> tuple[Array, Array]:
-    """The scaled Jacobian in the states and the knob, with rows of length 1; and the lengths that they had."""
+    """The scaled Jacobian in the states and the parameter, with rows of length 1; and the lengths that they had."""
     found = rest.at(y[None, :-1], y[-1:])
-    matrix = (np.hstack([found["jacobian"][0], found["by_knob"][0]]) * scales)[np.ix_(free[:-1], free)]
+    matrix = (np.hstack([found["jacobian"][0], found["by_parameter"][0]]) * scales)[np.ix_(free[:-1], free)]
     rows = np.abs(matrix).sum(axis=1) + TINY
     return matrix / rows[:, None], rows
 

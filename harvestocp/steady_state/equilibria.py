@@ -21,7 +21,7 @@ from harvestocp.steady_state.vector_field import VectorField
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STARTS = 128  # on each face in each round; with one set of knobs they are cheap
+_STARTS = 128  # on each face in each round; with one set of parameters they are cheap
 _TURNING = 1e-7  # rounding splits a double eigenvalue by about 1e-8 of its size
 _NUDGE = 1e-4  # more than a double root's own error, which is the root of rounding
 

@@ -16,28 +16,28 @@ _NEAR_ZERO = 1e-60  # of the scale: halfway, in the logarithm, to where `limit_a
 _DIVERGING = 1.5  # an eigenvalue that grows by this between the two has no limit; a logarithm doubles
 _BY_DIRECTION = 1e-4  # eigenvalues that differ more between two ways into zero have no limit either
 _INVADER = 1e-9  # of its scale: too few to change anything but their own number
-_SAMPLES = 45  # of each knob's range, dense near zero, where a wide range hides its useful part
+_SAMPLES = 45  # of each parameter's range, dense near zero, where a wide range hides its useful part
 
 
 class EquilibriumEquations(NonlinearSystem):
-    """The condition that some states be at rest, with other states, controls or parameters as knobs."""
+    """The condition that some states be at rest, in which other states and controls may count as parameters."""
 
-    def __init__(self, field: VectorField, states: Sequence[str], knobs: Sequence[str] = ()) -> None:
-        self.states, self.knobs = list(states), list(knobs)
-        x, turned = field.vector(states), field.vector(knobs)
+    def __init__(self, field: VectorField, states: Sequence[str], parameters: Sequence[str] = ()) -> None:
+        self.states, self.parameters = list(states), list(parameters)
+        x, varied = field.vector(states), field.vector(parameters)
         signed = field.limits(states)[0] < 0
         optional = np.array([field.vanishing[name] for name in states]) & ~signed
         self.optional, rates = optional, column([field.rates[name] for name in states])
-        super().__init__(x, turned, self.residual(field), field.scales(states), signed, optional)
+        super().__init__(x, varied, self.residual(field), field.scales(states), signed, optional)
         self.started = np.array([field.model.numbers.constants["states", name, "initial"] != 0 for name in states])
-        self._linear = Kernel([x, turned], jacobian=[ca.jacobian(rates, x)])
+        self._linear = Kernel([x, varied], jacobian=[ca.jacobian(rates, x)])
 
     def residual(self, field: VectorField) -> SX:
         return column([(field.growth if own else field.rates)[name] for name, own in zip(self.states, self.optional)])
 
-    def eigenvalues(self, values: Array, knobs: Array) -> Array:
+    def eigenvalues(self, values: Array, parameters: Array) -> Array:
         """Of the rates' Jacobian at one point, largest real part first. A real part lost in rounding is zero."""
-        jacobian = limit_at_zero(self._linear, values[None], knobs, self.scale)["jacobian"][0]
+        jacobian = limit_at_zero(self._linear, values[None], parameters, self.scale)["jacobian"][0]
         eigenvalues = np.linalg.eigvals(np.clip(np.nan_to_num(jacobian), -1e100, 1e100)).astype(complex)
         rounding = _OWN_ROUNDING * np.abs(eigenvalues) + _SHARED_ROUNDING * np.abs(eigenvalues).max() * (
             np.abs(jacobian).max() < _INFINITE_SLOPE
@@ -45,21 +45,21 @@ class EquilibriumEquations(NonlinearSystem):
         eigenvalues.real[np.abs(eigenvalues.real) <= rounding] = 0.0
         return np.asarray(np.sort_complex(eigenvalues)[::-1])
 
-    def checked(self, values: Array, knobs: Array, eigenvalues: Array) -> Array:
+    def checked(self, values: Array, parameters: Array, eigenvalues: Array) -> Array:
         """At zero, Gompertz growth has an infinite slope, and ratio-dependent predation none: NaN stands for that."""
         if values.all():
             return eigenvalues
         ways = _NEAR_ZERO * self.scale * np.array([np.ones(len(values)), 7.0 ** (np.arange(len(values)) % 5)])
-        near, aside = (self.eigenvalues(np.where(values == 0, way, values), knobs) for way in ways)
+        near, aside = (self.eigenvalues(np.where(values == 0, way, values), parameters) for way in ways)
         infinite = np.abs(eigenvalues) > _DIVERGING * np.abs(near) + 1e-6 * np.abs(near).max() + 1e-20
         if not infinite.any() and (np.abs(near - aside) > _BY_DIRECTION * np.abs(near).max() + 1e-20).any():
             return eigenvalues * np.nan
         return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
 
-    def invadable(self, values: Array, knobs: Array) -> Array:
+    def invadable(self, values: Array, parameters: Array) -> Array:
         """For each point: whether a stock that the model starts with, and that is absent here, would come back."""
         nudged = np.where(self.optional & (values == 0), _INVADER * self.scale, values)
-        found = self.at(nudged, knobs)
+        found = self.at(nudged, parameters)
         alone = ((found["residual"] > 0) & (nudged != values) & self.started).any(axis=1)
         # Age classes and patches come back only together.
         linked = (values == 0) & ~self.optional & ~self.signed
@@ -73,7 +73,7 @@ class EquilibriumEquations(NonlinearSystem):
         return np.asarray(alone)
 
     def sample(self, lower: Array, upper: Array, scale: Array) -> tuple[Array, Array]:
-        """Steady states, and their knobs, from all over the knobs' ranges."""
+        """Steady states, and their parameters, from all over the parameters' ranges."""
         random, size = np.random.default_rng(0), len(scale)
         bounded, base = np.isfinite(upper - lower), np.clip(0.0, lower, upper)
         along = np.linspace(0, 1, _SAMPLES)[:, None] + np.zeros(size)
@@ -83,7 +83,7 @@ class EquilibriumEquations(NonlinearSystem):
         within = np.where(along < 0.25, 0.05 * (4 * along) ** 6, 0.05 + 0.95 * (along - 0.25) / 0.75)
         signs = np.where(lower < base, np.where(upper > base, (-1.0) ** np.arange(len(along))[:, None], -1.0), 1.0)
         open_ended = base + signs * scale * 10 ** (9 * np.sign(along - 0.5) * (2 * along - 1) ** 2) * (along > 0)
-        knobs = np.clip(np.where(bounded, lower + within * (upper - lower), open_ended), lower, upper)
-        found = [(root.values, own) for own, roots in zip(knobs, self.roots(knobs, 8, 2)) for root in roots]
-        values, turned = zip(*found) if found else ((), ())
-        return np.reshape(values, (-1, len(self.scale))), np.reshape(turned, (-1, size))
+        parameters = np.clip(np.where(bounded, lower + within * (upper - lower), open_ended), lower, upper)
+        found = [(root.values, own) for own, roots in zip(parameters, self.roots(parameters, 8, 2)) for root in roots]
+        values, varied = zip(*found) if found else ((), ())
+        return np.reshape(values, (-1, len(self.scale))), np.reshape(varied, (-1, size))

@@ -104,7 +104,7 @@ class GoldenRuleConditions:
             if started and not value
         ]
         slopes = self.balance.at(point[None], self.width)
-        for index, name in enumerate(self.rest.knobs):
+        for index, name in enumerate(self.rest.parameters):
             place = self.u.start + index
             if (
                 not slopes["jacobian"][0, self.x, place][x != 0].any()

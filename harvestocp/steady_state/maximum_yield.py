@@ -33,10 +33,10 @@ class MaximumYield:
     def __init__(self, rest: EquilibriumEquations, yields: Yields) -> None:
         self.rest, self.yields, self.n = rest, yields, len(rest.states)
         field = yields.field
-        lower, upper = field.limits(rest.knobs)
+        lower, upper = field.limits(rest.parameters)
         self.lower = np.append(np.where(rest.signed, -np.inf, 0.0), lower)
         self.upper = np.append(np.full(self.n, np.inf), upper)
-        x, efforts = rest.sample(lower, upper, field.scales(rest.knobs))
+        x, efforts = rest.sample(lower, upper, field.scales(rest.parameters))
         self.samples = np.hstack([x, efforts])[~rest.invadable(x, efforts)]
 
     def best(self, goal: str) -> tuple[Array, bool]:
@@ -96,7 +96,9 @@ class MaximumYield:
         for _ in range(_MOST_FACES):
             scale = np.where(point == 0, self.yields.scale, np.abs(point))
             found = rest.at(point[None, :n], point[n:])
-            rows = np.nan_to_num(np.abs(np.hstack([found["jacobian"][0], found["by_knob"][0]])), posinf=0.0) @ scale
+            rows = (
+                np.nan_to_num(np.abs(np.hstack([found["jacobian"][0], found["by_parameter"][0]])), posinf=0.0) @ scale
+            )
             inputs = {
                 "x0": point / scale,
                 "p": np.concatenate([scale, np.where(rows > 0, rows, 1.0), [size, 0.0]]),

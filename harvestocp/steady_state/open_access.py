@@ -17,18 +17,18 @@ _PROFITABLE = 1e-9  # a scaled profit per unit that is more than rounding
 
 def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) -> list[Array]:
     """All such points, the one with most stocks and fleets first. `scale` is the typical size of states and efforts."""
-    n, efforts = len(rest.states), field.vector(rest.knobs)
+    n, efforts = len(rest.states), field.vector(rest.parameters)
     profits, stocks = _unit_profits(field.payoff, efforts), field.vector(rest.states)
-    if len(rest.knobs) == 1 and not ca.depends_on(profits, stocks) and ca.depends_on(field.payoff, stocks):
+    if len(rest.parameters) == 1 and not ca.depends_on(profits, stocks) and ca.depends_on(field.payoff, stocks):
         profits = field.payoff / efforts  # the effort earns only through a state, as investment does through a fleet
     # An effort is one more species, whose growth per head is its profit per unit.
     balance = NonlinearSystem(
-        field.vector([*rest.states, *rest.knobs]),
+        field.vector([*rest.states, *rest.parameters]),
         ca.SX(0, 1),
         ca.vertcat(rest.residual(field), profits),
         scale,
-        np.append(rest.signed, np.zeros(len(rest.knobs), dtype=bool)),
-        np.append(rest.optional, np.ones(len(rest.knobs), dtype=bool)),
+        np.append(rest.signed, np.zeros(len(rest.parameters), dtype=bool)),
+        np.append(rest.optional, np.ones(len(rest.parameters), dtype=bool)),
     )
     none, found = np.zeros(0), []
     for root in balance.roots(np.zeros((1, 0)))[0]:

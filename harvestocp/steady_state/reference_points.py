@@ -268,7 +268,7 @@ def default_efforts(problem: Problem, given: Collection[str]) -> list[str]:
 
 def _described(sustained: MaximumYield, point: Array, more: Sequence[str] = (), optimized: bool = True) -> SteadyState:
     rest, yields, n, notes = sustained.rest, sustained.yields, sustained.n, []
-    for name, value, low, high in zip(rest.knobs, point[n:], sustained.lower[n:], sustained.upper[n:]):
+    for name, value, low, high in zip(rest.parameters, point[n:], sustained.lower[n:], sustained.upper[n:]):
         if optimized and value and value in (low, high):
             notes.append(f"{name} is at its limit of {shown(float(value))}, which holds this point back.")
         elif value > high * (1 + _ROUNDING) or 0 < value < low * (1 - _ROUNDING):
@@ -278,7 +278,7 @@ def _described(sustained: MaximumYield, point: Array, more: Sequence[str] = (), 
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
     nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
     if eigenvalues[0].real > _NEUTRAL * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
-        notes.append(f"With {', '.join(rest.knobs)} held constant, this steady state is unstable.")
+        notes.append(f"With {', '.join(rest.parameters)} held constant, this steady state is unstable.")
     broken = [
         own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > _ROUNDING
     ]

@@ -37,11 +37,11 @@ class Root(NamedTuple):
     isolated: bool = True
 
 
-def limit_at_zero(kernel: Kernel, values: Array, knobs: Array, scale: Array) -> dict[str, Array]:
+def limit_at_zero(kernel: Kernel, values: Array, parameters: Array, scale: Array) -> dict[str, Array]:
     """The kernel's outputs, with the limit from above in place of 0/0 or 0*log(0)."""
-    found = kernel(values, knobs)
+    found = kernel(values, parameters)
     if (values == 0).any() and not all(np.isfinite(output).all() for output in found.values()):
-        near = kernel(np.where(values == 0, _NEAR_ZERO * scale, values), knobs)
+        near = kernel(np.where(values == 0, _NEAR_ZERO * scale, values), parameters)
         for name, output in found.items():
             found[name] = np.where(
                 np.isfinite(output), output, np.where(np.abs(near[name]) < _VANISHING, 0.0, near[name])
@@ -50,63 +50,67 @@ def limit_at_zero(kernel: Kernel, values: Array, knobs: Array, scale: Array) -> 
 
 
 class NonlinearSystem:
-    """Equations in unknowns and knobs. An unknown that is held takes the equation at its own place out with it.
+    """Equations in unknowns and parameters. An unknown that is held takes the equation at its own place out with it.
 
     Unknowns stay non-negative unless `signed`. Those that are `optional` may be zero without their equation holding,
     as a species may be absent whatever its growth per head.
     """
 
-    def __init__(self, unknowns: SX, knobs: SX, residual: SX, scale: Array, signed: Array, optional: Array) -> None:
+    def __init__(
+        self, unknowns: SX, parameters: SX, residual: SX, scale: Array, signed: Array, optional: Array
+    ) -> None:
         self.scale, self.signed, self.optional = scale, signed, optional
         self._kernel = Kernel(
-            [unknowns, knobs],
+            [unknowns, parameters],
             residual=residual,
             jacobian=[ca.jacobian(residual, unknowns)],
-            by_knob=[ca.jacobian(residual, knobs)],
+            by_parameter=[ca.jacobian(residual, parameters)],
         )
 
-    def at(self, values: Array, knobs: Array) -> dict[str, Array]:
-        return limit_at_zero(self._kernel, values, knobs, self.scale)
+    def at(self, values: Array, parameters: Array) -> dict[str, Array]:
+        return limit_at_zero(self._kernel, values, parameters, self.scale)
 
-    def relative(self, values: Array, knobs: Array) -> tuple[Array, Array]:
+    def relative(self, values: Array, parameters: Array) -> tuple[Array, Array]:
         """The residuals and their Jacobian as pure numbers."""
-        found, width = self.at(values, knobs), self.width(values)
+        found, width = self.at(values, parameters), self.width(values)
         # A finite change gives a size even at a fold, where the slope is zero.
-        change = np.nan_to_num(np.abs(self.at(1.1 * values, knobs)["residual"] - found["residual"]), posinf=0.0)
+        change = np.nan_to_num(np.abs(self.at(1.1 * values, parameters)["residual"] - found["residual"]), posinf=0.0)
         reach = np.maximum(width, np.minimum(1e-3 * self.scale, 1e5 * width))
         size = np.nan_to_num(np.abs(found["jacobian"]) * reach[:, None, :]).sum(axis=2) + change + TINY
         return found["residual"] / size, np.nan_to_num(found["jacobian"] * reach[:, None, :] / size[:, :, None])
 
-    def solve(self, starts: Array, free: Array, knobs: Array) -> tuple[Array, Array]:
+    def solve(self, starts: Array, free: Array, parameters: Array) -> tuple[Array, Array]:
         """Where Newton's method ends from each start, and whether that is a root."""
         values, solved = starts.copy(), np.zeros(len(starts), dtype=bool)
-        knobs = np.broadcast_to(knobs, (len(starts), knobs.shape[-1]))
+        parameters = np.broadcast_to(parameters, (len(starts), parameters.shape[-1]))
         count = max(1, _BATCH // len(self.scale) ** 2)
         for first in range(0, len(starts), count):
             part = slice(first, first + count)
-            batch = _ManyStarts(self, free[part].copy(), knobs[part])
+            batch = _ManyStarts(self, free[part].copy(), parameters[part])
             values[part] = newton(
                 batch, values[part], iterations=_ITERATIONS, tolerance=_SETTLED, damped=False
             ).unknowns
-            errors = np.abs(self.relative(values[part], knobs[part])[0])
+            errors = np.abs(self.relative(values[part], parameters[part])[0])
             solved[part] = ((errors <= _TOLERANCE) | ~free[part]).all(axis=1)
         return values, solved & (np.abs(values) < self.scale / _GONE).all(axis=1)
 
-    def roots(self, knobs: Array, starts: int = _STARTS, rounds: int = _ROUNDS) -> list[list[Root]]:
-        """For each row of knobs. Rounds of starts on every face go on until one finds nothing new."""
+    def roots(self, parameters: Array, starts: int = _STARTS, rounds: int = _ROUNDS) -> list[list[Root]]:
+        """For each row of parameters. Rounds of starts on every face go on until one finds nothing new."""
         random, faces, size = np.random.default_rng(0), self._faces(), len(self.scale)
-        starts = int(np.clip(50 * _BATCH / (len(knobs) * len(faces) * (size + 8) ** 3), 3, starts))
-        found: list[list[Root]] = [[] for _ in knobs]
-        owner = np.repeat(np.arange(len(knobs)), len(faces) * starts)
-        free = np.tile(np.repeat(faces, starts, axis=0), (len(knobs), 1))
+        starts = int(np.clip(50 * _BATCH / (len(parameters) * len(faces) * (size + 8) ** 3), 3, starts))
+        found: list[list[Root]] = [[] for _ in parameters]
+        owner = np.repeat(np.arange(len(parameters)), len(faces) * starts)
+        free = np.tile(np.repeat(faces, starts, axis=0), (len(parameters), 1))
         for _ in range(rounds):
             known = np.array([self.scale, *(root.values for own in found for root in own)])
-            values, solved = self.solve(self.scattered(random, known, len(free)) * free, free, knobs[owner])
+            values, solved = self.solve(self.scattered(random, known, len(free)) * free, free, parameters[owner])
             before = sum(map(len, found))
             for index, own in enumerate(found):
                 fresh = values[solved & (owner == index)]
                 lines = [root for root in own if not root.isolated]
-                found[index] = self._distinct(np.vstack([*(root.values for root in own), fresh]), knobs[index], lines)
+                found[index] = self._distinct(
+                    np.vstack([*(root.values for root in own), fresh]), parameters[index], lines
+                )
             if sum(map(len, found)) == before and before:
                 break
         return found
@@ -132,14 +136,14 @@ class NonlinearSystem:
     def width(self, values: Array) -> Array:
         return np.where(self.signed, np.maximum(np.abs(values), self.scale), values)
 
-    def _distinct(self, values: Array, knobs: Array, lines: list[Root]) -> list[Root]:
+    def _distinct(self, values: Array, parameters: Array, lines: list[Root]) -> list[Root]:
         if not len(values):
             return []
         values = np.where(self.signed & (np.abs(values) < _GONE * self.scale), 0.0, values)
         values = values[np.unique((values / self.scale).astype(np.float32), axis=0, return_index=True)[1]]
         values = values[np.argsort(np.abs(np.log(np.abs(values) / self.scale + 1e-9)).sum(axis=1), kind="stable")]
         present = (values != 0) | self.signed
-        jacobians = self.relative(values, knobs)[1] * present[:, None, :] * present[:, :, None]
+        jacobians = self.relative(values, parameters)[1] * present[:, None, :] * present[:, :, None]
         jacobians = jacobians + np.eye(len(self.scale)) * ~present[:, None, :]
         degenerate = np.linalg.svd(jacobians, compute_uv=False)[:, -1] < _SINGULAR
         by_face: dict[bytes, list[Root]] = {}
@@ -161,14 +165,14 @@ class NonlinearSystem:
 class _ManyStarts(NonlinearEquations):
     """Copies of a system as one block-diagonal system, a row of unknowns for each. Only the `live` ones still move."""
 
-    def __init__(self, system: NonlinearSystem, free: Array, knobs: Array) -> None:
-        self.system, self.free, self.knobs = system, free, knobs
+    def __init__(self, system: NonlinearSystem, free: Array, parameters: Array) -> None:
+        self.system, self.free, self.parameters = system, free, parameters
         self.live = np.flatnonzero(free.any(axis=1))
         self.tremor = _TREMOR * np.random.default_rng(0).normal(size=(free.shape[1],) * 2)
 
     def residual(self, unknowns: Array) -> Array:
         # Steps are taken in full, so the Jacobian that comes with it is the next one asked for.
-        self.found = self.system.at(unknowns[self.live], self.knobs[self.live])
+        self.found = self.system.at(unknowns[self.live], self.parameters[self.live])
         return np.where(self.free[self.live], self.found["residual"], 0.0)
 
     def jacobian(self, unknowns: Array) -> Jacobian:

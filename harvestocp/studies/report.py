@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.printing import as_html
 from harvestocp.model.problem import equations_of, numbers_of
+from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, shown
 from harvestocp.output.plots.style import render
@@ -85,9 +86,10 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
         "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=_SWEEP_SECONDS)),
         "The model": lambda own: as_html(own.problem, equations_of(own.problem), heading=False),
     }
-    body = "\n".join(
-        f"<section><h2>{name}</h2>{_attempt(write, solution)}</section>" for name, write in sections.items()
-    )
+    with InterruptGuard():  # figures are freed in between, and Python drops what is raised while it frees
+        body = "\n".join(
+            f"<section><h2>{name}</h2>{_attempt(write, solution)}</section>" for name, write in sections.items()
+        )
     page = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">

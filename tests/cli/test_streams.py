@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -66,3 +67,13 @@ def test_windows_gets_no_more_workers_than_it_can_wait_on(monkeypatch):
         patched.setattr(sys, "platform", "win32")
         counts = worker_count(8), worker_count(100)
     assert counts == (8, 61)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize(
+    ("ending", "status"),
+    [("> /dev/full", 2), ("--json > /dev/full", 2), (">&-", 0), ("| true", 0), (f"--csv /dev/fd/{'9' * 20}", 2)],
+)
+def test_an_output_that_cannot_be_used_gives_no_traceback(shell, ending, status):
+    run = shell(f"harvestocp simulate schaefer {ending}")
+    assert (run.returncode, len(run.stderr.splitlines())) == (status, bool(status))

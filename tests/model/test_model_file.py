@@ -266,3 +266,8 @@ def test_an_error_in_letters_that_may_be_garbled_names_the_encoding(read):
     with pytest.raises(ho.ModelError) as caught:
         read(edited("initial", "intial").encode("cp1252"))
     assert "UTF-8" not in str(caught.value)
+
+
+@pytest.mark.parametrize("title", ["Šešupe", "Šárka", "Lašiša", "It’s—ok", "“K”’s role", "‚Ostsee‘ cod"])
+def test_western_text_is_not_taken_for_japanese(read, title):
+    assert read(edited("Pêche", title).encode("cp1252")).title == title

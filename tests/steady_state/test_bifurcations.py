@@ -97,3 +97,17 @@ def test_bad_arguments_are_named(arguments, message):
 def test_an_origin_without_a_slope_has_no_bifurcation():
     leslie = fishery({"x": ("x*(1 - x) - x*y/(0.1 + x)", 0.5), "y": ("0.2*y*(1 - y/x) - E*y", 0.2)})
     assert [own.kind for own in ho.bifurcations(leslie, "E", (0, 0.5)).points] == ["hopf", "transcritical"]
+
+
+@pytest.mark.parametrize("power", [0.5, 0.6, 0.85, 0.9])
+def test_a_branch_that_fades_into_zero_leaves_no_false_points(power):
+    diagram = ho.bifurcations(fishery({"x": (f"x*(1 - x) - E*x^{power}", 0.6)}), "E", (0, 1))
+    stock = (1 - power) / (2 - power)
+    assert [(own.kind, own.value) for own in diagram.points] == [
+        ("fold", pytest.approx(stock ** (1 - power) * (1 - stock), abs=1e-8))
+    ]
+    assert not diagram.notes
+
+
+def test_gompertz_growth_never_collapses_however_small_the_stock_gets():
+    assert not ho.bifurcations(fishery({"x": ("x*log(1/x) - E*x", 0.5)}), "E", (0, 100)).points

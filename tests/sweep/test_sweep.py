@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -81,6 +82,8 @@ def test_an_unreachable_target_is_not_returned_as_a_solution():
 
 def test_settings_can_be_replaced_as_if_they_were_given():
     assert dataclasses.replace(ho.Sweep(), relaxation=0.3) == ho.Sweep(relaxation=0.3)
+    assert dataclasses.replace(pickle.loads(pickle.dumps(ho.Sweep())), relaxation=0.3).update == "textbook"
+    assert type(ho.Sweep().update) is str
     assert dataclasses.replace(ho.Sweep(), steps=50).update == "projected"
     with pytest.raises(ho.ModelError, match="a relaxation belongs"):
         dataclasses.replace(ho.Sweep(update="projected"), relaxation=0.3)

@@ -15,10 +15,10 @@ _MARKS = [
 
 
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
-# Kana, Japanese signs and Greek, or two common kanji in a row, as their bytes. In Windows-1252 these are no words.
-_JAPANESE = re.compile(
-    rb"[\x81\x83][\x40-\xfc]|\x82[\x4f-\x58\x9f-\xf1]|(?:[\x88-\x9f][\x40-\xfc]){2}|[\x88-\x90\x98][\x80-\xfc]"
-)
+_TWO_JAPANESE = re.compile(rb"(?:[\x81-\x9f][\x40-\xfc]){2,}")  # kana and the common kanji, as Shift-JIS has them
+_JAPANESE_GREEK = re.compile(rb"\x83[\x9f-\xd6]")
+# Such bytes can also be Western letters, quotes and dashes side by side, as in "Šešupe".
+_WESTERN = re.compile(rb"[\x40-\x7f\x84\x85\x8a\x8c\x8e\x91-\x97\x9a\x9c\x9e-\xa0\xab\xbb\xc0-\xff]+")
 
 
 def is_guessed(data: bytes) -> bool:
@@ -53,7 +53,7 @@ def _with_strays_read(text: str) -> str:
     western = _is_in("cp1252", raw) and not re.search(rb"[\xa1-\xff]{4}", raw)  # no Western word looks like that
     # A garbled comment does no harm.
     meant = re.sub(rb"""(?m)("[^"\n]*"|'[^'\n]*')|#.*""", lambda found: found[1] or b"", raw) if western else raw
-    if _is_in("cp932", raw) and _JAPANESE.search(meant):
+    if _is_in("cp932", raw) and _looks_japanese(meant, western):
         raise ModelError("this text is not in UTF-8: its encoding seems to be Shift-JIS. Save the file as UTF-8.")
     if not western:
         raise ModelError(
@@ -61,6 +61,11 @@ def _with_strays_read(text: str) -> str:
             "or Windows-1251. Save the file as UTF-8."
         )
     return raw.decode("cp1252")
+
+
+def _looks_japanese(data: bytes, may_be_western: bool) -> bool:
+    runs = _TWO_JAPANESE.findall(data)
+    return bool(_JAPANESE_GREEK.search(data)) or any(not (may_be_western and _WESTERN.fullmatch(run)) for run in runs)
 
 
 def _is_in(encoding: str, data: bytes) -> bool:

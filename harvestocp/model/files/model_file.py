@@ -22,7 +22,9 @@ _KEYS = {
     "[constraints]": list(CONSTRAINT_KINDS),
 }
 _TABLES = ["parameters", "definitions", "states", "controls", "objective", "constraints"]
-_IF_GARBLED = "\nThe file is not in UTF-8, and was read as Windows-1252. If letters look wrong, save it as UTF-8."
+_IF_GARBLED = (
+    "\nThe file is not in UTF-8, and was read as Windows-1252. If it is Shift-JIS or the like, save it as UTF-8."
+)
 
 
 def catalog() -> dict[str, Path]:

@@ -20,6 +20,8 @@ from matplotlib.text import Text
 from harvestocp.errors import ModelError
 from harvestocp.model.printing import printable
 from harvestocp.model.problem import Problem
+from harvestocp.numerics.forks import no_fork
+from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output.files import write_bytes
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -104,18 +106,19 @@ def image_format(path: str | os.PathLike[str]) -> str:
 
 def render(draw: Callable[[], Figure], kind: str, titled: bool = True) -> tuple[bytes, float]:
     """The image of what `draw` draws, and its width in inches. Pyplot knows nothing of it."""
-    token = _for_a_file.set(True)
-    try:
-        figure = draw()
-    finally:
-        _for_a_file.reset(token)
-    if not titled:
-        figure.suptitle("")
-    for text in figure.findobj(Text):
-        if not text.get_text().isascii():
-            _replace_missing_glyphs(text)
-    image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=150)
+    with InterruptGuard(), no_fork:
+        token = _for_a_file.set(True)
+        try:
+            figure = draw()
+        finally:
+            _for_a_file.reset(token)
+        if not titled:
+            figure.suptitle("")
+        for text in figure.findobj(Text):
+            if not text.get_text().isascii():
+                _replace_missing_glyphs(text)
+        image = io.BytesIO()
+        figure.savefig(image, format=kind, dpi=150)
     return image.getvalue(), figure.get_figwidth()
 
 
