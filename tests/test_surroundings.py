@@ -115,14 +115,15 @@ def test_a_pool_can_be_forked_while_another_thread_solves():
         stop = threading.Event()
         threading.Thread(target=keep_solving).start()
         try:
-            for _ in range(3):  # the first fork comes while the libraries load
-                time.sleep(0.1)
+            for _ in range(20):  # the first fork comes while the libraries load
+                time.sleep(0.03)
                 with multiprocessing.get_context("fork").Pool(1) as pool:
                     print(round(pool.apply_async(objective, ["schaefer"]).get(40), 4))
         finally:
             stop.set()
     """
-    assert run_python(script).stdout.split() == ["128.8722"] * 3
+    run = run_python(script, env=os.environ | {"PYTHONWARNINGS": "ignore::DeprecationWarning"})
+    assert (run.stdout.split(), run.stderr) == (["128.8722"] * 20, "")
 
 
 def test_a_solution_keeps_no_factors_for_another_thread_to_free(monkeypatch):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 
 from harvestocp.errors import SolveError
+from harvestocp.numerics.forks import offer_fork
 from harvestocp.numerics.signals import raise_kept_interrupt
 
 listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
@@ -26,6 +27,7 @@ class Clock:
 
     def check(self, doing: str | None = None) -> None:
         raise_kept_interrupt()
+        offer_fork()
         if self.left <= 0:
             raise OutOfTime
         if doing and (tell := listener.get()):

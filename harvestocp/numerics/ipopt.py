@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.forks import no_fork
 from harvestocp.numerics.kernel import BufferedCall
 from harvestocp.numerics.signals import InterruptGuard
 
@@ -35,7 +34,7 @@ def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, i
     if np.sum(inputs["lbg"] == inputs["ubg"]) > np.sum(inputs["lbx"] < inputs["ubx"]):
         # IPOPT would try to free the fixed variables, and with unrelaxed limits that crashes the process.
         return results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0
-    with no_fork, InterruptGuard(muted=True):
+    with InterruptGuard(muted=True):
         call(*(inputs.get(name, place) for name, place in zip(solver.name_in(), call.inputs)))
     stats = call.stats()
     return results, stats["return_status"], stats["iter_count"]

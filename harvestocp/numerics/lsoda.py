@@ -9,7 +9,6 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.forks import no_fork
 
 Slope = Callable[[Array, float], Array]
 
@@ -83,7 +82,7 @@ def lsoda(
     origin = begin if span < _BRIEF * abs(begin) or pace * _BRIEF_STEP * abs(begin) > 1 else 0.0
     watched = _Watched(slope, times - origin, origin, most_steps)
     options = {"rtol": rtol, "atol": atol, "hmax": longest_step, "mxstep": 2 * most_steps, "full_output": True}
-    with contextlib.suppress(Stalled, ODEintWarning), no_fork:  # a user may have made the warning an error
+    with contextlib.suppress(Stalled, ODEintWarning):  # a user may have made the warning an error
         values, report = odeint(watched, start, times - origin, **options)
         if (watched.direction * (report["tcur"] - (times[1:] - origin)) >= 0).all():
             return np.asarray(values)

@@ -64,6 +64,7 @@ def newton(
     """
     unknowns, residual, damping = start, equations.residual(start), 1.0
     for iteration in range(iterations):
+        solve = None  # a fork may come at the clock, and SuperLU's factors in another thread would upset its child
         if clock:
             clock.check()
         borrowed = earlier if earlier and not iteration and len(earlier.scales) == len(unknowns) else None

@@ -15,6 +15,7 @@ from harvestocp.errors import ModelError, suggest
 from harvestocp.model import limits
 from harvestocp.model.formulas.parser import canonical, parse
 from harvestocp.model.formulas.typesetting import as_text
+from harvestocp.numerics.forks import fork_allowed
 from harvestocp.numerics.threads import exclusive
 
 _SAME_NAME = "exp log sqrt sin cos tan tanh asin acos atan sinh cosh erf sign floor"
@@ -75,7 +76,9 @@ def trace(function: Callable[..., Any], known: Collection[str]) -> str:
     mode = ca.GlobalOptions.getNumpyMode()
     ca.GlobalOptions.setNumpyMode(mode or _WITHOUT_NOTICE)
     try:
-        result = ca.SX(function(*positional, **named))
+        with fork_allowed():  # the user's code may wait for anything
+            value = function(*positional, **named)
+        result = ca.SX(value)
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0][-150:]}"
         raise ModelError(f"the function failed on symbols ({reason}). {_ADVICE}") from error

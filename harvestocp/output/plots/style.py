@@ -106,7 +106,7 @@ def image_format(path: str | os.PathLike[str]) -> str:
 
 def render(draw: Callable[[], Figure], kind: str, titled: bool = True) -> tuple[bytes, float]:
     """The image of what `draw` draws, and its width in inches. Pyplot knows nothing of it."""
-    with InterruptGuard(), no_fork:
+    with InterruptGuard(), no_fork():
         token = _for_a_file.set(True)
         try:
             figure = draw()
