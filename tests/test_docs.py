@@ -48,6 +48,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         subprocess.run([sys.executable, "page.py"], check=True)
 
 
+@pytest.mark.slow
 def test_each_command_for_a_paper_gives_the_computed_numbers(capsys):
     @functools.cache
     def numbers_from(command):
@@ -62,6 +63,7 @@ def test_each_command_for_a_paper_gives_the_computed_numbers(capsys):
             assert pytest.approx(float(number), abs=0.6 * last_digit) in numbers_from(command), command
 
 
+@pytest.mark.slow
 def test_the_figures_of_the_papers_are_drawn(tmp_path):
     runpy.run_path(str(ROOT / "examples" / "figures.py"))["main"](tmp_path)
     assert len([path for path in tmp_path.glob("*.png") if path.stat().st_size > 10_000]) == 27

@@ -26,6 +26,7 @@ def test_a_stock_may_die_out_for_ever():
     assert solution.states["y"](1e4) == 0
 
 
+@pytest.mark.slow
 def test_taxes_lead_into_the_steady_state_that_closes_a_fleet():
     solution = ho.solve_ocp(ho.load("reserve_taxes").replace(horizon=math.inf))
     assert solution.horizon == math.inf
