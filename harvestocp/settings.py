@@ -79,7 +79,7 @@ class Sweep:
     max_passes : int, optional
         By default 20,000 projected passes, or 2,000 of the textbook's.
     time_limit : float, default 120
-        In seconds. The solve then raises `SolveError`, with its last iterate.
+        In seconds. The solve then raises `SolveError`, with its last iterate if it has one.
 
     Raises
     ------

@@ -42,7 +42,7 @@ class Solution(SolutionData, Tabulated):
     certificate : Certificate
         Whether Pontryagin's conditions hold.
     local_optima : list of float
-        The objective of each distinct optimum met, best first.
+        The objective of each optimum that the search met, best first.
     sensitivities : dict of str to float
         The derivative of the objective in each parameter.
     notes : tuple of str

@@ -1,4 +1,4 @@
-"""LSODA, watched so that it fails by an exception, and in silence."""
+"""LSODA, watched so that a failure is raised before LSODA itself reports it."""
 
 import contextlib
 import math

@@ -18,7 +18,7 @@ from harvestocp.numerics.polynomials import CHEBYSHEV, to_coefficients
 
 _STIFF = 1000  # a decay of this many time constants in the span takes an explicit method as many steps
 _NUDGE = 1e-7  # of a value, for a difference quotient: about the root of the rounding error
-_MOST_IMPLICIT_STEPS = 500  # each costs as much as twenty of LSODA's
+_MOST_IMPLICIT_STEPS = 500  # they run in Python, so a span that needs more is better cut
 _TOLERANCE = 1e-12  # of an accurate integration: a thousandth of what the certificate allows the objective
 _STEPS_PER_PIECE = 4000  # a piece that takes more is cut, or is chattering on a jump
 _FIT = to_coefficients(CHEBYSHEV)

@@ -9,6 +9,7 @@ import sys
 import threading
 
 import pytest
+from support import run_python
 
 pty = pytest.importorskip("pty")
 termios = pytest.importorskip("termios")
@@ -69,4 +70,4 @@ with InterruptGuard(held=True):
     except BaseException:
         pass
 """
-    assert b"KeyboardInterrupt" in subprocess.run([sys.executable, "-c", script], capture_output=True).stderr
+    assert "KeyboardInterrupt" in run_python(script).stderr

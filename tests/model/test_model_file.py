@@ -1,11 +1,11 @@
 import contextlib
 import re
-import subprocess
 import sys
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import run_python
 
 import harvestocp as ho
 from harvestocp.model.files.model_file import catalog
@@ -187,9 +187,7 @@ for path in pathlib.Path().glob("*.toml"):
     except ho.ModelError as error:
         print(ascii(str(error)))
 """
-    lines = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True, text=True
-    ).stdout.splitlines()
+    lines = run_python(script, cwd=tmp_path, check=True).stdout.splitlines()
     assert len(lines) == len(OVERSIZED)
     assert [line for line in lines if len(line) > 500 or not re.search("limit|large", line)] == []
 

@@ -50,7 +50,7 @@ def load(name_or_path: str | os.PathLike[str]) -> Problem:
     Raises
     ------
     ModelError
-        If the file cannot be read, or is not a valid model. The message gives the line.
+        If the file cannot be read, or is not a valid model. The message gives the line, if one is at fault.
 
     Examples
     --------
