@@ -11,7 +11,7 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.objective import for_quadrature
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.seasons import breakpoints
+from harvestocp.pontryagin.seasons import breakpoints, margins
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import end_conditions, last_point, terminal_conditions
 
@@ -97,12 +97,8 @@ def _fixed(system: ControlSystem) -> Kernel:
 
 
 def _dates(system: ControlSystem) -> Kernel:
-    nodes, margins = system.terms().nodes, []
-    for index in system.time_switches:
-        op, places, _ = system.equations.tape.nodes[index]
-        margin = nodes[places[0]] - nodes[places[1]] if len(places) == 2 else nodes[places[0]]
-        margins.append(margin - ca.floor(margin + 0.5) if op == "floor" else margin)
-    stacked = column(margins)
+    ops = [system.equations.tape.nodes[index].op for index in system.time_switches]
+    stacked = column([own - ca.floor(own + 0.5) if op == "floor" else own for op, own in zip(ops, margins(system))])
     return Kernel(
         [system.t, system.p],
         margins=stacked,

@@ -17,7 +17,7 @@ from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, shown
 from harvestocp.output.solution_text import objective_name
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
-from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
+from harvestocp.pontryagin.events import with_events
 from harvestocp.results.curves import Curve, curves_of, table_of
 from harvestocp.simulation.depletion import StatePath, follow
 from harvestocp.simulation.given_controls import scheduled_controls
@@ -178,7 +178,7 @@ def simulate(
         raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
 
     def until(end: float) -> StatePath:
-        edges = with_breakpoints(np.linspace(0, end, _FIRST_INTERVALS + 1), breakpoints(system, numbers, 0.0, end))
+        edges = with_events(model, np.linspace(0, end, _FIRST_INTERVALS + 1))
         return follow(model, scheduled_controls(model, controls, edges))
 
     path = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)

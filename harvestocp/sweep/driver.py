@@ -11,9 +11,9 @@ from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import Piecewise, split
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
-from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Sweep
 from harvestocp.simulation.initial_guess import initial_guess
@@ -85,8 +85,7 @@ def _first_grid(model: ScaledModel, settings: Sweep) -> Array:
 
 
 def _even_grid(model: ScaledModel, steps: int) -> Array:
-    horizon = model.numbers.longest
-    return with_breakpoints(np.linspace(0, horizon, steps + 1), breakpoints(model.system, model.numbers, 0.0, horizon))
+    return with_events(model, np.linspace(0, model.numbers.longest, steps + 1))
 
 
 def _refined(state: Iteration) -> Iteration:

@@ -11,6 +11,7 @@ from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.piecewise import split
 from harvestocp.numerics.polynomials import basis
 from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.events import event_edges
 from harvestocp.pontryagin.objective import value_beyond
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE, Trajectory
@@ -54,7 +55,8 @@ def _pieces(model: ScaledModel, trajectory: Trajectory) -> Array:
     counts = np.maximum(
         spans / max(_LONGEST_PIECE, spans.sum() / _MOST_PIECES), np.clip((bending / _STRAIGHT) ** (1 / 7), 1, 6)
     )
-    return split(trajectory.edges, np.ceil(np.nan_to_num(counts, nan=1.0)))
+    edges = split(trajectory.edges, np.ceil(np.nan_to_num(counts, nan=1.0)))
+    return np.union1d(edges, event_edges(model, 0.0, float(edges[-1])))
 
 
 def _changes(model: ScaledModel, pieces: Trajectory, starts: Array) -> Array | None:

@@ -17,8 +17,10 @@ from harvestocp.numerics.piecewise import Piecewise, split
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import variable_scales
+from harvestocp.pontryagin.events import event_edges
 from harvestocp.pontryagin.objective import for_quadrature, value_beyond
 from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import with_breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point
 from harvestocp.structure.arc_structure import ArcStructure
@@ -39,6 +41,7 @@ _GRADING = 0.6  # by which first intervals grow away from a junction, where the 
 _FINEST = 0.4  # time scales: a first interval of this degree need be no shorter
 _DYING = 10  # a stock that is below this many times its rate of decline is dying out, not settling
 _DECAY = 0.03  # about how much each Legendre coefficient falls; the last may vanish by symmetry
+_EVENT_EDGES = 1  # of a short event, that one interval may hold and still see it
 _OF_CONTROLS = 0.3  # controls and multipliers have one degree less, and are smoothed by the states
 
 
@@ -118,14 +121,27 @@ def first_meshes(model: ScaledModel, structure: ArcStructure, edges: Array) -> l
     return meshes
 
 
+def _with_events(model: ScaledModel, structure: ArcStructure, meshes: list[Array]) -> list[Array]:
+    """With edges added wherever an interval would step over a short event."""
+    if not len(events := event_edges(model, 0.0, structure.end)):
+        return meshes
+    finer = []
+    for mesh, start, end in zip(meshes, structure.times[:-1], structure.times[1:]):
+        own = (events[(events > start) & (events < end)] - start) / (end - start)
+        crowded = np.diff(own.searchsorted(mesh)) > _EVENT_EDGES
+        finer.append(with_breakpoints(mesh, own[crowded[mesh[1:-1].searchsorted(own)]]))
+    return finer
+
+
 def solve_arcs(model: ScaledModel, guess: Extremal, endless: bool, clock: Clock) -> Extremal | None:
     """The extremal with the guess's structure, on its meshes; None if Newton's method fails."""
     structure = guess.structure
-    meshes = guess.meshes or first_meshes(model, structure, guess.trajectory.edges)
+    meshes = _with_events(model, structure, guess.meshes or first_meshes(model, structure, guess.trajectory.edges))
+    earlier = guess.jacobian if list(map(len, meshes)) == list(map(len, guess.meshes)) else None
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless), meshes)
     equations = BoundaryValueProblem(layout, layout.pack(guess.trajectory))
     unknowns, jacobian, converged = newton(
-        equations, equations.start, iterations=_ITERATIONS, tolerance=_TOLERANCE, clock=clock, earlier=guess.jacobian
+        equations, equations.start, iterations=_ITERATIONS, tolerance=_TOLERANCE, clock=clock, earlier=earlier
     )
     if not converged:
         return None

@@ -5,8 +5,8 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.polynomials import gauss, radau, slopes
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 
 _GROWTH = 0.3  # of each interval over the last; more would let errors jump from one to the next
@@ -27,11 +27,7 @@ def graded(model: ScaledModel, start: float, end: float, intervals: int) -> Arra
         steps.append(steps[-1] + width)
         width = min(width * (1 + _GROWTH), widest)
     half = np.array(steps) * span / 2 / steps[-1]
-    return aligned(model, np.concatenate([start + half, end - half[-2::-1]]))
-
-
-def aligned(model: ScaledModel, edges: Array) -> Array:
-    return with_breakpoints(edges, breakpoints(model.system, model.numbers, float(edges[0]), float(edges[-1])))
+    return with_events(model, np.concatenate([start + half, end - half[-2::-1]]))
 
 
 def state_errors(model: ScaledModel, trajectory: Trajectory) -> Array:

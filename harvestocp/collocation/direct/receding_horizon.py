@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from harvestocp.collocation.direct.mesh import aligned, graded
+from harvestocp.collocation.direct.mesh import graded
 from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, ROUGH, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions, Window
 from harvestocp.collocation.direct.turnpike import calmest, restlessness
@@ -19,6 +19,7 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import Piecewise, split
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.integration import integrate_states
@@ -155,7 +156,7 @@ class RecedingHorizon:
             even = np.linspace(middle, stop, int((stop - middle) / spacing) + 2)[1:-1]
             tail = own[(own > middle + hair) & (own < stop)]
             given = np.concatenate([given[given <= middle], even if len(even) > 2 * len(tail) else tail])
-        return aligned(model, np.concatenate([[start], given, [stop]]))
+        return with_events(model, np.concatenate([[start], given, [stop]]))
 
     def _repeated(self, previous: Trajectory, now: float, stop: float, start: Array | None) -> tuple[Array, Trajectory]:
         """The last window again, moved on so that it joins up: as well as can be, in state and in season."""

@@ -5,13 +5,14 @@ import dataclasses
 
 import numpy as np
 
-from harvestocp.collocation.direct.mesh import aligned, control_gaps
+from harvestocp.collocation.direct.mesh import control_gaps
 from harvestocp.collocation.direct.mesh_refinement import WARM, refined_mesh, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions
 from harvestocp.collocation.search.starts import pulses, simulated_start
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 
@@ -118,7 +119,7 @@ class Multistart:
             np.ptp(parent.edges) / np.quantile(np.diff(parent.edges), 0.5), _FEWEST_INTERVALS, _MOST_INTERVALS
         )
         count = min(count, 1.5 * len(self.optima[-1].edges) + 40)
-        return aligned(self.model, np.linspace(parent.edges[0], parent.edges[-1], int(count) + 1))
+        return with_events(self.model, np.linspace(parent.edges[0], parent.edges[-1], int(count) + 1))
 
     def _varied(self, parent: DirectSolution, edges: Array) -> Trajectory:
         """The parent with a stretch cut out or played twice, and the rest slowed or hurried to fit."""
