@@ -9,6 +9,7 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from harvestocp.model.equations import Equations
 from harvestocp.model.numbers import inside_limits
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.intervals import Enclosure
@@ -49,16 +50,22 @@ def with_events(model: CompiledModel, edges: Array) -> Array:
     return with_breakpoints(edges, breakpoints(model.system, model.numbers, start, end))
 
 
+def timed_nodes(equations: Equations) -> list[int]:
+    """The nonlinear terms that depend on the time, or on a state that only counts it."""
+    tape, timed = equations.tape, {"t", *_clocks(equations)}
+    return [i for i in tape.needed_by(*equations.stated) if tape.names[i] & timed and tape.nodes[i].op not in _CANNOT_PEAK]
+
+
+def _clocks(equations: Equations) -> list[str]:
+    names = equations.tape.names
+    return [name for name, rate in zip(equations.states, equations.rates) if not names[rate] & equations.varying]
+
+
 def _timed_terms(system: ControlSystem) -> list[tuple[Kernel, Enclosure]]:
-    """Each nonlinear term that depends on the time, or on a state that only counts it."""
-    equations, tape = system.equations, system.equations.tape
-    clocks = [not tape.names[rate] & equations.varying for rate in equations.rates]
-    timed = {"t", *(name for name, clock in zip(equations.states, clocks) if clock)}
-    stated = tape.needed_by(*equations.stated)
-    if not (nodes := [i for i in stated if tape.names[i] & timed and tape.nodes[i].op not in _CANNOT_PEAK]):
+    if not (nodes := timed_nodes(system.equations)):
         return []
-    terms, start = system.terms(), ca.SX.sym("start", system.n)
-    speeds = column([terms.rates[i] if i < len(clocks) and clocks[i] else 0 for i in range(system.n)])
+    terms, start, clocks = system.terms(), ca.SX.sym("start", system.n), _clocks(system.equations)
+    speeds = column([terms.rates[i] if name in clocks else 0 for i, name in enumerate(system.states)])
     inputs = [system.t, start, system.u, system.p]
     values = ca.substitute([terms.nodes[i] for i in nodes], [system.x], [start + system.t * speeds])
     return [(Kernel(inputs, value=value), Enclosure(inputs, value)) for value in values if not _affine(value, system)]

@@ -32,7 +32,9 @@ def sensitivities(model: ScaledModel, trajectory: Trajectory, touching: float) -
         found = hamiltonian.evaluate(model, at)
         direct = system.once("sensitivities", lambda: _running(system))(*at, model.p)["lagrangian"]
         for side, limit in zip(("lower", "upper"), model.limits):
-            held = np.abs(at.u - limit) <= touching * model.scales.control
+            # Of two limits that coincide, the one that the control presses on holds it.
+            pressed = (found["switching"] > 0) == (side == "upper")
+            held = (np.abs(at.u - limit) <= touching * model.scales.control) & pressed
             direct = direct + np.where(held, found["switching"], 0.0) @ fixed[side]
         return direct, found["payoff"]
 

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+
 ArcKind = Literal["lower", "upper", "singular", "interior", "boundary", "chattering", "indifferent"]
 KINDS: tuple[ArcKind, ...] = get_args(ArcKind)
 
@@ -30,3 +34,10 @@ class Arc:
     kind: ArcKind
     start: float
     end: float
+
+
+def kinds_at(arcs: list[list[Arc]], times: Array) -> Array:
+    """The kind of each control's arc, with a row for each time."""
+    return np.column_stack(
+        [np.array([arc.kind for arc in own])[np.searchsorted([arc.start for arc in own[1:]], times)] for own in arcs]
+    )

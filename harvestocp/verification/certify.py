@@ -5,7 +5,6 @@ Every value is a pure number: an error over the size of what it is an error in.
 """
 
 import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +17,10 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, last_point, terminal_conditions
-from harvestocp.results.arc import KINDS, Arc
+from harvestocp.results.arc import Arc, kinds_at
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.verification.dynamics import reintegrate
-from harvestocp.verification.legendre_clebsch import hamiltonian_gain, second_order
+from harvestocp.verification.legendre_clebsch import hamiltonian_gain, legendre_clebsch
 
 FINAL = "final and integral constraints"
 TOLERANCE = 1e-7  # of each scaled condition: a switch that is late by 1e-4 fails it, and rounding does not
@@ -29,6 +28,7 @@ OBJECTIVE_TOLERANCE = 1e-9  # tighter, as the objective is flat at an optimum an
 _NODES = gauss(8)[0]
 _SHARES = np.concatenate([[0.0], _NODES, [1.0]])
 _AT_LIMIT = 1e-12  # a free horizon that differs from one of its limits by rounding alone
+Values = dict[str, float | None]  # None where there is nothing to test: such a check is left out, and does not pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,32 +40,40 @@ class _Sample:
     kinds: Array
 
     def of_kind(self, *kinds: str) -> Array:
-        return np.array([kind in kinds for kind in KINDS])[self.kinds]
+        return np.isin(self.kinds, kinds)
 
 
-def certify(model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]], inexact: str = "") -> Certificate:
-    """`inexact` is the reason, if there is one, why the arcs were not solved exactly."""
+def certify(
+    model: ScaledModel,
+    trajectory: Trajectory,
+    arcs: list[list[Arc]],
+    inexact: str = "",
+    clipped: tuple[Array, Array] | None = None,
+) -> Certificate:
+    """The first-order checks. `inexact` is the reason, if there is one, why the arcs were not solved exactly.
+
+    The controls are read as `clipped` to these limits. By default only an inexact solution's are, to the model's.
+    """
     points = trajectory.at(_SHARES)
     middles = np.repeat((trajectory.edges[1:] + trajectory.edges[:-1]) / 2, len(_SHARES))
-    kinds = [
-        np.array([KINDS.index(arc.kind) for arc in own])[np.searchsorted([arc.start for arc in own[1:]], middles)]
-        for own in arcs
-    ]
-    sample = _Sample(points, hamiltonian.evaluate(model, points), np.column_stack(kinds))
+    if clipped := clipped or (model.limits if inexact else None):
+        points = points._replace(u=np.clip(points.u, *clipped))
+    sample = _Sample(points, hamiltonian.evaluate(model, points), kinds_at(arcs, middles))
     with np.errstate(all="ignore"):
         dynamics, objective = reintegrate(model, trajectory)
-        values = {"dynamics": dynamics, "objective": objective}
+        values: Values = {"dynamics": dynamics, "objective": objective}
         values |= _feasibility(model, sample)
         values |= _first_order(model, trajectory, sample)
         values |= _at_the_end(model, trajectory)
         inner = slice(len(_SHARES) // 2, None, len(_SHARES))
         free = sample.of_kind("singular", "interior", "boundary")
-        values |= second_order(model, model.admissible(points.take(inner)), free[inner])
+        values |= legendre_clebsch(model, model.admissible(points.take(inner)), free[inner])
         if model.system.m > 1 or not model.system.linear.all():
-            values["Hamiltonian maximum"] = hamiltonian_gain(model, model.admissible(points.take(inner)))
+            values |= hamiltonian_gain(model, model.admissible(points.take(inner)))
     checks = [
         Check.of(name, value, OBJECTIVE_TOLERANCE if name == "objective" else TOLERANCE)
         for name, value in values.items()
+        if value is not None
     ]
     if model.system.has_jumps:
         inexact = inexact or "a rate or the payoff jumps with a state or control, where Pontryagin's conditions differ"
@@ -74,16 +82,19 @@ def certify(model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]], i
     return Certificate(tuple(checks), inexact)
 
 
-def _worst(values: Array) -> float:
-    return float(np.max(values, initial=0.0))
+def _worst(values: Array) -> float | None:
+    return float(np.max(values, initial=0.0)) if values.size else None
 
 
-def _feasibility(model: ScaledModel, sample: _Sample) -> dict[str, float]:
+def _feasibility(model: ScaledModel, sample: _Sample) -> Values:
     system, scales, u = model.system, model.scales, sample.points.u
     lower, upper = model.limits
     beyond = np.maximum(lower - u, u - upper)
-    off_limit = np.where(sample.of_kind("lower"), u - lower, np.where(sample.of_kind("upper"), upper - u, 0.0))
-    values = {"control limits": _worst(np.maximum(beyond, off_limit) / scales.control)}
+    off_limit = np.where(sample.of_kind("lower"), u - lower, upper - u) / scales.control
+    values = {
+        "control limits": _worst(beyond / scales.control),
+        "bang arcs": _worst(off_limit[sample.of_kind("lower", "upper")]),
+    }
     if system.path:
         excess = sample.found["path"] / scales.path
         force = sample.points.multiplier * scales.path / scales.flow
@@ -92,7 +103,7 @@ def _feasibility(model: ScaledModel, sample: _Sample) -> dict[str, float]:
     return values
 
 
-def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) -> dict[str, float]:
+def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) -> Values:
     scales, found, count = model.scales, sample.found, len(trajectory.edges) - 1
     widths = np.diff(trajectory.edges)[:, None]
 
@@ -121,8 +132,8 @@ def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) ->
     ]
     steps = np.abs(levels[1:, 0] - levels[:-1, -1]) / (scales.flow + terms[1:, 0] + terms[:-1, -1])
     return {
-        "costate equations": max(_worst(drift), _worst(jumps)) if np.isfinite(drift).all() else math.inf,
-        "switching functions": _worst(wrong),
+        "costate equations": _worst(np.append(drift, jumps)),
+        "switching functions": _worst(wrong[:, model.numbers.upper > model.numbers.lower]),
         "Hamiltonian continuity": _worst(steps[~dated]),
     }
 
@@ -135,10 +146,10 @@ def _partial_integrals() -> Array:
     return np.asarray(centred / (powers + 1) @ np.linalg.inv((_NODES[:, None] - 0.5) ** powers))
 
 
-def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> dict[str, float]:
+def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> Values:
     system, scales, numbers = model.system, model.scales, model.numbers
     last = last_point(model, trajectory)
-    ending, values = terminal_conditions(model, last), {}
+    ending, values = terminal_conditions(model, last), Values()
     if system.final:
         values[FINAL] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
     if trajectory.endless:

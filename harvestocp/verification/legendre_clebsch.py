@@ -15,10 +15,13 @@ _ACTIVE = 1e-7  # a constraint with less slack, which is the certificate's toler
 _ROUNDING = 1e-12  # a scaled curvature, or excess of a constraint, that is none
 _SOME_DIRECTION = 0.1  # the entries of a projection are either rounding or of order 1
 _FLAT = 1e-6  # a scaled Kelley matrix below this is noise, as on an arc of higher order
+_PROJECTIONS = 12  # Newton steps onto the constraints; a trial that is not there by then is dropped
+_SAME_CONTROL = 1e-6  # of its scale: a trial that ends this near the policy's own control tests nothing
+_MAXIMUM = "Hamiltonian maximum"
 _FAR = 10  # scales on each side within which a control without a limit is tried
 
 
-def second_order(model: ScaledModel, points: Points, free: Array) -> dict[str, float]:
+def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[str, float]:
     """Legendre-Clebsch, its generalisation to singular arcs, and Goh's condition, along the active constraints.
 
     `free` says, for each point, which controls are between their limits.
@@ -57,8 +60,11 @@ def second_order(model: ScaledModel, points: Points, free: Array) -> dict[str, f
     return values
 
 
-def hamiltonian_gain(model: ScaledModel, points: Points) -> float:
-    """The most by which other admissible controls, near or far, would raise the Hamiltonian."""
+def hamiltonian_gain(model: ScaledModel, points: Points) -> dict[str, float]:
+    """The most by which other admissible controls, near or far, would raise the Hamiltonian.
+
+    There is no check if the constraints leave the controls no choice, and it fails if no trial could meet them.
+    """
     system, scales = model.system, model.scales
     count, random = len(points.t), np.random.default_rng(0)
     repeated = points.take(np.repeat(np.arange(count), _TRIALS))
@@ -67,14 +73,37 @@ def hamiltonian_gain(model: ScaledModel, points: Points) -> float:
     high = np.where(np.isfinite(upper), upper, repeated.u + _FAR * scales.control)
     shares = np.clip(random.uniform(-0.2, 1.2, repeated.u.shape), 0, 1)
     moved = random.random(shares.shape) < 1 / system.m
-    found = hamiltonian.evaluate(model, repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u)))
-    excess = np.where(system.path_equal, np.abs(found["path"]), found["path"]) / scales.path
-    admissible = (excess[:, system.path_controls.any(axis=1)] <= _ROUNDING).all(axis=1) & np.isfinite(
-        found["hamiltonian"][:, 0]
-    )
+    trials = repeated._replace(u=np.where(moved, low + shares * (high - low), repeated.u))
+    trials, admissible = _on_constraints(model, trials)
+    found = hamiltonian.evaluate(model, trials)
+    admissible &= np.isfinite(found["hamiltonian"][:, 0])
+    other = admissible & (np.abs(trials.u - repeated.u) > _SAME_CONTROL * scales.control).any(axis=1)
+    if not other.any():
+        return {} if (admissible & moved.any(axis=1)).any() else {_MAXIMUM: np.inf}
     gain = found["hamiltonian"][:, 0] - np.repeat(hamiltonian.evaluate(model, points)["hamiltonian"][:, 0], _TRIALS)
     stakes = scales.flow + np.nan_to_num(found["switching_terms"] * system.linear) @ scales.control
-    return float(np.max((gain / stakes)[admissible], initial=0.0))
+    return {_MAXIMUM: float(np.max((gain / stakes)[other], initial=0.0))}
+
+
+def _on_constraints(model: ScaledModel, trials: Points) -> tuple[Points, Array]:
+    """The trial controls, moved by Newton's method onto the constraints that they break; and which of them got there."""
+    system, scales, (lower, upper) = model.system, model.scales, model.limits
+    if not (named := system.path_controls.any(axis=1)).any():
+        return trials, np.ones(len(trials.t), dtype=bool)
+    for _ in range(_PROJECTIONS):
+        excess = (hamiltonian.evaluate(model, trials)["path"] / scales.path)[:, named]
+        excess = np.where(system.path_equal[named], excess, np.maximum(excess, 0.0))
+        met = (np.abs(excess) <= _ROUNDING).all(axis=1)
+        if not len(broken := np.flatnonzero(~met & np.isfinite(excess).all(axis=1))):
+            break
+        u, excess = trials.u[broken], excess[broken]
+        grip = hamiltonian.influence(model, trials.take(broken))[1][:, named]
+        grip *= (system.path_equal[named] | (excess > 0))[:, :, None]
+        push = -(grip * excess[:, :, None]).sum(axis=1)
+        grip *= ~np.where(push > 0, u >= upper, u <= lower)[:, None, :]  # a control at its limit cannot help
+        step = (np.linalg.pinv(grip, hamiltonian.NO_GRIP) @ excess[:, :, None])[:, :, 0]
+        trials.u[broken] = np.clip(u - step * scales.control, lower, upper)
+    return trials, met
 
 
 def _kernel(system: ControlSystem) -> Kernel:

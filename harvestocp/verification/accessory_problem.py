@@ -1,0 +1,236 @@
+"""The second variation about an extremal, as a linear-quadratic problem in stages (Maurer, Büskens, Kim & Kaya 2005).
+
+A stage is a short interval, on which each free control moves along a straight line, or a switch that is moved in time.
+Its variables are the change in the working states where it starts, and then its own. All are in their scales.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import Kernel
+from harvestocp.numerics.piecewise import SAME_MOMENT, split
+from harvestocp.numerics.polynomials import basis, radau, slopes, to_coefficients
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import breakpoints
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+from harvestocp.pontryagin.transversality import end_conditions, end_equalities, end_scales, last_point, terminal_conditions
+from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.verification.dynamics import working_prices
+
+_NODES, _WEIGHTS = radau(4)  # stiffly accurate, so that a long stage on a fast mode does no harm
+_INTEGRAL = np.linalg.inv((slopes(_NODES, len(_NODES) + 1) @ to_coefficients(np.append(0.0, _NODES)))[:, 1:])
+_LONGEST, _FEWEST, _MOST = 1.0, 16, 3000  # time scales in a stage, and the number of stages
+_AT_REST = 20  # time scales of its steady state that are added to an endless path
+_PENALTY = 1e6  # holds an active constraint to a thousandth of the change, and leaves rounding below the tolerance
+_BINDS = 1e-6  # a scaled multiplier, or switching function, that is more than the first-order checks leave open
+_JUMP = 1e-4  # of its scale: less, between the two sides of an edge, is no switch and no kink
+_BESIDE = 1e-7  # of a stage: how far from an edge its two sides are told apart
+_ENTRIES = 2_000_000  # of the matrices that are worked on at once
+
+
+@dataclass(frozen=True, eq=False)
+class Switch:
+    """The `controls` that jump at an edge. `velocity` is what each unit of delay adds to the working states."""
+
+    controls: Array
+    velocity: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    interval: int  # the stage is this interval, or stands at its start
+    transition: Array  # from all variables to the change in the states at its end
+    form: Array  # twice what it gains, in the value of its start
+    weight: float  # of the squares of its variables, in the size of a change
+    discount: float = 1.0
+    free: Array | None = None  # of an interval: the controls whose mean, and then whose tilt, are its own variables
+    switch: Switch | None = None
+
+
+class AccessoryProblem:
+    """`sides` is +1 or -1 where a control at a limit is held there by no first-order loss, and so may move inward."""
+
+    def __init__(self, model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]]) -> None:
+        self.model, scales, edges = model, model.scales, trajectory.edges
+        if trajectory.endless:
+            edges = np.append(edges, edges[-1] + _AT_REST / scales.rate)
+        longest = max(min(_LONGEST / scales.rate, edges[-1] / _FEWEST), edges[-1] / _MOST)
+        self.path = path = trajectory.on(split(edges, np.ceil(np.diff(edges) / longest)))
+        self.widths, self.scale = np.diff(path.edges), np.append(model.working_scale, scales.control)
+        self.last = last_point(model, trajectory)
+        self.ending = terminal_conditions(model, self.last)
+        self.points = model.admissible(path.at(_NODES * (1 - _BESIDE)))
+        kinds = kinds_at(arcs, path.edges[:-1] + self.widths / 2)
+        pull = np.abs(hamiltonian.evaluate(model, self.points)["pull"]).reshape(len(kinds), len(_NODES), -1).max(axis=1)
+        at_limit, room = 1 * (kinds == "lower") - (kinds == "upper"), model.numbers.upper > model.numbers.lower
+        self.free = (at_limit == 0) & room
+        self.sides = at_limit * ((pull < _BINDS) & room & ~model.steep.any(axis=0))
+        force = self.points.multiplier * scales.path / scales.flow
+        self.active = model.system.path_equal | (force.reshape(len(kinds), len(_NODES), -1).max(axis=1) > _BINDS)
+        horizon, numbers = path.edges[-1], model.numbers
+        self.free_horizon = numbers.shortest * (1 + SAME_MOMENT) < horizon < numbers.longest * (1 - SAME_MOMENT)
+
+    def stages(self, free: Array) -> list[Stage]:
+        """In order, with these controls free on each interval. The last stage is the end."""
+        at_edges: dict[int, list[Stage]] = {}
+        for stage in self._at_edges():
+            at_edges.setdefault(stage.interval, []).append(stage)
+        block = max(1, _ENTRIES // (len(_NODES) * len(self.scale)) ** 2)
+        stages = []
+        for first in range(0, len(free), block):
+            for stage in self._intervals(first, free[first : first + block]):
+                stages += [*at_edges.get(stage.interval, ()), stage]
+        return [*stages, self._end()]
+
+    def _evaluate(self, points: Points, kernel: Kernel, *more: Array) -> dict[str, Array]:
+        system = self.model.system
+        z, prices = system.to_working(points.x), working_prices(system, points)
+        return kernel(points.t, z, prices, points.u, points.multiplier, self.model.p, *more)
+
+    def _intervals(self, first: int, free: Array) -> Iterator[Stage]:
+        model, scales, (n, m) = self.model, self.model.scales, (self.model.system.n, self.model.system.m)
+        count, nodes, widths = len(free), len(_NODES), self.widths[first : first + len(free)]
+        found = self._evaluate(self.points.take(slice(first * nodes, (first + count) * nodes)), _second(model.system))
+        moving = np.hstack([np.ones((count, n), dtype=bool), free])[:, None, :]
+
+        def scaled(name: str) -> Array:
+            """Without the slopes of controls that stay at a limit, which may be infinite."""
+            matrices = found[name].reshape(count, nodes, -1, n + m)
+            return np.where(moving[:, :, None, :], matrices * self.scale, 0.0)
+
+        rates = scaled("jacobian") / self.scale[:n, None]
+        hessian = np.where(moving[:, :, :, None], scaled("hessian") * self.scale[:, None], 0.0) / scales.flow
+        # From a stage's variables to the changes in the states and controls at each node.
+        spread = np.zeros((count, nodes, n + m, n + 2 * m))
+        spread[:, :, n:, n:] = np.kron(basis(_NODES, 2)[:, None, :], np.eye(m))
+        steps = widths[:, None, None] * _INTEGRAL
+        implicit = np.eye(nodes * n) - np.einsum("kij,kjab->kiajb", steps, rates[..., :n]).reshape(count, nodes * n, -1)
+        driven = np.einsum("kij,kjab->kiab", steps, rates @ spread) + np.eye(n, n + 2 * m)
+        spread[:, :, :n] = np.linalg.solve(implicit, driven.reshape(count, nodes * n, -1)).reshape(driven.shape)
+        weights = scales.rate * widths[:, None] * _WEIGHTS * np.exp(-model.discount * np.outer(widths, _NODES))
+        forms = (weights[:, :, None, None] * spread.swapaxes(2, 3) @ hessian @ spread).sum(axis=1)
+        if self.active.any():
+            # A straight line can hold a constraint at two nodes; a third would lock the states too.
+            held = (scaled("path") / scales.path[:, None] @ spread)[:, 1::2] * self.active[first : first + count, None, :, None]
+            forms -= _PENALTY * (held.swapaxes(2, 3) @ held).sum(axis=1) * weights.sum(axis=1)[:, None, None]
+        for k, own in enumerate(free):
+            kept = np.flatnonzero(np.concatenate([moving[k, 0], own]))
+            discount = float(np.exp(-model.discount * widths[k]))
+            form = forms[k].take(kept, 0).take(kept, 1)
+            yield Stage(first + k, spread[k, -1, :n].take(kept, 1), form, float(weights[k].sum()), discount, free=own)
+
+    def _at_edges(self) -> Iterator[Stage]:
+        """The switches that are not on a date, and the kinks that the path crosses."""
+        model, system, edges = self.model, self.model.system, self.path.edges
+        before = model.admissible(self.path.at(np.array([1 - _BESIDE]))).take(slice(-1))
+        after = model.admissible(self.path.at(np.array([_BESIDE]))).take(slice(1, None))
+        dates = breakpoints(system, model.numbers, 0.0, float(edges[-1]))
+        undated = np.ones(len(edges), dtype=bool)
+        undated[edges.searchsorted(dates - SAME_MOMENT * edges[-1])] = False
+        jumps = np.abs(after.u - before.u) > _JUMP * model.scales.control
+        active = self.active[1:] | self.active[:-1]
+        # Where a constraint on the states starts or stops, the states set the time.
+        movable = jumps.any(axis=1) & undated[1:-1] & ~active[:, system.state_only].any(axis=1)
+        for edge in np.flatnonzero(movable).tolist():
+            apart = system.linear[jumps[edge]].all() and not active[edge].any()
+            groups = np.eye(system.m, dtype=bool)[jumps[edge]] if apart else jumps[[edge]]
+            yield from self._switches(edge + 1, before.take(np.array([edge])), after.take(np.array([edge])), groups)
+        if system.kinks:
+            one, other = (self._evaluate(side, _first(system)) for side in (before, after))
+            bend = (other["by_state"] - one["by_state"]) * model.working_scale / model.scales.flow
+            crossing = (other["by_state"] - one["by_state"]) * one["rates"], other["by_time"] - one["by_time"]
+            speed = np.hstack(crossing).sum(axis=1) / (model.scales.flow * model.scales.rate)
+            crossed = (np.abs(bend).max(axis=1) > _JUMP) & ~jumps.any(axis=1) & undated[1:-1] & (speed != 0)
+            for edge in np.flatnonzero(crossed & ~active.any(axis=1)).tolist():
+                yield Stage(edge + 1, np.eye(system.n), np.outer(bend[edge], bend[edge]) / speed[edge], 0.0)
+
+    def _switches(self, interval: int, before: Points, after: Points, groups: Array) -> Iterator[Stage]:
+        """Controls that jump at one moment are moved one by one, since treating them alike may be a saddle."""
+        model, scales, n = self.model, self.model.scales, self.model.system.n
+        done = np.vstack([np.zeros(model.system.m), np.cumsum(groups, axis=0)]) > 0
+        multipliers = np.vstack([before.multiplier, after.multiplier.repeat(len(groups), axis=0)])
+        between = after.take(np.zeros(len(done), dtype=int))._replace(u=np.where(done, after.u, before.u))
+        found = self._evaluate(between._replace(multiplier=multipliers), _first(model.system))
+        lost = {name: values[:-1] - values[1:] for name, values in found.items()}
+        if len(groups) > 1 and np.abs(lost["lagrangian"]).max() > _JUMP * scales.flow:
+            yield from self._switches(interval, before, after, groups.any(axis=0)[None])
+            return
+        price_rates = model.discount * working_prices(model.system, after) - found["by_state"][1:]
+        turning = lost["by_time"][:, 0] + (lost["by_state"] * found["rates"][:-1] + lost["rates"] * price_rates).sum(axis=1)
+        for group, velocity, cross, own in zip(groups, lost["rates"], lost["by_state"], turning):
+            form = np.zeros((n + 1, n + 1))
+            form[n, :n] = form[:n, n] = cross * model.working_scale / scales.flow
+            form[n, n] = own / (scales.flow * scales.rate)
+            transition = np.column_stack([np.eye(n), velocity / (model.working_scale * scales.rate)])
+            yield Stage(interval, transition, form, 1.0, switch=Switch(group, velocity))
+
+    def _end(self) -> Stage:
+        """Its own variable, if the horizon is free, lengthens that. An endless path must return to its steady state."""
+        model, scales, n = self.model, self.model.scales, self.model.system.n
+        size = n + self.free_horizon
+        if self.path.endless:
+            form = -_PENALTY * np.diag(np.where(model.system.logs, self.last.x[0] / scales.state, 1.0) ** 2)
+            return Stage(len(self.widths), np.zeros((n, n)), form, 0.0)
+        found = self._evaluate(self.last, _ending(model.system), self.ending.multipliers)
+        scale, worth = np.append(model.working_scale, 1 / scales.rate)[:size], scales.flow / scales.rate
+        binding = end_equalities(model.system) | (self.ending.multipliers * end_scales(model) > _BINDS * worth)
+        held = (found["conditions"][0, :, :size] * scale / end_scales(model)[:, None])[binding]
+        form = found["hessian"][0, :size, :size] * np.outer(scale, scale) / worth - _PENALTY * held.T @ held
+        return Stage(len(self.widths), np.zeros((n, size)), form, float(self.free_horizon))
+
+
+def _lagrangian(system: ControlSystem) -> list[ca.SX]:
+    """In working coordinates, with `costate` standing for their prices; then the rates and the path constraints."""
+    terms = system.terms()
+    payoff, rates, path = system.in_working(terms.payoff, terms.working_rates, terms.path)
+    return [payoff + ca.dot(system.costate, rates) - ca.dot(system.multiplier, path), rates, path]
+
+
+def _inputs(system: ControlSystem) -> list[ca.SX]:
+    return [system.t, system.z, system.costate, system.u, system.multiplier, system.p]
+
+
+def _first(system: ControlSystem) -> Kernel:
+    def build() -> Kernel:
+        value, rates, _ = _lagrangian(system)
+        slopes = {"by_state": ca.gradient(value, system.z), "by_time": ca.gradient(value, system.t)}
+        return Kernel(_inputs(system), lagrangian=value, rates=rates, **slopes)
+
+    return system.once("first variation", build)
+
+
+def _second(system: ControlSystem) -> Kernel:
+    def build() -> Kernel:
+        (value, rates, path), variables = _lagrangian(system), ca.vertcat(system.z, system.u)
+        return Kernel(
+            _inputs(system),
+            hessian=[ca.hessian(value, variables)[0]],
+            jacobian=[ca.jacobian(rates, variables)],
+            path=[ca.jacobian(path, variables)],
+        )
+
+    return system.once("second variation", build)
+
+
+def _ending(system: ControlSystem) -> Kernel:
+    """In the states at the horizon, and the time for which the path then goes on."""
+
+    def build() -> Kernel:
+        terms = system.terms()
+        terminal, conditions = system.in_working(terms.terminal, end_conditions(system))
+        multipliers, (value, rates, _) = ca.SX.sym("multipliers", conditions.numel()), _lagrangian(system)
+        moving, velocity = ca.vertcat(system.t, system.z), ca.vertcat(1, rates)
+        worth = terminal - ca.dot(multipliers, conditions)
+        gain = value - ca.dot(system.costate, rates) + ca.jtimes(worth, moving, velocity) - terms.discount * worth
+        by_state, by_time = ca.gradient(gain, system.z), ca.jtimes(gain, moving, velocity)
+        hessian = ca.blockcat(ca.hessian(worth, system.z)[0], by_state, by_state.T, by_time)
+        held = ca.horzcat(ca.jacobian(conditions, system.z), ca.mtimes(ca.jacobian(conditions, moving), velocity))
+        return Kernel([*_inputs(system), multipliers], hessian=[hessian], conditions=[held])
+
+    return system.once("second variation at the end", build)
