@@ -21,6 +21,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.curves import Named, curves_of
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
+from harvestocp.steady_state.candidates import candidates
 from harvestocp.sweep.driver import solve_by_sweep
 from harvestocp.verification.optimum import Optimum
 
@@ -80,7 +81,7 @@ def solve_ocp(
         if isinstance(settings, Sweep):
             optimum = solve_by_sweep(model, settings, clock, start() if start else None)
         else:
-            optimum = solve_by_collocation(model, settings, clock, start, _neighbour(model, guess))
+            optimum = solve_by_collocation(model, settings, clock, candidates, start, _neighbour(model, guess))
     except OutOfTime:
         raise clock.error() from None
     except SolveError as error:
@@ -124,7 +125,7 @@ def _cautions(optimum: Optimum) -> Iterator[str]:
         )
     kinds = [[arc.kind for arc in arcs] for arcs in optimum.arcs]
     pulsed = any(min(own.count("lower"), own.count("upper")) > 4 and "chattering" not in own for own in kinds)
-    if pulsed and optimum.model.system.autonomous and not optimum.other_optima:
+    if pulsed and optimum.model.system.autonomous and not optimum.rivals:
         yield (
             "This policy comes in pulses. Other schedules of pulses are likely to be local optima too, "
             "and one may be better."
@@ -158,7 +159,7 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
         ),
         arcs=Named(zip(problem.controls, optimum.arcs)),
         certificate=optimum.certificate,
-        local_optima=[objective, *(float(sense * other) for other in optimum.other_optima)],
+        local_optima=[objective, *(float(sense * other.objective) for other in optimum.rivals)],
         sensitivities=Named(zip(problem.parameters, (slopes + 0.0).tolist())),
         notes=(*optimum.notes, *_cautions(optimum), *likely_mistakes(problem)),
         _restart=optimum if optimum.restart else None,

@@ -2,30 +2,37 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
+from harvestocp.collocation.best_policy import best_met, climbed, unbeaten
+from harvestocp.collocation.direct.diagnosis import refuse_uncontrolled
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, Window
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
-from harvestocp.collocation.infinite_horizon import long_run_of, require_finite_sum, solve_infinite_horizon
+from harvestocp.collocation.infinite_horizon import require_finite_sum, solve_infinite_horizon
+from harvestocp.collocation.rivals import best_of
 from harvestocp.collocation.search.cold_start import solve_first_window, solve_later_windows
-from harvestocp.collocation.search.multistart import Multistart
-from harvestocp.collocation.sliding import is_tight, lifted_where_sliding, without_lifted_controls
+from harvestocp.collocation.search.starts import stretched
+from harvestocp.collocation.search.windows import search_first_window, searching
+from harvestocp.collocation.sliding import is_tight, lifted_where_sliding, with_arcs_as_stated
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
-from harvestocp.model.numbers import Numbers
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel
-from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.search import Search
 from harvestocp.settings import Collocation
 from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.trials.record import Record
 from harvestocp.verification.optimum import Optimum
+from harvestocp.verification.second_order import with_second_order
+
+Candidates = Callable[[CompiledModel], tuple[Array, Array]]  # the states and controls of steady states to steer to
 
 _SHARE_FOR_LIFTING = 0.3  # of the time left; the problem as it was stated must still have its turn
 
@@ -34,84 +41,102 @@ def solve_by_collocation(
     model: CompiledModel,
     settings: Collocation,
     clock: Clock,
+    candidates: Candidates,
     guess: Callable[[], Trajectory] | None = None,
     neighbour: Optimum | None = None,
 ) -> Optimum:
     """`neighbour` is the exact optimum of a problem with the same equations; `guess` makes a path to start from."""
+    way_up = None
     if neighbour and settings.exact and (optimum := solve_from_neighbour(model, neighbour, clock)):
-        return optimum
-    scaled, start = initial_guess(model)  # 1. Start
-    if optimum := _solve_lifted(scaled, start, settings, clock):
-        return optimum
-    solver = _direct_solver(scaled, settings, clock)
-    if guess:
+        optimum, way_up = with_second_order(optimum)
+        if optimum.certificate.verified:
+            return dataclasses.replace(optimum, search=Search(followed=True))
+    solve = _Solve(model, settings, clock, candidates)  # 1. Start
+    try:
+        return solve.lifted() or (guess and solve.from_guess(way_up or guess())) or solve.from_scratch()
+    except OutOfTime:
+        reason = f"the time limit of {clock.limit:g} s ended the solve, and this is the best policy that it had met"
+        if not (solve.record.surveys or solve.record.plan) or not (met := best_met(solve.record, reason)):
+            raise
+        return dataclasses.replace(met, search=dataclasses.replace(solve.search, cut_short=True))
+
+
+def long_run(model: CompiledModel, clock: Clock, candidates: Candidates) -> Array:
+    """The states at which the best path of an infinite horizon rests, or about which it moves. They may be rough."""
+    solve = _Solve(model, Collocation(), clock, candidates)
+    windows, optima = solve.direct_optima()
+    if len(optima) > 1:  # near a tipping point only the exact objectives tell which is the best
+        return best_of(windows, optima, solve.finish).trajectory.long_run
+    return optima[0].trajectory.long_run
+
+
+class _Solve:
+    def __init__(self, model: CompiledModel, settings: Collocation, clock: Clock, candidates: Candidates) -> None:
+        self.model, self.constant = initial_guess(model)
+        self.settings, self.clock, self.candidates = settings, clock, candidates
+        self.endless, self.record = math.isinf(model.numbers.shortest), Record(self.model, self.constant)
+        self.solver = DirectSolver(self.model, settings.degree, clock, self.record, Window(reaches_end=not self.endless))
+        if self.endless:
+            require_finite_sum(model)
+        refuse_uncontrolled(self.solver)
+
+    @property
+    def search(self) -> Search:
+        surveys = self.record.surveys
+        return dataclasses.replace(
+            self.record.search, trials=sum(len(own.trials) for own in surveys), bellman=any(own.has_rule for own in surveys)
+        )
+
+    def from_scratch(self) -> Optimum:
+        optimum = best_of(*self.direct_optima(), self.finish)
+        optimum = climbed(optimum, self.follow)  # 7. Second order
+        optimum = unbeaten(optimum, self.record, self.follow, self.clock)  # 8. Trial policies
+        return dataclasses.replace(optimum, search=self.search)
+
+    def from_guess(self, guess: Trajectory) -> Optimum | None:
+        """The optimum that the guess leads to, with no search."""
         try:
-            return _solve(solver, _fitted(guess(), model.numbers, start), settings, given=True)
+            return dataclasses.replace(climbed(self.follow(guess), self.follow), search=Search(followed=True))
         except (InfeasibleError, UnboundedError):
             raise
         except SolveError:
-            pass  # a guess that misleads is no reason to give up
-    return _solve(solver, start, settings, given=False)
+            return None  # a guess that misleads is no reason to give up
 
+    def lifted(self) -> Optimum | None:
+        """The optimum, if it slides along kinks and the problem with those lifted to controls has the same one."""
+        if relaxed := lifted_where_sliding(self.solver, self.constant, self.settings):
+            with contextlib.suppress(SolveError, OutOfTime):
+                clock = self.clock.within(_SHARE_FOR_LIFTING * self.clock.left)
+                if is_tight(optimum := _Solve(relaxed, self.settings, clock, self.candidates).from_scratch(), self.model):
+                    return with_arcs_as_stated(optimum, self.model)
+        return None
 
-def long_run(model: CompiledModel, clock: Clock) -> Array:
-    """The states at which the optimal path of an infinite horizon rests, or about which it moves. It is rough."""
-    settings = Collocation()
-    scaled, start = initial_guess(model)
-    windows, (best, *_) = _direct_optima(_direct_solver(scaled, settings, clock), start, settings, given=False)
-    return long_run_of(windows.solver.model, best.trajectory)
+    def direct_optima(self) -> tuple[RecedingHorizon, list[DirectSolution]]:
+        """The windows that cover the horizon, and each optimum met in the first of them, best first."""
+        if self.settings.starts != 1:
+            self.record.survey(self.clock)  # first of all, so that there is a policy to give if time runs out
+        windows, first = self._first_window(self.constant, given=False)  # 2. Direct solve
+        steady_states = functools.partial(self.candidates, self.model)
+        optima = search_first_window(windows.scaled_to(first), first, self.settings, steady_states)  # 3. Search
+        return searching(windows.scaled_to(optima[0]), self.settings), optima
 
+    def follow(self, guess: Trajectory) -> Optimum:
+        numbers = self.model.numbers
+        if self.endless:
+            end = self.constant.edges[-1]
+            guess = guess.on(np.append(guess.edges[guess.edges < 0.999 * end], end))
+        else:
+            guess = stretched(guess, float(np.clip(guess.edges[-1], numbers.shortest, numbers.longest)))
+        windows, first = self._first_window(guess, given=True)
+        return self.finish(windows.scaled_to(first), first)
 
-def _solve(solver: DirectSolver, start: Trajectory, settings: Collocation, given: bool) -> Optimum:
-    """`given` says that the start is the user's guess, whose optimum is to be followed with no search."""
-    if endless := math.isinf(solver.model.numbers.shortest):
-        require_finite_sum(solver.model)
-    windows, (best, *others) = _direct_optima(solver, start, settings, given)
-    # 4. Arcs, 5. Exact solve and 6. Repair: both of these come to them in `solve_exactly`.
-    if endless:
-        optimum = solve_infinite_horizon(windows, best, settings)
-    else:
-        optimum = solve_finite_horizon(*solve_later_windows(windows, best, settings), settings)
-    # The others are rough, so each is known only by how far it fell short of the best, when that was as rough.
-    rivals = (optimum.trajectory.objective - abs(best.objective - other.objective) for other in others)
-    return dataclasses.replace(optimum, other_optima=tuple(sorted(rivals, reverse=True)))
+    def finish(self, windows: RecedingHorizon, first: DirectSolution) -> Optimum:
+        """4. Arcs, 5. Exact solve and 6. Repair: both kinds of horizon come to them in `solve_exactly`."""
+        if self.endless:
+            return solve_infinite_horizon(windows, first, self.settings)
+        return solve_finite_horizon(*solve_later_windows(windows, first, self.settings), self.settings)
 
-
-def _direct_optima(
-    solver: DirectSolver, start: Trajectory, settings: Collocation, given: bool
-) -> tuple[RecedingHorizon, list[DirectSolution]]:
-    """The windows that cover the horizon, and each optimum met in the first of them, best first."""
-    model = solver.model
-    end = (
-        float(start.edges[-1])
-        if model.equations.free_horizon or math.isinf(model.numbers.longest)
-        else model.numbers.longest
-    )
-    windows, first = solve_first_window(solver, start, end, settings, given)  # 2. Direct solve
-    optima = [first] if given else Multistart(windows.scaled_to(first).first_window, first, settings).run()  # 3. Search
-    return windows.scaled_to(optima[0]), optima
-
-
-def _direct_solver(model: ScaledModel, settings: Collocation, clock: Clock) -> DirectSolver:
-    return DirectSolver(model, settings.degree, clock, Window(reaches_end=math.isfinite(model.numbers.shortest)))
-
-
-def _solve_lifted(model: ScaledModel, start: Trajectory, settings: Collocation, clock: Clock) -> Optimum | None:
-    """The optimum, if it slides along kinks and the problem with those lifted to controls has the same one."""
-    if relaxed := lifted_where_sliding(model, start, settings, clock):
-        with contextlib.suppress(SolveError, OutOfTime):
-            scaled, start = initial_guess(relaxed)
-            solver = _direct_solver(scaled, settings, clock.within(_SHARE_FOR_LIFTING * clock.left))
-            if is_tight(optimum := _solve(solver, start, settings, given=False), model):
-                return without_lifted_controls(optimum, model)
-    return None
-
-
-def _fitted(guess: Trajectory, numbers: Numbers, start: Trajectory) -> Trajectory:
-    """A guess that spans what the cold start would, or its own horizon where that is free."""
-    end = guess.edges[-1]
-    if math.isinf(numbers.shortest):
-        edges = guess.edges[guess.edges < 0.999 * start.edges[-1]]
-        return guess.on(np.append(edges, start.edges[-1]))
-    stretch = np.clip(end, numbers.shortest, numbers.longest) / end
-    return dataclasses.replace(guess, curves=Piecewise(guess.edges * stretch, guess.curves.coefficients))
+    def _first_window(self, start: Trajectory, given: bool) -> tuple[RecedingHorizon, DirectSolution]:
+        fixed = not (self.model.equations.free_horizon or self.endless)
+        end = self.model.numbers.longest if fixed else float(start.edges[-1])
+        return solve_first_window(self.solver, start, end, self.settings, given)

@@ -17,7 +17,6 @@ from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
 from harvestocp.errors import SolveError, UnboundedError
 from harvestocp.model.reformulation import truncated
-from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
@@ -57,13 +56,6 @@ def solve_infinite_horizon(windows: RecedingHorizon, first: DirectSolution, sett
             "Give a discount rate."
         )
     return _with_horizon_cut(windows, first, settings)
-
-
-def long_run_of(model: ScaledModel, path: Trajectory) -> Array:
-    """The states at which a direct solution rests, or about which it moves away from its ends."""
-    interval, distance = calmest(model, path)
-    times = path.edges[[interval + 1]] if distance < _NEARLY_AT_REST else path.edges[-1] * np.linspace(0.3, 0.7, 200)
-    return np.asarray(path(times).x.mean(axis=0))
 
 
 def _can_settle(model: CompiledModel) -> bool:
@@ -144,7 +136,7 @@ def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings:
     discount = windows.solver.model.discount
     factor = _NEGLIGIBLE_IF_COSTLY if not windows.single or len(first.edges) > _COSTLY else _NEGLIGIBLE
     end = float(f"{1.01 * math.log(1 / factor) / discount:.3g}")
-    model, guess = _finite_model(windows.solver.model, first.trajectory, end)
+    model, guess = finite_model(windows.solver.model, first.trajectory, end)
     solver = windows.solver.but(model=model, window=Window())
     if windows.single or model.system.final:
         windows, direct = solve_from_guess(solver, guess, end, settings)
@@ -153,14 +145,18 @@ def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings:
         windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
     optimum = solve_finite_horizon(windows, direct, settings)
     _refuse_growing_payoff(optimum, end)
-    return dataclasses.replace(optimum, restart=None).with_note(
-        f"The long run is not a steady state, so this is the policy for a horizon of {end:g}. "
-        f"The rest is discounted away: what comes later is weighted by less than {math.exp(-discount * end):.0e}. "
-        "The last stretch shows the effect of the end."
+    note = f"The long run is not a steady state. {cut_note(model, end)} The last stretch shows the effect of the end."
+    return dataclasses.replace(optimum, restart=None).with_note(note)
+
+
+def cut_note(model: CompiledModel, end: float) -> str:
+    return (
+        f"This is the policy for a horizon of {end:g}. "
+        f"The rest is discounted away: what comes later is weighted by less than {math.exp(-model.discount * end):.0e}."
     )
 
 
-def _finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[ScaledModel, Trajectory]:
+def finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[ScaledModel, Trajectory]:
     """The model with its horizon cut at `end`, and the path as a guess for it."""
     lowest = path(np.linspace(0, 0.6 * path.edges[-1], 50)).x.min(axis=0)  # before the window's own end is felt
     positive = [name for name, x, log in zip(model.equations.states, lowest, model.system.logs) if x > 0 and not log]

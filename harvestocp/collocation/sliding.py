@@ -12,11 +12,9 @@ from harvestocp.collocation.direct.mesh_refinement import COLD
 from harvestocp.collocation.direct.solver import DirectSolver, Window
 from harvestocp.errors import ModelError
 from harvestocp.model.reformulation import LIFTABLE, lifted
-from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
-from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import ArcKind
 from harvestocp.settings import Collocation
@@ -28,17 +26,16 @@ _TIGHT = 1e-7  # a lifted control's gap from its kink, as the certificate would 
 _ROUGHLY_TIGHT = 1e-4  # the mean gap, where the solution is only as good as its mesh
 
 
-def lifted_where_sliding(
-    model: ScaledModel, path: Trajectory, settings: Collocation, clock: Clock
-) -> CompiledModel | None:
+def lifted_where_sliding(solver: DirectSolver, path: Trajectory, settings: Collocation) -> CompiledModel | None:
     """The model with those kinks lifted on which a rough solution from `path` stays, if there are any."""
+    model = solver.model
     system, equations, tape = model.system, model.equations, model.equations.tape
     kinks = system.kinks[: system.stated_kinks]
     if not any(tape.nodes[node].op in LIFTABLE for node in kinks):
         return None
     window = Window(reaches_end=bool(path.edges[-1] <= model.numbers.longest <= 3 * path.edges[-1]))
     edges, options = graded(model, 0.0, float(path.edges[-1]), 2 * settings.intervals), COLD
-    solver, widths = DirectSolver(model, settings.degree, clock, window), None
+    solver, widths = solver.but(window=window), None
     for smoothing in _SMOOTHINGS:
         if not (direct := solver.solve(edges, path, dataclasses.replace(options, smoothing=smoothing))).solved:
             break
@@ -74,11 +71,11 @@ def is_tight(optimum: Optimum, original: CompiledModel) -> bool:
     return bool(weights @ gaps.reshape(len(weights), -1).mean(axis=1) < _ROUGHLY_TIGHT * weights.sum())
 
 
-def without_lifted_controls(optimum: Optimum, original: CompiledModel) -> Optimum:
-    """With the arcs of the user's own controls. One that a kink holds is not on a boundary of the user's problem."""
+def with_arcs_as_stated(optimum: Optimum, original: CompiledModel) -> Optimum:
+    """A control that a kink holds is not on a boundary of the user's problem."""
     kinds: dict[ArcKind, ArcKind] = {} if original.system.path else {"boundary": "interior"}
     arcs = [
         [dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own]
-        for own in optimum.arcs[: original.system.m]
+        for own in optimum.arcs
     ]
     return dataclasses.replace(optimum, arcs=arcs, restart=None)

@@ -27,14 +27,14 @@ OPTIONS = {
 }
 
 
-def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int]:
-    """The results by CasADi's names, IPOPT's status, and its number of iterations."""
+def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int, bool]:
+    """The results by CasADi's names, IPOPT's status, its number of iterations, and whether the last was on a saddle."""
     call = BufferedCall(solver)
     results = dict(zip(solver.name_out(), call.outputs))
     if np.sum(inputs["lbg"] == inputs["ubg"]) > np.sum(inputs["lbx"] < inputs["ubx"]):
         # IPOPT would try to free the fixed variables, and with unrelaxed limits that crashes the process.
-        return results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0
+        return results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0, False
     with InterruptGuard(muted=True):
         call(*(inputs.get(name, place) for name, place in zip(solver.name_in(), call.inputs)))
     stats = call.stats()
-    return results, stats["return_status"], stats["iter_count"]
+    return results, stats["return_status"], stats["iter_count"], any(stats.get("iterations", {}).get("regularization_size", [])[-1:])

@@ -1,6 +1,7 @@
 """A problem as solvers take it: its CasADi expressions, and the numbers to put into them."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,27 @@ class CompiledModel:
     @functools.cached_property
     def start(self) -> Array:
         return np.concatenate([self.numbers.initial, np.zeros(self.system.n - len(self.numbers.initial))])
+
+    @functools.cached_property
+    def state_limits(self) -> tuple[Array, Array]:
+        """The lowest and highest that each state can be: as stated, and for a logarithm not below zero."""
+        lowest, highest = (
+            np.array([self.numbers.constants.get(("states", name, limit), missing) for name in self.system.states])
+            for limit, missing in (("min", -np.inf), ("max", np.inf))
+        )
+        return np.where(self.system.logs, np.maximum(lowest, 0.0), lowest), highest
+
+    @functools.cached_property
+    def uncontrolled(self) -> tuple[int, ...]:
+        """The constraints, numbered path first and final after, that every policy meets or none does."""
+        equations, names = self.equations, self.equations.tape.names
+        if equations.free_horizon or math.isinf(self.numbers.longest):
+            return ()
+        moved = {name for name, room in zip(equations.controls, self.numbers.upper > self.numbers.lower) if room}
+        while more := {name for name, rate in zip(equations.states, equations.rates) if names[rate] & moved} - moved:
+            moved |= more
+        constraints = enumerate([*self.system.path, *self.system.final])
+        return tuple(index for index, own in constraints if not (names[own.left] | names[own.right]) & moved)
 
     @functools.cached_property
     def absent(self) -> Array:

@@ -43,11 +43,12 @@ def event_edges(model: CompiledModel, start: float, end: float) -> Array:
     return np.asarray(edges[(edges > start + hair) & (edges < end - hair)])
 
 
-def with_events(model: CompiledModel, edges: Array) -> Array:
-    """A mesh that resolves each short event, and has an edge at each date."""
+def with_events(model: CompiledModel, edges: Array, keep: bool = False) -> Array:
+    """A mesh that resolves each short event, and has an edge at each date. With `keep`, no edge gives way to those."""
     start, end = float(edges[0]), float(edges[-1])
-    edges = with_breakpoints(edges, event_edges(model, start, end))
-    return with_breakpoints(edges, breakpoints(model.system, model.numbers, start, end))
+    for times in (event_edges(model, start, end), breakpoints(model.system, model.numbers, start, end)):
+        edges = with_breakpoints(edges, times, _NARROWEST * (end - start) if keep else None)
+    return edges
 
 
 def timed_nodes(equations: Equations) -> list[int]:

@@ -80,12 +80,12 @@ def _brief_seasons(system: ControlSystem, numbers: Numbers, start: float, end: f
     return find_jumps(may_turn, np.linspace(start, end, _FIRST_CELLS), _BRIEFEST) if enclosure else np.zeros(0)
 
 
-def with_breakpoints(edges: Array, times: Array) -> Array:
-    """A mesh that has the given times among its edges, and no sliver beside them."""
+def with_breakpoints(edges: Array, times: Array, sliver: float | None = None) -> Array:
+    """A mesh that has the given times among its edges, and no sliver beside them: by default, by its own widths."""
     if not len(times):
         return edges
     widths = np.diff(edges)
-    room = _SLIVER * np.minimum(widths[:-1], widths[1:])
+    room = _SLIVER * np.minimum(widths[:-1], widths[1:]) if sliver is None else sliver
     place = np.searchsorted(times, edges[1:-1])
     nearest = np.minimum(*(np.abs(edges[1:-1] - times[np.clip(place - side, 0, len(times) - 1)]) for side in (0, 1)))
     return np.unique(np.concatenate([edges[[0, -1]], edges[1:-1][nearest > room], times]))

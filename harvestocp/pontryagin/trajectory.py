@@ -12,6 +12,7 @@ from harvestocp.pontryagin.control_system import ControlSystem
 
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
 JUST_BEFORE = 1e-13  # of the horizon: a shift onto one side of a jump in time, too small to show in any value
+_LATE = np.linspace(0.5, 0.8, 200)  # of the span: past the approach, and before the end is felt
 
 
 class Points(NamedTuple):
@@ -71,6 +72,11 @@ class Trajectory:
     def last(self) -> Points:
         """The end, on this side of any jump in time."""
         return self._points(self.edges[-1:] * (1 - JUST_BEFORE), self.curves.coefficients[-1:].sum(axis=1))
+
+    @property
+    def long_run(self) -> Array:
+        """The states at which the path rests, or about which it moves away from its ends."""
+        return np.asarray(self(self.edges[-1] * (np.ones(1) if self.endless else _LATE)).x.mean(axis=0))
 
     def __call__(self, times: Array) -> Points:
         return self._points(times, self.curves(times))

@@ -18,13 +18,14 @@ _TOUCHING = 1e-7  # the certificate's tolerance: a condition that is met more lo
 
 @dataclass(frozen=True, eq=False)
 class TerminalConditions:
-    """All in pure numbers, but for `multipliers`, `terminal` and `horizon_value`."""
+    """All in pure numbers, but for `multipliers`, the terminal payoff and `horizon_value`."""
 
     excess: Array  # of each end condition
     gradients: Array
     multipliers: Array
     transversality: float
     terminal: float
+    terminal_slope: Array
     horizon_value: float  # the gain, in current value, from a horizon longer by one unit of time
 
 
@@ -66,6 +67,7 @@ def terminal_conditions(model: ScaledModel, point: Points, touching: float = _TO
         multipliers=multipliers,
         transversality=float(np.abs(miss).max()),
         terminal=float(found["terminal"][0]),
+        terminal_slope=found["terminal_x"],
         horizon_value=float(found["lengthening"][0] - multipliers @ found["conditions_t"]),
     )
 

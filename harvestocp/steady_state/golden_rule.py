@@ -15,6 +15,7 @@ from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, assignments
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.results.curves import Named
+from harvestocp.steady_state.candidates import as_targets
 from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState
@@ -91,7 +92,6 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
             "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
         )
     yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
-    found = found[np.argsort(-yields(found[:, :count])["payoff"][:, 0], kind="stable")]
     chosen, notes = 0, []
     if len(found) > 1:
         chosen, why = _approached(model, conditions, found)
@@ -115,7 +115,8 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
     if model.discount > 0:
         try:
             endless = problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
-            ending = dict(zip(problem.states, long_run(compile_model(endless), Clock(_SECONDS))))
+            rest = long_run(compile_model(endless), Clock(_SECONDS), lambda own: as_targets(own, conditions, found))
+            ending = dict(zip(problem.states, rest))
         except (SolveError, OutOfTime):
             return 0, "with the best payoff, as the optimal path could not be found"
         x, states = np.array([ending[name] for name in conditions.rest.states]), found[:, : conditions.n]

@@ -57,9 +57,9 @@ class GoldenRuleConditions:
             np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
         )
 
-    def solutions(self) -> Array:
-        """The distinct ones, with absent stocks at zero."""
-        points, free = self._starts()
+    def solutions(self, effort: float = 1.0) -> Array:
+        """The distinct ones, with absent stocks at zero, best payoff first. `effort` scales the number of starts."""
+        points, free = self._starts(effort)
         points = self._priced(points, free)
         for width in self.widths:
             self.width[0] = width
@@ -74,7 +74,8 @@ class GoldenRuleConditions:
             x = self._bare(point)[self.x]
             if not any(np.allclose(x, own[self.x], _SAME, 1e-12 * self.rest.scale) for own in distinct):
                 distinct.append(self._bare(point))
-        return np.array(distinct)
+        found = np.reshape(distinct, (-1, points.shape[1]))
+        return found[np.argsort(-self.yields(found[:, : self.mu.start])["payoff"][:, 0], kind="stable")]
 
     def _settled(self, w: Array, free: Array) -> tuple[Array, Array]:
         """The solutions that the starts lead to, with wrong guesses of what is held mended on the way."""
@@ -138,7 +139,7 @@ class GoldenRuleConditions:
         """Without the traces, and without what is only rounding."""
         return np.where(np.abs(w) < np.where(self.balance.signed, _ROUNDING, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
 
-    def _starts(self) -> tuple[Array, Array]:
+    def _starts(self, effort: float) -> tuple[Array, Array]:
         """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
         random, scale, count = np.random.default_rng(0), self.yields.scale, len(self.yields.scale)
         sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :]))
@@ -146,7 +147,7 @@ class GoldenRuleConditions:
         points = np.vstack([sampled, scattered])
         points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
         most = int(np.clip(_WORK / len(self.balance.scale) ** 3, _FEWEST_STARTS, _MOST_STARTS))
-        order = np.resize(random.permutation(len(points)), min(most, 6 * len(points)))
+        order = np.resize(random.permutation(len(points)), max(_FEWEST_STARTS, int(effort * min(most, 6 * len(points)))))
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
         free = np.ones(w.shape, dtype=bool)
         free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional

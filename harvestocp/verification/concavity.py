@@ -25,11 +25,7 @@ def is_concave(model: ScaledModel, trajectory: Trajectory) -> bool:
     system, numbers, scales = model.system, model.numbers, model.scales
     if system.kinks or model.equations.free_horizon:  # a Hessian says nothing of kinks
         return False
-    lowest, highest = (
-        np.array([numbers.constants.get(("states", name, limit), missing) for name in system.states])
-        for limit, missing in (("min", -np.inf), ("max", np.inf))
-    )
-    lowest = np.where(system.logs, np.maximum(lowest, 0.0), lowest)
+    lowest, highest = model.state_limits
     points, last = trajectory.at(CHEBYSHEV), last_point(model, trajectory)
     prices = np.hstack([points.costate, points.multiplier])
     prices *= np.abs(prices) > _NO_PRICE * np.append(scales.costate, scales.flow / scales.path)

@@ -1,13 +1,14 @@
 """What either method hands back, before it is put into the user's names and sense."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc
-from harvestocp.results.certificate import Certificate
+from harvestocp.results.certificate import Certificate, Check
+from harvestocp.results.search import Rival, Search
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +19,13 @@ class Optimum:
     trajectory: Trajectory
     arcs: list[list[Arc]]
     certificate: Certificate
-    other_optima: tuple[float, ...] = ()
+    rivals: tuple[Rival, ...] = ()  # best first
+    search: Search = field(default_factory=Search)
     notes: tuple[str, ...] = ()
     restart: Any = None  # what lets the same method solve a neighbouring problem quickly
+
+    def with_checks(self, *checks: Check) -> "Optimum":
+        return dataclasses.replace(self, certificate=Certificate((*self.certificate.checks, *checks), self.certificate._inexact))
 
     def with_note(self, note: str) -> "Optimum":
         return dataclasses.replace(self, notes=(*self.notes, note))

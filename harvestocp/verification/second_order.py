@@ -13,12 +13,11 @@ from scipy.linalg import lapack
 
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import Piecewise
-from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.results.arc import Arc
 from harvestocp.results.certificate import Check
 from harvestocp.verification.accessory_problem import AccessoryProblem, Stage, Switch
 from harvestocp.verification.dynamics import Pieces, changes_over, working_prices
+from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.stated import stated
 
 SECOND_ORDER = "second order"
@@ -42,21 +41,30 @@ class _Direction:
     one_sided: bool
 
 
-def second_order(model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]]) -> tuple[Check | None, Trajectory | None]:
-    """The check, unless the policy has no freedom to test; and a nearby policy that earns more, if there is one."""
+def with_second_order(optimum: Optimum) -> tuple[Optimum, Trajectory | None]:
+    """The optimum with this check, and a nearby policy that earns more if there is one.
+
+    There is no check unless the first-order conditions hold, nor if every control is held at a limit throughout.
+    """
+    if not optimum.certificate.verified or any(check.name == SECOND_ORDER for check in optimum.certificate.checks):
+        return optimum, None
     with np.errstate(all="ignore"):
-        accessory = AccessoryProblem(model, trajectory, arcs)
-        tested = False
-        for free in [accessory.free, accessory.free | (accessory.sides != 0)][: 1 + accessory.sides.any()]:
-            stages = accessory.stages(free)
-            if not all(math.isfinite(stage.form.sum() + stage.transition.sum()) for stage in stages):
-                return Check.of(SECOND_ORDER, math.inf, _TOLERANCE), None
-            tested |= any(len(stage.form) > model.system.n for stage in stages)
-            for curvature in _CURVATURES if _riccati(stages, _TOLERANCE) else ():
-                for direction in _directions(accessory, stages, curvature):
-                    if not (rise := _rise(accessory, direction)) <= _TOLERANCE:
-                        return Check.of(SECOND_ORDER, rise, _TOLERANCE), _moved(accessory, direction, _STRIDE)
-    return Check.of(SECOND_ORDER, 0.0, _TOLERANCE) if tested else None, None
+        rise, way_up = _steepest(AccessoryProblem(optimum.model, optimum.trajectory, optimum.arcs))
+    return optimum if rise is None else optimum.with_checks(Check.of(SECOND_ORDER, rise, _TOLERANCE)), way_up
+
+
+def _steepest(accessory: AccessoryProblem) -> tuple[float | None, Trajectory | None]:
+    tested = False
+    for free in [accessory.free, accessory.free | (accessory.sides != 0)][: 1 + accessory.sides.any()]:
+        stages = accessory.stages(free)
+        if not all(math.isfinite(stage.form.sum() + stage.transition.sum()) for stage in stages):
+            return math.inf, None
+        tested |= any(len(stage.form) > accessory.model.system.n for stage in stages)
+        for curvature in _CURVATURES if _riccati(stages, _TOLERANCE) else ():
+            for direction in _directions(accessory, stages, curvature):
+                if not (rise := _rise(accessory, direction)) <= _TOLERANCE:
+                    return rise, _moved(accessory, direction, _STRIDE)
+    return 0.0 if tested else None, None
 
 
 def _riccati(stages: list[Stage], curvature: float) -> tuple[Array, list[Array]] | None:

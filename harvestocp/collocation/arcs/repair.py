@@ -38,8 +38,10 @@ def with_ending(
 
 
 def _independent(model: ScaledModel, gradients: Array, touched: Array) -> tuple[int, ...]:
-    equal = end_equalities(model.system)
+    system, equal = model.system, end_equalities(model.system)
     order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
+    numbered = np.array([*range(len(system.path), len(system.path) + len(system.final)), *system.state_only], dtype=int)
+    order = order[~np.isin(numbered[order], model.uncontrolled)]
     return tuple(sorted(order[independent_rows(gradients[order], RANK_TOLERANCE)].tolist()))
 
 

@@ -10,11 +10,14 @@ from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import split
-from harvestocp.numerics.polynomials import radau
+from harvestocp.numerics.polynomials import CHEBYSHEV, radau
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.simulation.rough import rough_run, sample_times
+from harvestocp.trials.earnings import earned_by
+from harvestocp.verification.certify import TOLERANCE
 
 _CAUSES = {
     "Invalid_Number_Detected": "a rate or the payoff became NaN or infinite. Look for a log, root or division whose "
@@ -32,6 +35,8 @@ _LEVELLING = 1.3  # a spike that grows less than this at a zoom has a finite hei
 _IMPULSE = 4  # one that grows by this, most of _ZOOM, twice running has none
 _BOUNDLESS = 1e9  # a control this much larger shows whether a constraint would stop it
 _MOST_SUSPECTS = 8  # constraints that are dropped in turn, at a solve each
+_ROUGHLY = 0.01  # of the value: what the first guess may earn too much by its rough integration
+_DISCOUNTED_TO = 1e-4  # the discount factor up to which an endless trial must keep the constraints
 _MET = 1e-7  # a scaled miss within IPOPT's tolerance
 
 
@@ -39,6 +44,8 @@ def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
     """Raise UnboundedError if the optimizer has taken an unlimited control, or the horizon, toward infinity."""
     model, numbers = solver.model, solver.model.numbers
     equations = model.equations
+    if not _improves(solver, direct):
+        return
     if equations.free_horizon and numbers.longest == np.inf:
         stretch = direct.edges[-1] * max(model.scales.rate / _ENDLESS, model.discount / _DISCOUNTED_AWAY)
         if stretch > 1:
@@ -53,6 +60,30 @@ def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
                 f"{'grows' if side > 0 else 'falls'} without end. "
                 + _advice(name, side)
                 + " Or give the stock that it draws on a min." * (side > 0 and not model.system.path)
+            )
+
+
+def _improves(solver: DirectSolver, direct: DirectSolution) -> bool:
+    """Whether the objective has gone up. An optimizer that is lost, or indifferent, also takes a variable far out."""
+    record, scales = solver.record, solver.model.scales
+    whole = not direct.edges[0] and not solver.window.fades and not solver.window.prices
+    margin = _ROUGHLY * (scales.value + abs(record.constant.objective)) if direct.solved else 0.0
+    return not whole or direct.objective > record.constant.objective - margin
+
+
+def refuse_uncontrolled(solver: DirectSolver) -> None:
+    """Raise InfeasibleError if a constraint that no control can affect is not met. The optimizer never sees those."""
+    model, record = solver.model, solver.record
+    if not model.uncontrolled:
+        return
+    earned = earned_by(model, record.completed(record.constant, model.numbers.longest), solver.clock)
+    for index in model.uncontrolled if earned else ():
+        if earned and (miss := _misses(model, earned.policy)[index]) > TOLERANCE:
+            scale = np.append(model.scales.path, model.scales.final)[index]
+            raise InfeasibleError(
+                f"no policy meets '{[*model.system.path, *model.system.final][index].label}': it is missed by "
+                f"{miss * scale:.4g}, and no control that has room to move can affect it. "
+                "Relax it, or widen the controls' limits."
             )
 
 
@@ -103,7 +134,7 @@ def _spike(direct: DirectSolution, control: int, side: int, before: float) -> tu
 
 def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> DirectSolution | None:
     """A policy that meets the constraints, whatever it earns. Raise InfeasibleError if they are what prevents one."""
-    system = solver.model.system
+    model, system = solver.model, solver.model.system
     constraints = [*system.path, *(system.final if solver.window.reaches_end else [])]
 
     def without(*dropped: int, aim: Array | None = None) -> DirectSolution:
@@ -112,59 +143,81 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
         )
         return solve_adaptively(solver.but(window=window), edges, seed, COLD)
 
+    def misses(direct: DirectSolution) -> Array:
+        return _misses(model, direct.trajectory, radau(solver.degree)[0])[: len(constraints)]
+
     if (found := without()).solved:
         return found
-    if not constraints or not (free := without(*range(len(constraints)))).solved:
+    if not constraints or _feasible_trial(solver) or not (free := without(*range(len(constraints)))).solved:
         return None
-    excess = _excess(solver, free)[: len(constraints)]
-    equal = np.concatenate([system.path_equal, system.final_equal])[: len(constraints)]
-    order = np.argsort(-np.where(equal, np.abs(excess), excess))[:_MOST_SUSPECTS].tolist()
+    order = np.argsort(-misses(free))[:_MOST_SUSPECTS].tolist()
     culprits = [(index, relaxed) for index in order if (relaxed := without(index)).solved]
+    # IPOPT may succeed by luck where a constraint is left out. That is the cause only if it is then broken.
+    for relaxed in (free, *(relaxed for _, relaxed in culprits)):
+        if misses(relaxed).max() < _MET:
+            return relaxed
     remarks = []
     for index, relaxed in culprits:
         final = index - len(system.path)
         if final >= 0:
-            direction = np.sign(_excess(solver, relaxed)[index]) if equal[index] else 1.0
+            direction = np.sign(_final_excess(model, relaxed.trajectory)[final])
             nearest = without(index, aim=direction * np.eye(len(system.final))[final])
-            if nearest.solved and direction * _excess(solver, nearest)[index] < _MET:
+            if nearest.solved and direction * _final_excess(model, nearest.trajectory)[final] < _MET:
                 return nearest
             if nearest.solved:
-                miss = abs(_excess(solver, nearest)[index]) * solver.model.scales.final[final]
+                miss = misses(nearest)[index] * model.scales.final[final]
                 remarks.append(
                     f"The nearest that any policy comes to '{constraints[index].label}' misses by {miss:.4g}."
                 )
-    named = [f"'{constraints[index].label}'" for index in ([index for index, _ in culprits] or order)]
-    together = " together" if len(named) > 1 else ""
+    blamed = [index for index, _ in culprits] or [index for index in order if misses(free)[index] >= _MET]
+    named = [f"'{constraints[index].label}'" for index in blamed]
+    together = " together" if len(named) > 1 else " and the other constraints" * (not culprits and len(constraints) > 1)
     raise InfeasibleError(
         f"no policy meets {' and '.join(named)}{together}. {' '.join(remarks)}{' ' * bool(remarks)}"
         f"Relax {'one of them' if together else 'it'}, widen the controls' limits, or change the horizon."
     )
 
 
-def _excess(solver: DirectSolver, direct: DirectSolution) -> Array:
-    model = solver.model
-    path = hamiltonian.evaluate(model, direct.trajectory.at(radau(solver.degree)[0]))["path"] / model.scales.path
-    final = terminal_conditions(model, last_point(model, direct.trajectory)).excess[: len(model.system.final)]
-    return np.concatenate([np.where(model.system.path_equal, np.abs(path), path).max(axis=0), final])
+def _final_excess(model: ScaledModel, path: Trajectory) -> Array:
+    return terminal_conditions(model, last_point(model, path)).excess[: len(model.system.final)]
+
+
+def _misses(model: ScaledModel, path: Trajectory, shares: Array = CHEBYSHEV) -> Array:
+    """By how much each constraint is broken at worst, in its scale; negative where there is room."""
+    system, final = model.system, _final_excess(model, path)
+    excess = hamiltonian.evaluate(model, path.at(shares))["path"] / model.scales.path
+    excess = np.where(system.path_equal, np.abs(excess), excess).max(axis=0)
+    return np.concatenate([excess, np.where(system.final_equal, np.abs(final), final)])
+
+
+def _feasible_trial(solver: DirectSolver) -> Trajectory | None:
+    """The best trial policy that, integrated accurately, keeps every constraint."""
+    record = solver.record
+    record.survey(solver.clock)
+    for policy in record.trial_policies(record.horizon(_DISCOUNTED_TO)):
+        if (earned := earned_by(record.model, policy, solver.clock)) and earned.feasible:
+            return earned.policy
+    return None
 
 
 def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
-    model = solver.model
+    model, failed = solver.model, f"the direct solve failed ({direct.status.replace('_', ' ').lower()})"
+    advice = "Try a shorter horizon, limits on every control and stock, or guess="
+    if trial := _feasible_trial(solver):
+        cause = _CAUSES.get(direct.status, f"the problem may be unbounded, stiff or not smooth. {advice}")
+        return SolveError(
+            f"{'the direct solve failed' if 'Infeasible' in direct.status else failed}: {cause}. A simple policy does "
+            f"keep every constraint, with an objective of {model.equations.sense * trial.objective + 0.0:.5g}."
+        )
     gentlest = np.clip(0.0, *model.limits)
     times = sample_times(float(direct.edges[-1]))
     _, lasted = rough_run(model, times, gentlest)
     if 0 < lasted < 1:
         at_rest = ", ".join(f"{name} = {u:g}" for name, u in zip(model.equations.controls, gentlest))
         return SolveError(
-            f"no policy was found that keeps the states finite: even with {at_rest} they blow up, "
-            "or a rate stops being "
-            f"finite, near t = {times[int(lasted * len(times))]:.3g}. Check the signs in the rates, "
+            f"no policy was found that keeps the states finite: even with {at_rest} they blow up, or a rate stops "
+            f"being finite, near t = {times[int(lasted * len(times))]:.3g}. Check the signs in the rates, "
             "or shorten the horizon."
         )
-    general = (
-        "the problem may be infeasible, unbounded or not smooth. Try a shorter horizon, "
-        "limits on every control and stock, or guess="
-    )
-    return SolveError(
-        f"the direct solve failed ({direct.status.replace('_', ' ').lower()}): {_CAUSES.get(direct.status, general)}."
-    )
+    general = f"the problem may have no feasible policy, or be unbounded or not smooth. {advice}"
+    return SolveError(f"{failed}: {_CAUSES.get(direct.status, general)}.")

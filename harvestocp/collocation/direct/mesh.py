@@ -6,12 +6,16 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.polynomials import gauss, radau, slopes
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 
 _GROWTH = 0.3  # of each interval over the last; more would let errors jump from one to the next
 _FIRST_WIDTH = 0.08  # time scales, at each end: short enough to show a brief first or last bang
 _LEAST_WIDTH = 1e-7  # of the span, which bounds the number of intervals on a stiff model
+_MOST_MOVE = 0.2  # of a state's scale, in one interval of a mesh that follows a path
+_MOST_FOLLOWING = 1000  # intervals of such a mesh; refinement adds what else is needed
+_IN_A_CYCLE = 4  # intervals, with fewer of which a season is lost in aliasing
 _MARGIN = 1.2  # a little finer than the estimate asks for, to save a further round
 
 
@@ -22,12 +26,26 @@ def graded(model: ScaledModel, start: float, end: float, intervals: int) -> Arra
     """
     span = end - start
     widest = min(span / intervals, max(3 / model.scales.rate, span / (4 * intervals)))
+    if lengths := cycles(model):
+        widest = min(widest, max(lengths[0] / _IN_A_CYCLE, span / _MOST_FOLLOWING))
     width, steps = max(min(_FIRST_WIDTH / model.scales.rate, widest / 2), _LEAST_WIDTH * span), [0.0]
     while steps[-1] < span / 2:
         steps.append(steps[-1] + width)
         width = min(width * (1 + _GROWTH), widest)
     half = np.array(steps) * span / 2 / steps[-1]
     return with_events(model, np.concatenate([start + half, end - half[-2::-1]]))
+
+
+def following(model: ScaledModel, path: Trajectory, start: float, end: float, intervals: int) -> Array:
+    """A graded mesh, with more edges wherever the path moves fast."""
+    edges = graded(model, start, end, intervals)
+    times = np.union1d(edges, path.edges[(path.edges > start) & (path.edges < end)])
+    x = path(times).x
+    moves = (np.abs(np.diff(x, axis=0)) / np.maximum(model.scales.state, np.abs(x).max(axis=0))).max(axis=1)
+    # The arc length is summed in steps of the mesh too, so that no interval grows.
+    lengths = np.append(0.0, np.cumsum(moves / _MOST_MOVE + np.diff(np.interp(times, edges, np.arange(len(edges))))))
+    count = min(round(lengths[-1]), max(_MOST_FOLLOWING, len(edges)))
+    return with_events(model, np.interp(np.linspace(0, lengths[-1], count + 1), lengths, times))
 
 
 def state_errors(model: ScaledModel, trajectory: Trajectory) -> Array:

@@ -2,16 +2,18 @@
 
 Past about nine discounting times a direct solve loses the payoff in its tolerance. By Bellman's principle the rest of
 an optimal path is optimal from where it stands, so each window starts afresh in current value, and its last part,
-which feels the window's end, is thrown away.
+which feels the window's end, is thrown away. Where discounting may not hide what comes after a window, that window
+is paid for the states that it leaves, at the shadow prices of a guide: a policy for the whole horizon.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from harvestocp.collocation.direct.mesh import graded
-from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, ROUGH, solve_adaptively
+from harvestocp.collocation.direct.mesh import following, graded
+from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, NEAR, ROUGH, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions, Window
 from harvestocp.collocation.direct.turnpike import calmest, restlessness
 from harvestocp.numerics.arrays import Array
@@ -34,6 +36,7 @@ _CALM = 1e-2  # a window that comes this near to rest can be stretched, and need
 _THINNED = 300  # a mesh with more edges is thinned when repeated, or it would grow with each window
 _WORTH_SKIPPING = 0.1  # of a window: a shorter rest saves no solve
 _AT_REST = 1e-4  # the restlessness below which the windows that follow would all be alike
+_ON_GUIDE = 0.15  # of each state's scale: a window that starts this near the guide can start from it
 _DYING = 1e-3  # of the rate: a stock that declines faster goes on declining
 
 
@@ -45,6 +48,9 @@ class RecedingHorizon:
     reach: float
     end: float
     resimulated: bool = False
+    guide: Trajectory | None = None
+    prices: Piecewise | None = None
+    challenge: Callable[[DirectSolver, DirectSolution], DirectSolution] | None = None  # the search in a later window
 
     @property
     def single(self) -> bool:
@@ -68,7 +74,8 @@ class RecedingHorizon:
     def window(self, start: Array | None, stop: float) -> DirectSolver:
         last = stop >= self.end or self.single
         reaches_end = last and self.solver.window.reaches_end
-        return self.solver.but(window=Window(start, reaches_end, fades=self.resimulated and not reaches_end))
+        fades, prices = self.resimulated and not reaches_end, None if last else self.prices
+        return self.solver.but(window=Window(start, reaches_end, fades, prices))
 
     def solve(
         self,
@@ -89,13 +96,18 @@ class RecedingHorizon:
             self.solver.clock.check(f"solving from t = {now:.4g} of {self.end:.4g}")
             whole = model.equations.integral or now + self.reach >= self.end
             stop = self.end if whole else now + self.reach
-            own_edges, own_guess = edges, guess
+            own_edges, own_guess, own_options = edges, guess, options
             if previous and stop > edges[-1] * 1.001:
-                own_edges, own_guess = self._repeated(previous, now, stop, start)
+                if self.guide and self._on_guide(now, stop, start):
+                    own_edges, own_guess, own_options = following(model, self.guide, now, stop, 16), self.guide, NEAR
+                else:
+                    own_edges, own_guess = self._repeated(previous, now, stop, start)
             if first and not parts:
                 direct = first
             else:
-                direct = self._solve_window(start, self.mesh(own_edges, now, stop), own_guess, options, tolerance)
+                direct = self._solve_window(start, self.mesh(own_edges, now, stop), own_guess, own_options, tolerance)
+                if first and self.challenge and direct.solved:
+                    direct = self.challenge(self.window(start, stop), direct)
             if not direct.solved:
                 return direct
             if now + 1.01 * _KEPT * self.reach >= self.end:
@@ -119,6 +131,11 @@ class RecedingHorizon:
                 start = integrate_states(model, plan, self.solver.clock, start)(np.array([now]))[0, :-1]
             else:
                 start = parts[-1](np.array([now]))[0, : model.system.n]
+
+    def _on_guide(self, now: float, stop: float, start: Array | None) -> bool:
+        assert self.guide and start is not None
+        gaps = np.abs(self.guide(np.array([now])).x - self.solver.model.system.to_states(start))
+        return bool(stop <= 1.001 * self.guide.edges[-1] and (gaps < _ON_GUIDE * self.solver.model.scales.state).all())
 
     def _solve_window(
         self, start: Array | None, edges: Array, guess: Trajectory, options: SolveOptions, tolerance: float

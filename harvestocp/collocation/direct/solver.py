@@ -15,6 +15,7 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.trials.record import Record
 
 _FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)
 _LEAST_WEIGHT = 10.0  # a short horizon's objective must still stand out from the barrier
@@ -42,6 +43,7 @@ class Window:
     start: Array | None = None  # in working coordinates
     reaches_end: bool = True
     fades: bool = False  # the payoff fades out, so that a short window does not aim everything at a last pulse
+    prices: Piecewise | None = None  # of the working states, for what the window leaves behind
     dropped: tuple[int, ...] = ()  # constraints left out, numbered path first and final after
     aim: Array | None = None  # weights of the final constraints, to be minimized in place of the objective
 
@@ -52,6 +54,7 @@ class DirectSolution:
     status: str
     final_costate: Array
     smoothing: float
+    saddle: bool = False  # IPOPT still had to correct its Hessian at the end, so this is no optimum
 
     @property
     def solved(self) -> bool:
@@ -73,6 +76,7 @@ class DirectSolver:
     model: ScaledModel
     degree: int
     clock: Clock
+    record: Record
     window: Window = field(default_factory=Window)
     work: list[int] = field(default_factory=lambda: [0])  # variables times iterations, shared by copies
     _last: list[Any] = field(default_factory=lambda: [None, None])
@@ -87,6 +91,16 @@ class DirectSolver:
     def but(self, **changes: Any) -> "DirectSolver":
         return dataclasses.replace(self, **changes)
 
+    def remember(self, direct: DirectSolution) -> None:
+        """As the best plan so far, if it starts at t = 0 and goes as far as the last."""
+        plan = self.record.plan
+        if direct.solved and not direct.edges[0] and (not plan or direct.edges[-1] >= plan.edges[-1] or self.model.equations.free_horizon):
+            self.record.plan = direct.trajectory
+
+    @property
+    def _dropped(self) -> tuple[int, ...]:
+        return (*self.window.dropped, *self.model.uncontrolled)
+
     def solve(self, edges: Array, guess: Trajectory, options: SolveOptions) -> DirectSolution:
         self.clock.check()
         count, scale = len(edges) - 1, self._scales(edges)
@@ -95,19 +109,22 @@ class DirectSolver:
             self._last[:] = key, self.transcription.solver(count, self._ipopt_options(options))
         solver = self._last[1]
         shares = (edges - edges[0]) / scale["span"]
-        places = np.column_stack([shares[:-1], np.diff(shares), self._fading(edges)]).ravel()
+        fading, n = self._fading(edges), self.model.system.n
+        # What fades out of the payoff, or is cut off at the end, is paid for by the states that it would have used.
+        prices = self.window.prices(edges[1:]) if self.window.prices else np.zeros((count, n))
+        places = np.column_stack([shares[:-1], np.diff(shares), fading, -np.diff(fading, append=0.0)[:, None] * prices]).ravel()
         widths = options.smoothing * self.model.scales.margin
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
-        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], self.model.p, widths, *shared])
+        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], np.zeros(n), self.model.p, widths, *shared])
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
-        inputs |= self._variable_bounds(count, scale, inputs["x0"][-self.model.system.n :]) | self._row_bounds(
+        inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(
             edges, guess, scale
         )
-        found, status, iterations = ipopt.run(solver, inputs)
+        found, status, iterations, corrected = ipopt.run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
         with np.errstate(all="ignore"):
-            return self._unpack(edges, found, scale, status, options.smoothing)
+            return dataclasses.replace(self._unpack(edges, found, scale, status, options.smoothing), saddle=corrected)
 
     def _fading(self, edges: Array) -> Array:
         middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges)
@@ -169,7 +186,7 @@ class DirectSolver:
         """Each plain limit on a state that applies: its constraint, its state, 0 for lower or 1 for upper, its z."""
         system = self.model.system
         for index, constraint in enumerate(system.path):
-            if (state := constraint.state) is not None and index not in self.window.dropped:
+            if (state := constraint.state) is not None and index not in self._dropped:
                 limit = self.model.numbers.constants[constraint.key]
                 if limit > 0 or not system.logs[state]:
                     yield (
@@ -203,7 +220,7 @@ class DirectSolver:
         layout, system, numbers = self.transcription, self.model.system, self.model.numbers
         equal = np.concatenate([system.path_equal, system.final_equal])
         limits = np.array([np.where(equal, 0.0, -np.inf), np.zeros(len(equal))])
-        unused = [*self.window.dropped, *([] if self.window.reaches_end else range(len(system.path), len(equal)))]
+        unused = [*self._dropped, *([] if self.window.reaches_end else range(len(system.path), len(equal)))]
         limits[:, unused] = np.array([[-np.inf], [np.inf]])
         rows = np.zeros((2, len(edges) - 1, layout.interval.rows))
         if len(layout.tied):

@@ -71,7 +71,7 @@ class Transcription:
         sizes |= {"aim": len(system.final), "weight": 1, "start": 1, "span": 1}
         scale = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
         self.scale_names = list(scale)
-        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 3)
+        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 3 + n)
         inputs = [system.t, system.z, system.u, system.p, system.k]
         model = ca.Function("model", inputs, system.in_working(terms.working_rates, terms.payoff, terms.path))
         ending = ca.Function("ending", inputs, system.in_working(terms.terminal, terms.final))
@@ -102,6 +102,7 @@ class Transcription:
             [ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])]
         )
         cost = -scale["weight"] * place[2] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
+        cost -= scale["weight"] * ca.exp(-terms.discount * elapsed[-1]) * ca.dot(place[3:], scale["z"] * z[:, -1])
         interval = _Block(w, place, shared, cost, rows)
 
         w = ca.SX.sym("w", n + self.free)
@@ -112,18 +113,21 @@ class Transcription:
         return interval, _Block(w, place, shared, cost, ca.vertcat(w, final))
 
     def solver(self, count: int, options: dict[str, Any]) -> Any:
-        """IPOPT for `count` intervals. Its parameters: each block's start, width and weight, then the shared ones."""
-        interval, end = self.interval, self.end
+        """IPOPT for `count` intervals. Its parameters are each block's own, and then the shared ones.
+
+        A block's own are its start, its width, the weight of its payoff, and what is paid for the states at its end.
+        """
+        interval, end, own = self.interval, self.end, 3 + self.system.n
         inner, inner_rows = count * interval.variables, count * interval.rows
         w = ca.MX.sym("w", inner + end.variables)
-        p = ca.MX.sym("p", 3 * count + 3 + interval.functions["cost"].numel_in(2))
+        p = ca.MX.sym("p", own * (count + 1) + interval.functions["cost"].numel_in(2))
         weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", inner_rows + end.rows)
-        places, end_place, shared = ca.vertsplit(p, [0, 3 * count, 3 * count + 3, p.numel()])
+        places, end_place, shared = ca.vertsplit(p, [0, own * count, own * (count + 1), p.numel()])
         w_inner, w_end = ca.vertsplit(w, [0, inner, w.numel()])
         y_inner, y_end = ca.vertsplit(multipliers, [0, inner_rows, multipliers.numel()])
         along = [
             ca.reshape(w_inner, -1, count),
-            ca.reshape(places, 3, count),
+            ca.reshape(places, own, count),
             shared,
             weight,
             ca.reshape(y_inner, -1, count),

@@ -5,18 +5,20 @@ import dataclasses
 import numpy as np
 
 from harvestocp.collocation.direct import diagnosis
-from harvestocp.collocation.direct.mesh import graded
+from harvestocp.collocation.direct.mesh import following, graded
 from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, NEAR, solve_adaptively
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
-from harvestocp.collocation.search.starts import pulses
+from harvestocp.collocation.search.starts import afloat, pulses
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.simulation.initial_guess import FIRST_WINDOW
 
 _WINDOW_INTERVALS = 700  # a window that needs more is cut shorter, since IPOPT slows down faster than the mesh grows
-_MANY_SEASONS = 300  # time scales in a window, beyond which a seasonal model gets shorter ones at once
-_SEASONAL_WINDOW = 60  # the time scales in each of those
+_UNDISCOUNTED_INTERVALS = 2500  # the same, where the horizon is too short to discount away what a window would miss
+_MANY_SEASONS = 100  # cycles in a window, beyond which a seasonal model gets shorter ones at once
+_SEASONAL_WINDOW, _FEWEST_SEASONS = 60, 4  # the time scales in each of those, and the fewest cycles
 _LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
 _SLIVER = 1e-6  # of the window: an edge of the guess this near its end is left out
 _RESCUE_BARRIERS = (10.0, 1e-2, 1.0, 1e-1)  # one for each try: a large one forgets its start, and a small one trusts it
@@ -30,20 +32,33 @@ def solve_first_window(
     reach = full = FIRST_WINDOW / model.discount if model.discount * end > 1.01 * FIRST_WINDOW else end
     # Only with nothing to meet at the end may a window be cut short just because its mesh is large.
     divisible = not (model.system.final and solver.window.reaches_end) and not model.equations.free_horizon
-    if divisible and not model.system.autonomous and reach * rate > _MANY_SEASONS:
-        reach = _SEASONAL_WINDOW / rate
+    if divisible and (lengths := cycles(model)) and reach > _MANY_SEASONS * lengths[0]:
+        reach = float(np.clip(_SEASONAL_WINDOW / rate, _FEWEST_SEASONS * lengths[0], _MANY_SEASONS * lengths[0] / 2))
     while True:
-        windows = RecedingHorizon(solver, reach, end, resimulated=reach < full)
+        windows = _guided(RecedingHorizon(solver, reach, end, resimulated=reach < full), start if given else None)
         stop = windows.first_stop
         edges, own = graded(model, 0.0, stop, settings.intervals), start.edges[start.edges < stop * (1 - _SLIVER)][::3]
         if given and len(edges) < len(own) < _WINDOW_INTERVALS:
             edges = windows.mesh(own, 0.0, stop)
-        most = max(_WINDOW_INTERVALS if divisible and reach * rate > _LONG_WINDOW else MOST_INTERVALS, 4 * len(edges))
+        limit = _UNDISCOUNTED_INTERVALS if reach == end and model.discount * end < FIRST_WINDOW / 2 else _WINDOW_INTERVALS
+        cuttable = divisible and reach * rate > _LONG_WINDOW
+        most = max(limit if cuttable else MOST_INTERVALS, 4 * len(edges))
         solver.clock.check("finding a first solution")
         first = solve_adaptively(windows.first_window, edges, start, NEAR if given else COLD, most=most)
-        if first.status != "Unresolved" or most > _WINDOW_INTERVALS or len(first.edges) < most / 4:
-            return windows, first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
+        if first.status != "Unresolved" or not cuttable or len(first.edges) < limit / 4:
+            first = first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
+            solver.remember(first)
+            return windows, first
         reach /= 4
+
+
+def _guided(windows: RecedingHorizon, guess: Trajectory | None) -> RecedingHorizon:
+    """With a guide and its prices, if the windows are short or the model changes with time. A guess guides too."""
+    solver = windows.solver
+    if windows.single or (solver.model.system.autonomous and not windows.resimulated):
+        return dataclasses.replace(windows, guide=guess)
+    guide, prices = solver.record.guide(solver.clock)
+    return dataclasses.replace(windows, guide=guess or guide, prices=prices)
 
 
 def solve_later_windows(
@@ -60,6 +75,7 @@ def solve_later_windows(
         direct = windows.solve(edges, first.trajectory, COLD)
         if not direct.solved:
             direct = _rescue(windows.solver, edges, first.trajectory, direct, settings)
+    windows.solver.remember(direct)
     return windows, direct
 
 
@@ -76,6 +92,12 @@ def _rescue(
 ) -> DirectSolution:
     """Try other starts, and if none works, raise the error that names the likeliest cause."""
     diagnosis.refuse_runaway(solver, failed)
+    survey = solver.record.survey(solver.clock)
+    for trial in [own for own in survey.trials if own.feasible][:1] or survey.trials[:1]:
+        path = afloat(solver.model, survey.path_of(trial))
+        end = float(path.edges[-1] if solver.model.equations.free_horizon else edges[-1])
+        if (found := solve_adaptively(solver, following(solver.model, path, 0.0, end, settings.intervals), path, NEAR)).solved:
+            return found
     random = np.random.default_rng(settings.seed)
     for attempt in range(len(_RESCUE_BARRIERS)):
         solver.clock.check("trying other starts")

@@ -1,0 +1,80 @@
+"""What stands between an optimum and the answer: the second-order check, the trial policies, and the time limit."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+
+from harvestocp.collocation.infinite_horizon import cut_note, finite_model
+from harvestocp.errors import SolveError
+from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.trials.earnings import CLEARLY_MORE, as_answer, beating, earned_by
+from harvestocp.trials.record import Record
+from harvestocp.verification.optimum import Optimum
+from harvestocp.verification.second_order import with_second_order
+
+Follow = Callable[[Trajectory], Optimum]  # a solve from a guess, with no search
+
+_MOST_CLIMBS = 8  # from one saddle to the next; each breaks a symmetry, and a model has few
+_COMPARED_TO, _RETURNED_TO = 1e-8, 1e-4  # discount factors at which an endless trial is cut, to compare and to return it
+_GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
+_NEARLY_FEASIBLE = 1e-3  # of a constraint's scale: what a rough mesh leaves, where no policy met does better
+_BEATEN = "a trial policy earns more than any optimum that the solver reached, and is given in their place"
+
+
+def climbed(optimum: Optimum, follow: Follow) -> Optimum:
+    """With its second-order check. Where that finds a way up, the optimum at the end of it."""
+    for _ in range(_MOST_CLIMBS):
+        optimum, way_up = with_second_order(optimum)
+        if not (way_up and (higher := _higher(optimum, way_up, follow))):
+            return optimum
+        optimum = higher
+    return with_second_order(optimum)[0]
+
+
+def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> Optimum:
+    """If a trial policy beats the optimum: the optimum that it leads to, or else that policy itself."""
+    path, model = optimum.trajectory, record.model
+    if math.isinf(model.numbers.shortest) and not model.discount:
+        return optimum
+    end = record.horizon(_COMPARED_TO) if path.endless else float(path.edges[-1])
+    grace = Clock(max(clock.left, _GRACE))
+    if not (better := beating(model, record.trial_policies(end), path.objective, grace)):
+        return optimum
+    higher = _higher(optimum, better, follow)
+    if higher and higher.trajectory.objective > better.objective - CLEARLY_MORE * model.scales.value:
+        return climbed(higher, follow)
+    return _answer(record, better, _BEATEN, Clock(_GRACE))
+
+
+def best_met(record: Record, reason: str) -> Optimum | None:
+    """The best feasible policy that a solve has met, if it has met one."""
+    model, end, clock = record.model, record.horizon(_RETURNED_TO), Clock(_GRACE)
+    if math.isinf(model.numbers.shortest) and not model.discount:
+        return None
+    found = []
+    with contextlib.suppress(OutOfTime):
+        for policy in [*record.trial_policies(end), *([record.completed(record.plan, end)] if record.plan else [])]:
+            found.append(earned_by(model, policy, clock))
+    if not (usable := [own for own in found if own and own.breach < _NEARLY_FEASIBLE]):
+        return None
+    best = max(usable, key=lambda own: (own.feasible, own.policy.objective))
+    with contextlib.suppress(SolveError):
+        return _answer(record, best.policy, reason, Clock(_GRACE))
+    return None
+
+
+def _higher(optimum: Optimum, start: Trajectory, follow: Follow) -> Optimum | None:
+    with contextlib.suppress(SolveError, OutOfTime):
+        found = follow(start)
+        if found.trajectory.objective > optimum.trajectory.objective:
+            return dataclasses.replace(found, rivals=optimum.rivals)
+    return None
+
+
+def _answer(record: Record, policy: Trajectory, reason: str, clock: Clock) -> Optimum:
+    if math.isfinite(record.model.numbers.shortest):
+        return as_answer(record.model, policy, reason, clock)
+    end = float(policy.edges[-1])
+    return as_answer(*finite_model(record.model, policy, end), reason, clock).with_note(cut_note(record.model, end))

@@ -1,0 +1,171 @@
+"""Hundreds of policies at once, in fixed steps: good to about a percent, which is enough to choose among them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.kernel import SX, Kernel
+from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.periods import cycles
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import INSIDE, Trajectory
+
+_STEP = 0.4  # time scales, with which the steps lose about a percent
+_FEWEST_STEPS, _MOST_STEPS = 80, 1500  # the method is stable on a stiff model with far fewer than its rate asks for
+_STEPS_IN_A_CYCLE, _MOST_SEASONAL_STEPS = 20, 8000  # enough to show a season; and more would take seconds
+_SLOWEST = 1e-4  # of a decay in one step: below this the exponential weights would be lost in rounding
+_PENALTY = 30.0  # flows for each scale by which a constraint is broken: more than breaking it could earn
+_BETWEEN_LOOKS = 200  # steps between looks at the clock
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The first axis of each array is time, and the second the run. A run that blew up has a merit of -inf."""
+
+    times: Array
+    z: Array
+    u: Array
+    stops: Array  # where each run ends, as a place in `times`; a free horizon lets them differ
+    objectives: Array  # in the value of the first time
+    merits: Array  # the objectives, less penalties for broken constraints
+    feasible: Array  # as far as the steps show
+
+    def trajectory(self, system: ControlSystem, run: int) -> Trajectory:
+        times = self.times[: self.stops[run] + 1]
+        z, u = Piecewise.linear(times, self.z[: len(times), run]), Piecewise(times, self.u[: len(times) - 1, run, None])
+        return Trajectory.of(system, z, u, float(self.objectives[run]))
+
+
+def step_times(model: ScaledModel, start: float, end: float) -> Array:
+    """Equal steps that fit into each season, with more at dates and short events."""
+    span, step = end - start, (end - start) / np.clip((end - start) * model.scales.rate / _STEP, _FEWEST_STEPS, _MOST_STEPS)
+    if (lengths := cycles(model)) and span > lengths[0]:
+        wanted = max(min(_STEP / model.scales.rate, step, lengths[0] / _STEPS_IN_A_CYCLE), span / _MOST_SEASONAL_STEPS)
+        step = lengths[-1] / math.ceil(lengths[-1] / wanted) if lengths[-1] > wanted else wanted
+    return with_events(model, np.append(np.arange(start, end - step / 2, step), end))
+
+
+class Stepper:
+    """One step from each of `count` points. `results` has the states after it, the payoff, and the penalty."""
+
+    def __init__(self, model: ScaledModel, count: int) -> None:
+        system, scales = model.system, model.scales
+        (self._t, self._width, self.z, self.u, *fixed), results, self._evaluate = _step_kernel(system).bound(count)
+        fixed[0][:], fixed[1][:] = model.p, _PENALTY * scales.flow / scales.path
+        results = results.reshape(count, -1)
+        self.after, self.payoff, self.penalty = results[:, :-2], results[:, -2], results[:, -1]
+
+    def __call__(self, begin: float, end: float) -> None:
+        self._t[:], self._width[:] = begin, end - begin
+        self._evaluate()
+
+
+def cost_of_leaving(model: ScaledModel) -> Array:
+    """For each unit by which a state leaves the region where it may be: the same penalty as for a final constraint."""
+    return np.asarray(_PENALTY * model.scales.flow / (model.scales.rate * model.scales.state))
+
+
+def ending(model: ScaledModel, times: Array, z: Array) -> tuple[Array, Array]:
+    """The terminal payoff at each of some points, and the penalty for the final constraints."""
+    system, terms = model.system, model.system.terms()
+    kernel = system.once("batch ending", lambda: Kernel([system.t, system.x, system.p], worth=terms.terminal, final=terms.final))
+    found = kernel(times[:, None], system.to_states(z), model.p)
+    excess = np.where(system.final_equal, np.abs(found["final"]), np.maximum(found["final"], 0.0)) / model.scales.final
+    return found["worth"][:, 0], _PENALTY * model.scales.flow / model.scales.rate * excess.sum(axis=1)
+
+
+def run_all(
+    model: ScaledModel,
+    times: Array,
+    start: Array,
+    u: Array,
+    reaches_end: bool,
+    clock: Clock,
+    rule: Callable[[int, Array], Array] | None = None,
+) -> Runs:
+    """`u` has the controls by step and run. Where they are NaN the rule fills them in, from the step and the states."""
+    system, (steps, count, _) = model.system, u.shape
+    z, stepper = np.empty((steps + 1, count, system.n)), Stepper(model, count)
+    flows, z[0] = np.zeros((2, steps + 1, count)), start
+    with np.errstate(all="ignore"):
+        for k, (begin, end) in enumerate(zip(times[:-1].tolist(), times[1:].tolist())):
+            if k % _BETWEEN_LOOKS == 0:
+                clock.check()
+            if rule:
+                u[k] = np.where(np.isnan(u[k]), rule(k, z[k]), u[k])
+            stepper.z[:], stepper.u[:] = z[k], u[k]
+            stepper(begin, end)
+            z[k + 1], flows[0, k + 1], flows[1, k + 1] = stepper.after, stepper.payoff, stepper.penalty
+        discounts = np.exp(-model.discount * (times - times[0]))[:, None]
+        broken = np.maximum.accumulate(flows[1] > 0)
+        flows[:, 1:] *= discounts[:-1]
+        totals = np.cumsum(flows, axis=1)
+        first = min(steps, max(1, int(times.searchsorted(model.numbers.shortest)))) if model.equations.free_horizon else steps
+        totals, broken = totals[:, first:], broken[first:]
+        if reaches_end:
+            worth, penalty = ending(model, times[first:].repeat(count), z[first:].reshape(-1, system.n))
+            totals += discounts[first:] * np.reshape([worth, penalty], (2, -1, count))
+            broken |= penalty.reshape(-1, count) > 0
+        merits = totals[0] - totals[1]
+        merits[~(np.isfinite(merits) & np.isfinite(z[first:]).all(axis=2))] = -np.inf
+    stops, each = merits.argmax(axis=0), np.arange(count)
+    return Runs(times, z, u, first + stops, totals[0, stops, each], merits[stops, each], ~broken[stops, each])
+
+
+def shadow_prices(model: ScaledModel, run: Trajectory, reaches_end: bool) -> Piecewise:
+    """What the rest of a run would earn from a little more of each working state, by the adjoint of its steps."""
+    system, times = model.system, run.edges
+
+    def build() -> Kernel:
+        inputs, after, payoff, _ = _step(system)
+        (terminal,) = system.in_working(system.terms().terminal)
+        slopes = ca.jacobian(ca.vertcat(after, payoff), system.z)
+        return Kernel(inputs[:-1], slopes=[slopes], terminal=ca.gradient(terminal, system.z))
+
+    u, widths = run.controls(times), np.append(np.diff(times), 0.0)
+    found = system.once("step adjoint", build)(times[:, None], widths[:, None], run.working(times), u, model.p)
+    prices = np.zeros((len(times), system.n))
+    prices[-1] = found["terminal"][-1] * reaches_end
+    with np.errstate(all="ignore"):
+        for k in range(len(times) - 2, -1, -1):
+            prices[k] = np.append(math.exp(-model.discount * widths[k]) * prices[k + 1], 1.0) @ found["slopes"][k]
+    return Piecewise.linear(times, prices)
+
+
+def _step(system: ControlSystem) -> tuple[list[SX], SX, SX, SX]:
+    """The exponential Runge-Kutta step of order 2 (Cox & Matthews 2002), on the diagonal of the Jacobian."""
+    terms, width, weights = system.terms(), ca.SX.sym("width"), ca.SX.sym("weights", len(system.path))
+    inputs = [system.t, system.z, system.u, system.p]
+    rates, payoff, path = system.in_working(terms.working_rates, terms.payoff, terms.path)
+    slope, flow, excess = (ca.Function("part", inputs, [own]) for own in (rates, payoff, path))
+
+    def at(function: ca.Function, share: float, z: SX) -> SX:
+        return function(system.t + width * min(max(share, INSIDE), 1 - INSIDE), z, system.u, system.p)
+
+    diagonal = ca.Function("diagonal", inputs, [ca.densify(ca.diag(ca.jacobian(rates, system.z)))])
+    decay = ca.fmin(width * at(diagonal, 0, system.z), -_SLOWEST)
+    first = width * at(slope, 0, system.z)
+    rough = first * ca.expm1(decay) / decay
+    change = rough + (width * at(slope, 1, system.z + rough) - first - decay * rough) * (ca.expm1(decay) - decay) / decay**2
+    simpson = [(0, 1 / 6, system.z), (0.5, 4 / 6, system.z + (rough + change) / 4), (1, 1 / 6, system.z + change)]
+    earned = sum(weight * ca.exp(-terms.discount * width * share) * at(flow, share, z) for share, weight, z in simpson)
+    broken = ca.SX(0)
+    for share in (0, 1) if system.path else ():
+        found = at(excess, share, system.z + share * change)
+        broken += ca.dot(weights, ca.fmax(found, -found * ca.DM(1.0 * system.path_equal)))
+    return [system.t, width, system.z, system.u, system.p, weights], system.z + change, width * earned, width * broken / 2
+
+
+def _step_kernel(system: ControlSystem) -> Kernel:
+    def build() -> Kernel:
+        inputs, after, payoff, penalty = _step(system)
+        return Kernel(inputs, after=after, payoff=payoff, penalty=penalty)
+
+    return system.once("step", build)

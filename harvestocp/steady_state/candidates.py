@@ -1,0 +1,33 @@
+"""The steady states that meet Pontryagin's conditions, as places for a search to steer to."""
+
+import numpy as np
+
+from harvestocp.errors import ModelError, SolveError
+from harvestocp.numerics.arrays import Array
+from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
+from harvestocp.steady_state.vector_field import VectorField
+
+_MOST_VARIABLES = 24  # states and controls: with more, finding the steady states takes longer than the whole solve
+_EFFORT = 0.3  # of the golden rule's own search, as a missed one may still be found by the other starts
+
+
+def candidates(model: CompiledModel) -> tuple[Array, Array]:
+    """Their states and their controls, best payoff first. A state that only keeps a tally is NaN."""
+    system = model.system
+    none = np.zeros((0, system.n)), np.zeros((0, system.m))
+    if not system.autonomous or system.n + system.m > _MOST_VARIABLES:
+        return none
+    try:
+        with np.errstate(all="ignore"):
+            conditions = GoldenRuleConditions(VectorField(model, None, model.equations.controls))
+            found = conditions.solutions(_EFFORT)
+    except (ModelError, SolveError, np.linalg.LinAlgError):
+        return none
+    return as_targets(model, conditions, found) if len(found) else none
+
+
+def as_targets(model: CompiledModel, conditions: GoldenRuleConditions, found: Array) -> tuple[Array, Array]:
+    states = np.full((len(found), model.system.n), np.nan)
+    states[:, [model.system.states.index(name) for name in conditions.rest.states]] = found[:, conditions.x]
+    return states, found[:, conditions.u]

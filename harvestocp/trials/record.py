@@ -1,0 +1,82 @@
+"""What a solve has met so far: its trial policies, and its best plan."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin.periods import period
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.search import Search
+from harvestocp.simulation.batch import shadow_prices
+from harvestocp.trials.earnings import completed
+from harvestocp.trials.survey import Survey
+
+_FAR_FUTURE = 30  # discounting times: as far as a model that changes with time is surveyed, since its payoff may grow
+_LONGER = 3  # times the first guess of a free horizon: as far as that is surveyed
+_LEADERS = 2  # trials of each survey that an answer is held against
+_SOARING = 1e3  # times the worth of all stocks: such prices belong to an unstable run, and say nothing of the optimum
+
+
+@dataclass(eq=False)
+class Record:
+    """`constant` is the first guess. `surveys` are those from t = 0, and `plan` is the best direct solution from there."""
+
+    model: ScaledModel
+    constant: Trajectory
+    surveys: list[Survey] = field(default_factory=list)
+    plan: Trajectory | None = None
+    search: Search = field(default_factory=Search)
+
+    def survey(self, clock: Clock) -> Survey:
+        """Of all of the horizon that counts. It is made when first asked for."""
+        if not self.surveys:
+            model, end = self.model, float(self.constant.edges[-1])
+            if model.equations.free_horizon:
+                end *= _LONGER
+            elif not model.system.autonomous and model.discount > 0 and not period(model, end):
+                end = _FAR_FUTURE / model.discount
+            self.new_survey(model, min(end, model.numbers.longest), clock)
+        return self.surveys[0]
+
+    def new_survey(self, model: ScaledModel, end: float, clock: Clock) -> Survey:
+        reaches_end = model.equations.free_horizon or end >= model.numbers.longest
+        self.surveys.append(Survey(model, 0.0, end, model.system.to_working(model.start), reaches_end, clock))
+        self.surveys[-1].try_plain()
+        return self.surveys[-1]
+
+    def guide(self, clock: Clock) -> tuple[Trajectory | None, Piecewise | None]:
+        """The best trial over the whole horizon, and the shadow prices of its working states, for windows to go by."""
+        survey, scales = self.survey(clock), self.model.scales
+        survey.try_rule()
+        if not survey.trials:
+            return None, None
+        path = survey.path_of(survey.trials[0])
+        prices = shadow_prices(self.model, path, survey.reaches_end)
+        worth = np.abs(prices.coefficients[:, 0] * self.model.working_scale).sum(axis=1)
+        present = worth * np.exp(-self.model.discount * path.edges[:-1])
+        return path, prices if present.max() < _SOARING * (scales.value + scales.costate @ scales.state) else None
+
+    def trial_policies(self, end: float) -> Iterator[Trajectory]:
+        """The best trials that seemed feasible, and the first guess, each up to `end` unless the horizon is free."""
+        leaders = [
+            survey.path_of(trial)
+            for survey in self.surveys
+            for trial in [own for own in survey.trials if own.feasible][:_LEADERS]
+        ]
+        for policy in leaders or [self.constant]:
+            yield self.completed(policy, end)
+
+    def completed(self, policy: Trajectory, end: float) -> Trajectory:
+        return completed(self.model, policy, float(policy.edges[-1]) if self.model.equations.free_horizon else end)
+
+    def horizon(self, discounted_to: float) -> float:
+        """How long a whole policy is; for an infinite horizon, until the discount factor is as given."""
+        numbers = self.model.numbers
+        if math.isfinite(numbers.shortest):
+            return numbers.longest
+        return float(f"{math.log(1 / discounted_to) / numbers.discount:.3g}" if numbers.discount else self.constant.edges[-1])
