@@ -36,4 +36,5 @@ from .studies.cross_validation import cross_validate as cross_validate
 from .studies.report import report as report
 from .studies.scan import Scan as Scan
 from .studies.scan import scan as scan
+from .verifying import verify as verify
 from .version import __version__ as __version__

@@ -104,6 +104,10 @@ class AlreadyShown(SolveError):
     """A command found no answer, and has printed what it did find."""
 
 
+class NotVerified(Exception):
+    """The `verify` command has printed a certificate that fails."""
+
+
 def error_at(key: tuple[str, ...], message: str) -> ModelError:
     return ModelError(f"{'.'.join(key)}: {message}", key)
 

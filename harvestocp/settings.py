@@ -31,7 +31,7 @@ class Collocation:
     seed : int, default 0
         Of the random starts.
     time_limit : float, default 120
-        In seconds. The solve then returns the best that it has, or raises `SolveError`.
+        In seconds. The solve then returns the best feasible policy that it has met, or else raises `SolveError`.
 
     Raises
     ------

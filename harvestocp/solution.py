@@ -40,9 +40,11 @@ class Solution(SolutionData, Tabulated):
     arcs : dict of str to list of Arc
         Each control's arcs, in order.
     certificate : Certificate
-        Whether Pontryagin's conditions hold.
+        Whether it is a local optimum.
+    evidence : str
+        In plain words: what was shown, or else what is in doubt, and how widely a better policy was sought.
     local_optima : list of float
-        The objective of each optimum that the search met, best first.
+        The objective of each distinct optimum that the search met, best first.
     sensitivities : dict of str to float
         The derivative of the objective in each parameter.
     notes : tuple of str

@@ -14,6 +14,7 @@ from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.evidence_text import GLOBAL, evidence, rival_notes
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.sensitivities import sensitivities
@@ -23,7 +24,10 @@ from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
 from harvestocp.steady_state.candidates import candidates
 from harvestocp.sweep.driver import solve_by_sweep
+from harvestocp.verification.concavity import is_concave
+from harvestocp.verification.differences import Claims, with_differences
 from harvestocp.verification.optimum import Optimum
+from harvestocp.verification.shortfall import shortfall
 
 # How near a limit counts as at it, on an exact and on an approximate solution.
 _AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-7, 1e-4
@@ -42,7 +46,8 @@ def solve_ocp(
     method : {"collocation", "sweep"}, Collocation or Sweep, default "collocation"
         The method, or its settings.
     guess : Solution, optional
-        An earlier solution to start from. The solve then follows that optimum, and searches for no other.
+        An earlier solution to start from. The solve then follows that optimum, and leaves it only if it
+        has become a saddle. It searches for no other.
 
     Returns
     -------
@@ -58,7 +63,7 @@ def solve_ocp(
     UnboundedError
         If the objective improves without end.
     SolveError
-        If there is no answer for another reason, such as the time limit.
+        If there is no answer for another reason, such as a time limit that ends before any feasible policy is met.
 
     Examples
     --------
@@ -132,19 +137,29 @@ def _cautions(optimum: Optimum) -> Iterator[str]:
         )
 
 
+def _claims(stated: CompiledModel, optimum: Optimum) -> Claims:
+    model, trajectory, nodes = optimum.model, optimum.trajectory, gauss(12)[0]
+    points, own = trajectory.at(nodes), len(stated.system.path)
+    # The multipliers of lifted kinks are part of dH/du; those of the user's own constraints are not.
+    points = points._replace(multiplier=points.multiplier * (np.arange(points.multiplier.shape[1]) >= own))
+    values = hamiltonian.evaluate(model, points)["switching"][:, : stated.system.m]
+    values = np.clip(np.nan_to_num(values), -1e200, 1e200).reshape(len(trajectory.edges) - 1, len(nodes), -1)
+    slopes = sensitivities(model, trajectory, _AT_LIMIT if optimum.certificate.verified else _ROUGHLY_AT_LIMIT)
+    return Claims(Piecewise.through(trajectory.edges, nodes, values), slopes, own)
+
+
 def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Solution:
     """In the user's names and sense. The optimum may be that of a reformulation of the `stated` model."""
+    optimum = with_differences(optimum, claims := _claims(stated, optimum))
     model, trajectory, problem, sense = optimum.model, optimum.trajectory, stated.problem, stated.equations.sense
-    edges, nodes, endless = trajectory.edges, gauss(12)[0], trajectory.endless
-    points = trajectory.at(nodes)
-    # The multipliers of lifted kinks are part of dH/du; those of the user's own constraints are not.
-    own = np.arange(points.multiplier.shape[1]) < len(stated.system.path)
-    values = hamiltonian.evaluate(model, points._replace(multiplier=points.multiplier * ~own))["switching"]
-    values = values.reshape(len(edges) - 1, len(nodes), -1)
-    switching = Piecewise.through(edges, nodes, sense * np.clip(np.nan_to_num(values), -1e200, 1e200))
-    costates = trajectory.costates
-    slopes = sense * sensitivities(model, trajectory, _AT_LIMIT if optimum.certificate.verified else _ROUGHLY_AT_LIMIT)
-    objective = float(sense * trajectory.objective) + 0.0
+    edges, endless, verified = trajectory.edges, trajectory.endless, optimum.certificate.verified
+    is_global = verified and endless == math.isinf(stated.numbers.shortest) and is_concave(model, trajectory)
+    rivals = () if is_global else optimum.rivals
+    objective, doubt = float(sense * trajectory.objective) + 0.0, None if verified else shortfall(optimum)
+
+    def in_sense(pieces: Piecewise) -> Piecewise:
+        return Piecewise(edges, sense * pieces.coefficients, np.zeros(pieces.coefficients.shape[2]) if endless else None)
+
     return Solution(
         problem=problem,
         method=method,
@@ -153,14 +168,18 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
         t=edges.copy(),
         states=curves_of(trajectory.working, problem.states, logarithm=model.system.logs),
         controls=curves_of(trajectory.controls, problem.controls, lower=model.numbers.lower, upper=model.numbers.upper),
-        costates=curves_of(Piecewise(edges, sense * costates.coefficients, costates.drift), problem.states),
-        switching=curves_of(
-            Piecewise(edges, switching.coefficients, np.zeros(values.shape[2]) if endless else None), problem.controls
-        ),
+        costates=curves_of(in_sense(trajectory.costates), problem.states),
+        switching=curves_of(in_sense(claims.switching), problem.controls),
         arcs=Named(zip(problem.controls, optimum.arcs)),
         certificate=optimum.certificate,
-        local_optima=[objective, *(float(sense * other.objective) for other in optimum.rivals)],
-        sensitivities=Named(zip(problem.parameters, (slopes + 0.0).tolist())),
-        notes=(*optimum.notes, *_cautions(optimum), *likely_mistakes(problem)),
+        evidence=GLOBAL if is_global else evidence(optimum.certificate, optimum.search, doubt),
+        local_optima=[objective, *(float(sense * rival.objective) for rival in rivals)],
+        sensitivities=Named(zip(problem.parameters, (sense * claims.sensitivities + 0.0).tolist())),
+        notes=(
+            *optimum.notes,
+            *(rival_notes(problem, trajectory.long_run, model.scales.state, rivals) if rivals else ()),
+            *_cautions(optimum),
+            *likely_mistakes(problem),
+        ),
         _restart=optimum if optimum.restart else None,
     )

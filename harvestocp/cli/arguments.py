@@ -54,6 +54,8 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", "find the optimal policy", "plot", "csv", "save", solves=True)
     solve.add_argument("--method", choices=["collocation", "sweep"], default="collocation")
     command("compare", "solve by collocation and by the sweep, and compare them", "plot", solves=True)
+    verify = command("verify", "work out a saved solution's certificate afresh", model=False)
+    verify.add_argument("file", metavar="FILE", help="a solution written by `solve --save`")
     simulate = command("simulate", "follow a given policy, and add up what it earns", "plot", "csv")
     simulate.epilog = "Give the policy with --set, as a number or a formula in t: --set 'E=0.4*(t > 5)'."
     analyze = command("analyze", "find equilibria, reference points and the optimal steady state", "plot", "csv")

@@ -10,10 +10,11 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
 from harvestocp.cli.outputs import Result, emit
-from harvestocp.errors import ModelError
+from harvestocp.errors import ModelError, NotVerified
 from harvestocp.model.files.model_file import catalog, locate, read_file
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
+from harvestocp.output.evidence_text import LOCAL
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
 
@@ -22,6 +23,9 @@ def run(arguments: argparse.Namespace) -> None:
     os.environ["MPLBACKEND"] = "agg"  # figures go to files, never to a window
     if arguments.command == "list":
         emit(arguments, _list())
+        return
+    if arguments.command == "verify":
+        _verify(arguments)
         return
     problem = inputs.problem_of(arguments)
     if arguments.command == "report" and arguments.output is None:
@@ -38,6 +42,19 @@ def _list() -> Result:
     table = Table(("name", "title"), [(name, problem.title) for name, problem in problems.items()])
     entries = [{"name": name, "title": problem.title, "source": problem.source} for name, problem in problems.items()]
     return Result(table.as_text(), {"problems": entries})
+
+
+def _verify(arguments: argparse.Namespace) -> None:
+    with InterruptGuard(held=True):
+        importlib.import_module("harvestocp.verifying")
+    solution = ho.load_solution(arguments.file)
+    certificate = ho.verify(solution)
+    verdict = f"{LOCAL} This command seeks no other." if certificate.verified else None
+    data = {"title": solution.problem.title, "objective": solution.objective, "verified": certificate.verified}
+    data |= {"reason": certificate.reason, "checks": [vars(check) for check in certificate.checks]}
+    emit(arguments, Result("\n\n".join(filter(None, [solution.problem.title, str(certificate), verdict])), data))
+    if not certificate.verified:
+        raise NotVerified
 
 
 def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""The `harvestocp` command. Exit status: 0 done, 1 no answer, 2 bad input, 130 stopped by Ctrl-C."""
+"""The `harvestocp` command. Exit status: 0 done, 1 no answer or not verified, 2 bad input, 130 stopped by Ctrl-C."""
 
 import contextlib
 import json
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from harvestocp.cli.arguments import build_parser
 from harvestocp.cli.streams import prepare_streams, show
-from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.errors import AlreadyShown, ModelError, NotVerified, SolveError
 from harvestocp.numerics.forks import importing
 
 
@@ -30,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 show(json.dumps({"error": type(error).__name__, "message": str(error)}))
         print(f"harvestocp: {'error' if isinstance(error, ModelError) else 'no answer'}: {error}", file=sys.stderr)
         return 2 if isinstance(error, ModelError) else 1
+    except NotVerified:
+        return 1
     except KeyboardInterrupt:
         print("harvestocp: stopped", file=sys.stderr)
         return 130

@@ -9,7 +9,7 @@ from harvestocp.collocation.infinite_horizon import cut_note, finite_model
 from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.trials.earnings import CLEARLY_MORE, as_answer, beating, earned_by
+from harvestocp.trials.earnings import BEATEN, CLEARLY_MORE, as_answer, beating, earned_by
 from harvestocp.trials.record import Record
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
@@ -20,7 +20,6 @@ _MOST_CLIMBS = 8  # from one saddle to the next; each breaks a symmetry, and a m
 _COMPARED_TO, _RETURNED_TO = 1e-8, 1e-4  # discount factors at which an endless trial is cut, to compare and to return it
 _GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
 _NEARLY_FEASIBLE = 1e-3  # of a constraint's scale: what a rough mesh leaves, where no policy met does better
-_BEATEN = "a trial policy earns more than any optimum that the solver reached, and is given in their place"
 
 
 def climbed(optimum: Optimum, follow: Follow) -> Optimum:
@@ -45,7 +44,7 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     higher = _higher(optimum, better, follow)
     if higher and higher.trajectory.objective > better.objective - CLEARLY_MORE * model.scales.value:
         return climbed(higher, follow)
-    return _answer(record, better, _BEATEN, Clock(_GRACE))
+    return _answer(record, better, BEATEN, Clock(_GRACE))
 
 
 def best_met(record: Record, reason: str) -> Optimum | None:

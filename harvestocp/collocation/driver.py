@@ -58,7 +58,7 @@ def solve_by_collocation(
         reason = f"the time limit of {clock.limit:g} s ended the solve, and this is the best policy that it had met"
         if not (solve.record.surveys or solve.record.plan) or not (met := best_met(solve.record, reason)):
             raise
-        return dataclasses.replace(met, search=dataclasses.replace(solve.search, cut_short=True))
+        return dataclasses.replace(met, search=dataclasses.replace(solve.record.summary(), cut_short=True))
 
 
 def long_run(model: CompiledModel, clock: Clock, candidates: Candidates) -> Array:
@@ -80,18 +80,11 @@ class _Solve:
             require_finite_sum(model)
         refuse_uncontrolled(self.solver)
 
-    @property
-    def search(self) -> Search:
-        surveys = self.record.surveys
-        return dataclasses.replace(
-            self.record.search, trials=sum(len(own.trials) for own in surveys), bellman=any(own.has_rule for own in surveys)
-        )
-
     def from_scratch(self) -> Optimum:
         optimum = best_of(*self.direct_optima(), self.finish)
         optimum = climbed(optimum, self.follow)  # 7. Second order
         optimum = unbeaten(optimum, self.record, self.follow, self.clock)  # 8. Trial policies
-        return dataclasses.replace(optimum, search=self.search)
+        return dataclasses.replace(optimum, search=self.record.summary())
 
     def from_guess(self, guess: Trajectory) -> Optimum | None:
         """The optimum that the guess leads to, with no search."""

@@ -44,5 +44,5 @@ def best_of(
     last = best.trajectory.objective
     for earned, long_run in sorted(exact + rough, key=lambda own: -own[0]):
         if earned < last - _SAME * model.scales.value:
-            rivals.append(Rival(last := earned, long_run))
+            rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
     return dataclasses.replace(best, rivals=tuple(rivals))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.output.evidence_text import UNRECORDED
 from harvestocp.output.page import Page, Table, shown
 from harvestocp.results.arc import Arc
 from harvestocp.results.solution_data import SolutionData
@@ -44,15 +45,12 @@ def describe(solution: SolutionData) -> Page:
 
 def remarks(solution: SolutionData) -> list[str]:
     """What the reader must know beside the numbers."""
-    lines, optima = list(solution.notes), solution.local_optima
+    lines, optima = [solution.evidence or UNRECORDED, *solution.notes], solution.local_optima
     if not solution.certificate.verified:
         lines.insert(0, f"Not verified, because {solution.certificate.reason}.")
     if len(optima) > 1:
         others = ", ".join(shown(value, 5) for value in optima[1:6]) + (", ..." if len(optima) > 6 else "")
-        lines.append(
-            f"{len(optima)} local optima were met. This is the best of them, and a better one may exist. "
-            f"The others: {others}."
-        )
+        lines.append(f"{len(optima)} local optima were met, and this is the best of them. The others: {others}.")
     return lines
 
 
@@ -80,6 +78,7 @@ def as_json(solution: SolutionData) -> dict[str, Any]:
         "horizon": solution.horizon,
         "verified": solution.certificate.verified,
         "reason": solution.certificate.reason,
+        "evidence": solution.evidence,
         "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
         "initial_costates": {name: costate(0.0) for name, costate in solution.costates.items()},
         "checks": [vars(check) for check in solution.certificate.checks],

@@ -37,6 +37,7 @@ def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
             "checks": [vars(check) for check in solution.certificate.checks],
             "inexact": solution.certificate._inexact,
         },
+        "evidence": solution.evidence,
         "local_optima": solution.local_optima,
         "sensitivities": solution.sensitivities,
         "notes": solution.notes,
@@ -108,6 +109,7 @@ def _restored(document: dict[str, Any]) -> SolutionData:
             {name: float("nan" if value is None else value) for name, value in document["sensitivities"].items()}
         ),
         notes=tuple(map(str, document["notes"])),
+        evidence=str(document.get("evidence", "")),
         states=curves["states"],
         controls=curves["controls"],
         costates=curves["costates"],

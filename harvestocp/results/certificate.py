@@ -60,7 +60,9 @@ class Check:
 
 @dataclass(frozen=True)
 class Certificate:
-    """Whether Pontryagin's conditions hold. They are those of a local optimum, and do not rule out a better one.
+    """Whether a policy is a local optimum: feasible, with Pontryagin's conditions met, and no gain from a small change.
+
+    That does not rule out a better one elsewhere.
 
     Attributes
     ----------

@@ -28,3 +28,4 @@ class SolutionData:
     local_optima: list[float]
     sensitivities: Mapping[str, float]
     notes: tuple[str, ...] = ()
+    evidence: str = ""

@@ -23,6 +23,7 @@ def solve_in_chunks(
     problem: Problem,
     points: Sequence[Point],
     settings: Settings,
+    stride: int,
     done: Chunk,
     tick: Callable[[int], object],
     executor: Any,
@@ -55,7 +56,7 @@ def solve_in_chunks(
             with InterruptGuard(held=True):
                 try:
                     chunk = points[first : first + size]
-                    waiting[executor.submit(_solve_chunk, problem, chunk, settings, stop)] = first
+                    waiting[executor.submit(_solve_chunk, problem, chunk, settings, stride, stop)] = first
                 except Exception as error:
                     if not first and not isinstance(error, concurrent.futures.BrokenExecutor):
                         raise  # it was never fit for use, and nothing is lost
@@ -95,7 +96,7 @@ def start_worker() -> None:
     block_ctrl_c(False)
 
 
-def _solve_chunk(problem: Problem, points: Sequence[Point], settings: Settings, stop: _Stop) -> Chunk:
+def _solve_chunk(problem: Problem, points: Sequence[Point], settings: Settings, stride: int, stop: _Stop) -> Chunk:
     def tick(_: int) -> None:
         if stop.is_set():
             raise KeyboardInterrupt
@@ -103,7 +104,7 @@ def _solve_chunk(problem: Problem, points: Sequence[Point], settings: Settings, 
     done: Chunk = {}
     try:
         tick(0)
-        solve_chain(problem, points, settings, done, tick)
+        solve_chain(problem, points, settings, stride, done, tick)
     except KeyboardInterrupt:
         pass
     except MemoryError as error:

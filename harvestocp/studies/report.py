@@ -121,7 +121,7 @@ def _verdict(solution: Solution) -> str:
     verified, span = solution.certificate.verified, solution.horizon
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
     headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
-    checked = ["It is verified: it passes every check of Pontryagin's conditions for a local optimum."] * verified
+    checked = ["It is verified: it passes every check of its certificate."] * verified
     page = Page(headline, *checked, *remarks(solution))
     return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'
 

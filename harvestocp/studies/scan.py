@@ -19,7 +19,7 @@ from harvestocp.results.curves import free_heading
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
 from harvestocp.studies.parallel import solve_in_chunks
-from harvestocp.studies.warm_starts import Outcome, solve_chain
+from harvestocp.studies.warm_starts import Outcome, solve_chain, stride_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,14 +189,14 @@ def run_scan(
     require_problem(problem)
     axes, settings = _axes(problem, grid), settings_of(method)
     points = [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
-    order = _serpentine(list(axes.values()))
+    order, stride = _serpentine(list(axes.values())), stride_for(len([*axes.values()][-1]))
     chain, done, interrupted = [points[index] for index in order], dict[int, Outcome](), False
     try:
         with counting(len(points), "scan") as tick:
             if executor is None:
-                solve_chain(problem, chain, settings, done, tick)
+                solve_chain(problem, chain, settings, stride, done, tick)
             else:
-                solve_in_chunks(problem, chain, settings, done, tick, executor, workers)
+                solve_in_chunks(problem, chain, settings, stride, done, tick, executor, workers)
     except KeyboardInterrupt:
         interrupted = True
     found = {order[place]: outcome for place, outcome in done.items()}

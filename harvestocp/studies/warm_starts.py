@@ -1,11 +1,13 @@
 """Solving a row of neighbouring problems, each from the last, here or on an executor."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.problem import Problem, equations_of, revised
+from harvestocp.output.evidence_text import FOLLOWED, FOLLOWED_IN_SCAN
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
 from harvestocp.solving import solve_ocp
@@ -13,7 +15,8 @@ from harvestocp.solving import solve_ocp
 Outcome = Solution | SolveError | ModelError
 Point = Mapping[str, float]
 Settings = Collocation | Sweep
-_LONGEST_RUN = 100  # of warm starts without a cold solve beside one
+_SEARCHES_IN_A_ROW = 10  # an optimum that exists over less than a tenth of the range, and wins there, is rare
+_LONGEST_RUN = 100  # of warm starts without a search beside one
 # Relative gains above the error of exact, and of approximate, objectives.
 _CLEARLY_BETTER, _CLEARLY_IF_ROUGH = 1e-8, 1e-6
 
@@ -25,17 +28,23 @@ def varied(problem: Problem, point: Point) -> Problem:
     return revised(problem, parameters=parameters, starts=starts, **objective)
 
 
+def stride_for(values: int) -> int:
+    """Of the points that get a full search, in a row of this many."""
+    return min(math.ceil(values / _SEARCHES_IN_A_ROW), _LONGEST_RUN)
+
+
 def solve_chain(
     problem: Problem,
     points: Sequence[Point],
     settings: Settings,
+    stride: int,
     done: dict[int, Outcome],
     tick: Callable[[int], object],
 ) -> None:
     """Fill `done` by place, so that an interruption loses nothing.
 
-    A warm start follows one optimum, which another may overtake. So the end of each row is also solved cold, as is
-    any doubtful point, and a better optimum found there is followed back for as long as it stays better.
+    A warm start follows one optimum, which another may overtake. So it is trusted only between two points, at most
+    `stride` apart, at which the full search agrees with it and meets no other optimum.
     """
 
     def attempt(place: int, guess: Solution | None) -> Outcome:
@@ -47,26 +56,44 @@ def solve_chain(
     def keep(place: int, outcome: Outcome) -> None:
         done[place] = dataclasses.replace(outcome, _restart=None) if isinstance(outcome, Solution) else outcome
 
+    def follow_back(place: int, guess: Outcome) -> None:
+        for earlier in range(place - 1, -1, -1):
+            if not (isinstance(guess, Solution) and _better(guess := attempt(earlier, guess), done[earlier])):
+                return
+            keep(earlier, guess)
+
     last: Solution | None = None
-    rugged, row = False, [list(point.values())[:-1] for point in points]
-    for place in range(len(points)):
+    rugged, searched, rows = False, 0, [list(point.values())[:-1] for point in points]
+    for place, row in enumerate(rows):
         keep(place, outcome := attempt(place, last))
-        ending = place + 1 == len(points) or row[place + 1] != row[place] or place % _LONGEST_RUN == _LONGEST_RUN - 1
+        at_end = place + 1 == len(points) or rows[place + 1] != row or rows[place - 1] != row
         if last is None:
-            rugged = _is_rugged(outcome)
-        elif ending or rugged or not (isinstance(outcome, Solution) and outcome.certificate.verified):
+            rugged, searched = _is_rugged(outcome), place
+        elif at_end or rugged or place - searched >= stride or not _is_verified(outcome):
             cold = attempt(place, None)
-            rugged = _is_rugged(cold)
-            if isinstance(cold, Solution) and not _better(outcome, cold):
-                overtaken = _better(cold, outcome)
+            overtaken = _better(cold, outcome)
+            rugged = _is_rugged(cold) or (_is_verified(outcome) and (overtaken or _better(outcome, cold)))
+            if not _better(outcome, cold) and isinstance(cold, Solution):
                 keep(place, outcome := cold)
-                guess: Outcome = cold
-                for earlier in range(place - 1, -1, -1) if overtaken else ():
-                    if not (isinstance(guess, Solution) and _better(guess := attempt(earlier, guess), done[earlier])):
-                        break
-                    keep(earlier, guess)
+            for between in range(searched + 1, place):
+                if not rugged:
+                    keep(between, _vouched_for(done[between]))
+                elif not _better(done[between], again := attempt(between, None)):
+                    keep(between, again)
+            if overtaken:
+                follow_back(place, cold)
+            searched = place
         last = outcome if isinstance(outcome, Solution) else last
         tick(1)
+
+
+def _vouched_for(outcome: Outcome) -> Outcome:
+    assert isinstance(outcome, Solution)
+    return dataclasses.replace(outcome, evidence=outcome.evidence.replace(FOLLOWED, FOLLOWED_IN_SCAN))
+
+
+def _is_verified(outcome: Outcome) -> bool:
+    return isinstance(outcome, Solution) and outcome.certificate.verified
 
 
 def _is_rugged(outcome: Outcome) -> bool:

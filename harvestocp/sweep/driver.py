@@ -1,5 +1,7 @@
 """The sweep from end to end."""
 
+import contextlib
+import dataclasses
 import math
 
 import numpy as np
@@ -15,6 +17,7 @@ from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.search import Search
 from harvestocp.settings import Sweep
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.simulation.integration import integrate_policy
@@ -22,6 +25,8 @@ from harvestocp.structure.active_sets import read_active_sets
 from harvestocp.structure.classification import approximate_arcs
 from harvestocp.sweep.passes import ForwardPass, Passes
 from harvestocp.sweep.updates import Iteration, projected, textbook
+from harvestocp.trials.earnings import BEATEN, as_answer, beating
+from harvestocp.trials.record import Record
 from harvestocp.verification.certify import certify
 from harvestocp.verification.optimum import Optimum
 
@@ -32,6 +37,7 @@ _MOST_SUBSTEPS = 64  # a model that needs more is stiff
 _RESOLVED = 1e-3  # of the objective: the most that halving the Runge-Kutta step may change it
 _JUMP = 0.15  # of a control's range, from one step to the next: a switch, and no mere slope
 _BINDING = 1e-6  # a path constraint that is broken by more would have changed the policy
+_SAME_OPTIMUM = 1e-4  # of the objective: a trial policy that earns no more than this extra has only a finer grid than the sweep
 _AT_LIMIT = 1e-9  # the sweep clips, so a control is at its limit exactly or not at all
 _SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the certificate takes the rest
 _STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second
@@ -62,7 +68,25 @@ def _refuse(what: str, advice: str = "Use collocation.") -> None:
 def solve_by_sweep(compiled: CompiledModel, settings: Sweep, clock: Clock, guess: Trajectory | None) -> Optimum:
     _refuse_unsupported(compiled)
     model, constant = initial_guess(compiled)
-    edges, start = _first_grid(model, settings), guess or constant
+    optimum = _swept(model, guess or constant, settings, clock)
+    if guess:
+        return dataclasses.replace(optimum, search=Search(followed=True))
+    record = Record(model, constant)
+    try:
+        record.survey(clock).try_rule()
+        margin = _SAME_OPTIMUM * max(abs(optimum.trajectory.objective), model.scales.value)
+        policies = record.trial_policies(model.numbers.longest)
+        if better := beating(model, policies, optimum.trajectory.objective + margin, clock):
+            optimum = as_answer(model, better, BEATEN, clock)
+            with contextlib.suppress(SolveError):
+                optimum = max(optimum, _swept(model, better, settings, clock), key=lambda own: own.trajectory.objective)
+    except OutOfTime:
+        record.search.cut_short = True
+    return dataclasses.replace(optimum, search=record.summary())
+
+
+def _swept(model: ScaledModel, start: Trajectory, settings: Sweep, clock: Clock) -> Optimum:
+    edges = _first_grid(model, settings)
     u = np.clip(start.controls((edges[1:] + edges[:-1]) / 2 * start.edges[-1] / edges[-1]), *model.limits)
     state = _converge(model, edges, u, settings, clock, None)
     if not settings.steps and settings.update == "projected":

@@ -1,5 +1,6 @@
 """What a solve has met so far: its trial policies, and its best plan."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -32,6 +33,10 @@ class Record:
     plan: Trajectory | None = None
     search: Search = field(default_factory=Search)
 
+    def summary(self) -> Search:
+        trials, bellman = sum(len(own.trials) for own in self.surveys), any(own.has_rule for own in self.surveys)
+        return dataclasses.replace(self.search, trials=trials, bellman=bellman)
+
     def survey(self, clock: Clock) -> Survey:
         """Of all of the horizon that counts. It is made when first asked for."""
         if not self.surveys:
@@ -40,14 +45,11 @@ class Record:
                 end *= _LONGER
             elif not model.system.autonomous and model.discount > 0 and not period(model, end):
                 end = _FAR_FUTURE / model.discount
-            self.new_survey(model, min(end, model.numbers.longest), clock)
+            end, start = min(end, model.numbers.longest), model.system.to_working(model.start)
+            survey = Survey(model, 0.0, end, start, model.equations.free_horizon or end == model.numbers.longest, clock)
+            survey.try_plain()
+            self.surveys.append(survey)
         return self.surveys[0]
-
-    def new_survey(self, model: ScaledModel, end: float, clock: Clock) -> Survey:
-        reaches_end = model.equations.free_horizon or end >= model.numbers.longest
-        self.surveys.append(Survey(model, 0.0, end, model.system.to_working(model.start), reaches_end, clock))
-        self.surveys[-1].try_plain()
-        return self.surveys[-1]
 
     def guide(self, clock: Clock) -> tuple[Trajectory | None, Piecewise | None]:
         """The best trial over the whole horizon, and the shadow prices of its working states, for windows to go by."""

@@ -23,6 +23,7 @@ from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.results.arc import Arc, kinds_at
 from harvestocp.results.certificate import Check
 from harvestocp.verification.dynamics import Pieces, changes_over, in_pieces, working_prices
+from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.stated import stated
 
 # Of each scale. A central difference is wrong by the step's square, and by the integrator's error over the step.
@@ -41,15 +42,18 @@ class Claims:
     own_constraints: int  # the path constraints after these belong to lifted kinks, and are part of dH/du
 
 
-def by_differences(model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]], claims: Claims) -> list[Check]:
+def with_differences(optimum: Optimum, claims: Claims) -> Optimum:
+    """The optimum with these checks, unless it has failed already."""
+    if not optimum.certificate.verified:
+        return optimum
     least: dict[str, float] = {}
     for step in _STEPS:
         with np.errstate(all="ignore"):
-            errors = _Differences(model, trajectory, arcs, claims, step).errors()
+            errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors()
         least = {name: float(np.fmin(error, least.get(name, np.inf))) for name, error in errors.items()}
         if max(least.values()) <= _TOLERANCE:
             break
-    return [Check.of(f"{name} by differences", error, _TOLERANCE) for name, error in least.items()]
+    return optimum.with_checks(*(Check.of(f"{name} by differences", error, _TOLERANCE) for name, error in least.items()))
 
 
 class _Differences:
@@ -80,6 +84,10 @@ class _Differences:
         sizes = np.abs(list(model.numbers.values.values()))
         sizes = np.where(sizes > 0, sizes, np.minimum(1.0, scales.value / (np.abs(claims.sensitivities) + TINY)))
         self.by_parameter = np.where(np.isfinite(claims.sensitivities), direction(len(sizes)) * sizes, 0.0)
+        for name in np.array(model.equations.controls)[model.numbers.lower == model.numbers.upper]:
+            # Limits that coincide cannot cross, so there is no derivative in what moves only one of them.
+            low, high = (_setting(model, [model.equations.slots["controls", name, side]]) for side in ("min", "max"))
+            self.by_parameter[low != high] = 0.0
         if len(events := event_edges(model, 0.0, float(path.edges[-1]))) > 1:
             most = _OF_AN_EVENT * np.diff(events).min() / (self.step * path.edges[-1])
             self.by_parameter[_setting(model, timed_nodes(model.equations))] *= min(1.0, most)

@@ -1,0 +1,89 @@
+"""What was shown of an answer, how widely others were sought, and what its rivals would do, in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from harvestocp.model.problem import Problem, equations_of
+from harvestocp.numerics.arrays import Array
+from harvestocp.output.page import shown
+from harvestocp.results.certificate import Certificate
+from harvestocp.results.search import Rival, Search, Shortfall
+
+GLOBAL = "Shown to be the global optimum: Pontryagin's conditions hold, and the problem is concave."
+LOCAL = "Shown to be a local optimum: Pontryagin's conditions hold, and no small change of policy gains."
+FOLLOWED = "No other optimum was sought, as the solve followed a guess."
+FOLLOWED_IN_SCAN = "It was followed from the next point of a scan; searches at points on both sides met no other."
+UNRECORDED = "This was saved with no record of a second-order check or of the search. `verify` checks it afresh."
+_GONE = 0.02  # of the most that a stock has been: below this it is as good as gone
+_OTHER_END = 0.15  # of a state's size: long runs that differ by less are not worth telling apart
+_MOST_RIVALS, _MOST_STATES = 3, 3  # that are put into words
+_FAR_OFF = 0.01  # a check that fails by this much is named
+
+
+def evidence(certificate: Certificate, search: Search, doubt: Shortfall | None) -> str:
+    """`doubt` is None for a verified answer."""
+    return f"{LOCAL if doubt is None else _doubt(certificate, doubt)} {_sought(search)}"
+
+
+def _doubt(certificate: Certificate, doubt: Shortfall) -> str:
+    if doubt.only_digits:
+        gain = f"about {doubt.gain:.1g} may be" if doubt.gain else "next to nothing is"
+        return f"Only its last digits are in doubt: {gain} left to gain near this policy."
+    failed = [check for check in certificate.checks if check.tolerance and check.value > _FAR_OFF]
+    worst = ", ".join(f"{own.name} by {own.value:.2g}" for own in sorted(failed, key=lambda own: -own.value)[:3])
+    named = f" (it fails {worst})" if worst and certificate._inexact else ""
+    gain = "what is left to gain cannot be told" if doubt.gain is None else f"up to about {shown(doubt.gain, 2)} may be left to gain near it"
+    return f"The policy itself is in doubt{named}: {gain}."
+
+
+def _sought(search: Search) -> str:
+    if search.followed:
+        return FOLLOWED
+    ways = ["dynamic programming"] * search.bellman + [f"{search.trials:,} trial policies"] * bool(search.trials)
+    ways += ["steering to the steady states"] * (search.steady_states > 1) + [f"{search.starts} starts"] * (search.starts > 1)
+    if not ways:
+        return "No other optimum was sought."
+    listed = " and ".join(filter(None, [", ".join(ways[:-1]), ways[-1]]))
+    ending = "until the time for that ran out" if search.cut_short else "and none was found"
+    return f"A better one was sought by {listed}, {ending}."
+
+
+def rival_notes(problem: Problem, ours: Array, peaks: Array, rivals: Sequence[Rival]) -> Iterator[str]:
+    """On the best rival with each other long run. `ours` is the answer's, and `peaks` its states' largest sizes."""
+    equations, count = equations_of(problem), len(problem.states)
+    told, phrases = [ours[:count]], []
+    for rival in rivals:
+        theirs = rival.long_run[:count]
+        size = np.maximum(peaks[:count], np.abs(theirs))
+        if len(phrases) < _MOST_RIVALS and all(_differ(theirs, own, size).any() for own in told):
+            told.append(theirs)
+            verb = "earn" if equations.sense > 0 else "cost"
+            amount = shown(equations.sense * rival.objective, _digits(rival))
+            phrases.append(f"{_course(problem, theirs, told[0], size)} would {verb} {amount}")
+    if phrases:
+        yield f"Optima with other long runs compete with this one: {'; '.join(phrases)}."
+
+
+def _digits(rival: Rival) -> int:
+    """Three, or as many as tell it from the answer."""
+    return int(np.clip(np.ceil(np.log10(abs(rival.objective) / rival.shortfall + 1)) + 1, 3, 8))
+
+
+def _differ(one: Array, other: Array, size: Array) -> Array:
+    gone = (np.abs(one) < _GONE * size) != (np.abs(other) < _GONE * size)
+    return np.asarray(np.abs(one - other) > np.where(gone, _GONE, _OTHER_END) * size)
+
+
+def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
+    equations, lost, settled = equations_of(problem), [], []
+    for index in np.flatnonzero(_differ(theirs, ours, size))[:_MOST_STATES]:
+        name, value = equations.states[index], float(theirs[index])
+        if value < _GONE * size[index] < ours[index] and value > -_GONE * size[index]:
+            fished = equations.tape.names[equations.rates[index]] & set(equations.controls)
+            lost.append(f"fishing {name if len(ours) > 1 else 'the stock'} out" if fished else f"letting {name} die out")
+        else:
+            settled.append(f"{name} near {shown(value, 3)}")
+    if lost:
+        return " and ".join(lost) + (f", with {' and '.join(settled)}," if settled else "")
+    return f"settling with {' and '.join(settled)}"
