@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from harvestocp.collocation.direct import diagnosis
-from harvestocp.collocation.direct.mesh import pieces_for, state_errors
+from harvestocp.collocation.direct.mesh import control_gaps, pieces_for, state_errors
 from harvestocp.collocation.direct.mesh_refinement import ROUGH, SHARP_ENOUGH, refined_mesh
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, SolveOptions
@@ -134,7 +134,11 @@ def approximate(
         )
     if not followed and not _resolved(solver.model, trajectory):
         raise diagnosis.failure(solver, dataclasses.replace(direct, status="Unresolved"))
-    return Optimum(model, earned, arcs, certify(model, earned, arcs, inexact=reason), notes=notes)
+    optimum = Optimum(model, earned, arcs, certify(model, earned, arcs, inexact=reason), notes=notes)
+    if not windows.single or earned.endless:
+        return optimum
+    gain = control_gaps(solver.model, direct.trajectory).sum() + abs(direct.objective - earned.objective)
+    return dataclasses.replace(optimum, mesh_gain=float(gain))
 
 
 def _resolved(model: ScaledModel, trajectory: Trajectory) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 
@@ -18,6 +19,7 @@ Follow = Callable[[Trajectory], Optimum]  # a solve from a guess, with no search
 
 _MOST_CLIMBS = 8  # from one saddle to the next; each breaks a symmetry, and a model has few
 _COMPARED_TO, _RETURNED_TO = 1e-8, 1e-4  # discount factors at which an endless trial is cut, to compare and to return it
+_ROUGH = 1e-3  # of the value: by how much a plan on a rough mesh may earn more than it promised
 _GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
 _NEARLY_FEASIBLE = 1e-3  # of a constraint's scale: what a rough mesh leaves, where no policy met does better
 
@@ -39,7 +41,9 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
         return optimum
     end = record.horizon(_COMPARED_TO) if path.endless else float(path.edges[-1])
     grace = Clock(max(clock.left, _GRACE))
-    if not (better := beating(model, record.trial_policies(end), path.objective, grace)):
+    least = path.objective - (0.0 if optimum.certificate.verified else _ROUGH * model.scales.value)
+    policies = itertools.chain(record.planned_policies(end, least), record.trial_policies(end))
+    if not (better := beating(model, policies, path.objective, grace)):
         return optimum
     higher = _higher(optimum, better, follow)
     if higher and higher.trajectory.objective > better.objective - CLEARLY_MORE * model.scales.value:
@@ -54,7 +58,7 @@ def best_met(record: Record, reason: str) -> Optimum | None:
         return None
     found = []
     with contextlib.suppress(OutOfTime):
-        for policy in [*record.trial_policies(end), *([record.completed(record.plan, end)] if record.plan else [])]:
+        for policy in [*record.trial_policies(end), *record.planned_policies(end)]:
             found.append(earned_by(model, policy, clock))
     if not (usable := [own for own in found if own and own.breach < _NEARLY_FEASIBLE]):
         return None

@@ -56,7 +56,7 @@ def solve_by_collocation(
         return solve.lifted() or (guess and solve.from_guess(way_up or guess())) or solve.from_scratch()
     except OutOfTime:
         reason = f"the time limit of {clock.limit:g} s ended the solve, and this is the best policy that it had met"
-        if not (solve.record.surveys or solve.record.plan) or not (met := best_met(solve.record, reason)):
+        if not (solve.record.surveys or solve.record.plans) or not (met := best_met(solve.record, reason)):
             raise
         return dataclasses.replace(met, search=dataclasses.replace(solve.record.summary(), cut_short=True))
 
@@ -66,8 +66,8 @@ def long_run(model: CompiledModel, clock: Clock, candidates: Candidates) -> Arra
     solve = _Solve(model, Collocation(), clock, candidates)
     windows, optima = solve.direct_optima()
     if len(optima) > 1:  # near a tipping point only the exact objectives tell which is the best
-        return best_of(windows, optima, solve.finish).trajectory.long_run
-    return optima[0].trajectory.long_run
+        return best_of(windows, optima, solve.finish).trajectory.long_run[0]
+    return optima[0].trajectory.long_run[0]
 
 
 class _Solve:

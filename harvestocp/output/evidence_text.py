@@ -52,10 +52,10 @@ def _sought(search: Search) -> str:
 def rival_notes(problem: Problem, ours: Array, peaks: Array, rivals: Sequence[Rival]) -> Iterator[str]:
     """On the best rival with each other long run. `ours` is the answer's, and `peaks` its states' largest sizes."""
     equations, count = equations_of(problem), len(problem.states)
-    told, phrases = [ours[:count]], []
+    told, phrases = [ours[:, :count]], []
     for rival in rivals:
-        theirs = rival.long_run[:count]
-        size = np.maximum(peaks[:count], np.abs(theirs))
+        theirs = rival.long_run[:, :count]
+        size = np.maximum(peaks[:count], np.abs(theirs[0]))
         if len(phrases) < _MOST_RIVALS and all(_differ(theirs, own, size).any() for own in told):
             told.append(theirs)
             verb = "earn" if equations.sense > 0 else "cost"
@@ -71,19 +71,20 @@ def _digits(rival: Rival) -> int:
 
 
 def _differ(one: Array, other: Array, size: Array) -> Array:
-    gone = (np.abs(one) < _GONE * size) != (np.abs(other) < _GONE * size)
-    return np.asarray(np.abs(one - other) > np.where(gone, _GONE, _OTHER_END) * size)
+    """By more than they swing, or two schedules of pulses would seem to end differently."""
+    gone = (np.abs(one[0]) < _GONE * size) != (np.abs(other[0]) < _GONE * size)
+    return np.asarray(np.abs(one[0] - other[0]) > np.where(gone, _GONE * size, _OTHER_END * size + one[1] + other[1]))
 
 
 def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
     equations, lost, settled = equations_of(problem), [], []
     for index in np.flatnonzero(_differ(theirs, ours, size))[:_MOST_STATES]:
-        name, value = equations.states[index], float(theirs[index])
-        if value < _GONE * size[index] < ours[index] and value > -_GONE * size[index]:
+        name, value = equations.states[index], float(theirs[0, index])
+        if abs(value) < _GONE * size[index] < ours[0, index]:
             fished = equations.tape.names[equations.rates[index]] & set(equations.controls)
-            lost.append(f"fishing {name if len(ours) > 1 else 'the stock'} out" if fished else f"letting {name} die out")
+            lost.append(f"fishing {name if len(size) > 1 else 'the stock'} out" if fished else f"letting {name} die out")
         else:
             settled.append(f"{name} near {shown(value, 3)}")
     if lost:
         return " and ".join(lost) + (f", with {' and '.join(settled)}," if settled else "")
-    return f"settling with {' and '.join(settled)}"
+    return f"a long run with {' and '.join(settled)}"

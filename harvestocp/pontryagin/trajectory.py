@@ -75,8 +75,9 @@ class Trajectory:
 
     @property
     def long_run(self) -> Array:
-        """The states at which the path rests, or about which it moves away from its ends."""
-        return np.asarray(self(self.edges[-1] * (np.ones(1) if self.endless else _LATE)).x.mean(axis=0))
+        """The states at which the path rests, or about which it moves away from its ends; and below them, by how much."""
+        x = self(self.edges[-1] * (np.ones(1) if self.endless else _LATE)).x
+        return np.array([x.mean(axis=0), x.std(axis=0)])
 
     def __call__(self, times: Array) -> Points:
         return self._points(times, self.curves(times))

@@ -88,14 +88,14 @@ def earned_by(model: ScaledModel, policy: Trajectory, clock: Clock) -> Earned | 
 
 
 def beating(model: ScaledModel, policies: Iterable[Trajectory], objective: float, clock: Clock) -> Trajectory | None:
-    """The first of some complete policies that keeps the constraints and earns clearly more than the objective."""
-    needed = objective + CLEARLY_MORE * model.scales.value
+    """The best of some complete policies that keep the constraints and earn clearly more than the objective."""
+    best, needed = None, objective + CLEARLY_MORE * model.scales.value
     for policy in policies:
         if _at_most(model, policy, clock) > needed:
             earned = earned_by(model, policy, clock)
             if earned and earned.feasible and earned.policy.objective > needed:
-                return earned.policy
-    return None
+                best, needed = earned.policy, earned.policy.objective
+    return best
 
 
 def _at_most(model: ScaledModel, policy: Trajectory, clock: Clock) -> float:

@@ -20,17 +20,18 @@ from harvestocp.trials.survey import Survey
 _FAR_FUTURE = 30  # discounting times: as far as a model that changes with time is surveyed, since its payoff may grow
 _LONGER = 3  # times the first guess of a free horizon: as far as that is surveyed
 _LEADERS = 2  # trials of each survey that an answer is held against
+_RARE = 1e-3  # of its scale: the price of a rarer stock says nothing of what more of it would cost
 _SOARING = 1e3  # times the worth of all stocks: such prices belong to an unstable run, and say nothing of the optimum
 
 
 @dataclass(eq=False)
 class Record:
-    """`constant` is the first guess. `surveys` are those from t = 0, and `plan` is the best direct solution from there."""
+    """`constant` is the first guess. `surveys` are those from t = 0, and `plans` the best direct solution of each length."""
 
     model: ScaledModel
     constant: Trajectory
     surveys: list[Survey] = field(default_factory=list)
-    plan: Trajectory | None = None
+    plans: dict[float, Trajectory] = field(default_factory=dict)
     search: Search = field(default_factory=Search)
 
     def summary(self) -> Search:
@@ -52,7 +53,7 @@ class Record:
         return self.surveys[0]
 
     def guide(self, clock: Clock) -> tuple[Trajectory | None, Piecewise | None]:
-        """The best trial over the whole horizon, and the shadow prices of its working states, for windows to go by."""
+        """The best trial over the whole horizon, and its shadow prices of z and of x, for windows to go by."""
         survey, scales = self.survey(clock), self.model.scales
         survey.try_rule()
         if not survey.trials:
@@ -61,7 +62,13 @@ class Record:
         prices = shadow_prices(self.model, path, survey.reaches_end)
         worth = np.abs(prices.coefficients[:, 0] * self.model.working_scale).sum(axis=1)
         present = worth * np.exp(-self.model.discount * path.edges[:-1])
-        return path, prices if present.max() < _SOARING * (scales.value + scales.costate @ scales.state) else None
+        if not present.max() < _SOARING * (scales.value + scales.costate @ scales.state):
+            return path, None
+        # A stock that is a burden is priced by its size, since a price on its logarithm would pay without bound.
+        own, x = prices(path.edges), path(path.edges).x
+        burden = self.model.system.logs & (own < 0)
+        by_size = np.where(burden, own / np.maximum(x, _RARE * scales.state), 0.0)
+        return path, Piecewise.linear(path.edges, np.hstack([own * ~burden, by_size]))
 
     def trial_policies(self, end: float) -> Iterator[Trajectory]:
         """The best trials that seemed feasible, and the first guess, each up to `end` unless the horizon is free."""
@@ -72,6 +79,15 @@ class Record:
         ]
         for policy in leaders or [self.constant]:
             yield self.completed(policy, end)
+
+    def remember(self, plan: Trajectory) -> None:
+        length = 0.0 if self.model.equations.free_horizon else float(plan.edges[-1])
+        if not plan.edges[0] and plan.objective >= self.plans.get(length, plan).objective:
+            self.plans[length] = plan
+
+    def planned_policies(self, end: float, least: float = -math.inf) -> Iterator[Trajectory]:
+        """The plans that promised at least so much, completed like the trials."""
+        return (self.completed(plan, end) for plan in self.plans.values() if plan.objective > least)
 
     def completed(self, policy: Trajectory, end: float) -> Trajectory:
         return completed(self.model, policy, float(policy.edges[-1]) if self.model.equations.free_horizon else end)

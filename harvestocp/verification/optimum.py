@@ -1,6 +1,7 @@
 """What either method hands back, before it is put into the user's names and sense."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,7 @@ class Optimum:
     certificate: Certificate
     rivals: tuple[Rival, ...] = ()  # best first
     search: Search = field(default_factory=Search)
+    mesh_gain: float = math.inf  # for the optimum of one program over the whole horizon: what a finer mesh might add
     notes: tuple[str, ...] = ()
     restart: Any = None  # what lets the same method solve a neighbouring problem quickly
 

@@ -11,7 +11,7 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import SECOND_ORDER
 
 _LAST_DIGITS = 1e-3  # of the objective: a gain, or a broken constraint, below this leaves the policy as it is
-_GROSS = ("dynamics", "objective", "control limits", "path constraints", FINAL, "free horizon", "steady state")
+_GROSS = ("dynamics", "objective", "control limits", "path constraints", FINAL, "free horizon")
 _LEAST_OBJECTIVE = 100 * NEGLIGIBLE_VALUE  # of the value at stake, for an objective that happens to be near zero
 
 
@@ -30,6 +30,7 @@ def shortfall(optimum: Optimum) -> Shortfall:
         rises = np.nan_to_num(move * (slope + bend * move / 2), posinf=0.0, neginf=0.0).sum(axis=1)
         rises += np.nan_to_num(np.abs(points.multiplier * found["path"])).sum(axis=1)
     gain = float(np.diff(path.edges) @ ((rises * np.exp(-model.discount * points.t[:, 0])).reshape(-1, len(nodes)) @ weights))
+    gain = min(gain, optimum.mesh_gain)
     failed = [check for check in optimum.certificate.checks if not check.passed]
     # A saddle, or prices that are wrong, would make the estimate mean nothing.
     blind = any(check.name == SECOND_ORDER or check.name.endswith("by differences") for check in failed)

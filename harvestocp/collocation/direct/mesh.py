@@ -36,16 +36,18 @@ def graded(model: ScaledModel, start: float, end: float, intervals: int) -> Arra
     return with_events(model, np.concatenate([start + half, end - half[-2::-1]]))
 
 
-def following(model: ScaledModel, path: Trajectory, start: float, end: float, intervals: int) -> Array:
-    """A graded mesh, with more edges wherever the path moves fast."""
+def following(
+    model: ScaledModel, path: Trajectory, start: float, end: float, intervals: int, most: int = _MOST_FOLLOWING
+) -> Array:
+    """A graded mesh, with at `most` so many more edges wherever the path moves fast."""
     edges = graded(model, start, end, intervals)
     times = np.union1d(edges, path.edges[(path.edges > start) & (path.edges < end)])
     x = path(times).x
     moves = (np.abs(np.diff(x, axis=0)) / np.maximum(model.scales.state, np.abs(x).max(axis=0))).max(axis=1)
-    # The arc length is summed in steps of the mesh too, so that no interval grows.
-    lengths = np.append(0.0, np.cumsum(moves / _MOST_MOVE + np.diff(np.interp(times, edges, np.arange(len(edges))))))
-    count = min(round(lengths[-1]), max(_MOST_FOLLOWING, len(edges)))
-    return with_events(model, np.interp(np.linspace(0, lengths[-1], count + 1), lengths, times))
+    # Both are counted in intervals, so that no interval of the graded mesh grows.
+    counts = np.append(0.0, np.cumsum(moves)) / max(_MOST_MOVE, moves.sum() / most)
+    counts += np.interp(times, edges, np.arange(len(edges)))
+    return with_events(model, np.interp(np.linspace(0, counts[-1], round(counts[-1]) + 1), counts, times))
 
 
 def state_errors(model: ScaledModel, trajectory: Trajectory) -> Array:

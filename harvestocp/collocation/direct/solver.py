@@ -43,7 +43,7 @@ class Window:
     start: Array | None = None  # in working coordinates
     reaches_end: bool = True
     fades: bool = False  # the payoff fades out, so that a short window does not aim everything at a last pulse
-    prices: Piecewise | None = None  # of the working states, for what the window leaves behind
+    prices: Piecewise | None = None  # of z and then of x, for what the window leaves behind
     dropped: tuple[int, ...] = ()  # constraints left out, numbered path first and final after
     aim: Array | None = None  # weights of the final constraints, to be minimized in place of the objective
 
@@ -91,12 +91,6 @@ class DirectSolver:
     def but(self, **changes: Any) -> "DirectSolver":
         return dataclasses.replace(self, **changes)
 
-    def remember(self, direct: DirectSolution) -> None:
-        """As the best plan so far, if it starts at t = 0 and goes as far as the last."""
-        plan = self.record.plan
-        if direct.solved and not direct.edges[0] and (not plan or direct.edges[-1] >= plan.edges[-1] or self.model.equations.free_horizon):
-            self.record.plan = direct.trajectory
-
     @property
     def _dropped(self) -> tuple[int, ...]:
         return (*self.window.dropped, *self.model.uncontrolled)
@@ -111,11 +105,11 @@ class DirectSolver:
         shares = (edges - edges[0]) / scale["span"]
         fading, n = self._fading(edges), self.model.system.n
         # What fades out of the payoff, or is cut off at the end, is paid for by the states that it would have used.
-        prices = self.window.prices(edges[1:]) if self.window.prices else np.zeros((count, n))
+        prices = self.window.prices(edges[1:]) if self.window.prices else np.zeros((count, 2 * n))
         places = np.column_stack([shares[:-1], np.diff(shares), fading, -np.diff(fading, append=0.0)[:, None] * prices]).ravel()
         widths = options.smoothing * self.model.scales.margin
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
-        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], np.zeros(n), self.model.p, widths, *shared])
+        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], np.zeros(2 * n), self.model.p, widths, *shared])
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
         inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(
             edges, guess, scale

@@ -71,7 +71,7 @@ class Transcription:
         sizes |= {"aim": len(system.final), "weight": 1, "start": 1, "span": 1}
         scale = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
         self.scale_names = list(scale)
-        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 3 + n)
+        shared, place = column([system.p, system.k, *scale.values()]), ca.SX.sym("place", 3 + 2 * n)
         inputs = [system.t, system.z, system.u, system.p, system.k]
         model = ca.Function("model", inputs, system.in_working(terms.working_rates, terms.payoff, terms.path))
         ending = ca.Function("ending", inputs, system.in_working(terms.terminal, terms.final))
@@ -102,7 +102,8 @@ class Transcription:
             [ca.vec(defects), *(limits[row] for row in sorted(limits)), *ties, *([w[-1]] if self.free else [])]
         )
         cost = -scale["weight"] * place[2] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
-        cost -= scale["weight"] * ca.exp(-terms.discount * elapsed[-1]) * ca.dot(place[3:], scale["z"] * z[:, -1])
+        left = ca.vertcat(scale["z"] * z[:, -1], ca.substitute(system.x_of_z, system.z, z_own[:, -1]))
+        cost -= scale["weight"] * ca.exp(-terms.discount * elapsed[-1]) * ca.dot(place[3:], left)
         interval = _Block(w, place, shared, cost, rows)
 
         w = ca.SX.sym("w", n + self.free)
@@ -115,9 +116,9 @@ class Transcription:
     def solver(self, count: int, options: dict[str, Any]) -> Any:
         """IPOPT for `count` intervals. Its parameters are each block's own, and then the shared ones.
 
-        A block's own are its start, its width, the weight of its payoff, and what is paid for the states at its end.
+        A block's own are its start, its width, the weight of its payoff, and what is paid for z and x at its end.
         """
-        interval, end, own = self.interval, self.end, 3 + self.system.n
+        interval, end, own = self.interval, self.end, 3 + 2 * self.system.n
         inner, inner_rows = count * interval.variables, count * interval.rows
         w = ca.MX.sym("w", inner + end.variables)
         p = ca.MX.sym("p", own * (count + 1) + interval.functions["cost"].numel_in(2))

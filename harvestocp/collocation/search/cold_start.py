@@ -20,7 +20,7 @@ _UNDISCOUNTED_INTERVALS = 2500  # the same, where the horizon is too short to di
 _MANY_SEASONS = 100  # cycles in a window, beyond which a seasonal model gets shorter ones at once
 _SEASONAL_WINDOW, _FEWEST_SEASONS = 60, 4  # the time scales in each of those, and the fewest cycles
 _LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
-_SLIVER = 1e-6  # of the window: an edge of the guess this near its end is left out
+_PATIENT = 500  # iterations, for a try after the first has failed
 _RESCUE_BARRIERS = (10.0, 1e-2, 1.0, 1e-1)  # one for each try: a large one forgets its start, and a small one trusts it
 
 
@@ -37,17 +37,20 @@ def solve_first_window(
     while True:
         windows = _guided(RecedingHorizon(solver, reach, end, resimulated=reach < full), start if given else None)
         stop = windows.first_stop
-        edges, own = graded(model, 0.0, stop, settings.intervals), start.edges[start.edges < stop * (1 - _SLIVER)][::3]
-        if given and len(edges) < len(own) < _WINDOW_INTERVALS:
-            edges = windows.mesh(own, 0.0, stop)
+        edges = graded(model, 0.0, stop, settings.intervals)
+        if given:
+            edges = following(model, start, 0.0, stop, settings.intervals, min(len(start.edges), _WINDOW_INTERVALS))
         limit = _UNDISCOUNTED_INTERVALS if reach == end and model.discount * end < FIRST_WINDOW / 2 else _WINDOW_INTERVALS
         cuttable = divisible and reach * rate > _LONG_WINDOW
         most = max(limit if cuttable else MOST_INTERVALS, 4 * len(edges))
         solver.clock.check("finding a first solution")
         first = solve_adaptively(windows.first_window, edges, start, NEAR if given else COLD, most=most)
+        if windows.prices and not first.solved:  # a poor guide's prices can mislead
+            windows = dataclasses.replace(windows, prices=None)
+            first = solve_adaptively(windows.first_window, edges, start, NEAR if given else COLD, most=most)
         if first.status != "Unresolved" or not cuttable or len(first.edges) < limit / 4:
             first = first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
-            solver.remember(first)
+            solver.record.remember(first.trajectory)
             return windows, first
         reach /= 4
 
@@ -75,7 +78,7 @@ def solve_later_windows(
         direct = windows.solve(edges, first.trajectory, COLD)
         if not direct.solved:
             direct = _rescue(windows.solver, edges, first.trajectory, direct, settings)
-    windows.solver.remember(direct)
+    windows.solver.record.remember(direct.trajectory)
     return windows, direct
 
 
@@ -96,13 +99,14 @@ def _rescue(
     for trial in [own for own in survey.trials if own.feasible][:1] or survey.trials[:1]:
         path = afloat(solver.model, survey.path_of(trial))
         end = float(path.edges[-1] if solver.model.equations.free_horizon else edges[-1])
-        if (found := solve_adaptively(solver, following(solver.model, path, 0.0, end, settings.intervals), path, NEAR)).solved:
+        mesh = following(solver.model, path, 0.0, end, settings.intervals)
+        if (found := solve_adaptively(solver, mesh, path, dataclasses.replace(NEAR, iterations=_PATIENT))).solved:
             return found
     random = np.random.default_rng(settings.seed)
     for attempt in range(len(_RESCUE_BARRIERS)):
         solver.clock.check("trying other starts")
         start = start if attempt == 0 else pulses(solver, edges, random)
-        options = dataclasses.replace(COLD, barrier=_RESCUE_BARRIERS[attempt], iterations=500, smoothing=0.1)
+        options = dataclasses.replace(COLD, barrier=_RESCUE_BARRIERS[attempt], iterations=_PATIENT, smoothing=0.1)
         if (found := solve_adaptively(solver, edges, start, options)).solved:
             return found
         diagnosis.refuse_runaway(solver, found)

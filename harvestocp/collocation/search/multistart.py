@@ -85,11 +85,12 @@ class Multistart:
         self.solver.clock.check(f"searching, {count} local optima so far" if count > 1 else "searching")
         self.tried, self.search.starts = self.tried + 1, self.search.starts + 1
         if edges is None:
-            edges = following(self.model, start, float(start.edges[0]), float(start.edges[-1]), self.settings.intervals)
+            begin, end = start.edges[[0, -1]].tolist()
+            edges = following(self.model, start, begin, end, self.settings.intervals, len(self.optima.first.edges) + 40)
         most = 3 * max(len(edges), len(self.optima.first.edges)) + 60
         found = solve_adaptively(self.solver, edges, start, options, _SCREENING, most, self.optima.knows, rounds=4)
         if better := found.solved and self.optima.add(found):
-            self.solver.remember(found)
+            self.solver.record.remember(found.trajectory)
         return better
 
     def _challenge(self, hints: tuple[Trajectory, ...]) -> None:

@@ -49,8 +49,12 @@ def afloat(model: ScaledModel, path: Trajectory) -> Trajectory:
     """With no stock far below a crash. Hard fishing can leave e^-500, from where IPOPT would take ages to climb back."""
     floor = np.where(model.system.logs, np.log(model.scales.state) - _DEPTH, -np.inf)
     z = path.working(path.edges)
-    z = np.maximum(z, np.minimum(floor, z[0]))
-    return Trajectory.of(model.system, Piecewise.linear(path.edges, z), path.controls, path.objective)
+    floor = np.minimum(floor, z[0])
+    u, equations = path.controls.coefficients[:, :1].copy(), model.equations
+    for sunk, rate in zip((z[:-1] < floor).T, equations.rates):  # the fishing on it stops meanwhile
+        acting = np.array([name in equations.tape.names[rate] for name in equations.controls])
+        u[sunk] = np.where(acting, np.clip(0.0, *model.limits), u[sunk])
+    return Trajectory.of(model.system, Piecewise.linear(path.edges, np.maximum(z, floor)), Piecewise(path.edges, u))
 
 
 def stretched(path: Trajectory, end: float) -> Trajectory:
