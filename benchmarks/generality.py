@@ -16,6 +16,7 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.simulation.integration import integrate_policy
+from harvestocp.trials.record import Record
 
 PROBLEMS = ["schaefer", "prey_harvest", "two_efforts", "warming"]
 TEMPERATURES = {"T", "T_ref"}
@@ -36,7 +37,7 @@ def fine_direct(problem: ho.Problem) -> float:
     """What the controls of a direct solve on a fine even mesh really earn. It starts cold and knows no arcs."""
     model, seed = initial_guess(compile_model(problem))
     edges = np.linspace(0, problem.horizon, FINE_INTERVALS + 1)
-    direct = DirectSolver(model, 3, Clock()).solve(edges, seed, SolveOptions(0.1, 1e-9, 1000))
+    direct = DirectSolver(model, 3, Clock(), Record(model, seed)).solve(edges, seed, SolveOptions(0.1, 1e-9, 1000))
     return (
         integrate_policy(model, direct.trajectory, direct.final_costate, Clock()).objective if direct.solved else np.nan
     )

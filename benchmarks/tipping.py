@@ -45,7 +45,9 @@ def main() -> None:
             seconds.append(time.perf_counter() - began)
             margins.append((solution.objective - rival) / max(abs(solution.objective), 1e-3))
             beaten, verified = margins[-1] < -BEATEN_BY, solution.certificate.verified
-            tally.update({"beaten": int(beaten), "verified": int(verified), "with rivals": int(len(solution.local_optima) > 1)})
+            tally.update(
+                {"beaten": int(beaten), "verified": int(verified), "with rivals": int(len(solution.local_optima) > 1)}
+            )
             if beaten or not verified:
                 verdict = f"BEATEN by {rival:.8g}" if beaten else f"not verified: {solution.certificate.reason}"
                 print(f"seed {seed} ({model.family}) from {start:.8g}: {solution.objective:.8g}, {verdict}", flush=True)

@@ -40,13 +40,17 @@ def draw(seed: int) -> Model:
     if family == "depensation":
         return Model(family, [f"{allee} - u*x"], demand, (0, 2), 2 * efforts, [1.05], discount, horizon)
     if family == "depensation, fixed price":
-        return Model(family, [f"{allee} - u*x"], f"(x - {near(0.01, 0.1)})*u", (0, 1), efforts, [1.05], discount, horizon)
+        return Model(
+            family, [f"{allee} - u*x"], f"(x - {near(0.01, 0.1)})*u", (0, 1), efforts, [1.05], discount, horizon
+        )
     if family == "seasonal depensation":
         rate = f"(1 + {near(0.2, 0.8)}*cos(2*pi*t))*{allee} - u*x"
         return Model(family, [rate], demand, (0, 2), 2 * efforts[::2], [1.05], 0.15, float(random.integers(20, 35)))
     if family == "shallow lake":
         rate, loads = f"u - {near(0.51, 0.6)}*x + x^2/(1 + x^2)", np.geomspace(0.005, 1, 70)
-        return Model(family, [rate], f"log(u) - {near(0.6, 1.1)}*x^2", (1e-4, 1), loads, [3.0], near(0.03, 0.05), math.inf)
+        return Model(
+            family, [rate], f"log(u) - {near(0.6, 1.1)}*x^2", (1e-4, 1), loads, [3.0], near(0.03, 0.05), math.inf
+        )
     if family == "predator pit":
         rate = f"x*(1 - x) - {near(0.17, 0.22)}*x^2/({near(0.03, 0.07)}^2 + x^2) - u*x"
         return Model(family, [rate], demand, (0, 1), efforts, [1.05], discount, horizon)

@@ -158,7 +158,9 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
     objective, doubt = float(sense * trajectory.objective) + 0.0, None if verified else shortfall(optimum)
 
     def in_sense(pieces: Piecewise) -> Piecewise:
-        return Piecewise(edges, sense * pieces.coefficients, np.zeros(pieces.coefficients.shape[2]) if endless else None)
+        return Piecewise(
+            edges, sense * pieces.coefficients, np.zeros(pieces.coefficients.shape[2]) if endless else None
+        )
 
     return Solution(
         problem=problem,

@@ -24,7 +24,7 @@ _KEPT_ENTRIES = 2e7  # of the transitions that are kept for later steps: about 2
 
 @dataclass(frozen=True, eq=False)
 class ValueFunction:
-    """`values` has a row for each time and a column for each node, in current value. `choices` has a row of controls each."""
+    """`values` is by time and node, in current value. Each row of `choices` has a value for every control."""
 
     model: ScaledModel
     grid: Grid

@@ -26,6 +26,10 @@ from harvestocp.structure.classification import approximate_arcs
 from harvestocp.verification.certify import certify
 from harvestocp.verification.optimum import Optimum
 
+UNSTABLE = (
+    "This path is unstable: carried out blindly, the controls drift away from it. The states and the objective "
+    "are those of the plan, which takes feedback on the states to follow."
+)
 _WORK = 1_200_000  # IPOPT's variables times iterations for finer meshes, and as much again for sharper kinks
 _MOST_INTERVALS = 2500  # beyond these a solve takes seconds and gains less than _GAIN
 _GAIN = 2e-7  # refinement stops once it adds less than this share to the objective
@@ -128,10 +132,7 @@ def approximate(
         ) from None
     if not followed:
         earned = trajectory
-        notes = (
-            "This path is unstable: carried out blindly, the controls drift away from it. The states and the objective "
-            "are those of the plan, which takes feedback on the states to follow.",
-        )
+        notes = (UNSTABLE,)
     if not followed and not _resolved(solver.model, trajectory):
         raise diagnosis.failure(solver, dataclasses.replace(direct, status="Unresolved"))
     optimum = Optimum(model, earned, arcs, certify(model, earned, arcs, inexact=reason), notes=notes)

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable
 
+from harvestocp.collocation.approximation import UNSTABLE
 from harvestocp.collocation.infinite_horizon import cut_note, finite_model
 from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import Clock, OutOfTime
@@ -18,7 +19,10 @@ from harvestocp.verification.second_order import with_second_order
 Follow = Callable[[Trajectory], Optimum]  # a solve from a guess, with no search
 
 _MOST_CLIMBS = 8  # from one saddle to the next; each breaks a symmetry, and a model has few
-_COMPARED_TO, _RETURNED_TO = 1e-8, 1e-4  # discount factors at which an endless trial is cut, to compare and to return it
+_COMPARED_TO, _RETURNED_TO = (
+    1e-8,
+    1e-4,
+)  # discount factors at which an endless trial is cut, to compare and to return it
 _ROUGH = 1e-3  # of the value: by how much a plan on a rough mesh may earn more than it promised
 _GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
 _NEARLY_FEASIBLE = 1e-3  # of a constraint's scale: what a rough mesh leaves, where no policy met does better
@@ -36,7 +40,7 @@ def climbed(optimum: Optimum, follow: Follow) -> Optimum:
 
 def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> Optimum:
     """If a trial policy beats the optimum: the optimum that it leads to, or else that policy itself."""
-    path, model = optimum.trajectory, record.model
+    path, model = optimum.trajectory, optimum.model
     if math.isinf(model.numbers.shortest) and not model.discount:
         return optimum
     end = record.horizon(_COMPARED_TO) if path.endless else float(path.edges[-1])
@@ -48,7 +52,10 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     higher = _higher(optimum, better, follow)
     if higher and higher.trajectory.objective > better.objective - CLEARLY_MORE * model.scales.value:
         return climbed(higher, follow)
-    return _answer(record, better, BEATEN, Clock(_GRACE))
+    if path.endless:
+        return _answer(record, better, BEATEN, Clock(_GRACE))
+    kept = tuple(note for note in optimum.notes if note != UNSTABLE)
+    return dataclasses.replace(as_answer(model, better, BEATEN, Clock(_GRACE)), notes=kept, rivals=optimum.rivals)
 
 
 def best_met(record: Record, reason: str) -> Optimum | None:

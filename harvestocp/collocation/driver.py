@@ -75,7 +75,9 @@ class _Solve:
         self.model, self.constant = initial_guess(model)
         self.settings, self.clock, self.candidates = settings, clock, candidates
         self.endless, self.record = math.isinf(model.numbers.shortest), Record(self.model, self.constant)
-        self.solver = DirectSolver(self.model, settings.degree, clock, self.record, Window(reaches_end=not self.endless))
+        self.solver = DirectSolver(
+            self.model, settings.degree, clock, self.record, Window(reaches_end=not self.endless)
+        )
         if self.endless:
             require_finite_sum(model)
         refuse_uncontrolled(self.solver)
@@ -100,7 +102,9 @@ class _Solve:
         if relaxed := lifted_where_sliding(self.solver, self.constant, self.settings):
             with contextlib.suppress(SolveError, OutOfTime):
                 clock = self.clock.within(_SHARE_FOR_LIFTING * self.clock.left)
-                if is_tight(optimum := _Solve(relaxed, self.settings, clock, self.candidates).from_scratch(), self.model):
+                if is_tight(
+                    optimum := _Solve(relaxed, self.settings, clock, self.candidates).from_scratch(), self.model
+                ):
                     return with_arcs_as_stated(optimum, self.model)
         return None
 

@@ -74,8 +74,5 @@ def is_tight(optimum: Optimum, original: CompiledModel) -> bool:
 def with_arcs_as_stated(optimum: Optimum, original: CompiledModel) -> Optimum:
     """A control that a kink holds is not on a boundary of the user's problem."""
     kinds: dict[ArcKind, ArcKind] = {} if original.system.path else {"boundary": "interior"}
-    arcs = [
-        [dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own]
-        for own in optimum.arcs
-    ]
+    arcs = [[dataclasses.replace(arc, kind=kinds.get(arc.kind, arc.kind)) for arc in own] for own in optimum.arcs]
     return dataclasses.replace(optimum, arcs=arcs, restart=None)

@@ -37,4 +37,9 @@ def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, i
     with InterruptGuard(muted=True):
         call(*(inputs.get(name, place) for name, place in zip(solver.name_in(), call.inputs)))
     stats = call.stats()
-    return results, stats["return_status"], stats["iter_count"], any(stats.get("iterations", {}).get("regularization_size", [])[-1:])
+    return (
+        results,
+        stats["return_status"],
+        stats["iter_count"],
+        any(stats.get("iterations", {}).get("regularization_size", [])[-1:]),
+    )

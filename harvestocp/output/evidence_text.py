@@ -18,6 +18,7 @@ UNRECORDED = "This was saved with no record of a second-order check or of the se
 _GONE = 0.02  # of the most that a stock has been: below this it is as good as gone
 _OTHER_END = 0.15  # of a state's size: long runs that differ by less are not worth telling apart
 _MOST_RIVALS, _MOST_STATES = 3, 3  # that are put into words
+_ONLY_LABELS = ("exact arcs", "bang arcs")  # checks that fail on how a policy is described, not on what it earns
 _FAR_OFF = 0.01  # a check that fails by this much is named
 
 
@@ -30,10 +31,14 @@ def _doubt(certificate: Certificate, doubt: Shortfall) -> str:
     if doubt.only_digits:
         gain = f"about {doubt.gain:.1g} may be" if doubt.gain else "next to nothing is"
         return f"Only its last digits are in doubt: {gain} left to gain near this policy."
-    failed = [check for check in certificate.checks if check.tolerance and check.value > _FAR_OFF]
+    failed = [check for check in certificate.checks if check.name not in _ONLY_LABELS and check.value > _FAR_OFF]
     worst = ", ".join(f"{own.name} by {own.value:.2g}" for own in sorted(failed, key=lambda own: -own.value)[:3])
     named = f" (it fails {worst})" if worst and certificate._inexact else ""
-    gain = "what is left to gain cannot be told" if doubt.gain is None else f"up to about {shown(doubt.gain, 2)} may be left to gain near it"
+    gain = (
+        "what is left to gain cannot be told"
+        if doubt.gain is None
+        else f"up to about {shown(doubt.gain, 2)} may be left to gain near it"
+    )
     return f"The policy itself is in doubt{named}: {gain}."
 
 
@@ -41,7 +46,9 @@ def _sought(search: Search) -> str:
     if search.followed:
         return FOLLOWED
     ways = ["dynamic programming"] * search.bellman + [f"{search.trials:,} trial policies"] * bool(search.trials)
-    ways += ["steering to the steady states"] * (search.steady_states > 1) + [f"{search.starts} starts"] * (search.starts > 1)
+    ways += ["steering to the steady states"] * (search.steady_states > 1) + [f"{search.starts} starts"] * (
+        search.starts > 1
+    )
     if not ways:
         return "No other optimum was sought."
     listed = " and ".join(filter(None, [", ".join(ways[:-1]), ways[-1]]))
@@ -52,7 +59,7 @@ def _sought(search: Search) -> str:
 def rival_notes(problem: Problem, ours: Array, peaks: Array, rivals: Sequence[Rival]) -> Iterator[str]:
     """On the best rival with each other long run. `ours` is the answer's, and `peaks` its states' largest sizes."""
     equations, count = equations_of(problem), len(problem.states)
-    told, phrases = [ours[:, :count]], []
+    told, phrases = [ours[:, :count]], list[str]()
     for rival in rivals:
         theirs = rival.long_run[:, :count]
         size = np.maximum(peaks[:count], np.abs(theirs[0]))
@@ -82,7 +89,9 @@ def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
         name, value = equations.states[index], float(theirs[0, index])
         if abs(value) < _GONE * size[index] < ours[0, index]:
             fished = equations.tape.names[equations.rates[index]] & set(equations.controls)
-            lost.append(f"fishing {name if len(size) > 1 else 'the stock'} out" if fished else f"letting {name} die out")
+            lost.append(
+                f"fishing {name if len(size) > 1 else 'the stock'} out" if fished else f"letting {name} die out"
+            )
         else:
             settled.append(f"{name} near {shown(value, 3)}")
     if lost:

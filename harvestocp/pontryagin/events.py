@@ -54,7 +54,9 @@ def with_events(model: CompiledModel, edges: Array, keep: bool = False) -> Array
 def timed_nodes(equations: Equations) -> list[int]:
     """The nonlinear terms that depend on the time, or on a state that only counts it."""
     tape, timed = equations.tape, {"t", *_clocks(equations)}
-    return [i for i in tape.needed_by(*equations.stated) if tape.names[i] & timed and tape.nodes[i].op not in _CANNOT_PEAK]
+    return [
+        i for i in tape.needed_by(*equations.stated) if tape.names[i] & timed and tape.nodes[i].op not in _CANNOT_PEAK
+    ]
 
 
 def _clocks(equations: Equations) -> list[str]:

@@ -46,6 +46,8 @@ def period(model: CompiledModel, end: float) -> float | None:
     times = end * random.random(_SAMPLES)
     for length in lengths[-1] * np.arange(1, _MULTIPLES + 1):
         first, later = (equations.tape.evaluate(known | {"t": own}) for own in (times % length, times))
-        if length < end and all(np.allclose(first[i], later[i], _SAME, _SAME * np.abs(later[i]).mean(), True) for i in nodes):
+        if length < end and all(
+            np.allclose(first[i], later[i], _SAME, _SAME * np.abs(later[i]).mean(), True) for i in nodes
+        ):
             return float(length)
     return None

@@ -44,7 +44,9 @@ def measure(
         ):
             state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
     # A state that starts at zero and shows nothing but rounding has no size of its own.
-    state = _positive(state if earlier is None else np.where(state < _ROUNDING * earlier, earlier, state))
+    if earlier is not None:
+        state = np.where((model.start == 0) & (state < _ROUNDING * earlier), earlier, state)
+    state = _positive(state)
     span = numbers.upper - numbers.lower
     used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))
     # A range counts in full unless the policy stays in a tiny part of it.

@@ -75,7 +75,7 @@ class Trajectory:
 
     @property
     def long_run(self) -> Array:
-        """The states at which the path rests, or about which it moves away from its ends; and below them, by how much."""
+        """Two rows: the states at which the path rests or about which it moves, late on; and by how much it moves."""
         x = self(self.edges[-1] * (np.ones(1) if self.endless else _LATE)).x
         return np.array([x.mean(axis=0), x.std(axis=0)])
 

@@ -19,7 +19,7 @@ class Search:
 
 
 class Rival(NamedTuple):
-    """Another local optimum: its objective as a maximization, by how much it falls short, and the states at which it settles."""
+    """Another local optimum: its objective as a maximization, by how much it falls short, and its long run."""
 
     objective: float
     shortfall: float
@@ -27,7 +27,7 @@ class Rival(NamedTuple):
 
 
 class Shortfall(NamedTuple):
-    """Of an answer that is not verified: what may be left to gain near it, if that can be told, and what is in doubt."""
+    """Of an answer that is not verified: what may be left to gain near it, if known, and what is in doubt."""
 
     gain: float | None
     only_digits: bool

@@ -45,7 +45,10 @@ class Runs:
 
 def step_times(model: ScaledModel, start: float, end: float) -> Array:
     """Equal steps that fit into each season, with more at dates and short events."""
-    span, step = end - start, (end - start) / np.clip((end - start) * model.scales.rate / _STEP, _FEWEST_STEPS, _MOST_STEPS)
+    span, step = (
+        end - start,
+        (end - start) / np.clip((end - start) * model.scales.rate / _STEP, _FEWEST_STEPS, _MOST_STEPS),
+    )
     if (lengths := cycles(model)) and span > lengths[0]:
         wanted = max(min(_STEP / model.scales.rate, step, lengths[0] / _STEPS_IN_A_CYCLE), span / _MOST_SEASONAL_STEPS)
         step = lengths[-1] / math.ceil(lengths[-1] / wanted) if lengths[-1] > wanted else wanted
@@ -75,7 +78,9 @@ def cost_of_leaving(model: ScaledModel) -> Array:
 def ending(model: ScaledModel, times: Array, z: Array) -> tuple[Array, Array]:
     """The terminal payoff at each of some points, and the penalty for the final constraints."""
     system, terms = model.system, model.system.terms()
-    kernel = system.once("batch ending", lambda: Kernel([system.t, system.x, system.p], worth=terms.terminal, final=terms.final))
+    kernel = system.once(
+        "batch ending", lambda: Kernel([system.t, system.x, system.p], worth=terms.terminal, final=terms.final)
+    )
     found = kernel(times[:, None], system.to_states(z), model.p)
     excess = np.where(system.final_equal, np.abs(found["final"]), np.maximum(found["final"], 0.0)) / model.scales.final
     return found["worth"][:, 0], _PENALTY * model.scales.flow / model.scales.rate * excess.sum(axis=1)
@@ -107,7 +112,11 @@ def run_all(
         broken = np.maximum.accumulate(flows[1] > 0)
         flows[:, 1:] *= discounts[:-1]
         totals = np.cumsum(flows, axis=1)
-        first = min(steps, max(1, int(times.searchsorted(model.numbers.shortest)))) if model.equations.free_horizon else steps
+        first = (
+            min(steps, max(1, int(times.searchsorted(model.numbers.shortest))))
+            if model.equations.free_horizon
+            else steps
+        )
         totals, broken = totals[:, first:], broken[first:]
         if reaches_end:
             worth, penalty = ending(model, times[first:].repeat(count), z[first:].reshape(-1, system.n))
@@ -153,14 +162,21 @@ def _step(system: ControlSystem) -> tuple[list[SX], SX, SX, SX]:
     decay = ca.fmin(width * at(diagonal, 0, system.z), -_SLOWEST)
     first = width * at(slope, 0, system.z)
     rough = first * ca.expm1(decay) / decay
-    change = rough + (width * at(slope, 1, system.z + rough) - first - decay * rough) * (ca.expm1(decay) - decay) / decay**2
+    change = (
+        rough + (width * at(slope, 1, system.z + rough) - first - decay * rough) * (ca.expm1(decay) - decay) / decay**2
+    )
     simpson = [(0, 1 / 6, system.z), (0.5, 4 / 6, system.z + (rough + change) / 4), (1, 1 / 6, system.z + change)]
     earned = sum(weight * ca.exp(-terms.discount * width * share) * at(flow, share, z) for share, weight, z in simpson)
     broken = ca.SX(0)
     for share in (0, 1) if system.path else ():
         found = at(excess, share, system.z + share * change)
         broken += ca.dot(weights, ca.fmax(found, -found * ca.DM(1.0 * system.path_equal)))
-    return [system.t, width, system.z, system.u, system.p, weights], system.z + change, width * earned, width * broken / 2
+    return (
+        [system.t, width, system.z, system.u, system.p, weights],
+        system.z + change,
+        width * earned,
+        width * broken / 2,
+    )
 
 
 def _step_kernel(system: ControlSystem) -> Kernel:

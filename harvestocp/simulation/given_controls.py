@@ -1,5 +1,6 @@
 """The controls that a user gives to an analysis: constants, formulas of time or functions of time."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -12,11 +13,14 @@ from harvestocp.model import limits
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.model.numbers import finite_number
+from harvestocp.model.problem import Problem
+from harvestocp.model.specification import Control, State
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.discontinuities import find_jumps
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, split, times_in
 from harvestocp.numerics.polynomials import CHEBYSHEV, gauss, to_coefficients
-from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.events import with_events
 from harvestocp.results.curves import Curve
 
 Schedule = Callable[[Array], Array]
@@ -75,6 +79,8 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
             edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - SAME_MOMENT)])
         elif callable(value) or isinstance(value, str):
             edges = np.union1d(edges, [*np.linspace(0, end, _FIRST_LOOK + 1), *_jumps(name, schedule, end)])
+        if isinstance(value, str):
+            edges = np.union1d(edges, _events_of(model, value, end))
     edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * end], end)
     edges[0] = 0.0
     while True:
@@ -134,6 +140,20 @@ def _formula_of_time(model: CompiledModel, what: str, formula: str) -> Schedule:
     except ModelError as error:
         raise ModelError(f"{what}: {error}") from None
     return lambda times: np.asarray(tape.evaluate(known | {"t": times})[node])
+
+
+def _events_of(model: CompiledModel, formula: str, end: float) -> Array:
+    """The edges that a formula's own dates and short events need. They are found as those of a model that has it."""
+    if "t" not in names_in(parse(formula)):
+        return np.zeros(0)
+    state, control = model.equations.states[0], model.equations.controls[0]
+    states, controls = {state: State(rate=formula, initial=0)}, {control: Control()}
+    with contextlib.suppress(ModelError):  # it is not finite at t = 0 itself, where no schedule is asked for it
+        holder = Problem(
+            parameters=model.numbers.values, states=states, controls=controls, maximize=control, horizon=float(end)
+        )
+        return with_events(compile_model(holder), np.array([0.0, end]))
+    return np.zeros(0)
 
 
 def _jumps(name: str, schedule: Schedule, end: float) -> Array:

@@ -147,7 +147,9 @@ class GoldenRuleConditions:
         points = np.vstack([sampled, scattered])
         points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
         most = int(np.clip(_WORK / len(self.balance.scale) ** 3, _FEWEST_STARTS, _MOST_STARTS))
-        order = np.resize(random.permutation(len(points)), max(_FEWEST_STARTS, int(effort * min(most, 6 * len(points)))))
+        order = np.resize(
+            random.permutation(len(points)), max(_FEWEST_STARTS, int(effort * min(most, 6 * len(points))))
+        )
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
         free = np.ones(w.shape, dtype=bool)
         free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional

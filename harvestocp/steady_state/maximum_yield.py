@@ -125,7 +125,7 @@ class MaximumYield:
         widths, results = [width for width in self.yields.field.widths if not 0 < width < _NARROWEST], list[Array]()
         for width in widths:
             inputs["p"][-1] = width
-            result, status, _ = ipopt.run(solver[bool(results)], inputs)
+            result, status, *_ = ipopt.run(solver[bool(results)], inputs)
             if status == "Diverging_Iterates" and result["f"][0] < -_UNBOUNDED:
                 raise NoSuchPoint("the yield keeps rising as an effort or a stock grows without limit")
             if status not in ipopt.SOLVED and not (results and status == "Search_Direction_Becomes_Too_Small"):

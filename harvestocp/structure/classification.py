@@ -72,7 +72,9 @@ def _named(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) 
             bound = grip[active & (~system.path_equal | (grip.sum(axis=1) == 1))].any(axis=0)
         for control in range(system.m):
             kind: ArcKind = "singular" if system.linear[control] else "interior"
-            if not free[control]:
+            if model.numbers.lower[control] == model.numbers.upper[control]:
+                kind = "lower"  # both limits at once, whichever way it presses
+            elif not free[control]:
                 kind = "lower" if mode[control] == LOWER else "upper"
             elif bound[control]:
                 away = np.abs(u[phase, :, control, None] - np.array(model.limits)[:, control]).max(axis=0)

@@ -28,7 +28,11 @@ from harvestocp.verification.optimum import Optimum
 
 CLEARLY_MORE = 1e-7  # of the value at stake: far above the error of either objective
 BEATEN = "a trial policy earns more than any optimum that the solver reached, and is given in their place"
-_REPEATED = (0.4, 0.8)  # of a policy that is too short: the stretch, past its start and before its end, that is repeated
+_GAIN_BY_BREACH = 100  # values for each scale of a constraint: more than a breach within the tolerance could earn
+_REPEATED = (
+    0.4,
+    0.8,
+)  # of a policy that is too short: the stretch, past its start and before its end, that is repeated
 _MOST_PIECES = 20_000  # past these, where all is long discounted away, the repeated stretch gives way to its mean
 _FINER = 3  # steps for each of the survey's: the error falls ninefold, so an eighth of the difference is left
 _DOUBT = 0.25  # of that difference: twice what is left
@@ -60,7 +64,7 @@ def completed(model: ScaledModel, policy: Trajectory, end: float) -> Trajectory:
         mean = np.average(own.coefficients[start:], 0, np.diff(own.edges[start:])) * np.eye(own.size, 1)
         edges = np.concatenate([own.edges, later, [max(end, later[-1]) + span]])
         coefficients = np.concatenate([own.coefficients, *[own.coefficients[start:]] * rounds, [mean]])
-    steady = ~coefficients[:, 1:].any(axis=(1, 2))
+    steady: Array = np.asarray(~coefficients[:, 1:].any(axis=(1, 2)))
     rows = np.column_stack([coefficients[:, 0], np.where(steady, -1, np.arange(len(steady)))])
     kept = edges[[first for first, _ in runs_of(rows)]]
     kept = with_events(model, np.append(kept[kept < end * (1 - SAME_MOMENT)], end), keep=True)
@@ -93,7 +97,8 @@ def beating(model: ScaledModel, policies: Iterable[Trajectory], objective: float
     for policy in policies:
         if _at_most(model, policy, clock) > needed:
             earned = earned_by(model, policy, clock)
-            if earned and earned.feasible and earned.policy.objective > needed:
+            gained = _GAIN_BY_BREACH * model.scales.value * earned.breach if earned else 0.0
+            if earned and earned.feasible and earned.policy.objective - gained > needed:
                 best, needed = earned.policy, earned.policy.objective
     return best
 
@@ -109,7 +114,11 @@ def _at_most(model: ScaledModel, policy: Trajectory, clock: Clock) -> float:
         controls = np.clip(policy.controls((steps[1:] + steps[:-1]) / 2), *model.limits)[:, None]
         found.append(float(run_all(model, steps, start, controls, ends, clock).objectives[0]))
     rough, fine = found
-    return fine + (fine - rough) / (_FINER**2 - 1) + _DOUBT * abs(fine - rough) if math.isfinite(rough + fine) else math.inf
+    return (
+        fine + (fine - rough) / (_FINER**2 - 1) + _DOUBT * abs(fine - rough)
+        if math.isfinite(rough + fine)
+        else math.inf
+    )
 
 
 def as_answer(model: ScaledModel, policy: Trajectory, reason: str, clock: Clock) -> Optimum:
@@ -117,5 +126,7 @@ def as_answer(model: ScaledModel, policy: Trajectory, reason: str, clock: Clock)
     final_costate = terminal_conditions(model, last_point(model, policy)).terminal_slope
     path = integrate_policy(model, policy, final_costate, clock)
     model = rescaled(model, path)
-    arcs = approximate_arcs(model, path, read_active_sets(model, path, 3))
+    # Every switch of a given policy is real, so no arc may look as brief as the noise of a mesh.
+    cut = path.on(split(path.edges, np.full(len(path.edges) - 1, 3)))
+    arcs = approximate_arcs(model, cut, read_active_sets(model, cut, 3))
     return Optimum(model, path, arcs, certify(model, path, arcs, inexact=reason))

@@ -26,7 +26,7 @@ _SOARING = 1e3  # times the worth of all stocks: such prices belong to an unstab
 
 @dataclass(eq=False)
 class Record:
-    """`constant` is the first guess. `surveys` are those from t = 0, and `plans` the best direct solution of each length."""
+    """`constant` is the first guess, and `plans` has the best direct solution of each length. All start at t = 0."""
 
     model: ScaledModel
     constant: Trajectory
@@ -97,4 +97,6 @@ class Record:
         numbers = self.model.numbers
         if math.isfinite(numbers.shortest):
             return numbers.longest
-        return float(f"{math.log(1 / discounted_to) / numbers.discount:.3g}" if numbers.discount else self.constant.edges[-1])
+        return float(
+            f"{math.log(1 / discounted_to) / numbers.discount:.3g}" if numbers.discount else self.constant.edges[-1]
+        )

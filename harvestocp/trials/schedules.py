@@ -8,9 +8,12 @@ import numpy as np
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 
-_SHARES = np.array([0.01, 0.03, 0.07, 0.13, 0.22, 0.35, 0.5, 0.7, 1.0])  # dense where a wide range hides its useful part
+_SHARES = np.array(
+    [0.01, 0.03, 0.07, 0.13, 0.22, 0.35, 0.5, 0.7, 1.0]
+)  # dense where a wide range hides its useful part
 _REACH = 4.0  # of its scale: how far a control is tried where its limit is further, or missing
 HOLDS = np.array([0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8])  # of the span: how long a policy holds off at first
+_DECADES = 10.0 ** np.arange(1, 13)  # times that reach, where nothing nearer keeps the constraints
 _PERIODS = 8  # of pulses, from about the model's time scale to half the span
 _DUTIES = (0.07, 0.15, 0.3, 0.5)  # the share of its period that a pulse lasts
 _FULL_SWING = 0.5  # of a control's scale: a smaller rise and fall is no pulse
@@ -58,6 +61,16 @@ def plain(model: ScaledModel, times: Array) -> Iterator[Array]:
             yield np.where(elapsed % length < duty * length, rows[-1], rows[0])
 
 
+def far_out(model: ScaledModel, times: Array) -> Iterator[Array]:
+    """Constants with the controls that lack a limit at ever larger sizes."""
+    rows = levels(model)
+    for limits, usual in zip(model.limits, rows[[0, -1]]):
+        for factor, others in (
+            itertools.product(_DECADES, rows[[0, len(rows) // 2, -1]]) if np.isinf(limits).any() else ()
+        ):
+            yield np.tile(np.where(np.isinf(limits), factor * usual, others), (len(times) - 1, 1))
+
+
 def pulses_in(control: Array, scale: float) -> list[tuple[int, int]]:
     """The first step, and the one past the last, of each stretch on which a control is in the top half of its swing."""
     high = control > (control.min() + control.max()) / 2
@@ -72,7 +85,10 @@ def variations(model: ScaledModel, times: Array, policy: Array) -> Iterator[Arra
         pulses = pulses_in(control, scale)
         for (first, last), (following, _) in itertools.pairwise(pulses):
             middle, half = (last + following) // 2, (last - first + 1) // 2
-            for part, value in ((slice(first, last), control.min()), (slice(max(middle - half, 0), middle + half), control.max())):
+            for part, value in (
+                (slice(first, last), control.min()),
+                (slice(max(middle - half, 0), middle + half), control.max()),
+            ):
                 changed.append(control.copy())
                 changed[-1][part] = value
         if model.system.m > 1:  # a single control has had these among the plain policies

@@ -47,7 +47,9 @@ class Trial:
 class Survey:
     """`trials` has those that did not blow up, best first. `start` is in working coordinates."""
 
-    def __init__(self, model: ScaledModel, begin: float, end: float, start: Array, reaches_end: bool, clock: Clock) -> None:
+    def __init__(
+        self, model: ScaledModel, begin: float, end: float, start: Array, reaches_end: bool, clock: Clock
+    ) -> None:
         self.model, self.start, self.reaches_end, self.clock = model, start, reaches_end, clock
         self.times, self.trials, self.has_rule = step_times(model, begin, end), list[Trial](), False
 
@@ -56,6 +58,9 @@ class Survey:
 
     def try_plain(self) -> None:
         self._try(schedules.plain(self.model, self.times))
+
+    def try_far_out(self) -> None:
+        self._try(schedules.far_out(self.model, self.times))
 
     def try_around(self, policy: Trajectory) -> None:
         controls = np.clip(policy.controls((self.times[1:] + self.times[:-1]) / 2), *self.model.limits)
@@ -78,24 +83,31 @@ class Survey:
             self._run(kept)
 
     def _run(self, schedules: list[Array], rule: GreedyPolicy | None = None) -> None:
-        runs = run_all(self.model, self.times, self.start, np.stack(schedules, axis=1), self.reaches_end, self.clock, rule)
+        runs = run_all(
+            self.model, self.times, self.start, np.stack(schedules, axis=1), self.reaches_end, self.clock, rule
+        )
         self.trials += [Trial(runs, run, rule is not None) for run in np.flatnonzero(np.isfinite(runs.merits)).tolist()]
         self.trials.sort(key=lambda trial: -trial.merit)
 
     def try_rule(self) -> None:
-        """With one or two states: the policy of dynamic programming, on a grid over all that the trials have reached."""
+        """With one or two states: the policy of dynamic programming, on a grid over all that trials have reached."""
         model, times, n = self.model, self.times, self.model.system.n
         if self.has_rule or n not in _NODES or not self.trials or model.system.path_equal.any():
             return
         self.clock.check("solving the Bellman equation")
         choices, kinds = self._choices(), int(kinds_of_step(model, times).max()) + 1
-        affordable = min(min(_MOST_TRANSITIONS / kinds, _MOST_UPDATES / len(times)) / len(choices), _MOST_VALUES / len(times))
+        affordable = min(
+            min(_MOST_TRANSITIONS / kinds, _MOST_UPDATES / len(times)) / len(choices), _MOST_VALUES / len(times)
+        )
         wanted = (_NODES if model.system.autonomous or kinds == len(times) - 1 else _SEASONAL_NODES)[n]
         if (nodes := min(wanted, math.floor(affordable ** (1 / n)))) < _FEWEST_NODES:
             return
         grid = Grid.covering(model, *self._reached(), model.system.to_states(self.start), nodes)
         function = solve_bellman(model, grid, times, choices, self.reaches_end, self.clock)
-        firsts, by_rule = schedules.extremes(schedules.levels(model))[:4], np.full((len(times) - 1, model.system.m), np.nan)
+        firsts, by_rule = (
+            schedules.extremes(schedules.levels(model))[:4],
+            np.full((len(times) - 1, model.system.m), np.nan),
+        )
         plans = [by_rule, *schedules.held_then(times, firsts, by_rule[:1], _FORCED)]
         self._run(plans, GreedyPolicy(function, len(plans)))
         self.has_rule = True
@@ -104,11 +116,16 @@ class Survey:
         """Combinations of the controls' levels. A control that enters linearly needs few, as it can alternate."""
         system, rows = self.model.system, schedules.levels(self.model)
         most = _MOST_CHOICES[system.n]
-        counts = np.where(system.linear & (system.n > 1) & ~system.path_controls.any(axis=0), 3 + (system.m == 1), len(rows))
+        counts = np.where(
+            system.linear & (system.n > 1) & ~system.path_controls.any(axis=0), 3 + (system.m == 1), len(rows)
+        )
         while counts.prod(dtype=float) > most and counts.max() > 2:
             counts[counts.argmax()] -= 1
         own = [np.unique(column) for column in rows.T]
-        own = [values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))] for values, count in zip(own, counts)]
+        own = [
+            values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
+            for values, count in zip(own, counts)
+        ]
         if counts.prod(dtype=float) <= most:
             return np.array(list(itertools.product(*own)))
         random = np.random.default_rng(0)
@@ -120,9 +137,16 @@ class Survey:
         for runs in {trial.runs: None for trial in self.trials}:
             seen.append(runs.z[:: 1 + len(runs.z) // 100, np.isfinite(runs.merits)].reshape(-1, model.system.n))
         z = np.concatenate(seen)
-        lowest, highest = model.system.to_states(np.quantile(z[np.isfinite(z).all(axis=1)], [_STRAY, 1 - _STRAY], axis=0))
+        lowest, highest = model.system.to_states(
+            np.quantile(z[np.isfinite(z).all(axis=1)], [_STRAY, 1 - _STRAY], axis=0)
+        )
         # What is far beyond the better half of the trials is a runaway, such as a stock fished below zero.
-        better = np.concatenate([trial.runs.z[: trial.runs.stops[trial.run] + 1, trial.run] for trial in self.trials[: 1 + len(self.trials) // 2]])
+        better = np.concatenate(
+            [
+                trial.runs.z[: trial.runs.stops[trial.run] + 1, trial.run]
+                for trial in self.trials[: 1 + len(self.trials) // 2]
+            ]
+        )
         low, high = model.system.to_states(np.array([better.min(axis=0), better.max(axis=0)]))
         room = _ROOM * (high - low + model.scales.state)
         floor, ceiling = model.state_limits

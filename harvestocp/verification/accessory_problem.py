@@ -19,7 +19,13 @@ from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
-from harvestocp.pontryagin.transversality import end_conditions, end_equalities, end_scales, last_point, terminal_conditions
+from harvestocp.pontryagin.transversality import (
+    end_conditions,
+    end_equalities,
+    end_scales,
+    last_point,
+    terminal_conditions,
+)
 from harvestocp.results.arc import Arc, kinds_at
 from harvestocp.verification.dynamics import working_prices
 
@@ -117,7 +123,9 @@ class AccessoryProblem:
         forms = (weights[:, :, None, None] * spread.swapaxes(2, 3) @ hessian @ spread).sum(axis=1)
         if self.active.any():
             # A straight line can hold a constraint at two nodes; a third would lock the states too.
-            held = (scaled("path") / scales.path[:, None] @ spread)[:, 1::2] * self.active[first : first + count, None, :, None]
+            held = (scaled("path") / scales.path[:, None] @ spread)[:, 1::2] * self.active[
+                first : first + count, None, :, None
+            ]
             forms -= _PENALTY * (held.swapaxes(2, 3) @ held).sum(axis=1) * weights.sum(axis=1)[:, None, None]
         for k, own in enumerate(free):
             kept = np.flatnonzero(np.concatenate([moving[k, 0], own]))
@@ -133,10 +141,11 @@ class AccessoryProblem:
         dates = breakpoints(system, model.numbers, 0.0, float(edges[-1]))
         undated = np.ones(len(edges), dtype=bool)
         undated[edges.searchsorted(dates - SAME_MOMENT * edges[-1])] = False
-        jumps = np.abs(after.u - before.u) > _JUMP * model.scales.control
+        jumps: Array = np.abs(after.u - before.u) > _JUMP * model.scales.control
         active = self.active[1:] | self.active[:-1]
-        # Where a constraint on the states starts or stops, the states set the time.
-        movable = jumps.any(axis=1) & undated[1:-1] & ~active[:, system.state_only].any(axis=1)
+        # Where constraints start or stop holding a state, the states set the time.
+        held = self._states_held()
+        movable = np.asarray(jumps.any(axis=1) & undated[1:-1] & (held[1:] == held[:-1]))
         for edge in np.flatnonzero(movable).tolist():
             apart = system.linear[jumps[edge]].all() and not active[edge].any()
             groups = np.eye(system.m, dtype=bool)[jumps[edge]] if apart else jumps[[edge]]
@@ -150,6 +159,14 @@ class AccessoryProblem:
             for edge in np.flatnonzero(crossed & ~active.any(axis=1)).tolist():
                 yield Stage(edge + 1, np.eye(system.n), np.outer(bend[edge], bend[edge]) / speed[edge], 0.0)
 
+    def _states_held(self) -> Array:
+        """On each interval: how many of the active constraints cannot be met by the free controls at once."""
+        if not self.active.any():
+            return np.zeros(len(self.widths))
+        grip = hamiltonian.influence(self.model, self.points.take(slice(1, None, len(_NODES))))[1]
+        grip *= (self.active & self.model.system.path_controls.any(axis=1))[:, :, None] * self.free[:, None, :]
+        return np.asarray(self.active.sum(axis=1) - np.linalg.matrix_rank(grip, hamiltonian.NO_GRIP))
+
     def _switches(self, interval: int, before: Points, after: Points, groups: Array) -> Iterator[Stage]:
         """Controls that jump at one moment are moved one by one, since treating them alike may be a saddle."""
         model, scales, n = self.model, self.model.scales, self.model.system.n
@@ -162,7 +179,9 @@ class AccessoryProblem:
             yield from self._switches(interval, before, after, groups.any(axis=0)[None])
             return
         price_rates = model.discount * working_prices(model.system, after) - found["by_state"][1:]
-        turning = lost["by_time"][:, 0] + (lost["by_state"] * found["rates"][:-1] + lost["rates"] * price_rates).sum(axis=1)
+        turning = lost["by_time"][:, 0] + (lost["by_state"] * found["rates"][:-1] + lost["rates"] * price_rates).sum(
+            axis=1
+        )
         for group, velocity, cross, own in zip(groups, lost["rates"], lost["by_state"], turning):
             form = np.zeros((n + 1, n + 1))
             form[n, :n] = form[:n, n] = cross * model.working_scale / scales.flow

@@ -53,11 +53,15 @@ def with_differences(optimum: Optimum, claims: Claims) -> Optimum:
         least = {name: float(np.fmin(error, least.get(name, np.inf))) for name, error in errors.items()}
         if max(least.values()) <= _TOLERANCE:
             break
-    return optimum.with_checks(*(Check.of(f"{name} by differences", error, _TOLERANCE) for name, error in least.items()))
+    return optimum.with_checks(
+        *(Check.of(f"{name} by differences", error, _TOLERANCE) for name, error in least.items())
+    )
 
 
 class _Differences:
-    def __init__(self, model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]], claims: Claims, step: float) -> None:
+    def __init__(
+        self, model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]], claims: Claims, step: float
+    ) -> None:
         system, scales = model.system, model.scales
         self.model, self.claims, self.step, self.sides = model, claims, step, (step, -step)
         self.path = path = for_quadrature(model, in_pieces(model, trajectory))
@@ -94,7 +98,9 @@ class _Differences:
         self._dates = self._moved_dates()
 
     def errors(self) -> dict[str, float]:
-        moved = [vary(step) for vary in (self.moved_starts, self.moved_controls, self.moved_model) for step in self.sides]
+        moved = [
+            vary(step) for vary in (self.moved_starts, self.moved_controls, self.moved_model) for step in self.sides
+        ]
         changes = changes_over(self.model, *moved)
         errors = {"costates": self.costate_error(changes[:2]), "switching": self.switching_error(changes[2:4])}
         if self.by_parameter.any():
@@ -109,7 +115,7 @@ class _Differences:
 
     def moved_model(self, step: float) -> Pieces:
         """With other parameters. Controls at a limit follow it, and edges follow the dates and the horizon."""
-        model, equations, edges = self.model, self.model.equations, self.path.edges.copy()
+        equations, edges = self.model.equations, self.path.edges.copy()
         before, after = self._constants(0.0), self._constants(step)
 
         def shift(*key: str) -> float:
@@ -160,14 +166,20 @@ class _Differences:
         found = self._slope(changes) + (self._next_prices * self.by_start[:-1]).sum(axis=1)
         if not self.path.endless:
             z = self.path.working(self.path.edges[-1:])
-            up, down = (self._end_worth(model.system.to_states(z + step * self.by_start[-1]), 0.0) for step in self.sides)
+            up, down = (
+                self._end_worth(model.system.to_states(z + step * self.by_start[-1]), 0.0) for step in self.sides
+            )
             found = np.append(found, (up - down) / (2 * self.step))
         claimed = (self.prices * self.by_start).sum(axis=1)[: len(found)]
         sizes = (scales.costate @ scales.state + np.abs(self.prices) @ model.working_scale)[: len(found)]
-        return float(np.max(np.abs(found - claimed) / (sizes * np.append(1 + self.widths * scales.rate, 1)[: len(found)])))
+        return float(
+            np.max(np.abs(found - claimed) / (sizes * np.append(1 + self.widths * scales.rate, 1)[: len(found)]))
+        )
 
     def _end_worth(self, x: Array, step: float, later: float = 0.0) -> float:
-        own = stated(self.model, self.last._replace(x=x, t=self.last.t + later), self.model.p + step * self.by_parameter)
+        own = stated(
+            self.model, self.last._replace(x=x, t=self.last.t + later), self.model.p + step * self.by_parameter
+        )
         return float(own.terminal[0] - own.end_conditions[0] @ self.end_multipliers)
 
     def switching_error(self, changes: list[Array]) -> float:
@@ -185,7 +197,9 @@ class _Differences:
         terms = hamiltonian.evaluate(model, points)["switching_terms"].reshape(moves.shape)
         sizes = model.scales.flow + np.nan_to_num(terms * np.abs(moves)).sum(axis=2) @ weights
         # A very short piece is judged on the system's own time scale, where the rounding of its edges is nothing.
-        return float(np.max(np.abs(self._slope(changes) - claimed) / (sizes * (self.widths + 0.01 / model.scales.rate))))
+        return float(
+            np.max(np.abs(self._slope(changes) - claimed) / (sizes * (self.widths + 0.01 / model.scales.rate)))
+        )
 
     def sensitivity_error(self, moved: list[Pieces], changes: list[Array]) -> float:
         up, down = map(self._worth, self.sides, moved, changes)
@@ -204,7 +218,9 @@ class _Differences:
         elif discount:
             u = self.last.u + pieces.controls[-1, 0] - self.pieces.controls[-1, 0]
             own = stated(model, self.last._replace(u=u), pieces.parameters[-1])
-            beyond = (own.payoff[0] + own.rates[0] @ self.last.costate[0] - own.path[0] @ self.last.multiplier[0]) / discount
+            beyond = (
+                own.payoff[0] + own.rates[0] @ self.last.costate[0] - own.path[0] @ self.last.multiplier[0]
+            ) / discount
         else:
             beyond = 0.0
         running = np.exp(-discount * pieces.begin) * changes[:, -1]

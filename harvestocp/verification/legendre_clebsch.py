@@ -86,7 +86,7 @@ def hamiltonian_gain(model: ScaledModel, points: Points) -> dict[str, float]:
 
 
 def _on_constraints(model: ScaledModel, trials: Points) -> tuple[Points, Array]:
-    """The trial controls, moved by Newton's method onto the constraints that they break; and which of them got there."""
+    """The trial controls, moved by Newton's method onto the constraints that they break; and which got there."""
     system, scales, (lower, upper) = model.system, model.scales, model.limits
     if not (named := system.path_controls.any(axis=1)).any():
         return trials, np.ones(len(trials.t), dtype=bool)
@@ -103,7 +103,7 @@ def _on_constraints(model: ScaledModel, trials: Points) -> tuple[Points, Array]:
         grip *= ~np.where(push > 0, u >= upper, u <= lower)[:, None, :]  # a control at its limit cannot help
         step = (np.linalg.pinv(grip, hamiltonian.NO_GRIP) @ excess[:, :, None])[:, :, 0]
         trials.u[broken] = np.clip(u - step * scales.control, lower, upper)
-    return trials, met
+    return trials, np.asarray(met)
 
 
 def _kernel(system: ControlSystem) -> Kernel:

@@ -27,7 +27,9 @@ class Optimum:
     restart: Any = None  # what lets the same method solve a neighbouring problem quickly
 
     def with_checks(self, *checks: Check) -> "Optimum":
-        return dataclasses.replace(self, certificate=Certificate((*self.certificate.checks, *checks), self.certificate._inexact))
+        return dataclasses.replace(
+            self, certificate=Certificate((*self.certificate.checks, *checks), self.certificate._inexact)
+        )
 
     def with_note(self, note: str) -> "Optimum":
         return dataclasses.replace(self, notes=(*self.notes, note))

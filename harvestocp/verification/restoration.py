@@ -30,7 +30,7 @@ _RANK = 1e-9  # of the largest singular value: less is rounding
 
 
 def models_of(solution: SolutionData) -> Iterator[CompiledModel]:
-    """The problem that was solved: as stated or with its horizon cut, and then with kinks lifted if the path stays on any."""
+    """The problem as stated or with its horizon cut; and then with kinks lifted, if the path stays on any."""
     problem, end = solution.problem, float(solution.t[-1])
     model = compile_model(problem)
     if math.isinf(model.numbers.shortest) and math.isfinite(solution.horizon):
@@ -85,7 +85,8 @@ def unpriced(model: CompiledModel, solution: SolutionData) -> tuple[Trajectory, 
         return Trajectory(system, curves, equations.sense * solution.objective)
 
     extra = system.m - len(solution.controls)
-    totals, kinks = np.zeros((shape[0], 1, len(equations.integral))), np.zeros((*shape[:2], extra))
+    totals: Array = np.zeros((shape[0], 1, len(equations.integral)))
+    kinks: Array = np.zeros((*shape[:2], extra))
     for _ in range(extra):  # a kink may hold others; each is the tighter of its pair of constraints, which come last
         excess = stated(model, path(totals, kinks).at(_NODES), model.p).path[:, -2 * extra :]
         signs = np.array([1 if own.relation == "<=" else -1 for own in system.path[-2 * extra :: 2]])
@@ -108,14 +109,24 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], switchin
     if not totals + constraints:
         return path
     points, shape = path.at(_NODES), (len(edges) - 1, len(_NODES), -1)
-    costate_rates = (slopes(_NODES, path.curves.size) @ path.costates.coefficients / np.diff(edges)[:, None, None]).reshape(-1, n)
+    costate_rates = (
+        slopes(_NODES, path.curves.size) @ path.costates.coefficients / np.diff(edges)[:, None, None]
+    ).reshape(-1, n)
     reported, lifted_only = switching(points.t[:, 0]), np.arange(constraints) >= own
 
     def errors(at: Points) -> Array:
-        found, plain = (hamiltonian.evaluate(model, at._replace(multiplier=at.multiplier * kept)) for kept in (True, lifted_only))
-        of_costates = (found["costate_rates"] - costate_rates)[:, : n - totals] / (scales.costate * scales.rate)[: n - totals]
+        found, plain = (
+            hamiltonian.evaluate(model, at._replace(multiplier=at.multiplier * kept)) for kept in (True, lifted_only)
+        )
+        of_costates = (found["costate_rates"] - costate_rates)[:, : n - totals] / (scales.costate * scales.rate)[
+            : n - totals
+        ]
         of_reported = (plain["switching"][:, : reported.shape[1]] - reported) * scales.control[: reported.shape[1]]
-        return np.nan_to_num(np.hstack([found["switching"] * scales.control / scales.flow, of_reported / scales.flow, of_costates]), posinf=0.0, neginf=0.0)
+        return np.nan_to_num(
+            np.hstack([found["switching"] * scales.control / scales.flow, of_reported / scales.flow, of_costates]),
+            posinf=0.0,
+            neginf=0.0,
+        )
 
     # The errors are linear in the unknowns. An integral constraint's price is constant in present value.
     base, growth = errors(points), np.exp(model.discount * points.t)
@@ -123,19 +134,27 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], switchin
     moved = [points._replace(multiplier=points.multiplier + row) for row in np.diag(units)[:constraints, :constraints]]
     moved += [points._replace(costate=points.costate + growth * row) for row in np.diag(scales.costate)[n - totals :]]
     effects = np.stack([errors(at) - base for at in moved], axis=2)
-    slack = np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(*shape[:2], constraints).max(axis=1)
+    slack = (
+        np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(*shape[:2], constraints).max(axis=1)
+    )
     effects[:, :, :constraints] *= (system.path_equal | (slack < _ON_IT)).repeat(len(_NODES), axis=0)[:, None]
     kinds = kinds_at(arcs, points.t[:, 0])
     sides, counted = 1 * (kinds == "upper") - (kinds == "lower"), np.ones(base.shape, dtype=bool)
     counted[:, : system.m] = sides == 0
     for _ in range(2):  # a control at a limit counts only where it would otherwise pull away from it
-        local, shared, target = effects[:, :, :constraints] * counted[:, :, None], effects[:, :, constraints:] * counted[:, :, None], -(base * counted)[:, :, None]
+        local, shared, target = (
+            effects[:, :, :constraints] * counted[:, :, None],
+            effects[:, :, constraints:] * counted[:, :, None],
+            -(base * counted)[:, :, None],
+        )
         inverse = np.linalg.pinv(local, _RANK) if constraints else local.swapaxes(1, 2)
         left = [part - local @ (inverse @ part) for part in (shared, target)]
         prices = np.linalg.lstsq(left[0].reshape(base.size, totals), left[1].ravel(), rcond=None)[0]
         multipliers = (inverse @ (target - shared @ prices[:, None]))[:, :, 0]
         unknowns = np.hstack([multipliers, np.tile(prices, (len(base), 1))])
-        counted[:, : system.m] |= sides * (base + (effects @ unknowns[:, :, None])[:, :, 0])[:, : system.m] < -_WRONG_SIGN
+        counted[:, : system.m] |= (
+            sides * (base + (effects @ unknowns[:, :, None])[:, :, 0])[:, : system.m] < -_WRONG_SIGN
+        )
     coefficients, nodes = Piecewise.beside(path.curves).coefficients, gauss(path.curves.size)[0]
     fitted = Piecewise.through(edges, _NODES, (multipliers * units[:constraints]).reshape(*shape[:2], constraints))
     coefficients[:, : fitted.size, 2 * n + system.m :] = fitted.coefficients

@@ -91,7 +91,11 @@ def _directions(accessory: AccessoryProblem, stages: list[Stage], curvature: flo
         return []
     opening, gains = found
     later = stages[-len(gains) - 1 :]
-    signs = (1, -1) if any(own.free is not None and accessory.sides[own.interval, own.free].any() for own in later) else (1,)
+    signs = (
+        (1, -1)
+        if any(own.free is not None and accessory.sides[own.interval, own.free].any() for own in later)
+        else (1,)
+    )
     directions = (_followed(accessory, later, sign * opening, gains, len(signs) > 1) for sign in signs)
     return [own for own in directions if own.size > 0]
 
@@ -152,11 +156,13 @@ def _moved(accessory: AccessoryProblem, direction: _Direction, step: float) -> T
     for edge, switch, delay in direction.delays:
         old, new = base.edges[edge], base.edges[edge] + step * delay
         leaving[edge] += switch.velocity * delay
-        slivers += np.outer(np.minimum(edges, new) - np.minimum(edges, old) - (new - old) * (edges >= old), switch.velocity)
+        slivers += np.outer(
+            np.minimum(edges, new) - np.minimum(edges, old) - (new - old) * (edges >= old), switch.velocity
+        )
         between = (middles > min(old, new)) & (middles < max(old, new))
         side = base.curves.coefficients[edge - 1].sum(axis=0) if new > old else base.curves(np.array([old]))[0]
         taken = 2 * n + np.flatnonzero([*switch.controls, *[True] * len(system.path)])
-        coefficients[np.ix_(between, range(base.curves.size), taken)] = np.eye(base.curves.size, 1) * side[taken]
+        coefficients[np.ix_(between, np.arange(base.curves.size), taken)] = np.eye(base.curves.size, 1) * side[taken]
     tilts = np.stack([direction.states[1:] + leaving, direction.states[1:] - leaving], axis=1) / 2
     shifts = step * Piecewise(base.edges, tilts)(edges) + slivers
     coefficients[:, :2, :n] += Piecewise.linear(edges, shifts).coefficients
@@ -185,7 +191,9 @@ def _lagrangian(accessory: AccessoryProblem, path: Trajectory, first: int) -> fl
     reached = pieces.start + changes[:, :-1]
     discounts = np.exp(-model.discount * np.maximum(path.edges - origin, -1 / model.scales.rate))
     gaps = (reached[:-1] - pieces.start[1:]) * working_prices(system, base(path.edges[1:-1]))
-    end = accessory.last._replace(t=accessory.last.t + path.edges[-1] - base.edges[-1], x=system.to_states(reached[-1:]))
+    end = accessory.last._replace(
+        t=accessory.last.t + path.edges[-1] - base.edges[-1], x=system.to_states(reached[-1:])
+    )
     if path.endless:
         left = float(working_prices(system, accessory.last)[0] @ reached[-1])
     else:

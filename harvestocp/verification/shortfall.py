@@ -29,7 +29,9 @@ def shortfall(optimum: Optimum) -> Shortfall:
         move = np.fmin(np.where(np.isinf(room) & (bend == 0), model.scales.control, room), slope / np.abs(bend))
         rises = np.nan_to_num(move * (slope + bend * move / 2), posinf=0.0, neginf=0.0).sum(axis=1)
         rises += np.nan_to_num(np.abs(points.multiplier * found["path"])).sum(axis=1)
-    gain = float(np.diff(path.edges) @ ((rises * np.exp(-model.discount * points.t[:, 0])).reshape(-1, len(nodes)) @ weights))
+    gain = float(
+        np.diff(path.edges) @ ((rises * np.exp(-model.discount * points.t[:, 0])).reshape(-1, len(nodes)) @ weights)
+    )
     gain = min(gain, optimum.mesh_gain)
     failed = [check for check in optimum.certificate.checks if not check.passed]
     # A saddle, or prices that are wrong, would make the estimate mean nothing.

@@ -12,11 +12,12 @@ from harvestocp.collocation.direct.solver import DirectSolver, SolveOptions
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.trials.record import Record
 
 
 def observed_order(problem, exact, degree, meshes):
     model, seed = initial_guess(compile_model(problem))
-    solver = DirectSolver(model, degree, Clock())
+    solver = DirectSolver(model, degree, Clock(), Record(model, seed))
     errors = [
         abs(solver.solve(np.linspace(0, problem.horizon, n + 1), seed, SolveOptions(0.1, 1e-13)).objective - exact)
         for n in meshes

@@ -15,6 +15,7 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
+from harvestocp.simulation.batch import run_all
 from harvestocp.simulation.rough import rough_run, sample_times
 from harvestocp.trials.earnings import earned_by
 from harvestocp.verification.certify import TOLERANCE
@@ -35,25 +36,28 @@ _LEVELLING = 1.3  # a spike that grows less than this at a zoom has a finite hei
 _IMPULSE = 4  # one that grows by this, most of _ZOOM, twice running has none
 _BOUNDLESS = 1e9  # a control this much larger shows whether a constraint would stop it
 _MOST_SUSPECTS = 8  # constraints that are dropped in turn, at a solve each
+_ENLARGED = np.array([1e-3, 1.0, 1e3])  # times a runaway control, to see which way the objective goes
 _ROUGHLY = 0.01  # of the value: what the first guess may earn too much by its rough integration
 _DISCOUNTED_TO = 1e-4  # the discount factor up to which an endless trial must keep the constraints
 _MET = 1e-7  # a scaled miss within IPOPT's tolerance
 
 
 def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
-    """Raise UnboundedError if the optimizer has taken an unlimited control, or the horizon, toward infinity."""
+    """Raise UnboundedError if the optimizer has taken an unlimited control, or the horizon, toward infinity.
+
+    An optimizer that is lost does that too, so the objective must be seen to gain by it.
+    """
     model, numbers = solver.model, solver.model.numbers
     equations = model.equations
-    if not _improves(solver, direct):
-        return
     if equations.free_horizon and numbers.longest == np.inf:
         stretch = direct.edges[-1] * max(model.scales.rate / _ENDLESS, model.discount / _DISCOUNTED_AWAY)
-        if stretch > 1:
+        if stretch > 1 and direct.objective > solver.record.constant.objective - _ROUGHLY * model.scales.value:
             raise UnboundedError("a longer horizon is always better. Set horizon = inf, or give [shortest, longest].")
     u = direct.trajectory.at(radau(solver.degree)[0]).u / model.scales.control
     for side, limits in ((1, numbers.upper), (-1, numbers.lower)):
         peaks = np.where(np.isinf(limits), np.nan_to_num(side * u).max(axis=0), 0.0)
-        if peaks.max() > (_HUGE if direct.solved else _HUGE_IF_UNSOLVED):
+        huge = peaks.max() > (_HUGE if direct.solved else _HUGE_IF_UNSOLVED)
+        if huge and _pays_to_enlarge(solver, direct.trajectory, int(peaks.argmax())):
             name = equations.controls[peaks.argmax()]
             raise UnboundedError(
                 f"the objective keeps improving as the control '{name}' "
@@ -63,12 +67,17 @@ def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
             )
 
 
-def _improves(solver: DirectSolver, direct: DirectSolution) -> bool:
-    """Whether the objective has gone up. An optimizer that is lost, or indifferent, also takes a variable far out."""
-    record, scales = solver.record, solver.model.scales
-    whole = not direct.edges[0] and not solver.window.fades and not solver.window.prices
-    margin = _ROUGHLY * (scales.value + abs(record.constant.objective)) if direct.solved else 0.0
-    return not whole or direct.objective > record.constant.objective - margin
+def _pays_to_enlarge(solver: DirectSolver, path: Trajectory, control: int) -> bool:
+    """Whether the same policy earns more, penalties included, the larger this control is made."""
+    model, window, points = solver.model, solver.window, path.at(np.array([0.5]))
+    u = np.clip(np.nan_to_num(points.u), *model.limits)[:, None].repeat(len(_ENLARGED), axis=1)
+    u[:, :, control] *= _ENLARGED
+    u, start = np.clip(u, *model.limits), model.system.to_working(model.start) if window.start is None else window.start
+    earned = run_all(model, path.edges, start, u, window.reaches_end, solver.clock).merits
+    if not np.isfinite(earned).all():  # the states blow up, so go by the payoff at those of the path
+        payoffs = [hamiltonian.evaluate(model, points._replace(u=own))["payoff"][:, 0] for own in u.swapaxes(0, 1)]
+        earned = np.array(payoffs) @ np.diff(path.edges)
+    return bool(earned[2] >= earned[1] > earned[0])
 
 
 def refuse_uncontrolled(solver: DirectSolver) -> None:

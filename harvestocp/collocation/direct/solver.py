@@ -106,14 +106,16 @@ class DirectSolver:
         fading, n = self._fading(edges), self.model.system.n
         # What fades out of the payoff, or is cut off at the end, is paid for by the states that it would have used.
         prices = self.window.prices(edges[1:]) if self.window.prices else np.zeros((count, 2 * n))
-        places = np.column_stack([shares[:-1], np.diff(shares), fading, -np.diff(fading, append=0.0)[:, None] * prices]).ravel()
+        places = np.column_stack(
+            [shares[:-1], np.diff(shares), fading, -np.diff(fading, append=0.0)[:, None] * prices]
+        ).ravel()
         widths = options.smoothing * self.model.scales.margin
         shared = [np.atleast_1d(scale[name]) for name in self.transcription.scale_names]
-        parameters = np.concatenate([places, [1, 0, self.window.reaches_end], np.zeros(2 * n), self.model.p, widths, *shared])
-        inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
-        inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(
-            edges, guess, scale
+        parameters = np.concatenate(
+            [places, [1, 0, self.window.reaches_end], np.zeros(2 * n), self.model.p, widths, *shared]
         )
+        inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
+        inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(edges, guess, scale)
         found, status, iterations, corrected = ipopt.run(solver, inputs)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()

@@ -11,6 +11,7 @@ from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.collocation.search.starts import afloat, pulses
 from harvestocp.pontryagin.periods import cycles
+from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.simulation.initial_guess import FIRST_WINDOW
@@ -40,7 +41,9 @@ def solve_first_window(
         edges = graded(model, 0.0, stop, settings.intervals)
         if given:
             edges = following(model, start, 0.0, stop, settings.intervals, min(len(start.edges), _WINDOW_INTERVALS))
-        limit = _UNDISCOUNTED_INTERVALS if reach == end and model.discount * end < FIRST_WINDOW / 2 else _WINDOW_INTERVALS
+        limit = (
+            _UNDISCOUNTED_INTERVALS if reach == end and model.discount * end < FIRST_WINDOW / 2 else _WINDOW_INTERVALS
+        )
         cuttable = divisible and reach * rate > _LONG_WINDOW
         most = max(limit if cuttable else MOST_INTERVALS, 4 * len(edges))
         solver.clock.check("finding a first solution")
@@ -96,11 +99,14 @@ def _rescue(
     """Try other starts, and if none works, raise the error that names the likeliest cause."""
     diagnosis.refuse_runaway(solver, failed)
     survey = solver.record.survey(solver.clock)
+    if not any(own.feasible for own in survey.trials):
+        survey.try_far_out()
     for trial in [own for own in survey.trials if own.feasible][:1] or survey.trials[:1]:
         path = afloat(solver.model, survey.path_of(trial))
         end = float(path.edges[-1] if solver.model.equations.free_horizon else edges[-1])
         mesh = following(solver.model, path, 0.0, end, settings.intervals)
-        if (found := solve_adaptively(solver, mesh, path, dataclasses.replace(NEAR, iterations=_PATIENT))).solved:
+        fitting = solver.but(model=rescaled(solver.model, path))
+        if (found := solve_adaptively(fitting, mesh, path, dataclasses.replace(NEAR, iterations=_PATIENT))).solved:
             return found
     random = np.random.default_rng(settings.seed)
     for attempt in range(len(_RESCUE_BARRIERS)):

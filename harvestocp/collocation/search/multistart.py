@@ -19,7 +19,9 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.trials.survey import Survey
 
-SteadyStates = Callable[[], tuple[Array, Array]]  # the states and the controls of those that meet Pontryagin's conditions
+SteadyStates = Callable[
+    [], tuple[Array, Array]
+]  # the states and the controls of those that meet Pontryagin's conditions
 
 _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
 _SECONDS = 60.0  # a stop for slow models, on which the budget of work would take minutes
@@ -93,6 +95,12 @@ class Multistart:
             self.solver.record.remember(found.trajectory)
         return better
 
+    def _try_picks(self) -> bool:
+        best = self.optima[0]
+        for start in self.selection.picks():
+            self._try(starts.afloat(self.model, start))
+        return self.optima[0] is not best
+
     def _challenge(self, hints: tuple[Trajectory, ...]) -> None:
         """The most promising trial policies, then changes to the best optimum for as long as they lead higher."""
         first, numbers = self.optima.first, self.model.numbers
@@ -100,7 +108,7 @@ class Multistart:
             self._try(hint)
         for _ in range(1 + self.model.system.m):
             self.survey.try_around(self.optima[0].trajectory)
-            if not any([self._try(starts.afloat(self.model, own)) for own in self.selection.picks()]) or not self._in_budget:
+            if not self._try_picks() or not self._in_budget:
                 break
         self._try(starts.pulses(self.solver, first.edges, self.random, first.trajectory), first.edges, _LOOSE)
         for share in _HORIZONS if self.model.equations.free_horizon else ():
@@ -109,7 +117,9 @@ class Multistart:
 
     def _steer(self) -> None:
         """Toward each steady state that meets Pontryagin's conditions, and that no optimum has come near."""
-        states, controls = self.steady_states() if self.steady_states else (np.zeros(0), np.zeros(0))
+        if not self.steady_states:
+            return
+        states, controls = self.steady_states()
         for x, u in itertools.islice(zip(states, controls), _MOST_STEADY_STATES):
             self.search.steady_states += 1
             paths = np.array([states_at(own.trajectory, LONG_RUN) for own in self.optima])
@@ -118,13 +128,14 @@ class Multistart:
                 self._try(starts.steered(self.model, self.optima[0].trajectory, x, u))
         if len(states) > 1:
             self.survey.try_ending_with(controls[:_MOST_STEADY_STATES])
-            for start in self.selection.picks():
-                self._try(starts.afloat(self.model, start))
+            self._try_picks()
 
     def _add_or_drop_pulses(self) -> None:
         improved = True
         while improved and self._in_budget:
-            improved = any(self._try(own) for own in starts.one_pulse_more_or_less(self.model, self.optima[0].trajectory))
+            improved = any(
+                self._try(own) for own in starts.one_pulse_more_or_less(self.model, self.optima[0].trajectory)
+            )
 
     def _explore(self) -> None:
         pulsed = any(starts.cycles_of(self.model, own.trajectory) for own in self.optima)

@@ -46,7 +46,7 @@ def pulses(
 
 
 def afloat(model: ScaledModel, path: Trajectory) -> Trajectory:
-    """With no stock far below a crash. Hard fishing can leave e^-500, from where IPOPT would take ages to climb back."""
+    """With no stock far below a crash. From the e^-500 that hard fishing leaves, IPOPT takes ages to climb back."""
     floor = np.where(model.system.logs, np.log(model.scales.state) - _DEPTH, -np.inf)
     z = path.working(path.edges)
     floor = np.minimum(floor, z[0])
@@ -63,7 +63,7 @@ def stretched(path: Trajectory, end: float) -> Trajectory:
 
 
 def steered(model: ScaledModel, like: Trajectory, states: Array, controls: Array) -> Trajectory:
-    """A path that glides to a steady state, whether or not the dynamics allow it. A state that is NaN goes as in `like`."""
+    """A glide to a steady state, whether or not the dynamics allow it. A state that is NaN goes as in `like`."""
     span, system = np.ptp(like.edges), model.system
     times = like.edges[0] + span * np.linspace(0, 1, _STEERED_STEPS + 1) ** 2
     x = like(times).x

@@ -34,7 +34,11 @@ def search_first_window(
         record.surveys += [] if windows.guide else [survey]
     if not windows.guide:  # which has had the rule's advice
         survey.try_rule()
-    hints = [windows.guide.on(np.append(windows.guide.edges[windows.guide.edges < end * 0.999], end))] if windows.guide else []
+    hints = (
+        [windows.guide.on(np.append(windows.guide.edges[windows.guide.edges < end * 0.999], end))]
+        if windows.guide
+        else []
+    )
     return Multistart(solver, first, settings, survey, steady_states).run(*hints)
 
 
