@@ -50,7 +50,9 @@ def remarks(solution: SolutionData) -> list[str]:
         lines.insert(0, f"Not verified, because {solution.certificate.reason}.")
     if len(optima) > 1:
         others = ", ".join(shown(value, 5) for value in optima[1:6]) + (", ..." if len(optima) > 6 else "")
-        lines.append(f"{len(optima)} local optima were met, and this is the best of them. The others: {others}.")
+        lines.append(
+            f"{len(optima)} local optima were met, and this is the best of them. The others, roughly: {others}."
+        )
     return lines
 
 

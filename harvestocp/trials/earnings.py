@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import runs_of
+from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, split

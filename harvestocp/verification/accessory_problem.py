@@ -155,7 +155,7 @@ class AccessoryProblem:
             bend = (other["by_state"] - one["by_state"]) * model.working_scale / model.scales.flow
             crossing = (other["by_state"] - one["by_state"]) * one["rates"], other["by_time"] - one["by_time"]
             speed = np.hstack(crossing).sum(axis=1) / (model.scales.flow * model.scales.rate)
-            crossed = (np.abs(bend).max(axis=1) > _JUMP) & ~jumps.any(axis=1) & undated[1:-1] & (speed != 0)
+            crossed: Array = (np.abs(bend).max(axis=1) > _JUMP) & ~jumps.any(axis=1) & undated[1:-1] & (speed != 0)
             for edge in np.flatnonzero(crossed & ~active.any(axis=1)).tolist():
                 yield Stage(edge + 1, np.eye(system.n), np.outer(bend[edge], bend[edge]) / speed[edge], 0.0)
 
