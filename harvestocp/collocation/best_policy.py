@@ -24,6 +24,7 @@ _COMPARED_TO, _RETURNED_TO = (
     1e-4,
 )  # discount factors at which an endless trial is cut, to compare and to return it
 _ROUGH = 1e-3  # of the value: by how much a plan on a rough mesh may earn more than it promised
+_COARSE = 0.05  # likewise for a trial, in its coarse steps
 _GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
 _NEARLY_FEASIBLE = 1e-3  # of a constraint's scale: what a rough mesh leaves, where no policy met does better
 
@@ -46,7 +47,9 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     end = record.horizon(_COMPARED_TO) if path.endless else float(path.edges[-1])
     grace = Clock(max(clock.left, _GRACE))
     least = path.objective - (0.0 if optimum.certificate.verified else _ROUGH * model.scales.value)
-    policies = itertools.chain(record.planned_policies(end, least), record.trial_policies(end))
+    policies = itertools.chain(
+        record.planned_policies(end, least), record.trial_policies(end, path.objective - _COARSE * model.scales.value)
+    )
     if not (better := beating(model, policies, path.objective, grace)):
         return optimum
     higher = _higher(optimum, better, follow)

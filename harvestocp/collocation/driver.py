@@ -10,7 +10,7 @@ import numpy as np
 
 from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
 from harvestocp.collocation.best_policy import best_met, climbed, unbeaten
-from harvestocp.collocation.direct.diagnosis import refuse_uncontrolled
+from harvestocp.collocation.direct.diagnosis import Stranded, refuse_uncontrolled
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, Window
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
@@ -54,11 +54,15 @@ def solve_by_collocation(
     solve = _Solve(model, settings, clock, candidates)  # 1. Start
     try:
         return solve.lifted() or (guess and solve.from_guess(way_up or guess())) or solve.from_scratch()
-    except OutOfTime:
-        reason = f"the time limit of {clock.limit:g} s ended the solve, and this is the best policy that it had met"
-        if not (solve.record.surveys or solve.record.plans) or not (met := best_met(solve.record, reason)):
-            raise
-        return dataclasses.replace(met, search=dataclasses.replace(solve.record.summary(), cut_short=True))
+    except (OutOfTime, Stranded) as stop:
+        late, record = isinstance(stop, OutOfTime), solve.record
+        reason = f"the time limit of {clock.limit:g} s ended the solve" if late else str(stop)
+        if not (record.surveys or record.plans) or not (
+            met := best_met(record, f"{reason}; this is the best policy met")
+        ):
+            raise stop if late else SolveError(f"{stop}. Try a shorter horizon, tighter limits, or guess=.") from None
+        record.search.cut_short |= late
+        return dataclasses.replace(met, search=record.summary())
 
 
 def long_run(model: CompiledModel, clock: Clock, candidates: Candidates) -> Array:

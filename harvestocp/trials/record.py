@@ -70,15 +70,18 @@ class Record:
         by_size = np.where(burden, own / np.maximum(x, _RARE * scales.state), 0.0)
         return path, Piecewise.linear(path.edges, np.hstack([own * ~burden, by_size]))
 
-    def trial_policies(self, end: float) -> Iterator[Trajectory]:
-        """The best trials that seemed feasible, and the first guess, each up to `end` unless the horizon is free."""
-        leaders = [
-            survey.path_of(trial)
-            for survey in self.surveys
-            for trial in [own for own in survey.trials if own.feasible][:_LEADERS]
-        ]
-        for policy in leaders or [self.constant]:
-            yield self.completed(policy, end)
+    def trial_policies(self, end: float, least: float = -math.inf) -> Iterator[Trajectory]:
+        """The first guess and the best trials that seemed feasible, each up to `end` unless the horizon is free.
+
+        Those that seemed to earn less than `least` are left out.
+        """
+        leaders = [self.constant]
+        for survey in self.surveys:
+            # Rough steps cannot tell whether an equality holds, so the trial that comes nearest counts too.
+            feasible = [own for own in survey.trials if own.feasible][:_LEADERS]
+            nearest = sorted(survey.trials, key=lambda own: own.penalty)[: _LEADERS * (not feasible)]
+            leaders += map(survey.path_of, feasible + nearest)
+        return (self.completed(policy, end) for policy in leaders if policy.objective > least)
 
     def remember(self, plan: Trajectory) -> None:
         length = 0.0 if self.model.equations.free_horizon else float(plan.edges[-1])

@@ -40,6 +40,10 @@ class Trial:
         return float(self.runs.merits[self.run])
 
     @property
+    def penalty(self) -> float:
+        return float(self.runs.objectives[self.run]) - self.merit
+
+    @property
     def feasible(self) -> bool:
         return bool(self.runs.feasible[self.run])
 

@@ -176,7 +176,7 @@ class AccessoryProblem:
         found = self._evaluate(between._replace(multiplier=multipliers), _first(model.system))
         lost = {name: values[:-1] - values[1:] for name, values in found.items()}
         if len(groups) > 1 and np.abs(lost["lagrangian"]).max() > _JUMP * scales.flow:
-            yield from self._switches(interval, before, after, groups.any(axis=0)[None])
+            yield from self._switches(interval, before, after, groups.max(axis=0, keepdims=True))
             return
         price_rates = model.discount * working_prices(model.system, after) - found["by_state"][1:]
         turning = lost["by_time"][:, 0] + (lost["by_state"] * found["rates"][:-1] + lost["rates"] * price_rates).sum(

@@ -140,7 +140,8 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], switchin
     effects[:, :, :constraints] *= (system.path_equal | (slack < _ON_IT)).repeat(len(_NODES), axis=0)[:, None]
     kinds = kinds_at(arcs, points.t[:, 0])
     sides, counted = 1 * (kinds == "upper") - (kinds == "lower"), np.ones(base.shape, dtype=bool)
-    counted[:, : system.m] = sides == 0
+    room = model.numbers.upper > model.numbers.lower
+    counted[:, : system.m], sides = (sides == 0) & room, sides * room
     for _ in range(2):  # a control at a limit counts only where it would otherwise pull away from it
         local, shared, target = (
             effects[:, :, :constraints] * counted[:, :, None],

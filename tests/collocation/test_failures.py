@@ -1,7 +1,11 @@
+import dataclasses
+import math
+
 import pytest
-from support import schaefer
+from support import reference_problem, schaefer
 
 import harvestocp as ho
+from harvestocp.collocation.direct.solver import DirectSolver
 
 
 def single(rate, control, **objective):
@@ -53,3 +57,32 @@ def test_the_time_limit_ends_a_solve():
 def test_bad_arguments(call, message):
     with pytest.raises(ho.ModelError, match=message):
         call()
+
+
+def test_a_target_that_no_control_can_affect_is_named_with_its_shortfall():
+    with pytest.raises(ho.InfeasibleError, match=r"x == target.*missed by 0\.2, and no control"):
+        ho.solve_ocp(reference_problem("fixed_effort").with_parameters(target=0.7))
+
+
+def test_a_cost_is_not_said_to_improve_as_its_control_grows():
+    # Every constant blows this state up to e^180, and the optimizer follows. The Riccati equation gives the value.
+    solution = ho.solve_ocp(single("x + u", ho.Control(), minimize="x^2 + u^2 + x*u", discount=0.05, horizon=300))
+    assert solution.objective == pytest.approx(((3.9 + math.sqrt(3.9**2 + 0.4)) / 2 - 1) / 2)
+
+
+def test_a_constraint_that_needs_a_huge_control_is_not_called_infeasible():
+    problem = single("-x", ho.Control(0), minimize="u", constraints={"path": ["u >= 1e7*(1 + x)"]}, horizon=1)
+    assert ho.solve_ocp(problem).objective == pytest.approx(1e7 * (2 - math.exp(-1)))
+
+
+def test_an_optimizer_that_fails_does_not_make_a_problem_infeasible(monkeypatch):
+    real = DirectSolver.solve
+
+    def solves_only_without_the_floor(solver, *given):
+        found = real(solver, *given)
+        return found if solver.window.dropped else dataclasses.replace(found, status="Infeasible_Problem_Detected")
+
+    monkeypatch.setattr(DirectSolver, "solve", solves_only_without_the_floor)
+    solution = ho.solve_ocp(schaefer(x={"min": 60}))
+    assert solution.states["x"](solution.t).min() >= 60
+    assert "the solve failed" in solution.certificate.reason

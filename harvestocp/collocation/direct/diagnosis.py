@@ -28,6 +28,7 @@ _CAUSES = {
     "be driven below zero: give it min = 0. Otherwise try a shorter horizon or tighter limits on the controls",
     ipopt.OVERCONSTRAINED: "there are more equality constraints than the controls can meet. Remove one",
 }
+_STRANDED = {ipopt.OVERCONSTRAINED: " (some of them repeat others: remove those)"}
 _ENDLESS, _DISCOUNTED_AWAY = 1e5, 15  # time scales, and discounting times, at which a free horizon has run away
 _HUGE, _HUGE_IF_UNSOLVED = 1e8, 1e5  # a control's peak over its scale that no finite optimum has
 _MOST_ZOOMS = 5  # a finite spike has stopped growing by then
@@ -40,6 +41,10 @@ _ENLARGED = np.array([1e-3, 1.0, 1e3])  # times a runaway control, to see which 
 _ROUGHLY = 0.01  # of the value: what the first guess may earn too much by its rough integration
 _DISCOUNTED_TO = 1e-4  # the discount factor up to which an endless trial must keep the constraints
 _MET = 1e-7  # a scaled miss within IPOPT's tolerance
+
+
+class Stranded(SolveError):
+    """The optimizer found nothing, but a trial policy is feasible, and can stand in for an answer."""
 
 
 def refuse_runaway(solver: DirectSolver, direct: DirectSolution) -> None:
@@ -199,25 +204,20 @@ def _misses(model: ScaledModel, path: Trajectory, shares: Array = CHEBYSHEV) -> 
     return np.concatenate([excess, np.where(system.final_equal, np.abs(final), final)])
 
 
-def _feasible_trial(solver: DirectSolver) -> Trajectory | None:
-    """The best trial policy that, integrated accurately, keeps every constraint."""
+def _feasible_trial(solver: DirectSolver) -> bool:
+    """Whether a trial policy, integrated accurately, keeps every constraint."""
     record = solver.record
     record.survey(solver.clock)
-    for policy in record.trial_policies(record.horizon(_DISCOUNTED_TO)):
-        if (earned := earned_by(record.model, policy, solver.clock)) and earned.feasible:
-            return earned.policy
-    return None
+    runs = (earned_by(record.model, own, solver.clock) for own in record.trial_policies(record.horizon(_DISCOUNTED_TO)))
+    return any(run and run.feasible for run in runs)
 
 
 def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
     model, failed = solver.model, f"the direct solve failed ({direct.status.replace('_', ' ').lower()})"
-    advice = "Try a shorter horizon, limits on every control and stock, or guess="
-    if trial := _feasible_trial(solver):
-        cause = _CAUSES.get(direct.status, f"the problem may be unbounded, stiff or not smooth. {advice}")
-        return SolveError(
-            f"{'the direct solve failed' if 'Infeasible' in direct.status else failed}: {cause}. A simple policy does "
-            f"keep every constraint, with an objective of {model.equations.sense * trial.objective + 0.0:.5g}."
-        )
+    if _feasible_trial(solver):
+        if direct.status in _CAUSES and direct.status != ipopt.OVERCONSTRAINED:  # the model itself is at fault
+            return SolveError(f"{failed}: {_CAUSES[direct.status]}.")
+        return Stranded(f"the solve failed, though the constraints can be met{_STRANDED.get(direct.status, '')}")
     gentlest = np.clip(0.0, *model.limits)
     times = sample_times(float(direct.edges[-1]))
     _, lasted = rough_run(model, times, gentlest)
@@ -228,5 +228,8 @@ def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
             f"being finite, near t = {times[int(lasted * len(times))]:.3g}. Check the signs in the rates, "
             "or shorten the horizon."
         )
-    general = f"the problem may have no feasible policy, or be unbounded or not smooth. {advice}"
+    general = (
+        "the problem may have no feasible policy, or be unbounded or not smooth. Try a shorter horizon, "
+        "limits on every control and stock, or guess="
+    )
     return SolveError(f"{failed}: {_CAUSES.get(direct.status, general)}.")

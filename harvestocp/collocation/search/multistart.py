@@ -60,7 +60,7 @@ class Multistart:
         try:
             with contextlib.suppress(_Enough):
                 self._challenge(hints)
-                if self._rugged() or not self.survey.has_rule:
+                if self._rugged() or not self.selection.one_basin:
                     self._steer()
                 self._add_or_drop_pulses()
                 if self._rugged() or self.settings.starts:

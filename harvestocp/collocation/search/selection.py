@@ -9,7 +9,8 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.survey import Survey, Trial
 
-LONG_RUN = np.linspace(0.3, 0.75, 10)  # of the span: where a path is past its start, and does not yet feel its end
+LONG_RUN = np.linspace(0.5, 0.8, 10)  # of the span: where a path is past its start, and does not yet feel its end
+_EARLY, _LATE = slice(-len(LONG_RUN)), slice(-len(LONG_RUN), None)  # of the times at which paths are compared
 _THINNING = 5  # of the times at which optima are compared, since there are hundreds of trials
 # Mean gaps between paths, in the states' scales:
 _OWN_STEPS = 0.03  # what coarse steps and few levels leave between a trial and the optimum that it stands for
@@ -24,29 +25,37 @@ class Selection:
         self.shares = np.append(optima.shares[::_THINNING], LONG_RUN)
 
     def picks(self) -> Iterator[Trajectory]:
-        """The best trial, the best that goes elsewhere, and the best with another long run; more among rival optima.
-
-        Each is chosen after the last was solved, since that may have found its optimum.
-        """
-        trials = self.survey.trials[:_CANDIDATES]
+        """Each is chosen after the last was solved, since that may have found its optimum."""
+        trials = self.survey.trials[:_CANDIDATES] + [own for own in self.survey.trials[_CANDIDATES:] if own.by_rule]
         if not trials:
             return
-        paths = np.array([self._path(trial) for trial in trials])
+        paths, merits = np.array([self._path(own) for own in trials]), np.array([own.merit for own in trials])
         scale = np.maximum(self.optima.model.scales.state, np.median(np.abs(paths).max(axis=1), axis=0))
-        early, late = slice(-len(LONG_RUN)), slice(-len(LONG_RUN), None)
-        # Dynamic programming is right to within its steps, and a trial that beats the optimum is no mere start.
-        merits = np.array([trial.merit for trial in trials])
-        strong = np.array([trial.by_rule for trial in trials]) & (merits == merits.max())
-        wanted = [(early, _OWN_STEPS, True), (early, _ELSEWHERE, False), (late, _OTHER_END, False)]
-        for number, (part, apart, only_strong) in enumerate(wanted * 2):
-            if number >= len(wanted) and len(self.optima) == 1:
-                return
-            known = [*self.tried, *(states_at(own.trajectory, self.shares) for own in self.optima)]
-            gaps = np.min([(np.abs(paths - own)[:, part] / scale).mean(axis=1).max(axis=1) for own in known], axis=0)
-            worthy = strong | (merits > self.optima[0].objective) if only_strong else True
-            for index in np.flatnonzero((gaps > apart) & worthy)[:1]:
+        by_rule, anyone = np.array([own.by_rule for own in trials]), np.ones(len(trials), dtype=bool)
+
+        def best(among: Array, part: slice, apart: float) -> Iterator[Trajectory]:
+            # A start that was tried may have slid into a known optimum, so it speaks only for its close neighbours.
+            known = [(states_at(own.trajectory, self.shares), apart) for own in self.optima]
+            for path, least in known + [(own, min(apart, _ELSEWHERE)) for own in self.tried]:
+                among = among & ((np.abs(paths - path)[:, part] / scale).mean(axis=1).max(axis=1) > least)
+            for index in np.flatnonzero(among)[:1]:
                 self.tried.append(paths[index])
                 yield self.survey.path_of(trials[index])
+
+        for _ in range(2):
+            yield from best((by_rule & (merits == merits[0])) | (merits > self.optima[0].objective), _EARLY, _OWN_STEPS)
+            yield from best(by_rule, _LATE, _OTHER_END)
+            yield from best(anyone, _EARLY, _ELSEWHERE)
+            yield from best(anyone, _LATE, _OTHER_END)
+            if len(self.optima) == 1:
+                return
+
+    @property
+    def one_basin(self) -> bool:
+        """Whether a single state, pushed as far as it goes either way, comes back under the rule to one long run."""
+        ends = [self._path(own)[_LATE].mean() for own in self.survey.trials if own.by_rule]
+        model = self.optima.model
+        return model.system.n == 1 and bool(ends) and bool(np.ptp(ends) < _ELSEWHERE * model.scales.state[0])
 
     def _path(self, trial: Trial) -> Array:
         runs = trial.runs

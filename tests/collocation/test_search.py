@@ -1,0 +1,158 @@
+"""The best optimum is found, its rivals are told truly, and no trial policy beats an answer."""
+
+import math
+
+import numpy as np
+import pytest
+from support import earned, kinds, reference_problem, schaefer, solved
+
+import harvestocp as ho
+from harvestocp.collocation import driver
+from harvestocp.numerics.clock import OutOfTime
+
+SKIBA_POINT = 1.083281  # of the lake: where its two saddle paths, integrated, earn the same
+CLEAR, TURBID = 0.30072837, 1.50522921
+
+
+def patches(*starts):
+    """Copies of `depensation` that share nothing, so that the best policy is the best of each."""
+    numbers = range(len(starts))
+    return ho.Problem(
+        states={f"x{i}": ho.State(f"0.3*x{i}*(x{i}/0.2 - 1)*(1 - x{i}) - E{i}*x{i}", starts[i]) for i in numbers},
+        controls={f"E{i}": ho.Control(0, 2) for i in numbers},
+        maximize=" + ".join(f"E{i}*x{i} - (E{i}*x{i})^2 - 0.02*E{i}" for i in numbers),
+        discount=0.1,
+        horizon=60,
+    )
+
+
+@pytest.mark.parametrize(("side", "long_run"), [(-2e-5, CLEAR), (2e-5, TURBID)])
+def test_each_side_of_a_skiba_point_has_its_own_long_run(side, long_run):
+    solution = ho.solve_ocp(ho.load("lake").with_parameters(x0=SKIBA_POINT + side))
+    assert solution.states["x"](2000) == pytest.approx(long_run)
+    assert solution.local_optima == pytest.approx([solution.objective] * 2, rel=1e-4)
+
+
+def test_a_rival_with_another_long_run_is_put_in_the_users_terms():
+    assert solved("depensation").local_optima == pytest.approx([0.3516747085, 0.1066165199])
+    assert "fishing the stock out would earn 0.107" in solved("depensation").notes[0]
+    assert solved("lake").local_optima[1] == pytest.approx(-147.683, abs=1e-3)
+    assert "x near 1.51" in solved("lake").notes[0]
+
+
+def test_three_stocks_are_each_kept_or_mined_as_they_would_be_alone():
+    starts = 0.21, 0.195, 0.205
+    solution = ho.solve_ocp(patches(*starts))
+    assert solution.objective == pytest.approx(sum(ho.solve_ocp(patches(own)).objective for own in starts), rel=1e-7)
+    assert "dynamic programming" not in solution.evidence
+
+
+def test_a_concave_model_has_one_optimum_and_is_called_global():
+    quota = {"states": {"x": ho.State("x*(1 - x) - h", 0.3, min=0.01)}, "controls": {"h": ho.Control(1e-3, 1)}}
+    solution = ho.solve_ocp(ho.Problem(**quota, maximize="log(h)", discount=0.2, horizon=100))
+    assert solution.local_optima == [solution.objective]
+    assert "global optimum" in str(solution)
+
+
+@pytest.mark.parametrize("name", ["schaefer", "depensation", "lake", "lotka_fishing", "minimum_time"])
+def test_no_other_model_is_called_global(name):
+    assert "global" not in str(solved(name))
+    assert "local optimum" in solved(name).evidence
+    assert "starts" in solved(name).evidence
+
+
+def test_a_payoff_that_is_concave_only_near_the_policy_is_not_called_global():
+    problem = ho.Problem(
+        states={"x": ho.State("u", 0)}, controls={"u": ho.Control(-1, 1)}, maximize="x^4/100 - x^2 - u^2", horizon=1
+    )
+    assert ho.solve_ocp(problem).evidence.startswith("Shown to be a local optimum")
+
+
+def test_a_solve_without_a_search_says_so():
+    assert "No other optimum was sought." in ho.solve_ocp(schaefer(), ho.Collocation(starts=1)).evidence
+    assert "followed a guess" in ho.solve_ocp(schaefer(), guess=solved("schaefer")).evidence
+
+
+def test_a_gain_that_comes_after_the_first_window_is_seen():
+    # By t = 230 the discount factor is 1e-5, but the price is then so high that the stock must be kept.
+    rate, payoff = "0.1*r*x*(x/20 - 1)*(1 - x/K) - E*x", "(x - 1)*E*(1 + 3e5*exp(-((t - 230)/15)^2))"
+    problem = schaefer(x={"rate": rate, "initial": 22}, maximize=payoff, horizon=260)
+    solution = ho.solve_ocp(problem)
+    assert solution.objective > ho.simulate(problem, {"E": "0.2*(t > 215)"}).objective > 100
+
+
+def test_a_scan_crosses_a_skiba_point():
+    starts = np.linspace(0.9, 1.2, 7)
+    found = ho.scan(ho.load("lake"), {"x0": starts})
+    assert [own.states["x"](2000) for own in found.solutions] == pytest.approx(
+        np.where(starts < SKIBA_POINT, CLEAR, TURBID)
+    )
+
+
+def test_the_steady_state_and_the_sweep_have_the_best_optimum_too():
+    assert ho.optimal_steady_state(ho.load("lake")).state["x"] == pytest.approx(CLEAR)
+    assert ho.optimal_steady_state(ho.load("lake").with_parameters(x0=1.09)).state["x"] == pytest.approx(TURBID)
+    comparison = ho.cross_validate(reference_problem("depensation_finite"))
+    assert comparison.agree
+    assert comparison.sweep.objective > 0.349
+
+
+def test_a_trial_policy_that_beats_the_search_is_followed(monkeypatch):
+    def blind(windows, first, *_):
+        windows.solver.record.surveys[0].try_rule()
+        return [first]
+
+    monkeypatch.setattr(driver, "search_first_window", blind)
+    assert ho.solve_ocp(ho.load("depensation")).objective == pytest.approx(0.3516747085)
+
+
+def test_a_trial_policy_is_the_answer_if_no_solve_reaches_it(monkeypatch):
+    def fails(*_):
+        raise ho.SolveError("no")
+
+    monkeypatch.setattr(driver, "search_first_window", lambda windows, first, *_: [first])
+    monkeypatch.setattr(driver._Solve, "follow", fails)
+    solution = ho.solve_ocp(problem := reference_problem("depensation_finite"))
+    assert solution.objective == pytest.approx(earned(problem, solution))
+    assert solution.objective > 0.2
+    assert "a trial policy earns more" in solution.certificate.reason
+    assert "The policy itself is in doubt" in solution.evidence
+
+
+@pytest.mark.parametrize("change", [{}, {"horizon": math.inf}, {"x": {"min": 60}}, {"x": {"final_min": 60}}])
+def test_at_the_time_limit_the_best_feasible_policy_met_is_returned(change, monkeypatch):
+    def late(*_, **__):
+        raise OutOfTime
+
+    monkeypatch.setattr(driver, "solve_first_window", late)
+    solution = ho.solve_ocp(problem := schaefer(**change))
+    run = ho.simulate(problem, solution.controls, horizon=solution.horizon)
+    assert run.feasible
+    assert run.objective == pytest.approx(solution.objective)
+    assert "time limit" in solution.certificate.reason
+    assert solution.objective > ho.simulate(problem, {"E": 0.1}).objective
+
+
+def test_an_approximate_answer_says_that_only_its_digits_are_in_doubt():
+    solution = ho.solve_ocp(schaefer(), ho.Collocation(exact=False))
+    estimate = float(solution.evidence.split("about ")[1].split()[0])
+    assert solution.evidence.startswith("Only its last digits")
+    assert 0.3 < estimate / (128.87215279 - solution.objective) < 30
+
+
+@pytest.mark.parametrize("name", ["reserve_taxes", "fuller", "bryson_denham"])
+def test_controls_that_keep_their_limits_do_not_fail_that_check(name):
+    assert [check.passed for check in solved(name).certificate.checks if check.name == "control limits"] == [True]
+
+
+@pytest.mark.slow
+def test_the_number_of_pulses_is_the_best():
+    solution = solved("age_classes")  # nine pulses with optimised dates; ten earn 26.7118
+    assert kinds(solution, "F").count("upper") == 9
+    assert solution.objective > 26.7315
+
+
+@pytest.mark.slow
+def test_short_windows_see_the_value_of_what_they_leave():
+    problem = reference_problem("algae_digester").replace(horizon=1500)
+    assert ho.solve_ocp(problem).objective > 1.1 * ho.simulate(problem, {"u": 0.03}).objective
