@@ -32,7 +32,7 @@ from harvestocp.trials.record import Record
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
 
-Candidates = Callable[[CompiledModel], tuple[Array, Array]]  # the states and controls of steady states to steer to
+Candidates = Callable[[CompiledModel, Array, Array], tuple[Array, Array]]  # `SteadyStates`, for any model
 
 _SHARE_FOR_LIFTING = 0.3  # of the time left; the problem as it was stated must still have its turn
 

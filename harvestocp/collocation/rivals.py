@@ -2,49 +2,56 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
-from harvestocp.collocation.search.optima import doubt
+from harvestocp.collocation.search.optima import SAME_HORIZON, doubt
+from harvestocp.collocation.search.starts import cycles_of
 from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import OutOfTime
-from harvestocp.results.search import Rival
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.search import Rival, long_runs_differ
+from harvestocp.trials.schedules import pulses_in
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
 
 _BEYOND_THE_WINDOW = 2.0  # times the value, discounted from a window's end: what two optima may differ by after it
-_MOST_CONTENDERS = 2  # rough optima beside the best that are solved exactly too
+_MOST_CONTENDERS = 3  # rough optima beside the best that are solved exactly too
 _SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum, or mirror images
 
 
 def best_of(
     windows: RecedingHorizon, optima: list[DirectSolution], finish: Callable[[RecedingHorizon, DirectSolution], Optimum]
 ) -> Optimum:
-    """The others are solved exactly too if they are few, or too close to the best to call."""
+    """The next best are solved exactly too, if they are of another kind or too close to the best to call.
+
+    A mesh can hold a pulse in a wrong place, so that one optimum looks like several. A rough one is therefore listed
+    only if it differs in kind from all that are better.
+    """
     (leader, *others), model = optima, windows.solver.model
     finished = [finish(windows, leader)]
     if windows.resimulated:  # the optima of a short window are none of the whole problem
         return finished[0]
-    objective, rough = finished[0].trajectory.objective, []
+    objective, rough, kinds = finished[0].trajectory.objective, [], [leader.trajectory]
     ends = windows.single and windows.solver.window.reaches_end
-    unseen = 0.0 if ends else _BEYOND_THE_WINDOW * model.scales.value * np.exp(-model.discount * leader.edges[-1])
+    unseen = 0.0 if ends else _BEYOND_THE_WINDOW * model.scales.value * math.exp(-model.discount * leader.edges[-1])
     for other in others:
-        shortfall = leader.objective - other.objective
+        shortfall, path = leader.objective - other.objective, other.trajectory
         close = shortfall <= doubt(model, leader) + doubt(model, other) + unseen
-        if (
-            (close or len(others) <= _MOST_CONTENDERS)
-            and finished[0].certificate.verified
-            and len(finished) <= _MOST_CONTENDERS
-        ):
+        if new := not other.saddle and all(_differ_in_kind(model, path, own) for own in kinds):
+            kinds.append(path)
+        wanted = close or (new and not cycles_of(model, path))
+        if wanted and finished[0].certificate.verified and len(finished) <= _MOST_CONTENDERS:
             with contextlib.suppress(SolveError, OutOfTime):
                 finished.append(finish(windows.scaled_to(other), other))
-                if finished[-1].certificate.verified:
-                    continue
-        if not close and not other.saddle:
-            rough.append((objective - shortfall, other.trajectory.long_run))
+                new &= not finished[-1].certificate.verified
+        if new:
+            rough.append((objective - shortfall, path.long_run))
     # What is verified gives way only to what earns clearly more.
     finished.sort(key=lambda own: -own.trajectory.objective - _SAME * model.scales.value * own.certificate.verified)
     best, rivals = finished[0], list[Rival]()
@@ -55,3 +62,18 @@ def best_of(
         if earned < last - _SAME * model.scales.value:
             rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
     return dataclasses.replace(best, rivals=tuple(rivals))
+
+
+def _differ_in_kind(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:
+    """In their long run, their horizon, or their number of pulses."""
+
+    def pulses(path: Trajectory) -> list[int]:
+        controls = zip(path.controls.coefficients[:, 0].T, model.scales.control)
+        return [len(pulses_in(control, scale)) for control, scale in controls]
+
+    size = np.maximum(model.scales.state, np.abs([one.long_run[0], other.long_run[0]]).max(axis=0))
+    return bool(
+        long_runs_differ(one.long_run, other.long_run, size).any()
+        or abs(one.edges[-1] / other.edges[-1] - 1) > SAME_HORIZON
+        or (pulses(one) != pulses(other) and (cycles_of(model, one) or cycles_of(model, other)))
+    )

@@ -8,15 +8,13 @@ from harvestocp.model.problem import Problem, equations_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import shown
 from harvestocp.results.certificate import Certificate
-from harvestocp.results.search import Rival, Search, Shortfall
+from harvestocp.results.search import GONE, Rival, Search, Shortfall, long_runs_differ
 
 GLOBAL = "Shown to be the global optimum: Pontryagin's conditions hold, and the problem is concave."
 LOCAL = "Shown to be a local optimum: Pontryagin's conditions hold, and no small change of policy gains."
 FOLLOWED = "No other optimum was sought, as the solve followed a guess."
 FOLLOWED_IN_SCAN = "It was followed from the next point of a scan; searches at points on both sides met no other."
 UNRECORDED = "This was saved with no record of a second-order check or of the search. `verify` checks it afresh."
-_GONE = 0.02  # of the most that a stock has been: below this it is as good as gone
-_OTHER_END = 0.15  # of a state's size: long runs that differ by less are not worth telling apart
 _MOST_RIVALS, _MOST_STATES = 3, 3  # that are put into words
 _ONLY_LABELS = ("exact arcs", "bang arcs")  # checks that fail on how a policy is described, not on what it earns
 _FAR_OFF = 0.01  # a check that fails by this much is named
@@ -63,7 +61,7 @@ def rival_notes(problem: Problem, ours: Array, peaks: Array, rivals: Sequence[Ri
     for rival in rivals:
         theirs = rival.long_run[:, :count]
         size = np.maximum(peaks[:count], np.abs(theirs[0]))
-        if len(phrases) < _MOST_RIVALS and all(_differ(theirs, own, size).any() for own in told):
+        if len(phrases) < _MOST_RIVALS and all(long_runs_differ(theirs, own, size).any() for own in told):
             told.append(theirs)
             verb = "earn" if equations.sense > 0 else "cost"
             amount = shown(equations.sense * rival.objective, _digits(rival))
@@ -77,17 +75,11 @@ def _digits(rival: Rival) -> int:
     return int(np.clip(np.ceil(np.log10(abs(rival.objective) / rival.shortfall + 1)) + 1, 3, 8))
 
 
-def _differ(one: Array, other: Array, size: Array) -> Array:
-    """By more than they swing, or two schedules of pulses would seem to end differently."""
-    gone = (np.abs(one[0]) < _GONE * size) != (np.abs(other[0]) < _GONE * size)
-    return np.asarray(np.abs(one[0] - other[0]) > np.where(gone, _GONE * size, _OTHER_END * size + one[1] + other[1]))
-
-
 def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
     equations, lost, settled = equations_of(problem), [], []
-    for index in np.flatnonzero(_differ(theirs, ours, size))[:_MOST_STATES]:
+    for index in np.flatnonzero(long_runs_differ(theirs, ours, size))[:_MOST_STATES]:
         name, value = equations.states[index], float(theirs[0, index])
-        if abs(value) < _GONE * size[index] < ours[0, index]:
+        if abs(value) < GONE * size[index] < ours[0, index]:
             fished = equations.tape.names[equations.rates[index]] & set(equations.controls)
             lost.append(
                 f"fishing {name if len(size) > 1 else 'the stock'} out" if fished else f"letting {name} die out"

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from harvestocp.numerics.arrays import Array
+
+GONE = 0.02  # of the most that a stock has been: below this it is as good as gone
+_OTHER_END = 0.15  # of a state's size: long runs that differ by less are not worth telling apart
 
 
 @dataclass
@@ -24,6 +29,12 @@ class Rival(NamedTuple):
     objective: float
     shortfall: float
     long_run: Array
+
+
+def long_runs_differ(one: Array, other: Array, size: Array) -> Array:
+    """For each state. They must differ by more than they swing, or two schedules of pulses would seem to."""
+    gone = (np.abs(one[0]) < GONE * size) != (np.abs(other[0]) < GONE * size)
+    return np.asarray(np.abs(one[0] - other[0]) > np.where(gone, GONE * size, _OTHER_END * size + one[1] + other[1]))
 
 
 class Shortfall(NamedTuple):

@@ -8,12 +8,15 @@ from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
 from harvestocp.steady_state.vector_field import VectorField
 
-_MOST_VARIABLES = 24  # states and controls: with more, finding the steady states takes longer than the whole solve
-_EFFORT = 0.3  # of the golden rule's own search, as a missed one may still be found by the other starts
+_MOST_VARIABLES = 40  # states and controls: with more, finding the steady states takes longer than the whole solve
+_GONE = 1e-4  # of its scale: a seed with less of a stock that can die out starts without it
 
 
-def candidates(model: CompiledModel) -> tuple[Array, Array]:
-    """Their states and their controls, best payoff first. A state that only keeps a tally is NaN."""
+def candidates(model: CompiledModel, x: Array, u: Array) -> tuple[Array, Array]:
+    """Their states and their controls, best payoff first. A state that only keeps a tally is NaN.
+
+    They are sought from the states `x` at which trial policies end up, under their controls `u`.
+    """
     system = model.system
     none = np.zeros((0, system.n)), np.zeros((0, system.m))
     if not system.autonomous or system.n + system.m > _MOST_VARIABLES:
@@ -21,7 +24,9 @@ def candidates(model: CompiledModel) -> tuple[Array, Array]:
     try:
         with np.errstate(all="ignore"):
             conditions = GoldenRuleConditions(VectorField(model, None, model.equations.controls))
-            found = conditions.solutions(_EFFORT)
+            rest = conditions.rest
+            x = x[:, [system.states.index(name) for name in rest.states]]
+            found = conditions.solutions(np.hstack([np.where(rest.optional & (x < _GONE * rest.scale), 0.0, x), u]))
     except (ModelError, SolveError, np.linalg.LinAlgError):
         return none
     return as_targets(model, conditions, found) if len(found) else none

@@ -115,7 +115,7 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
     if model.discount > 0:
         try:
             endless = problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
-            rest = long_run(compile_model(endless), Clock(_SECONDS), lambda own: as_targets(own, conditions, found))
+            rest = long_run(compile_model(endless), Clock(_SECONDS), lambda own, *_: as_targets(own, conditions, found))
             ending = dict(zip(problem.states, rest))
         except (SolveError, OutOfTime):
             return 0, "with the best payoff, as the optimal path could not be found"

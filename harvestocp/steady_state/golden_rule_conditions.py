@@ -57,9 +57,12 @@ class GoldenRuleConditions:
             np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
         )
 
-    def solutions(self, effort: float = 1.0) -> Array:
-        """The distinct ones, with absent stocks at zero, best payoff first. `effort` scales the number of starts."""
-        points, free = self._starts(effort)
+    def solutions(self, seeds: Array | None = None) -> Array:
+        """The distinct ones, with absent stocks at zero, best payoff first.
+
+        `seeds` are rows of states and controls to start from. Without them the search is wider, and far slower.
+        """
+        points, free = self._starts(seeds)
         points = self._priced(points, free)
         for width in self.widths:
             self.width[0] = width
@@ -139,22 +142,24 @@ class GoldenRuleConditions:
         """Without the traces, and without what is only rounding."""
         return np.where(np.abs(w) < np.where(self.balance.signed, _ROUNDING, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
 
-    def _starts(self, effort: float) -> tuple[Array, Array]:
+    def _starts(self, seeds: Array | None) -> tuple[Array, Array]:
         """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
         random, scale, count = np.random.default_rng(0), self.yields.scale, len(self.yields.scale)
-        sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :]))
+        sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :])) if seeds is None else seeds
         scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
         points = np.vstack([sampled, scattered])
         points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
         most = int(np.clip(_WORK / len(self.balance.scale) ** 3, _FEWEST_STARTS, _MOST_STARTS))
-        order = np.resize(
-            random.permutation(len(points)), max(_FEWEST_STARTS, int(effort * min(most, 6 * len(points))))
-        )
+        order = np.resize(random.permutation(len(points)), min(most, (6 if seeds is None else 2) * len(points)))
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
         free = np.ones(w.shape, dtype=bool)
         free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional
         limits = np.where(random.random(w[:, self.u].shape) < 0.5, self.lower, self.upper)
         held = (random.random(limits.shape) < 0.6) & (random.random((len(w), 1)) < 0.6) & np.isfinite(limits)
+        if seeds is not None:  # with few starts, do not leave to chance that the effort on an absent stock rests
+            acting = self.balance.at(w, self.width)["jacobian"][:, self.x, self.u] * free[:, self.x, None]
+            idle = ~acting.any(axis=1) & np.isfinite(self.lower)
+            limits, held = np.where(idle, self.lower, limits), held | idle
         inside = np.clip(w[:, self.u], self.lower, self.upper)
         w[:, self.u], free[:, self.u] = (
             np.where(held, limits, np.where(inside == 0, 0.1 * scale[self.n :], inside)),

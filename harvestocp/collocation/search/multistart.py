@@ -19,9 +19,8 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.trials.survey import Survey
 
-SteadyStates = Callable[
-    [], tuple[Array, Array]
-]  # the states and the controls of those that meet Pontryagin's conditions
+# From states and controls near steady states to those that meet Pontryagin's conditions, a row for each.
+SteadyStates = Callable[[Array, Array], tuple[Array, Array]]
 
 _WORK = 1_200_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
 _SECONDS = 60.0  # a stop for slow models, on which the budget of work would take minutes
@@ -99,6 +98,8 @@ class Multistart:
         best = self.optima[0]
         for start in self.selection.picks():
             self._try(starts.afloat(self.model, start))
+            if not self._in_budget:
+                break
         return self.optima[0] is not best
 
     def _challenge(self, hints: tuple[Trajectory, ...]) -> None:
@@ -119,7 +120,7 @@ class Multistart:
         """Toward each steady state that meets Pontryagin's conditions, and that no optimum has come near."""
         if not self.steady_states:
             return
-        states, controls = self.steady_states()
+        states, controls = self.steady_states(*self.selection.long_runs())
         for x, u in itertools.islice(zip(states, controls), _MOST_STEADY_STATES):
             self.search.steady_states += 1
             paths = np.array([states_at(own.trajectory, LONG_RUN) for own in self.optima])

@@ -11,7 +11,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 
 _NOISE = 1e-5  # of the value: what the screening's tolerance leaves open
 _SAME_OBJECTIVE = 1e-7  # of the value: nothing is to be gained by telling such optima apart
-_SAME_HORIZON = 0.05  # free horizons that differ by less may be one optimum on two meshes
+SAME_HORIZON = 0.05  # free horizons that differ by less may be one optimum on two meshes
 _SAME_PATH = 0.01  # likewise the mean gap between states, in their scales
 _RANKING = 2e-4  # the error in the states at which the leaders are compared
 _LEADERS = 4  # optima that are refined before one is chosen
@@ -64,7 +64,7 @@ class Optima(list[DirectSolution]):
         for other in self:
             if abs(found.objective - other.objective) < _SAME_OBJECTIVE * scales.value:
                 return other
-            as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < _SAME_HORIZON
+            as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < SAME_HORIZON
             gaps = np.abs(path - states_at(other.trajectory, self.shares)).mean(axis=0) / scales.state
             if as_long and gaps.max() < _SAME_PATH:
                 return other

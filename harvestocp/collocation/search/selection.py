@@ -16,6 +16,7 @@ _THINNING = 5  # of the times at which optima are compared, since there are hund
 _OWN_STEPS = 0.03  # what coarse steps and few levels leave between a trial and the optimum that it stands for
 _ELSEWHERE = 0.12  # a trial that may lie in another basin
 _OTHER_END = 0.3  # between long runs, as between keeping a stock and fishing it out
+_SEEDS = 40  # trials from whose long runs the steady states are sought
 _CANDIDATES = 400  # the best trials, among which starts are sought
 
 
@@ -49,6 +50,19 @@ class Selection:
             yield from best(anyone, _LATE, _OTHER_END)
             if len(self.optima) == 1:
                 return
+        # Of several stocks, each may have a tipping point of its own.
+        for state in range(paths.shape[2]) if paths.shape[2] > 1 else ():
+            ours = states_at(self.optima[0].trajectory, LONG_RUN)[:, state]
+            yield from best(
+                np.abs(paths[:, _LATE, state] - ours).mean(axis=1) > _OTHER_END * scale[state], _LATE, _ELSEWHERE
+            )
+
+    def long_runs(self) -> tuple[Array, Array]:
+        """The states and controls at which the optima, and an even sample of the trials, end up."""
+        trials = self.survey.trials[:: 1 + len(self.survey.trials) // _SEEDS]
+        paths = [*(own.trajectory for own in self.optima), *map(self.survey.path_of, trials)]
+        late = [path(path.edges[0] + LONG_RUN * np.ptp(path.edges)) for path in paths]
+        return np.array([own.x.mean(axis=0) for own in late]), np.array([own.u.mean(axis=0) for own in late])
 
     @property
     def one_basin(self) -> bool:
