@@ -17,8 +17,9 @@ from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE, certify
 from harvestocp.verification.differences import Claims, with_differences
+from harvestocp.verification.multipliers import priced
 from harvestocp.verification.optimum import Optimum
-from harvestocp.verification.restoration import columns_of, models_of, priced, unpriced
+from harvestocp.verification.restoration import columns_of, models_of, unpriced
 from harvestocp.verification.second_order import with_second_order
 
 _DISCOUNTED_AWAY = 1e-4  # the largest discount factor at which a solve cuts an infinite horizon
@@ -99,11 +100,11 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     with contextlib.suppress(SolveError):  # as the solve had them, where a first guess can be made
         model = initial_guess(compiled)[0]
     switching = Piecewise(solution.t, sense * columns_of(solution.switching.values()).coefficients)
-    own = len(equations_of(solution.problem).path)
-    path = priced(rescaled(model, path), path, arcs, switching, own)
+    slopes = sense * np.array([solution.sensitivities.get(name, math.nan) for name in solution.problem.parameters])
+    claims = Claims(switching, slopes, len(equations_of(solution.problem).path))
+    path = priced(rescaled(model, path), path, arcs, claims)
     model, (lower, upper) = rescaled(model, path), (limit.copy() for limit in model.limits)
     for index, curve in enumerate(solution.controls.values()):
         lower[index], upper[index] = curve._lower, curve._upper
     optimum = Optimum(model, path, arcs, certify(model, path, arcs, clipped=(lower, upper)))
-    slopes = sense * np.array([solution.sensitivities.get(name, math.nan) for name in solution.problem.parameters])
-    return with_differences(with_second_order(optimum)[0], Claims(switching, slopes, own)).certificate
+    return with_differences(with_second_order(optimum)[0], claims).certificate

@@ -101,5 +101,7 @@ class Record:
         if math.isfinite(numbers.shortest):
             return numbers.longest
         return float(
-            f"{math.log(1 / discounted_to) / numbers.discount:.3g}" if numbers.discount else self.constant.edges[-1]
+            f"{1.01 * math.log(1 / discounted_to) / numbers.discount:.3g}"
+            if numbers.discount
+            else self.constant.edges[-1]
         )

@@ -7,7 +7,6 @@ Its variables are the change in the working states where it starts, and then its
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
@@ -15,12 +14,10 @@ from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
 from harvestocp.numerics.polynomials import basis, radau, slopes, to_coefficients
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import (
-    end_conditions,
     end_equalities,
     end_scales,
     last_point,
@@ -28,6 +25,7 @@ from harvestocp.pontryagin.transversality import (
 )
 from harvestocp.results.arc import Arc, kinds_at
 from harvestocp.verification.dynamics import working_prices
+from harvestocp.verification.lagrangian import at_the_horizon, first_derivatives, second_derivatives
 
 _NODES, _WEIGHTS = radau(4)  # stiffly accurate, so that a long stage on a fast mode does no harm
 _INTEGRAL = np.linalg.inv((slopes(_NODES, len(_NODES) + 1) @ to_coefficients(np.append(0.0, _NODES)))[:, 1:])
@@ -102,7 +100,9 @@ class AccessoryProblem:
     def _intervals(self, first: int, free: Array) -> Iterator[Stage]:
         model, scales, (n, m) = self.model, self.model.scales, (self.model.system.n, self.model.system.m)
         count, nodes, widths = len(free), len(_NODES), self.widths[first : first + len(free)]
-        found = self._evaluate(self.points.take(slice(first * nodes, (first + count) * nodes)), _second(model.system))
+        found = self._evaluate(
+            self.points.take(slice(first * nodes, (first + count) * nodes)), second_derivatives(model.system)
+        )
         moving = np.hstack([np.ones((count, n), dtype=bool), free])[:, None, :]
 
         def scaled(name: str) -> Array:
@@ -151,7 +151,7 @@ class AccessoryProblem:
             groups = np.eye(system.m, dtype=bool)[jumps[edge]] if apart else jumps[[edge]]
             yield from self._switches(edge + 1, before.take(np.array([edge])), after.take(np.array([edge])), groups)
         if system.kinks:
-            one, other = (self._evaluate(side, _first(system)) for side in (before, after))
+            one, other = (self._evaluate(side, first_derivatives(system)) for side in (before, after))
             bend = (other["by_state"] - one["by_state"]) * model.working_scale / model.scales.flow
             crossing = (other["by_state"] - one["by_state"]) * one["rates"], other["by_time"] - one["by_time"]
             speed = np.hstack(crossing).sum(axis=1) / (model.scales.flow * model.scales.rate)
@@ -173,7 +173,7 @@ class AccessoryProblem:
         done = np.vstack([np.zeros(model.system.m), np.cumsum(groups, axis=0)]) > 0
         multipliers = np.vstack([before.multiplier, after.multiplier.repeat(len(groups), axis=0)])
         between = after.take(np.zeros(len(done), dtype=int))._replace(u=np.where(done, after.u, before.u))
-        found = self._evaluate(between._replace(multiplier=multipliers), _first(model.system))
+        found = self._evaluate(between._replace(multiplier=multipliers), first_derivatives(model.system))
         lost = {name: values[:-1] - values[1:] for name, values in found.items()}
         if len(groups) > 1 and np.abs(lost["lagrangian"]).max() > _JUMP * scales.flow:
             yield from self._switches(interval, before, after, groups.max(axis=0, keepdims=True))
@@ -196,60 +196,9 @@ class AccessoryProblem:
         if self.path.endless:
             form = -_PENALTY * np.diag(np.where(model.system.logs, self.last.x[0] / scales.state, 1.0) ** 2)
             return Stage(len(self.widths), np.zeros((n, n)), form, 0.0)
-        found = self._evaluate(self.last, _ending(model.system), self.ending.multipliers)
+        found = self._evaluate(self.last, at_the_horizon(model.system), self.ending.multipliers)
         scale, worth = np.append(model.working_scale, 1 / scales.rate)[:size], scales.flow / scales.rate
         binding = end_equalities(model.system) | (self.ending.multipliers * end_scales(model) > _BINDS * worth)
         held = (found["conditions"][0, :, :size] * scale / end_scales(model)[:, None])[binding]
         form = found["hessian"][0, :size, :size] * np.outer(scale, scale) / worth - _PENALTY * held.T @ held
         return Stage(len(self.widths), np.zeros((n, size)), form, float(self.free_horizon))
-
-
-def _lagrangian(system: ControlSystem) -> list[ca.SX]:
-    """In working coordinates, with `costate` standing for their prices; then the rates and the path constraints."""
-    terms = system.terms()
-    payoff, rates, path = system.in_working(terms.payoff, terms.working_rates, terms.path)
-    return [payoff + ca.dot(system.costate, rates) - ca.dot(system.multiplier, path), rates, path]
-
-
-def _inputs(system: ControlSystem) -> list[ca.SX]:
-    return [system.t, system.z, system.costate, system.u, system.multiplier, system.p]
-
-
-def _first(system: ControlSystem) -> Kernel:
-    def build() -> Kernel:
-        value, rates, _ = _lagrangian(system)
-        slopes = {"by_state": ca.gradient(value, system.z), "by_time": ca.gradient(value, system.t)}
-        return Kernel(_inputs(system), lagrangian=value, rates=rates, **slopes)
-
-    return system.once("first variation", build)
-
-
-def _second(system: ControlSystem) -> Kernel:
-    def build() -> Kernel:
-        (value, rates, path), variables = _lagrangian(system), ca.vertcat(system.z, system.u)
-        return Kernel(
-            _inputs(system),
-            hessian=[ca.hessian(value, variables)[0]],
-            jacobian=[ca.jacobian(rates, variables)],
-            path=[ca.jacobian(path, variables)],
-        )
-
-    return system.once("second variation", build)
-
-
-def _ending(system: ControlSystem) -> Kernel:
-    """In the states at the horizon, and the time for which the path then goes on."""
-
-    def build() -> Kernel:
-        terms = system.terms()
-        terminal, conditions = system.in_working(terms.terminal, end_conditions(system))
-        multipliers, (value, rates, _) = ca.SX.sym("multipliers", conditions.numel()), _lagrangian(system)
-        moving, velocity = ca.vertcat(system.t, system.z), ca.vertcat(1, rates)
-        worth = terminal - ca.dot(multipliers, conditions)
-        gain = value - ca.dot(system.costate, rates) + ca.jtimes(worth, moving, velocity) - terms.discount * worth
-        by_state, by_time = ca.gradient(gain, system.z), ca.jtimes(gain, moving, velocity)
-        hessian = ca.blockcat(ca.hessian(worth, system.z)[0], by_state, by_state.T, by_time)
-        held = ca.horzcat(ca.jacobian(conditions, system.z), ca.mtimes(ca.jacobian(conditions, moving), velocity))
-        return Kernel([*_inputs(system), multipliers], hessian=[hessian], conditions=[held])
-
-    return system.once("second variation at the end", build)

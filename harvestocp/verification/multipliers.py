@@ -1,0 +1,74 @@
+"""The multipliers of path constraints, and the prices of integral ones, which a saved solution does not hold.
+
+Pontryagin's conditions are linear in them, so those that fit best are found by least squares.
+"""
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import Piecewise, times_in
+from harvestocp.numerics.polynomials import gauss, slopes
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.verification.differences import Claims
+from harvestocp.verification.restoration import NODES, ON_IT
+
+_WRONG_SIGN = 1e-9  # a scaled switching function that is more than rounding
+_RANK = 1e-9  # of the largest singular value: less is rounding
+
+
+def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: Claims) -> Trajectory:
+    system, scales, edges = model.system, model.scales, path.edges
+    totals, constraints, count = slice(len(model.equations.states), system.n), len(system.path), len(edges) - 1
+    if not constraints and not model.equations.integral:
+        return path
+    points, units = path.at(NODES), scales.flow / scales.path
+    moved = [points._replace(multiplier=points.multiplier + row) for row in np.diag(units)]
+    # An integral constraint's price is constant in present value.
+    growth = np.exp(model.discount * points.t)
+    moved += [points._replace(costate=points.costate + growth * row) for row in np.diag(scales.costate)[totals]]
+    errors, *changed = (_errors(model, path, claims, own) for own in (points, *moved))
+    effects = np.stack(changed, axis=2) - errors[:, :, None]
+    slack = np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(count, len(NODES), constraints)
+    effects[:, :, :constraints] *= (system.path_equal | (slack.max(axis=1) < ON_IT)).repeat(len(NODES), axis=0)[:, None]
+
+    # A control at a limit counts only where it would otherwise pull away from it.
+    kinds, room = kinds_at(arcs, points.t[:, 0]), model.numbers.upper > model.numbers.lower
+    sides, counted = 1 * (kinds == "upper") - (kinds == "lower"), np.ones(errors.shape, dtype=bool)
+    counted[:, : system.m] = (sides == 0) & room
+    unknowns = _fitted(effects, errors, counted, constraints)
+    pulls = (errors + (effects @ unknowns[:, :, None])[:, :, 0])[:, : system.m]
+    counted[:, : system.m] |= (sides * pulls < -_WRONG_SIGN) & room
+    unknowns = _fitted(effects, errors, counted, constraints)
+
+    coefficients, nodes = path.curves.coefficients.copy(), gauss(path.curves.size)[0]
+    multipliers = (unknowns[:, :constraints] * units).reshape(count, len(NODES), constraints)
+    coefficients[:, : len(NODES), 2 * system.n + system.m :] = Piecewise.through(edges, NODES, multipliers).coefficients
+    prices = unknowns[0, constraints:] * scales.costate[totals]
+    current = np.exp(model.discount * times_in(edges, nodes))[:, :, None] * prices
+    coefficients[:, :, system.n + totals.start : 2 * system.n] = Piecewise.through(edges, nodes, current).coefficients
+    return Trajectory(system, Piecewise(edges, coefficients, path.curves.drift), path.objective)
+
+
+def _errors(model: ScaledModel, path: Trajectory, claims: Claims, points: Points) -> Array:
+    """At each point, as pure numbers: the switching functions, their gaps from those reported, and costate drift."""
+    scales, states, widths = model.scales, slice(len(model.equations.states)), np.diff(path.edges)[:, None, None]
+    found, lifted = hamiltonian.evaluate(model, points), np.arange(len(model.system.path)) >= claims.own_constraints
+    plain = hamiltonian.evaluate(model, points._replace(multiplier=points.multiplier * lifted))["switching"]
+    reported, per_control = claims.switching(points.t[:, 0]), scales.control / scales.flow
+    gaps = (plain[:, : reported.shape[1]] - reported) * per_control[: reported.shape[1]]
+    rates = (slopes(NODES, path.curves.size) @ path.costates.coefficients / widths).reshape(points.costate.shape)
+    drift = (found["costate_rates"] - rates) / (scales.costate * scales.rate)
+    return np.nan_to_num(np.hstack([found["switching"] * per_control, gaps, drift[:, states]]), posinf=0.0, neginf=0.0)
+
+
+def _fitted(effects: Array, errors: Array, counted: Array, local: int) -> Array:
+    """A row of unknowns for each point. The first `local` of them are its own, and the rest are shared by all."""
+    effects, wanted = effects * counted[:, :, None], -(errors * counted)[:, :, None]
+    own, shared = effects[:, :, :local], effects[:, :, local:]
+    inverse = np.linalg.pinv(own, _RANK) if local else own.swapaxes(1, 2)
+    matrix, rest = (part - own @ (inverse @ part) for part in (shared, wanted))
+    common = np.linalg.lstsq(matrix.reshape(errors.size, shared.shape[2]), rest.ravel(), rcond=None)[0]
+    return np.hstack([(inverse @ (wanted - shared @ common[:, None]))[:, :, 0], np.tile(common, (len(errors), 1))])
