@@ -100,8 +100,6 @@ class Record:
         numbers = self.model.numbers
         if math.isfinite(numbers.shortest):
             return numbers.longest
-        return float(
-            f"{1.01 * math.log(1 / discounted_to) / numbers.discount:.3g}"
-            if numbers.discount
-            else self.constant.edges[-1]
-        )
+        if not numbers.discount:
+            return float(self.constant.edges[-1])
+        return float(f"{1.01 * math.log(1 / discounted_to) / numbers.discount:.3g}")  # rounded, and never down

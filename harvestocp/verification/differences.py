@@ -27,9 +27,10 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.stated import stated
 
 # Of each scale. A central difference is wrong by the step's square, and by the integrator's error over the step.
-# The later steps are for models that curve sharply; an error in a claim is the same at every step.
-_STEPS = (5e-5, 2e-6, 1e-7)
-_TOLERANCE = 1e-6  # some thirty times what the first step leaves on ordinary models
+# The first try is quick, with slack in the integrator. The others are for models that are stiff or curve sharply; an
+# error in a claim is the same in every try.
+_TRIES = ((5e-5, 1e3), (5e-5, 1.0), (2e-6, 1.0), (1e-7, 1.0))
+_TOLERANCE = 1e-6  # some thirty times what a step of 5e-5 leaves on ordinary models
 _OF_AN_EVENT = 1e-3  # the most of a short event's length by which a step may move it
 
 
@@ -47,9 +48,9 @@ def with_differences(optimum: Optimum, claims: Claims) -> Optimum:
     if not optimum.certificate.verified:
         return optimum
     least: dict[str, float] = {}
-    for step in _STEPS:
+    for step, slack in _TRIES:
         with np.errstate(all="ignore"):
-            errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors()
+            errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors(slack)
         least = {name: float(np.fmin(error, least.get(name, np.inf))) for name, error in errors.items()}
         if max(least.values()) <= _TOLERANCE:
             break
@@ -97,11 +98,11 @@ class _Differences:
             self.by_parameter[_setting(model, timed_nodes(model.equations))] *= min(1.0, most)
         self._dates = self._moved_dates()
 
-    def errors(self) -> dict[str, float]:
+    def errors(self, slack: float) -> dict[str, float]:
         moved = [
             vary(step) for vary in (self.moved_starts, self.moved_controls, self.moved_model) for step in self.sides
         ]
-        changes = changes_over(self.model, *moved)
+        changes = changes_over(self.model, *moved, slack=slack)
         errors = {"costates": self.costate_error(changes[:2]), "switching": self.switching_error(changes[2:4])}
         if self.by_parameter.any():
             errors["sensitivities"] = self.sensitivity_error(moved[4:], changes[4:])

@@ -107,10 +107,11 @@ def _mistranslation(model: ScaledModel, trajectory: Trajectory) -> float:
     return float(np.max([rates.max(), np.max(np.abs(slopes[:, -1] - own.payoff) / (np.abs(own.payoff) + scales.flow))]))
 
 
-def changes_over(model: ScaledModel, *groups: Pieces) -> list[Array]:
+def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0) -> list[Array]:
     """For each group, how each piece changes the states, and last what it earns in the value of its start.
 
     All take the same steps, so that differences between groups are free of the integrator's error. NaN means failure.
+    `slack` multiplies the tolerances.
     """
     system, pieces = model.system, Pieces(*map(np.concatenate, zip(*(vars(own).values() for own in groups))))
     count, scale = len(pieces.begin), np.append(model.working_scale, model.scales.flow / model.scales.rate)
@@ -137,7 +138,13 @@ def changes_over(model: ScaledModel, *groups: Pieces) -> list[Array]:
     for first_step in (1.0, _CAUTIOUS_STEP):
         try:
             run = solve_ivp(
-                slope, (0, 1), np.zeros(len(slopes)), "DOP853", rtol=_RTOL, atol=_ATOL, first_step=first_step
+                slope,
+                (0, 1),
+                np.zeros(len(slopes)),
+                "DOP853",
+                rtol=slack * _RTOL,
+                atol=slack * _ATOL,
+                first_step=first_step,
             )
         except FloatingPointError:
             continue

@@ -46,8 +46,11 @@ class Selection:
         for _ in range(2):
             yield from best((by_rule & (merits == merits[0])) | (merits > self.optima[0].objective), _EARLY, _OWN_STEPS)
             yield from best(by_rule, _LATE, _OTHER_END)
-            yield from best(anyone, _EARLY, _ELSEWHERE)
-            yield from best(anyone, _LATE, _OTHER_END)
+            # Where the rule has seen every basin, and agrees with the only optimum, weaker trials add nothing.
+            if len(self.optima) > 1 or not self.survey.has_rule:
+                yield from best(anyone, _EARLY, _ELSEWHERE)
+            if len(self.optima) > 1 or not self.one_basin:
+                yield from best(anyone, _LATE, _OTHER_END)
             if len(self.optima) == 1:
                 return
         # Of several stocks, each may have a tipping point of its own.
