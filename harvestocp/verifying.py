@@ -70,7 +70,7 @@ def verify(solution: Solution) -> Certificate:
         for model in models_of(solution):
             try:
                 certificates.append(_certificate(model, solution))
-            except np.linalg.LinAlgError:  # its numbers are not finite
+            except (ArithmeticError, ValueError):  # its numbers are not finite
                 certificates.append(Certificate((Check.of("dynamics", math.inf, TOLERANCE),)))
             if certificates[-1].verified:
                 return certificates[-1]
@@ -84,13 +84,24 @@ def _wrong_horizon(solution: Solution) -> float:
     if solution.t[0] or endless != {math.isinf(solution.horizon)}:
         return math.inf
     if math.isinf(solution.horizon):
-        return 0.0 if math.isinf(numbers.shortest) else math.inf
+        drifts = [curve._pieces.drift for own in (solution.controls, solution.costates) for curve in own.values()]
+        return 0.0 if math.isinf(numbers.shortest) and not np.any(drifts) else math.inf
     misses = [abs(solution.horizon / end - 1), *(abs(arcs[-1].end / end - 1) for arcs in solution.arcs.values())]
     if math.isinf(numbers.shortest):
         misses.append(math.exp(-numbers.discount * end) / _DISCOUNTED_AWAY - 1)
     else:
         misses += [numbers.shortest / end - 1, 1 - numbers.longest / end]
     return float(np.nan_to_num(np.max(misses), nan=math.inf))
+
+
+def _stray_arcs(solution: Solution) -> float:
+    """How far an arc begins from where the last one ends, or from any time at which the controls may turn."""
+    gaps = [0.0]
+    for arcs in solution.arcs.values():
+        starts = np.array([arc.start for arc in arcs])
+        gaps += [*np.abs(starts - [0.0, *(arc.end for arc in arcs[:-1])]), *-np.diff(starts)]
+        gaps += [np.abs(solution.t - start).min() for start in starts]
+    return float(np.max(gaps) / solution.t[-1])
 
 
 def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
@@ -107,4 +118,6 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     for index, curve in enumerate(solution.controls.values()):
         lower[index], upper[index] = curve._lower, curve._upper
     optimum = Optimum(model, path, arcs, certify(model, path, arcs, clipped=(lower, upper)))
+    if not (stray := _stray_arcs(solution)) <= TOLERANCE:
+        optimum = optimum.with_checks(Check.of("arcs", stray, TOLERANCE))
     return with_differences(with_second_order(optimum)[0], claims).certificate

@@ -65,13 +65,13 @@ def solve_by_collocation(
         return dataclasses.replace(met, search=record.summary())
 
 
-def long_run(model: CompiledModel, clock: Clock, candidates: Candidates) -> Array:
-    """The states at which the best path of an infinite horizon rests, or about which it moves. They may be rough."""
+def best_path(model: CompiledModel, clock: Clock, candidates: Candidates, exact: bool) -> Trajectory:
+    """For a caller that wants only its long run. It is rough, unless it has rivals or must be `exact`."""
     solve = _Solve(model, Collocation(), clock, candidates)
     windows, optima = solve.direct_optima()
-    if len(optima) > 1:  # near a tipping point only the exact objectives tell which is the best
-        return best_of(windows, optima, solve.finish).trajectory.long_run[0]
-    return optima[0].trajectory.long_run[0]
+    if exact or len(optima) > 1:  # near a tipping point only the exact objectives tell which is the best
+        return best_of(windows, optima, solve.finish).trajectory
+    return optima[0].trajectory
 
 
 class _Solve:

@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError, error_at, suggest
@@ -65,6 +66,13 @@ class Equations:
         """The nodes that say what the problem is."""
         sides = [side for c in (*self.path, *self.final, *self.integral) for side in (c.left, c.right)]
         return [*self.rates, self.payoff, self.terminal, *sides]
+
+    def affected_by(self, controls: Iterable[str]) -> set[str]:
+        """These controls, and each state that they act on, directly or through others."""
+        moved = set(controls)
+        while more := {name for name, rate in zip(self.states, self.rates) if self.tape.names[rate] & moved} - moved:
+            moved |= more
+        return moved
 
     def _define(self, problem: Specification) -> None:
         entries = {("definitions", name): value for name, value in problem.definitions.items()}

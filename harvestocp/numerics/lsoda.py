@@ -37,7 +37,6 @@ class _Watched:
 
     def __init__(self, slope: Slope, times: Array, origin: float, most_steps: int) -> None:
         self.slope, self.origin, self.most_steps = slope, origin, most_steps
-        self.direction = math.copysign(1.0, times[-1] - times[0])
         self.shortest = _SHORTEST_STEP * abs(times[-1] - times[0])
         self.accepted = self.latest = float(times[0])
         self.steps = self.rejections = self.restarts = 0
@@ -53,7 +52,7 @@ class _Watched:
             if self.restarts > 1:
                 raise Stalled
         elif t != self.latest:
-            if self.direction * (t - self.latest) > 0:
+            if t > self.latest:
                 self.accepted, self.rejections = self.latest, 0
             else:
                 self.rejections += 1
@@ -74,6 +73,11 @@ def lsoda(
     slope: Slope, start: Array, times: Array, rtol: Any, atol: Any, most_steps: int, longest_step: float
 ) -> Array:
     begin, span = float(times[0]), abs(times[-1] - times[0])
+    if times[-1] < begin:  # LSODA's allowance for rounding has the wrong sign backward, and it then refuses a time
+        try:
+            return lsoda(lambda y, t: -slope(y, begin - t), start, begin - times, rtol, atol, most_steps, longest_step)
+        except Stalled as stalled:
+            raise type(stalled)(begin - stalled.reached) from None
     # LSODA's first step is about one over this, unless the span is shorter.
     pace = math.sqrt(np.max(rtol)) * np.max(np.abs(slope(start, begin)) / (rtol * np.abs(start) + atol))
     if not (pace * _SHORTEST_STEP * span < 1 and times[1] != begin and np.isfinite(start).all()):
@@ -84,6 +88,6 @@ def lsoda(
     options = {"rtol": rtol, "atol": atol, "hmax": longest_step, "mxstep": 2 * most_steps, "full_output": True}
     with contextlib.suppress(Stalled, ODEintWarning):  # a user may have made the warning an error
         values, report = odeint(watched, start, times - origin, **options)
-        if (watched.direction * (report["tcur"] - (times[1:] - origin)) >= 0).all():
+        if (report["tcur"] >= times[1:] - origin).all():
             return np.asarray(values)
     raise (Stuck if watched.stuck else Stalled)(origin + watched.accepted)

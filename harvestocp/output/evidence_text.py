@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from harvestocp.model.problem import Problem, equations_of
+from harvestocp.model.numbers import inside_limits
+from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import shown
 from harvestocp.results.certificate import Certificate
@@ -17,6 +18,7 @@ FOLLOWED_IN_SCAN = "It was followed from the next point of a scan; searches at p
 UNRECORDED = "This was saved with no record of a second-order check or of the search. `verify` checks it afresh."
 _MOST_RIVALS, _MOST_STATES = 3, 3  # that are put into words
 _ONLY_LABELS = ("exact arcs", "bang arcs")  # checks that fail on how a policy is described, not on what it earns
+_FEASIBILITY = ("path constraints", "final and integral constraints")
 _FAR_OFF = 0.01  # a check that fails by this much is named
 
 
@@ -26,18 +28,23 @@ def evidence(certificate: Certificate, search: Search, doubt: Shortfall | None) 
 
 
 def _doubt(certificate: Certificate, doubt: Shortfall) -> str:
+    failed = sorted((check for check in certificate.checks if not check.passed), key=lambda check: -check.value)
+    broken = [f"{own.name} by {own.value:.1g}" for own in failed if own.name in _FEASIBILITY]
+    breach = f" It breaks its {' and '.join(broken)} of their size." * bool(broken)
     if doubt.only_digits:
         gain = f"about {doubt.gain:.1g} may be" if doubt.gain else "next to nothing is"
-        return f"Only its last digits are in doubt: {gain} left to gain near this policy."
-    failed = [check for check in certificate.checks if check.name not in _ONLY_LABELS and check.value > _FAR_OFF]
-    worst = ", ".join(f"{own.name} by {own.value:.2g}" for own in sorted(failed, key=lambda own: -own.value)[:3])
-    named = f" (it fails {worst})" if worst and certificate._inexact else ""
-    gain = (
-        "what is left to gain cannot be told"
-        if doubt.gain is None
-        else f"up to about {shown(doubt.gain, 2)} may be left to gain near it"
+        return f"Only its last digits are in doubt: {gain} left to gain near this policy.{breach}"
+    worst = [
+        f"{own.name} by {own.value:.2g}"
+        for own in failed
+        if own.name not in (*_ONLY_LABELS, *_FEASIBILITY) and own.value > _FAR_OFF
+    ]
+    named = f" (it fails {', '.join(worst[:3])})" if worst and certificate._inexact else ""
+    if doubt.gain is None:
+        return f"The policy itself is in doubt{named}, and what is left to gain cannot be told.{breach}"
+    return (
+        f"The policy itself is in doubt{named}: up to about {shown(doubt.gain, 2)} may be left to gain near it.{breach}"
     )
-    return f"The policy itself is in doubt{named}: {gain}."
 
 
 def _sought(search: Search) -> str:
@@ -80,7 +87,7 @@ def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
     for index in np.flatnonzero(long_runs_differ(theirs, ours, size))[:_MOST_STATES]:
         name, value = equations.states[index], float(theirs[0, index])
         if abs(value) < GONE * size[index] < ours[0, index]:
-            fished = equations.tape.names[equations.rates[index]] & set(equations.controls)
+            fished = _is_fished(problem, index)
             lost.append(
                 f"fishing {name if len(size) > 1 else 'the stock'} out" if fished else f"letting {name} die out"
             )
@@ -89,3 +96,13 @@ def _course(problem: Problem, theirs: Array, ours: Array, size: Array) -> str:
     if lost:
         return " and ".join(lost) + (f", with {' and '.join(settled)}," if settled else "")
     return f"a long run with {' and '.join(settled)}"
+
+
+def _is_fished(problem: Problem, state: int) -> bool:
+    """Whether more of some control makes the state fall faster, at the start."""
+    equations, numbers = equations_of(problem), numbers_of(problem)
+    shares = (1 + np.eye(len(equations.controls) + 1, len(equations.controls), -1)) / 3
+    values = dict(zip(equations.controls, inside_limits(numbers.lower, numbers.upper, shares).T)) | {"t": 0.0}
+    values |= dict(zip(equations.parameters, numbers.parameters)) | dict(zip(equations.states, numbers.initial))
+    rates = equations.tape.evaluate(values)[equations.rates[state]] + np.zeros(len(shares))
+    return bool((rates[1:] < rates[0]).any())

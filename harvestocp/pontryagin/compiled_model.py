@@ -1,6 +1,7 @@
 """A problem as solvers take it: its CasADi expressions, and the numbers to put into them."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -58,9 +59,7 @@ class CompiledModel:
         equations, names = self.equations, self.equations.tape.names
         if equations.free_horizon or math.isinf(self.numbers.longest):
             return ()
-        moved = {name for name, room in zip(equations.controls, self.numbers.upper > self.numbers.lower) if room}
-        while more := {name for name, rate in zip(equations.states, equations.rates) if names[rate] & moved} - moved:
-            moved |= more
+        moved = equations.affected_by(itertools.compress(equations.controls, self.numbers.upper > self.numbers.lower))
         constraints = enumerate([*self.system.path, *self.system.final])
         return tuple(index for index, own in constraints if not (names[own.left] | names[own.right]) & moved)
 

@@ -79,7 +79,7 @@ class ScaledModel(CompiledModel):
         """The controls' limits, each moved in by a hair where it is steep."""
         exact = np.array([self.numbers.lower, self.numbers.upper])
         hair = np.where(self.steep, np.maximum(_HAIR * self.scales.control, _LAST_BITS * np.abs(exact)), 0.0)
-        return exact[0] + hair[0], exact[1] - hair[1]
+        return exact[0] + hair[0], np.maximum(exact[1] - hair[1], exact[0] + hair[0])
 
     def admissible(self, points: Points) -> Points:
         return Points(*points[:3], np.minimum(np.maximum(points.u, self.limits[0]), self.limits[1]), points.multiplier)

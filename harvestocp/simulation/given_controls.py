@@ -78,9 +78,9 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
         if isinstance(value, Curve):
             edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - SAME_MOMENT)])
         elif callable(value) or isinstance(value, str):
-            edges = np.union1d(edges, [*np.linspace(0, end, _FIRST_LOOK + 1), *_jumps(name, schedule, end)])
-        if isinstance(value, str):
-            edges = np.union1d(edges, _events_of(model, value, end))
+            known = _events_of(model, value, end) if isinstance(value, str) else None
+            jumps = _jumps(name, schedule, end) if known is None else known
+            edges = np.union1d(edges, [*np.linspace(0, end, _FIRST_LOOK + 1), *jumps])
     edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * end], end)
     edges[0] = 0.0
     while True:
@@ -142,7 +142,7 @@ def _formula_of_time(model: CompiledModel, what: str, formula: str) -> Schedule:
     return lambda times: np.asarray(tape.evaluate(known | {"t": times})[node])
 
 
-def _events_of(model: CompiledModel, formula: str, end: float) -> Array:
+def _events_of(model: CompiledModel, formula: str, end: float) -> Array | None:
     """The edges that a formula's own dates and short events need. They are found as those of a model that has it."""
     if "t" not in names_in(parse(formula)):
         return np.zeros(0)
@@ -153,7 +153,7 @@ def _events_of(model: CompiledModel, formula: str, end: float) -> Array:
             parameters=model.numbers.values, states=states, controls=controls, maximize=control, horizon=float(end)
         )
         return with_events(compile_model(holder), np.array([0.0, end]))
-    return np.zeros(0)
+    return None
 
 
 def _jumps(name: str, schedule: Schedule, end: float) -> Array:
@@ -162,7 +162,8 @@ def _jumps(name: str, schedule: Schedule, end: float) -> Array:
     def is_rough(size: float, before: Array, after: Array) -> Array:
         _require_few(len(before), f"the control '{name}'")
         values = schedule(np.minimum(before[:, None] + (after - before)[:, None] * CHEBYSHEV, after[:, None]))
-        return np.asarray(np.abs(values @ to_coefficients(CHEBYSHEV)[-2:].T).max(axis=1) > _LEAST_JUMP * size)
+        sizes = np.maximum(size, np.abs(values).max(axis=1))  # the first look may have missed a pulse altogether
+        return np.asarray(np.abs(values @ to_coefficients(CHEBYSHEV)[-2:].T).max(axis=1) > _LEAST_JUMP * sizes)
 
     found = np.zeros(0)
     for count in _FIRST_LOOK * 3 ** np.arange(_MOST_LOOKS):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harvestocp.collocation.driver import long_run
+from harvestocp.collocation.driver import best_path
 from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
@@ -14,12 +14,18 @@ from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, assignments
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.curves import Named
+from harvestocp.results.search import GONE
+from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.steady_state.candidates import as_targets
 from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState
+from harvestocp.trials.record import Record
 
+_SAME_STATE = 1e-3  # relative: an exact path that rests this near a known steady state rests at it
+_NONE = 1e-7  # of its scale: what is left of a dying stock, or of the effort on it, where an endless path is cut
 _SECONDS = 60  # for the optimal path; after that the best payoff decides
 
 
@@ -86,18 +92,8 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     require_problem(problem)
     model = compile_model(problem)
     conditions = GoldenRuleConditions(VectorField(model, None, problem.controls))
-    if not len(found := conditions.solutions()):
-        raise SolveError(
-            "no steady state meets Pontryagin's conditions. It may pay to use the stock up, or to grow without end: "
-            "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
-        )
     yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
-    chosen, notes = 0, []
-    if len(found) > 1:
-        chosen, why = _approached(model, conditions, found)
-        others = (assignments(dict(zip(conditions.rest.states, own)), 5) for own in np.delete(found, chosen, 0)[:3])
-        notes.append(f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}.")
-    point = found[chosen]
+    point, notes = _approached(model, conditions, conditions.solutions())
     notes = [*conditions.remarks(point), *notes]
     if model.equations.integral:
         notes.append("Integral constraints play no part in a steady state.")
@@ -110,16 +106,54 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     return OptimalSteadyState(**vars(plain), costates=Named(zip(conditions.rest.states, costates.tolist())))
 
 
-def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: Array) -> tuple[int, str]:
-    problem = model.problem
+def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: Array) -> tuple[Array, list[str]]:
+    """The steady state that the best path from the start goes to, and a note on the others."""
+    names, chosen, why = conditions.rest.states, 0, "with the best payoff"
     if model.discount > 0:
+        problem = model.problem
+        endless = compile_model(
+            problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
+        )
+        places, clock = [model.system.states.index(name) for name in names], Clock(_SECONDS)
         try:
-            endless = problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
-            rest = long_run(compile_model(endless), Clock(_SECONDS), lambda own, *_: as_targets(own, conditions, found))
-            ending = dict(zip(problem.states, rest))
+            if len(found) != 1 or _may_end_elsewhere(endless, found[0, conditions.x], places, clock):
+                path = best_path(endless, clock, lambda own, *_: as_targets(own, conditions, found), len(found) <= 1)
+                found, chosen = _nearest(conditions, found, path, places)
+                why = "nearest to where the optimal path from the start goes"
         except (SolveError, OutOfTime):
-            return 0, "with the best payoff, as the optimal path could not be found"
-        x, states = np.array([ending[name] for name in conditions.rest.states]), found[:, : conditions.n]
-        distances = (np.abs(states - x) / (np.abs(states).max(axis=0) + TINY + np.abs(x))).sum(axis=1)
-        return int(distances.argmin()), "nearest to where the optimal path from the start goes"
-    return 0, "with the best payoff"
+            why += ", as the optimal path could not be found"
+    if not len(found):
+        raise SolveError(
+            "no steady state meets Pontryagin's conditions. It may pay to use the stock up, or to grow without end: "
+            "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
+        )
+    others = [assignments(dict(zip(names, own)), 5) for own in np.delete(found, chosen, 0)[:3]]
+    return found[chosen], [f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}."] * bool(
+        others
+    )
+
+
+def _may_end_elsewhere(model: CompiledModel, x: Array, places: list[int], clock: Clock) -> bool:
+    """Whether the best trial policy, or any run of dynamic programming, loses a stock that is kept at `x`."""
+    survey = Record(*initial_guess(model)).survey(clock)
+    survey.try_rule()
+    leaders = survey.trials[:1] + [own for own in survey.trials if own.by_rule]
+    return any((np.abs(survey.path_of(own).long_run[0, places]) < GONE * x).any() for own in leaders)
+
+
+def _nearest(conditions: GoldenRuleConditions, found: Array, path: Trajectory, places: list[int]) -> tuple[Array, int]:
+    """The steady states, and the place of the one nearest to the path's long run.
+
+    One at which a stock is gone is easily missed by the search, so where an endless path rests is added if it is new.
+    """
+    x, states = path.long_run[0, places], found[:, conditions.x]
+    distances = (np.abs(states - x) / (np.abs(states).max(axis=0, initial=0.0) + TINY + np.abs(x))).sum(axis=1)
+    if not path.endless or (distances < _SAME_STATE).any():
+        return found, int(distances.argmin()) if len(found) else 0
+    last, (lower, upper) = path.last, (conditions.lower, conditions.upper)
+    x = np.where(np.abs(x) < _NONE * conditions.rest.scale, 0.0, x)
+    u = np.clip(
+        np.where(np.abs(last.u[0]) < _NONE * conditions.yields.scale[conditions.u], 0.0, last.u[0]), lower, upper
+    )
+    point = np.concatenate([x, u, last.multiplier[0, conditions.yields.kept], last.costate[0, places]])
+    return np.vstack([found, point]), len(found)

@@ -13,6 +13,9 @@ _SHARES = np.array(
 )  # dense where a wide range hides its useful part
 _REACH = 4.0  # of its scale: how far a control is tried where its limit is further, or missing
 HOLDS = np.array([0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8])  # of the span: how long a policy holds off at first
+_MOST_ALONE = 4  # controls that are each tried with all others at rest
+_FINE_LEVELS = 101
+_PUSHES = np.geomspace(0.01, 0.5, 24)  # of the span
 _DECADES = 10.0 ** np.arange(1, 13)  # times that reach, where nothing nearer keeps the constraints
 _PERIODS = 8  # of pulses, from about the model's time scale to half the span
 _DUTIES = (0.07, 0.15, 0.3, 0.5)  # the share of its period that a pulse lasts
@@ -52,7 +55,8 @@ def held_then(times: Array, firsts: Array, thens: Array, holds: Array = HOLDS) -
 def plain(model: ScaledModel, times: Array) -> Iterator[Array]:
     """Constants, a limit and then a constant, and regular pulses."""
     rows, elapsed = levels(model), (times[:-1] - times[0])[:, None]
-    for row in (*rows, *extremes(rows)[2:]):
+    rest, alone = np.clip(0.0, *model.limits), np.eye(model.system.m, dtype=bool)[: _MOST_ALONE * (model.system.m > 1)]
+    for row in (*rows, *extremes(rows)[2:], *(np.where(own, level, rest) for own in alone for level in rows[1::2])):
         yield row + 0 * elapsed
     yield from held_then(times, rows[[0, -1]], rows[::-1][::2])
     shortest = max(1.5 / model.scales.rate, 4 * np.diff(times).max())
@@ -61,14 +65,17 @@ def plain(model: ScaledModel, times: Array) -> Iterator[Array]:
             yield np.where(elapsed % length < duty * length, rows[-1], rows[0])
 
 
-def far_out(model: ScaledModel, times: Array) -> Iterator[Array]:
-    """Constants with the controls that lack a limit at ever larger sizes."""
+def thorough(model: ScaledModel, times: Array) -> Iterator[Array]:
+    """For where no plain policy is feasible: constants in small steps, and ever larger ones where a limit is missing."""
     rows = levels(model)
+    constants = list(np.linspace(rows[0], rows[-1], _FINE_LEVELS))
     for limits, usual in zip(model.limits, rows[[0, -1]]):
-        for factor, others in (
-            itertools.product(_DECADES, rows[[0, len(rows) // 2, -1]]) if np.isinf(limits).any() else ()
-        ):
-            yield np.tile(np.where(np.isinf(limits), factor * usual, others), (len(times) - 1, 1))
+        if np.isinf(limits).any():
+            others = rows[[0, len(rows) // 2, -1]]
+            constants += [np.where(np.isinf(limits), factor * usual, own) for factor in _DECADES for own in others]
+    yield from (np.tile(own, (len(times) - 1, 1)) for own in constants)
+    # A short, hard push, as to get over a threshold on a budget.
+    yield from held_then(times, rows[len(rows) // 2 :], np.clip(0.0, *model.limits)[None], _PUSHES)
 
 
 def pulses_in(control: Array, scale: float) -> list[tuple[int, int]]:

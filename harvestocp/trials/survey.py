@@ -63,8 +63,8 @@ class Survey:
     def try_plain(self) -> None:
         self._try(schedules.plain(self.model, self.times))
 
-    def try_far_out(self) -> None:
-        self._try(schedules.far_out(self.model, self.times))
+    def try_harder(self) -> None:
+        self._try(schedules.thorough(self.model, self.times))
 
     def try_around(self, policy: Trajectory) -> None:
         controls = np.clip(policy.controls((self.times[1:] + self.times[:-1]) / 2), *self.model.limits)

@@ -31,6 +31,7 @@ _NODES, _WEIGHTS = radau(4)  # stiffly accurate, so that a long stage on a fast 
 _INTEGRAL = np.linalg.inv((slopes(_NODES, len(_NODES) + 1) @ to_coefficients(np.append(0.0, _NODES)))[:, 1:])
 _LONGEST, _FEWEST, _MOST = 1.0, 16, 3000  # time scales in a stage, and the number of stages
 _AT_REST = 20  # time scales of its steady state that are added to an endless path
+_SLOW_STAGES = np.arange(1.0, 41.0)  # and after those, in discounting times
 _PENALTY = 1e6  # holds an active constraint to a thousandth of the change, and leaves rounding below the tolerance
 _BINDS = 1e-6  # a scaled multiplier, or switching function, that is more than the first-order checks leave open
 _JUMP = 1e-4  # of its scale: less, between the two sides of an edge, is no switch and no kink
@@ -65,7 +66,10 @@ class AccessoryProblem:
         if trajectory.endless:
             edges = np.append(edges, edges[-1] + _AT_REST / scales.rate)
         longest = max(min(_LONGEST / scales.rate, edges[-1] / _FEWEST), edges[-1] / _MOST)
-        self.path = path = trajectory.on(split(edges, np.ceil(np.diff(edges) / longest)))
+        edges = split(edges, np.ceil(np.diff(edges) / longest))
+        if trajectory.endless:  # a slow drift away from the steady state may pay too
+            edges = np.append(edges, edges[-1] + _SLOW_STAGES / (model.discount or scales.rate / _AT_REST))
+        self.path = path = trajectory.on(edges)
         self.widths, self.scale = np.diff(path.edges), np.append(model.working_scale, scales.control)
         self.last = last_point(model, trajectory)
         self.ending = terminal_conditions(model, self.last)

@@ -152,8 +152,11 @@ def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> Values:
     ending, values = terminal_conditions(model, last), Values()
     if system.final:
         values[FINAL] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
-    if trajectory.endless:
-        return values | {"steady state": hamiltonian.distance_from_rest(model, last)[0]}
+    if (drift := trajectory.working.drift) is not None:
+        # Past the end a state stays, or a dying stock goes on falling at its own rate.
+        rates = hamiltonian.evaluate(model, last)["working_rates"][0]
+        wrong = np.where(drift, np.abs(drift - rates) / scales.rate, 0.0).max()
+        return values | {"steady state": np.maximum(hamiltonian.distance_from_rest(model, last)[0], wrong)}
     values["transversality"] = ending.transversality
     if system.equations.free_horizon:
         horizon, gain = trajectory.edges[-1], ending.horizon_value / scales.flow

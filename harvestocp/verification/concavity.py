@@ -4,12 +4,14 @@ The Lagrangian must be concave in the states and controls at the extremal's pric
 Hessian is bounded over that whole region by interval arithmetic, so the proof may fail where concavity holds.
 """
 
+import math
+
 import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.intervals import Enclosure, Range
-from harvestocp.numerics.kernel import SX, nonzeros
+from harvestocp.numerics.kernel import SX, column, nonzeros
 from harvestocp.numerics.polynomials import CHEBYSHEV
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_system import ControlSystem
@@ -18,6 +20,8 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import end_conditions, last_point, terminal_conditions
 
 _NO_PRICE = 1e-9  # of its scale: a price nearer zero is rounding, and has no sign
+_INSIDE = 1e-12  # of a limit: a zero on the edge of the region, as of log(u) at u = 0, spoils nothing
+_LARGEST_POWER = 1000  # whole powers below this are known for polynomials
 _ROUNDING = 1e-14  # of a Hessian with a unit diagonal: an eigenvalue that is zero
 
 
@@ -30,6 +34,8 @@ def is_concave(model: ScaledModel, trajectory: Trajectory) -> bool:
     prices = np.hstack([points.costate, points.multiplier])
     prices *= np.abs(prices) > _NO_PRICE * np.append(scales.costate, scales.flow / scales.path)
     region = [*zip(lowest, highest), *zip(numbers.lower, numbers.upper), *zip(model.p, model.p)]
+    if not _is_smooth(model, region):
+        return False
     running, ending = system.once("concavity", lambda: _hessians(system))
     if not running.is_semidefinite([(0.0, numbers.longest), *region, *zip(prices.min(axis=0), prices.max(axis=0))]):
         return False
@@ -39,6 +45,30 @@ def is_concave(model: ScaledModel, trajectory: Trajectory) -> bool:
         return bool(model.discount > 0 and bounded.all())
     multipliers = terminal_conditions(model, last).multipliers
     return ending.is_semidefinite([(numbers.longest, numbers.longest), *region, *zip(multipliers, multipliers)])
+
+
+def _is_smooth(model: ScaledModel, region: list[Range]) -> bool:
+    """Whether no divisor, log or root can meet zero inside the region: a Hessian does not show a pole or a cusp."""
+    system, tape = model.system, model.equations.tape
+
+    def build() -> Enclosure | None:
+        moving, critical = model.equations.varying - {"t"}, []
+        for op, args, _ in (tape.nodes[node] for node in tape.needed_by(*model.equations.stated)):
+            whole = op == "^" and tape.nodes[args[1]].value in range(_LARGEST_POWER)
+            if op in ("/", "log", "log10", "sqrt", "^") and not whole:
+                critical.append(args[op == "/"])
+        values = [system.terms().nodes[node] for node in critical if tape.names[node] & moving]
+        return Enclosure([system.t, system.x, system.u, system.p], column(values)) if values else None
+
+    if not (enclosure := system.once("critical terms", build)):
+        return True
+    inside = [(low + _hair(low), high - _hair(high)) if low < high else (low, high) for low, high in region]
+    low, high = enclosure([(0.0, model.numbers.longest), *inside])
+    return bool(((low > 0) | (high < 0)).all())
+
+
+def _hair(limit: float) -> float:
+    return _INSIDE * max(abs(limit), _INSIDE) if math.isfinite(limit) else 0.0
 
 
 class _Hessian:

@@ -14,7 +14,7 @@ from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.events import event_edges, timed_nodes
+from harvestocp.pontryagin.events import event_edges, timing_names
 from harvestocp.pontryagin.objective import for_quadrature
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
@@ -95,7 +95,7 @@ class _Differences:
             self.by_parameter[low != high] = 0.0
         if len(events := event_edges(model, 0.0, float(path.edges[-1]))) > 1:
             most = _OF_AN_EVENT * np.diff(events).min() / (self.step * path.edges[-1])
-            self.by_parameter[_setting(model, timed_nodes(model.equations))] *= min(1.0, most)
+            self.by_parameter[np.isin(model.equations.parameters, [*timing_names(system)])] *= min(1.0, most)
         self._dates = self._moved_dates()
 
     def errors(self, slack: float) -> dict[str, float]:

@@ -13,7 +13,7 @@ from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.piecewise import split
 from harvestocp.numerics.polynomials import basis
 from harvestocp.pontryagin.control_system import ControlSystem
-from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.events import with_events, with_peaks
 from harvestocp.pontryagin.objective import value_beyond
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE, Points, Trajectory
@@ -70,7 +70,7 @@ def in_pieces(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
         spans / max(_LONGEST_PIECE, spans.sum() / _MOST_PIECES), np.clip((bending / _STRAIGHT) ** (1 / 7), 1, 6)
     )
     edges = split(trajectory.edges, np.ceil(np.nan_to_num(counts, nan=1.0)))
-    return trajectory.on(with_events(model, edges, keep=True))
+    return trajectory.on(with_peaks(model, trajectory, with_events(model, edges, keep=True)))
 
 
 def working_prices(system: ControlSystem, points: Points) -> Array:

@@ -22,6 +22,7 @@ from harvestocp.verification.stated import stated
 
 SECOND_ORDER = "second order"
 _TOLERANCE = 1e-5  # of the curvature, over the size of the change: the stages resolve no less
+_NEARLY_EXTREMAL = 1e-4  # a solution that is not exact can be a saddle too, and must then not pass for nearly right
 _CURVATURES = 10.0 ** np.arange(1, -6, -1)  # are looked for in turn, as the steepest way up is the easiest to confirm
 _PROBES = (1e-2, 1e-3)  # of the scales; the second, if the first leaves the model's domain
 _STRIDE = 0.3  # of the scales: far enough from a saddle that the next solve does not fall back into it
@@ -44,9 +45,10 @@ class _Direction:
 def with_second_order(optimum: Optimum) -> tuple[Optimum, Trajectory | None]:
     """The optimum with this check, and a nearby policy that earns more if there is one.
 
-    There is no check unless the first-order conditions hold, nor if every control is held at a limit throughout.
+    There is no check unless the first-order conditions all but hold, nor if every control is held at a limit throughout.
     """
-    if not optimum.certificate.verified or any(check.name == SECOND_ORDER for check in optimum.certificate.checks):
+    checks = optimum.certificate.checks
+    if any(check.name == SECOND_ORDER or (check.tolerance and check.value > _NEARLY_EXTREMAL) for check in checks):
         return optimum, None
     with np.errstate(all="ignore"):
         rise, way_up = _steepest(AccessoryProblem(optimum.model, optimum.trajectory, optimum.arcs))

@@ -86,3 +86,23 @@ def test_an_optimizer_that_fails_does_not_make_a_problem_infeasible(monkeypatch)
     solution = ho.solve_ocp(schaefer(x={"min": 60}))
     assert solution.states["x"](solution.t).min() >= 60
     assert "the solve failed" in solution.certificate.reason
+
+
+@pytest.mark.parametrize(("most", "budget"), [(1, 0.25), pytest.param(0.2, 0.24, marks=pytest.mark.slow)])
+def test_a_threshold_that_a_tight_budget_can_just_cross_is_not_called_infeasible(most, budget):
+    stock = ho.State("0.3*x*(x/0.3 - 1)*(1 - x) + u", 0.1, final_min=0.9)
+    parts = {"states": {"x": stock}, "controls": {"u": ho.Control(0, most)}, "minimize": "u^2", "horizon": 60}
+    assert ho.solve_ocp(ho.Problem(**parts, constraints={"integral": [f"u <= {budget}"]})).certificate.verified
+
+
+def test_a_state_with_no_room_is_not_called_infeasible():
+    solution = ho.solve_ocp(schaefer(x={"min": 70, "max": 70}))
+    assert solution.controls["E"](10) == pytest.approx(0.71 * (1 - 70 / 80.5), abs=1e-4)
+
+
+def test_a_closed_fleet_may_have_an_infinite_slope_at_rest():
+    fleets = {"u": ho.Control(0, 1), "v": ho.Control(0, 0)}
+    both = ho.Problem(
+        states={"x": ho.State("1 - u*x - v*x", 1)}, controls=fleets, maximize="sqrt(u*x) + sqrt(v*x)", horizon=2
+    )
+    assert ho.solve_ocp(both).objective == pytest.approx(2)

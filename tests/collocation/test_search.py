@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import earned, kinds, reference_problem, schaefer, solved
+from support import earned, fishery, kinds, reference_problem, schaefer, solved
 
 import harvestocp as ho
 from harvestocp.collocation import driver
@@ -156,3 +156,37 @@ def test_the_number_of_pulses_is_the_best():
 def test_short_windows_see_the_value_of_what_they_leave():
     problem = reference_problem("algae_digester").replace(horizon=1500)
     assert ho.solve_ocp(problem).objective > 1.1 * ho.simulate(problem, {"u": 0.03}).objective
+
+
+def test_a_free_horizon_ends_in_the_best_season():
+    stand = {"states": {"x": ho.State("0.15*u*x*(1 - x/10)", 0.5)}, "controls": {"u": ho.Control(1, 1.2)}}
+    price = "x*(1 + 0.2*sin(2*pi*t))"
+    solution = ho.solve_ocp(ho.Problem(**stand, maximize="-0.001*u", terminal=price, discount=0.04, horizon="free"))
+    t = np.linspace(1, 40, 390_001)
+    worth = 10 / (1 + 19 * np.exp(-0.18 * t)) * (1 + 0.2 * np.sin(2 * np.pi * t))
+    best = np.exp(-0.04 * t) * (worth + 0.03) - 0.03
+    assert (solution.objective, solution.horizon) == pytest.approx((best.max(), t[best.argmax()]), rel=1e-5)
+
+
+def test_a_pulse_that_a_mesh_holds_in_the_wrong_place_is_no_rival():
+    problem = fishery({"x": ("0.283*x*(x/0.271 - 1)*(1 - x) - E*x", 0.294)}, "(x - 0.02)*E", {"E": ho.Control(0, 1)})
+    assert ho.solve_ocp(problem.replace(discount=0.1, horizon=50)).local_optima == pytest.approx([0.2684706, 0.1909613])
+
+
+@pytest.mark.parametrize("terminal", ["2*sqrt((x - 0.3)^2)", "-0.001/(x - 0.3)^2"])
+def test_a_cusp_or_a_pole_is_not_taken_for_concave(terminal):
+    walk = {"states": {"x": ho.State("u", 0)}, "controls": {"u": ho.Control(-3, 3)}}
+    assert (
+        "local optimum" in ho.solve_ocp(ho.Problem(**walk, maximize="u - u^2", terminal=terminal, horizon=1)).evidence
+    )
+
+
+@pytest.mark.parametrize("discount", [0.08, 0.12])
+def test_the_optimal_steady_state_is_extinction_where_the_best_path_fishes_the_stock_out(discount):
+    problem = fishery({"x": ("0.15*x*(x/0.35 - 1)*(1 - x) - E*x", 0.45)}, "E*x - 0.3*E^2", discount=discount)
+    assert ho.optimal_steady_state(problem).state == {"x": 0}
+
+
+def test_a_stock_that_is_only_stocked_is_not_said_to_be_fished_out():
+    problem = fishery({"x": ("0.3*x*(x/0.3 - 1)*(1 - x) + E", 0.1)}, "x^2 - 15*E", horizon=60, harvest=None)
+    assert "letting x die out" in ho.solve_ocp(problem).notes[0]

@@ -57,3 +57,24 @@ def test_the_certificate_rejects_a_policy_that_missed_it(deaths):
 
 def test_the_sweep_sees_it():
     assert solved("die_off", "sweep").objective == pytest.approx(109.8025, rel=1e-4)
+
+
+def test_an_event_that_a_temperature_sets_off_is_the_same_as_one_in_time():
+    def deaths(temperature):
+        return f"170*exp(-(({temperature} - 7.31)/0.004)^2)"
+
+    states = {"x": ho.State(f"r*x*(1 - x/K) - E*x - {deaths('w')}*x", 70), "w": ho.State("0.05*(24 - w)", 0)}
+    by_state, by_time = schaefer().replace(states=states), struck(deaths("24*(1 - exp(-0.05*t))"))
+    assert ho.simulate(by_state).objective == pytest.approx(ho.simulate(by_time).objective)
+    assert ho.solve_ocp(by_state).objective == pytest.approx(ho.solve_ocp(by_time).objective)
+
+
+def test_the_certificate_sees_a_narrow_peak_that_the_stock_itself_passes_through():
+    problem = schaefer(maximize="(p*q*x - c)*E - 1e6*exp(-((x - 61.234)/1e-5)^2)")
+    certificate = ho.verify(dataclasses.replace(solved("schaefer"), problem=problem))
+    assert "objective" in {check.name for check in certificate.checks if not check.passed}
+
+
+@pytest.mark.parametrize("pulse", ["5*(t < 0.01)", lambda t: 5 * (t < 0.01)])
+def test_a_control_may_be_zero_but_for_a_short_pulse(pulse):
+    assert ho.simulate(schaefer(), {"E": pulse}, horizon=60).controls["E"]([0.009, 0.011]) == pytest.approx([5, 0])

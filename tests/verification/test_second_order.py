@@ -124,3 +124,14 @@ def test_a_scan_leaves_a_saddle_between_its_searches():
     found = ho.scan(problem, {"a": np.linspace(0.5, 1.6, 12)}, method=NO_SEARCH)
     assert all(own.certificate.verified for own in found.solutions)
     assert found.solutions[-2].objective == pytest.approx(ho.solve_ocp(problem.with_parameters(a=1.5)).objective)
+
+
+def test_a_steady_state_that_is_a_saddle_is_left_and_is_not_nearly_right():
+    # Drifting away pays once a is above a quarter of the discount rate's square.
+    walk = {"states": {"x": ho.State("u", 1, min=-math.inf)}, "controls": {"u": ho.Control(-1, 1)}}
+    payoff = "1 + a*(x - 1)^2 - 0.1*(x - 1)^4 - u^2"
+    problem = ho.Problem(**walk, parameters={"a": -1}, maximize=payoff, discount=0.1, horizon=math.inf)
+    still = ho.solve_ocp(problem)
+    for a, wanted in ((0.002, set()), (0.003, {"second order"})):
+        assert failures(dataclasses.replace(still, problem=problem.with_parameters(a=a))) == wanted
+    assert ho.solve_ocp(problem.with_parameters(a=0.1), guess=still).objective > 10.12

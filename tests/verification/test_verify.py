@@ -121,6 +121,8 @@ def changed(document, *keys, by):
         (("problem", "controls", "E", "max"), lambda own: 0.9, "control limits"),
         (("problem", "objective", "horizon"), lambda own: 21, "horizon"),
         (("problem", "objective", "horizon"), lambda own: "inf", "horizon"),
+        (("problem", "objective", "discount"), lambda own: 1e308, "dynamics"),
+        (("arcs", "E", 1, "start"), lambda own: 1.01 * own, "arcs"),
         (("objective",), lambda own: own + 1e-5, "objective"),
         (("sensitivities", "K"), lambda own: own * 1.001, "sensitivities by differences"),
         (("switching", "E", "legendre", 0, 0), lambda own: own + 0.1, "switching by differences"),

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from harvestocp.collocation.direct.mesh_refinement import COLD, WARM, solve_adaptively
+from harvestocp.collocation.direct.mesh_refinement import COLD, NEAR, ROUGH, WARM, refined_mesh, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.numerics import ipopt
@@ -40,6 +40,8 @@ _MOST_SUSPECTS = 8  # constraints that are dropped in turn, at a solve each
 _ENLARGED = np.array([1e-3, 1.0, 1e3])  # times a runaway control, to see which way the objective goes
 _ROUGHLY = 0.01  # of the value: what the first guess may earn too much by its rough integration
 _DISCOUNTED_TO = 1e-4  # the discount factor up to which an endless trial must keep the constraints
+_SLACK = 1e-5  # of their scales: path constraints that can be met to within this are not called infeasible
+_MOST_REFINEMENTS, _HELPS = 12, 0.99  # of the mesh, toward a target; each must leave less than this of the miss
 _MET = 1e-7  # a scaled miss within IPOPT's tolerance
 
 
@@ -151,10 +153,8 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
     model, system = solver.model, solver.model.system
     constraints = [*system.path, *(system.final if solver.window.reaches_end else [])]
 
-    def without(*dropped: int, aim: Array | None = None) -> DirectSolution:
-        window = dataclasses.replace(
-            solver.window, dropped=dropped, aim=np.zeros(len(system.final)) if aim is None else aim
-        )
+    def without(*dropped: int) -> DirectSolution:
+        window = dataclasses.replace(solver.window, dropped=dropped, aim=np.zeros(len(system.final)))
         return solve_adaptively(solver.but(window=window), edges, seed, COLD)
 
     def misses(direct: DirectSolution) -> Array:
@@ -162,6 +162,11 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
 
     if (found := without()).solved:
         return found
+    # Constraints that leave no room, such as x == 0.6, stop an interior-point method even where they can be met.
+    loosened = solver.but(window=dataclasses.replace(solver.window, slack=_SLACK))
+    if system.path and (plan := solve_adaptively(loosened, edges, seed, COLD)).solved:
+        solver.record.remember(plan.trajectory)
+        raise Stranded("the solve failed, as the path constraints leave next to no room")
     if not constraints or _feasible_trial(solver) or not (free := without(*range(len(constraints)))).solved:
         return None
     order = np.argsort(-misses(free))[:_MOST_SUSPECTS].tolist()
@@ -174,15 +179,11 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
     for index, relaxed in culprits:
         final = index - len(system.path)
         if final >= 0:
-            direction = np.sign(_final_excess(model, relaxed.trajectory)[final])
-            nearest = without(index, aim=direction * np.eye(len(system.final))[final])
-            if nearest.solved and direction * _final_excess(model, nearest.trajectory)[final] < _MET:
+            nearest, miss = _nearest(solver, final, relaxed)
+            if miss < _MET:
                 return nearest
-            if nearest.solved:
-                miss = misses(nearest)[index] * model.scales.final[final]
-                remarks.append(
-                    f"The nearest that any policy comes to '{constraints[index].label}' misses by {miss:.4g}."
-                )
+            others, miss = " with the rest met" * (len(constraints) > 1), miss * model.scales.final[final]
+            remarks.append(f"The nearest to '{constraints[index].label}' that was found{others} misses by {miss:.4g}.")
     blamed = [index for index, _ in culprits] or [index for index in order if misses(free)[index] >= _MET]
     named = [f"'{constraints[index].label}'" for index in blamed]
     together = " together" if len(named) > 1 else " and the other constraints" * (not culprits and len(constraints) > 1)
@@ -190,6 +191,27 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
         f"no policy meets {' and '.join(named)}{together}. {' '.join(remarks)}{' ' * bool(remarks)}"
         f"Relax {'one of them' if together else 'it'}, widen the controls' limits, or change the horizon."
     )
+
+
+def _nearest(solver: DirectSolver, final: int, start: DirectSolution) -> tuple[DirectSolution, float]:
+    """The policy that comes nearest to one final constraint while it meets the rest, and its miss.
+
+    A coarse mesh alone can put a target out of reach, so it is refined for as long as that helps.
+    """
+    model, system = solver.model, solver.model.system
+    excess = _final_excess(model, start.trajectory)[final]
+    aim, dropped = np.sign(excess) * np.eye(len(system.final))[final], (len(system.path) + final,)
+    solver = solver.but(window=dataclasses.replace(solver.window, dropped=dropped, aim=aim))
+    best, miss, edges = start, abs(excess), start.edges
+    for attempt in range(_MOST_REFINEMENTS):
+        found = solve_adaptively(solver, edges, best.trajectory, NEAR if attempt else COLD)
+        if not (found.solved and (less := float(aim @ _final_excess(model, found.trajectory))) < miss):
+            break
+        helped, best, miss = less < _HELPS * miss, found, less
+        if miss < _MET or (attempt and not helped):
+            break
+        edges = refined_mesh(solver, best, ROUGH, True)
+    return best, miss
 
 
 def _final_excess(model: ScaledModel, path: Trajectory) -> Array:

@@ -8,12 +8,14 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import with_breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 
 _GROWTH = 0.3  # of each interval over the last; more would let errors jump from one to the next
 _FIRST_WIDTH = 0.08  # time scales, at each end: short enough to show a brief first or last bang
 _LEAST_WIDTH = 1e-7  # of the span, which bounds the number of intervals on a stiff model
 _MOST_MOVE = 0.2  # of a state's scale, in one interval of a mesh that follows a path
+_SWITCH = 0.5  # of a control's swing: a step between two intervals that is a switch
 _MOST_FOLLOWING = 1000  # intervals of such a mesh; refinement adds what else is needed
 _IN_A_CYCLE = 4  # intervals, with fewer of which a season is lost in aliasing
 _MARGIN = 1.2  # a little finer than the estimate asks for, to save a further round
@@ -47,7 +49,17 @@ def following(
     # Both are counted in intervals, so that no interval of the graded mesh grows.
     counts = np.append(0.0, np.cumsum(moves)) / max(_MOST_MOVE, moves.sum() / most)
     counts += np.interp(times, edges, np.arange(len(edges)))
-    return with_events(model, np.interp(np.linspace(0, counts[-1], round(counts[-1]) + 1), counts, times))
+    edges = np.interp(np.linspace(0, counts[-1], round(counts[-1]) + 1), counts, times)
+    # Without its own switches among the edges, a policy that only just gets over a threshold would fall back.
+    jumps = np.abs(np.diff(path.controls.coefficients[:, 0], axis=0)) > _SWITCH * np.ptp(
+        path.controls.coefficients[:, 0], axis=0
+    )
+    switches = path.edges[1:-1][
+        jumps.any(axis=1)
+        & (path.edges[1:-1] > start + _LEAST_WIDTH * end)
+        & (path.edges[1:-1] < end * (1 - _LEAST_WIDTH))
+    ]
+    return with_events(model, with_breakpoints(edges, switches if len(switches) < most / 2 else switches[:0]))
 
 
 def state_errors(model: ScaledModel, trajectory: Trajectory) -> Array:

@@ -45,6 +45,7 @@ class Window:
     fades: bool = False  # the payoff fades out, so that a short window does not aim everything at a last pulse
     prices: Piecewise | None = None  # of z and then of x, for what the window leaves behind
     dropped: tuple[int, ...] = ()  # constraints left out, numbered path first and final after
+    slack: float = 0.0  # in their scales, by which the path constraints may be broken
     aim: Array | None = None  # weights of the final constraints, to be minimized in place of the objective
 
 
@@ -197,9 +198,13 @@ class DirectSolver:
         bounds = np.array([[-np.inf], [np.inf]]) * np.ones(layout.interval.variables)
         for _, state, side, limit in self._state_limits():
             bounds[side, state : self.degree * n : n] = (limit - scale["z0"][state]) / scale["z"][state]
+            bounds[side, state : self.degree * n : n] += (2 * side - 1) * self.window.slack
         for state in self.model.absent:  # or rounding would grow into an invasion
             bounds[:, state : self.degree * n : n] = 0.0
         limits = np.array([self.model.numbers.lower, self.model.numbers.upper])
+        limits = np.where(
+            limits[0] == limits[1], self.model.limits, limits
+        )  # a fixed one cannot back off a steep limit
         bounds[:, layout.control_place] = self._control_variables(limits, scale)[:, None, :]
         if layout.free:
             bounds[0, -1] = 0.0
@@ -216,6 +221,7 @@ class DirectSolver:
         layout, system, numbers = self.transcription, self.model.system, self.model.numbers
         equal = np.concatenate([system.path_equal, system.final_equal])
         limits = np.array([np.where(equal, 0.0, -np.inf), np.zeros(len(equal))])
+        limits[:, : len(system.path)] += np.array([[-1], [1]]) * self.window.slack
         unused = [*self._dropped, *([] if self.window.reaches_end else range(len(system.path), len(equal)))]
         limits[:, unused] = np.array([[-np.inf], [np.inf]])
         rows = np.zeros((2, len(edges) - 1, layout.interval.rows))

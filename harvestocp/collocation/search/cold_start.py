@@ -8,19 +8,22 @@ from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import following, graded
 from harvestocp.collocation.direct.mesh_refinement import COLD, MOST_INTERVALS, NEAR, solve_adaptively
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
-from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
+from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions
 from harvestocp.collocation.search.starts import afloat, pulses
 from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.simulation.initial_guess import FIRST_WINDOW
+from harvestocp.trials.survey import Survey
 
 _WINDOW_INTERVALS = 700  # a window that needs more is cut shorter, since IPOPT slows down faster than the mesh grows
 _UNDISCOUNTED_INTERVALS = 2500  # the same, where the horizon is too short to discount away what a window would miss
 _MANY_SEASONS = 100  # cycles in a window, beyond which a seasonal model gets shorter ones at once
 _SEASONAL_WINDOW, _FEWEST_SEASONS = 60, 4  # the time scales in each of those, and the fewest cycles
 _LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
+_TRIAL_BARRIERS = (1e-3, 1e-6)  # even the first lifts a control off its limit by enough to spend a tight budget
+_NEAREST = 3  # infeasible trials that are started from
 _PATIENT = 500  # iterations, for a try after the first has failed
 _RESCUE_BARRIERS = (10.0, 1e-2, 1.0, 1e-1)  # one for each try: a large one forgets its start, and a small one trusts it
 
@@ -93,21 +96,29 @@ def solve_from_guess(
     return solve_later_windows(windows.scaled_to(first), first, settings)
 
 
+def _nearly_feasible(survey: Survey) -> list[Trajectory]:
+    """The best feasible trial, or else those that come nearest."""
+    if not any(own.feasible for own in survey.trials):
+        survey.try_harder()
+        survey.try_rule()
+    trials = [own for own in survey.trials if own.feasible][:1] or sorted(survey.trials, key=lambda own: own.penalty)
+    return [afloat(survey.model, survey.path_of(own)) for own in trials[:_NEAREST]]
+
+
 def _rescue(
     solver: DirectSolver, edges: np.ndarray, start: Trajectory, failed: DirectSolution, settings: Collocation
 ) -> DirectSolution:
     """Try other starts, and if none works, raise the error that names the likeliest cause."""
     diagnosis.refuse_runaway(solver, failed)
-    survey = solver.record.survey(solver.clock)
-    if not any(own.feasible for own in survey.trials):
-        survey.try_far_out()
-    for trial in [own for own in survey.trials if own.feasible][:1] or survey.trials[:1]:
-        path = afloat(solver.model, survey.path_of(trial))
+    for path in _nearly_feasible(solver.record.survey(solver.clock)):
         end = float(path.edges[-1] if solver.model.equations.free_horizon else edges[-1])
-        mesh = following(solver.model, path, 0.0, end, settings.intervals)
-        fitting = solver.but(model=rescaled(solver.model, path))
-        if (found := solve_adaptively(fitting, mesh, path, dataclasses.replace(NEAR, iterations=_PATIENT))).solved:
-            return found
+        mesh, fitting = (
+            following(solver.model, path, 0.0, end, settings.intervals),
+            solver.but(model=rescaled(solver.model, path)),
+        )
+        for barrier in _TRIAL_BARRIERS:
+            if (found := solve_adaptively(fitting, mesh, path, SolveOptions(barrier, iterations=_PATIENT))).solved:
+                return found
     random = np.random.default_rng(settings.seed)
     for attempt in range(len(_RESCUE_BARRIERS)):
         solver.clock.check("trying other starts")

@@ -15,6 +15,7 @@ from harvestocp.collocation.search.selection import LONG_RUN, Selection
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Collocation
 from harvestocp.trials.survey import Survey
@@ -28,6 +29,7 @@ _PATIENCE, _PATIENCE_WITHOUT_PULSES = 30, 4  # random starts without a better op
 _SCREENING = 3e-3  # the error in the states at which optima are told apart
 _LOOSE = SolveOptions(barrier=1e-2, tolerance=1e-6, iterations=120)  # for a random start
 _TRUSTING = SolveOptions(barrier=1e-3, tolerance=1e-6, iterations=120)  # a larger barrier pushes over a tipping point
+_FRUGAL = SolveOptions(barrier=1e-5, tolerance=1e-6, iterations=120)  # and even that one would spend a tight budget
 _SHARE_OF_TIME = 0.4  # of what is left, so that the exact solve has its turn
 _HORIZONS = (0.4, 2.5)  # of a free horizon: the optimum is also tried this much shorter and longer
 _FEWEST_INTERVALS, _MOST_INTERVALS = 40, 400  # of an even mesh: enough to show a pulse, and few enough for many tries
@@ -59,6 +61,7 @@ class Multistart:
         try:
             with contextlib.suppress(_Enough):
                 self._challenge(hints)
+                self._other_horizons()
                 if self._rugged() or not self.selection.one_basin:
                     self._steer()
                 self._add_or_drop_pulses()
@@ -78,7 +81,7 @@ class Multistart:
     def _in_budget(self) -> bool:
         return self.solver.work[0] - self.spent < _WORK
 
-    def _try(self, start: Trajectory, edges: Array | None = None, options: SolveOptions = _TRUSTING) -> bool:
+    def _try(self, start: Trajectory, edges: Array | None = None, options: SolveOptions | None = None) -> bool:
         """Solve from a start, and say whether that gave a new best."""
         if self.tried == self.settings.starts:
             raise _Enough
@@ -88,6 +91,7 @@ class Multistart:
         if edges is None:
             begin, end = start.edges[[0, -1]].tolist()
             edges = following(self.model, start, begin, end, self.settings.intervals, len(self.optima.first.edges) + 40)
+        options = options or (_FRUGAL if self.model.equations.integral else _TRUSTING)
         most = 3 * max(len(edges), len(self.optima.first.edges)) + 60
         found = solve_adaptively(self.solver, edges, start, options, _SCREENING, most, self.optima.knows, rounds=4)
         if better := found.solved and self.optima.add(found):
@@ -104,7 +108,7 @@ class Multistart:
 
     def _challenge(self, hints: tuple[Trajectory, ...]) -> None:
         """The most promising trial policies, then changes to the best optimum for as long as they lead higher."""
-        first, numbers = self.optima.first, self.model.numbers
+        first = self.optima.first
         for hint in hints:
             self._try(hint)
         for _ in range(1 + self.model.system.m):
@@ -112,9 +116,19 @@ class Multistart:
             if not self._try_picks() or not self._in_budget:
                 break
         self._try(starts.pulses(self.solver, first.edges, self.random, first.trajectory), first.edges, _LOOSE)
-        for share in _HORIZONS if self.model.equations.free_horizon else ():
-            end = float(np.clip(first.edges[-1] * share, numbers.shortest, numbers.longest))
-            self._try(starts.stretched(first.trajectory, end), options=_LOOSE)
+
+    def _other_horizons(self) -> None:
+        """Far shorter and longer, and a season more or less, for as long as that leads higher."""
+        numbers, improved = self.model.numbers, self.model.equations.free_horizon
+        far = [self.optima[0].edges[-1] * share for share in _HORIZONS]
+        while improved and self._in_budget:
+            best = self.optima[0].trajectory
+            near = [best.edges[-1] + side * length for length in cycles(self.model) for side in (1, -1)]
+            ends = {float(np.clip(end, numbers.shortest, numbers.longest)) for end in far + near if end > 0}
+            far = []
+            for end in sorted(ends - {best.edges[-1]}):
+                self._try(starts.stretched(best, end))
+            improved = self.optima[0].trajectory is not best
 
     def _steer(self) -> None:
         """Toward each steady state that meets Pontryagin's conditions, and that no optimum has come near."""

@@ -13,6 +13,7 @@ from harvestocp.trials.survey import Survey
 
 _DISCOUNTED_AWAY = 16  # discounting times: a window that starts later cannot change the seventh digit
 _OTHER_SCALE = 3  # by which a control's size must differ from its first guess to need new trials
+_MOST_LENGTHENINGS = 4  # a horizon that is still worth lengthening then has run away
 _LONGER = 3  # times the first optimum's free horizon: as far as the trials go
 
 
@@ -32,6 +33,13 @@ def search_first_window(
         survey = Survey(model, 0.0, end, survey.start, solver.window.reaches_end, solver.clock)
         survey.try_plain()
         record.surveys += [] if windows.guide else [survey]
+    # A free horizon is surveyed until the best trial stops well before the end.
+    for _ in range(_MOST_LENGTHENINGS if model.equations.free_horizon else 0):
+        if end == model.numbers.longest or not survey.trials or survey.path_of(survey.trials[0]).edges[-1] < end / 2:
+            break
+        end = min(_LONGER * end, model.numbers.longest)
+        record.surveys.append(survey := Survey(model, 0.0, end, survey.start, True, solver.clock))
+        survey.try_plain()
     if not windows.guide:  # which has had the rule's advice
         survey.try_rule()
     hints = (
