@@ -85,7 +85,7 @@ def _wrong_horizon(solution: Solution) -> float:
         return math.inf
     if math.isinf(solution.horizon):
         drifts = [curve._pieces.drift for own in (solution.controls, solution.costates) for curve in own.values()]
-        return 0.0 if math.isinf(numbers.shortest) and not np.any(drifts) else math.inf
+        return 0.0 if math.isinf(numbers.shortest) and not np.any(np.array(drifts)) else math.inf
     misses = [abs(solution.horizon / end - 1), *(abs(arcs[-1].end / end - 1) for arcs in solution.arcs.values())]
     if math.isinf(numbers.shortest):
         misses.append(math.exp(-numbers.discount * end) / _DISCOUNTED_AWAY - 1)

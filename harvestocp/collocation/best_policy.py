@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from harvestocp.collocation.approximation import UNSTABLE
-from harvestocp.collocation.infinite_horizon import cut_note, finite_model
+from harvestocp.collocation.infinite_horizon import cut_note, finite_model, refuse_growing_payoff
 from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -52,6 +52,8 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     )
     if not (better := beating(model, policies, path.objective, grace)):
         return optimum
+    if math.isinf(record.model.numbers.shortest):
+        refuse_growing_payoff(model, better)
     higher = _higher(optimum, better, follow)
     if higher and higher.trajectory.objective > better.objective - CLEARLY_MORE * model.scales.value:
         return climbed(higher, follow)
@@ -73,6 +75,8 @@ def best_met(record: Record, reason: str) -> Optimum | None:
     if not (usable := [own for own in found if own and own.breach < _NEARLY_FEASIBLE]):
         return None
     best = max(usable, key=lambda own: (own.feasible, own.policy.objective))
+    if math.isinf(model.numbers.shortest):
+        refuse_growing_payoff(model, best.policy)
     with contextlib.suppress(SolveError):
         return _answer(record, best.policy, reason, Clock(_GRACE))
     return None

@@ -70,7 +70,7 @@ def best_path(model: CompiledModel, clock: Clock, candidates: Candidates, exact:
     solve = _Solve(model, Collocation(), clock, candidates)
     windows, optima = solve.direct_optima()
     if exact or len(optima) > 1:  # near a tipping point only the exact objectives tell which is the best
-        return best_of(windows, optima, solve.finish).trajectory
+        return solve.best(windows, optima).trajectory
     return optima[0].trajectory
 
 
@@ -87,7 +87,10 @@ class _Solve:
         refuse_uncontrolled(self.solver)
 
     def from_scratch(self) -> Optimum:
-        optimum = best_of(*self.direct_optima(), self.finish)
+        return self.best(*self.direct_optima())
+
+    def best(self, windows: RecedingHorizon, optima: list[DirectSolution]) -> Optimum:
+        optimum = best_of(windows, optima, self.finish)
         optimum = climbed(optimum, self.follow)  # 7. Second order
         optimum = unbeaten(optimum, self.record, self.follow, self.clock)  # 8. Trial policies
         return dataclasses.replace(optimum, search=self.record.summary())

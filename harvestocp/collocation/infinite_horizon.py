@@ -144,7 +144,7 @@ def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings:
         windows = dataclasses.replace(windows, solver=solver, end=end)
         windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
     optimum = solve_finite_horizon(windows, direct, settings)
-    _refuse_growing_payoff(optimum, end)
+    refuse_growing_payoff(optimum.model, optimum.trajectory)
     note = f"The long run is not a steady state. {cut_note(model, end)} The last stretch shows the effect of the end."
     return dataclasses.replace(optimum, restart=None).with_note(note)
 
@@ -166,11 +166,11 @@ def finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[Scal
     return rescaled(ScaledModel.of(finite, scales), guess), guess
 
 
-def _refuse_growing_payoff(optimum: Optimum, end: float) -> None:
-    times = np.linspace(0, end, 1001)
-    payoff = hamiltonian.evaluate(optimum.model, optimum.trajectory(times))["payoff"][:, 0]
-    flow = np.abs(payoff) * np.exp(-optimum.model.discount * times)
-    if flow[600:900].sum() > _LATE_PAYOFF * flow.sum():  # late, but before the last burst
+def refuse_growing_payoff(model: ScaledModel, path: Trajectory) -> None:
+    """`path` stands for an endless one, and is so long that the rest ought to be discounted away."""
+    times = np.linspace(0, path.edges[-1], 1001)
+    flow = np.abs(hamiltonian.evaluate(model, path(times))["payoff"][:, 0]) * np.exp(-model.discount * times)
+    if flow[600:].sum() > _LATE_PAYOFF * flow.sum():
         raise UnboundedError(
             "the payoff grows as fast as it is discounted, "
             "so over an infinite horizon it has no finite sum. Raise the discount rate."

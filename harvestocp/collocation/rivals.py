@@ -46,7 +46,7 @@ def best_of(
         if new := not other.saddle and all(_differ_in_kind(model, path, own) for own in kinds):
             kinds.append(path)
         wanted = close or (new and not cycles_of(model, path))
-        if wanted and finished[0].certificate.verified and len(finished) <= _MOST_CONTENDERS:
+        if wanted and finished[-1].certificate.verified and len(finished) <= _MOST_CONTENDERS:
             with contextlib.suppress(SolveError, OutOfTime):
                 finished.append(finish(windows.scaled_to(other), other))
                 new &= not finished[-1].certificate.verified

@@ -94,6 +94,8 @@ def with_peaks(model: CompiledModel, path: Trajectory, edges: Array) -> Array:
         nodes = [i for i in nodes if tape.nodes[i].op not in (*_CANNOT_PEAK, *_NO_STEEPER)]
         return _Terms(system, nodes) if (nodes := [i for i in nodes if not _is_scaling(equations, i)]) else None
 
+    terms, sizes = system.once("peaked terms", build), np.zeros(1)
+
     def along(times: Array) -> Array:
         points = path(times)
         return np.hstack([points.x, np.clip(points.u, model.numbers.lower, model.numbers.upper)])
@@ -108,7 +110,6 @@ def with_peaks(model: CompiledModel, path: Trajectory, edges: Array) -> Array:
             (np.maximum(beyond, np.abs(np.diff(values, axis=1)).max(axis=1)) > _UNSEEN * sizes).any(axis=1)
         )
 
-    terms, sizes = system.once("peaked terms", build), np.zeros(1)
     return _halved(unseen, edges, len(edges) + _MOST_ALONG_A_PATH) if terms else edges
 
 

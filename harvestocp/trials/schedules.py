@@ -66,7 +66,7 @@ def plain(model: ScaledModel, times: Array) -> Iterator[Array]:
 
 
 def thorough(model: ScaledModel, times: Array) -> Iterator[Array]:
-    """For where no plain policy is feasible: constants in small steps, and ever larger ones where a limit is missing."""
+    """If no plain policy is feasible: constants in small steps, and ever larger ones where a limit is missing."""
     rows = levels(model)
     constants = list(np.linspace(rows[0], rows[-1], _FINE_LEVELS))
     for limits, usual in zip(model.limits, rows[[0, -1]]):

@@ -45,7 +45,7 @@ class _Direction:
 def with_second_order(optimum: Optimum) -> tuple[Optimum, Trajectory | None]:
     """The optimum with this check, and a nearby policy that earns more if there is one.
 
-    There is no check unless the first-order conditions all but hold, nor if every control is held at a limit throughout.
+    There is no check unless the first-order conditions all but hold, nor if no control has any freedom.
     """
     checks = optimum.certificate.checks
     if any(check.name == SECOND_ORDER or (check.tolerance and check.value > _NEARLY_EXTREMAL) for check in checks):

@@ -24,6 +24,7 @@ def single(rate, control, **objective):
         (schaefer(E={"max": None}), ho.UnboundedError, "'E' has no max.*impulse"),
         (schaefer(E={"max": None}, horizon="inf"), ho.UnboundedError, "impulse.*near t = 0"),
         (schaefer(horizon="free"), ho.UnboundedError, "a longer horizon is always better"),
+        (schaefer(x={"rate": "0.5*x - E*x"}, horizon="inf"), ho.UnboundedError, "grows as fast as it is discounted"),
         (single("-x", ho.Control(0), maximize="u*x", horizon=5), ho.UnboundedError, "the control 'u' grows"),
         (single("x^2 + u", ho.Control(0, 1), minimize="x", horizon=5), ho.SolveError, r"blow up.*near t = (1|0\.9)"),
     ],

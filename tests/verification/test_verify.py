@@ -72,7 +72,7 @@ def test_other_controls_are_sampled_along_a_path_equality():
             horizon=1,
         )
 
-    low = ho.solve_ocp(shared(0), guess=ho.solve_ocp(shared(-0.01)))
+    low = ho.solve_ocp(shared(0), guess=ho.solve_ocp(shared(-0.1), ho.Collocation(starts=1)))
     assert low.certificate.verified
     assert low.controls["u"](0.5) == pytest.approx(0.2)
     # At u = 0.2 this extra term has no value, slope or curvature; it only raises the other peak.

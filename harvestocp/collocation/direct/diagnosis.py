@@ -167,7 +167,7 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
     if system.path and (plan := solve_adaptively(loosened, edges, seed, COLD)).solved:
         solver.record.remember(plan.trajectory)
         raise Stranded("the solve failed, as the path constraints leave next to no room")
-    if not constraints or _feasible_trial(solver) or not (free := without(*range(len(constraints)))).solved:
+    if not constraints or not (free := without(*range(len(constraints)))).solved:
         return None
     order = np.argsort(-misses(free))[:_MOST_SUSPECTS].tolist()
     culprits = [(index, relaxed) for index in order if (relaxed := without(index)).solved]
@@ -184,6 +184,8 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
                 return nearest
             others, miss = " with the rest met" * (len(constraints) > 1), miss * model.scales.final[final]
             remarks.append(f"The nearest to '{constraints[index].label}' that was found{others} misses by {miss:.4g}.")
+    if _feasible_trial(solver):
+        return None
     blamed = [index for index, _ in culprits] or [index for index in order if misses(free)[index] >= _MET]
     named = [f"'{constraints[index].label}'" for index in blamed]
     together = " together" if len(named) > 1 else " and the other constraints" * (not culprits and len(constraints) > 1)
