@@ -21,6 +21,7 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
 
 _BEYOND_THE_WINDOW = 2.0  # times the value, discounted from a window's end: what two optima may differ by after it
+_AS_MUCH_AGAIN = 3.0  # times what its mesh cost the best optimum: what a mesh may cost one with longer pulses
 _MOST_CONTENDERS = 3  # rough optima beside the best that are solved exactly too
 _SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum, or mirror images
 
@@ -37,14 +38,15 @@ def best_of(
     finished = [finish(windows, leader)]
     if windows.resimulated:  # the optima of a short window are none of the whole problem
         return finished[0]
-    objective, rough, kinds = finished[0].trajectory.objective, [], [leader.trajectory]
+    objective, rough = finished[0].trajectory.objective, []
     ends = windows.single and windows.solver.window.reaches_end
     unseen = 0.0 if ends else _BEYOND_THE_WINDOW * model.scales.value * math.exp(-model.discount * leader.edges[-1])
-    for other in others:
-        shortfall, path = leader.objective - other.objective, other.trajectory
-        close = shortfall <= doubt(model, leader) + doubt(model, other) + unseen
-        if new := not other.saddle and all(_differ_in_kind(model, path, own) for own in kinds):
-            kinds.append(path)
+    # What the exact solve added to the best shows what it may add to another.
+    margin = doubt(model, leader) + unseen + _AS_MUCH_AGAIN * abs(objective - leader.objective) * ends
+    of_new_kind = _of_new_kind(model, optima)
+    for other in sorted(others, key=lambda own: own not in of_new_kind):
+        shortfall, path, new = leader.objective - other.objective, other.trajectory, other in of_new_kind
+        close = shortfall <= margin + doubt(model, other)
         wanted = close or (new and not cycles_of(model, path))
         if wanted and finished[-1].certificate.verified and len(finished) <= _MOST_CONTENDERS:
             with contextlib.suppress(SolveError, OutOfTime):
@@ -62,6 +64,15 @@ def best_of(
         if earned < last - _SAME * model.scales.value:
             rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
     return dataclasses.replace(best, rivals=tuple(rivals))
+
+
+def _of_new_kind(model: ScaledModel, optima: list[DirectSolution]) -> list[DirectSolution]:
+    """The best of each kind."""
+    kinds = optima[:1]
+    for other in optima[1:]:
+        if not other.saddle and all(_differ_in_kind(model, other.trajectory, own.trajectory) for own in kinds):
+            kinds.append(other)
+    return kinds
 
 
 def _differ_in_kind(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:

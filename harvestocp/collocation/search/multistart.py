@@ -33,6 +33,7 @@ _FRUGAL = SolveOptions(barrier=1e-5, tolerance=1e-6, iterations=120)  # and even
 _SHARE_OF_TIME = 0.4  # of what is left, so that the exact solve has its turn
 _HORIZONS = (0.4, 2.5)  # of a free horizon: the optimum is also tried this much shorter and longer
 _FEWEST_INTERVALS, _MOST_INTERVALS = 40, 400  # of an even mesh: enough to show a pulse, and few enough for many tries
+_PICKS_IF_PULSED = 3  # of trials in one round: each leads to some schedule, and changing the best one does better
 _MOST_STEADY_STATES = 12  # that are steered to, those with the best payoff first
 _SAME_LONG_RUN = 0.05  # of each state's scale: an optimum that comes this near has been to that steady state
 
@@ -81,6 +82,10 @@ class Multistart:
     def _in_budget(self) -> bool:
         return self.solver.work[0] - self.spent < _WORK
 
+    @property
+    def _pulsed(self) -> bool:
+        return self.model.system.autonomous and bool(starts.cycles_of(self.model, self.optima[0].trajectory))
+
     def _try(self, start: Trajectory, edges: Array | None = None, options: SolveOptions | None = None) -> bool:
         """Solve from a start, and say whether that gave a new best."""
         if self.tried == self.settings.starts:
@@ -100,9 +105,9 @@ class Multistart:
 
     def _try_picks(self) -> bool:
         best = self.optima[0]
-        for start in self.selection.picks():
+        for count, start in enumerate(self.selection.picks(), 1):
             self._try(starts.afloat(self.model, start))
-            if not self._in_budget:
+            if not self._in_budget or (count >= _PICKS_IF_PULSED and self._pulsed):
                 break
         return self.optima[0] is not best
 
@@ -113,7 +118,7 @@ class Multistart:
             self._try(hint)
         for _ in range(1 + self.model.system.m):
             self.survey.try_around(self.optima[0].trajectory)
-            if not self._try_picks() or not self._in_budget:
+            if not self._try_picks() or not self._in_budget or self._pulsed:
                 break
         self._try(starts.pulses(self.solver, first.edges, self.random, first.trajectory), first.edges, _LOOSE)
 
@@ -146,11 +151,12 @@ class Multistart:
             self._try_picks()
 
     def _add_or_drop_pulses(self) -> None:
-        improved = True
-        while improved and self._in_budget:
-            improved = any(
-                self._try(own) for own in starts.one_pulse_more_or_less(self.model, self.optima[0].trajectory)
-            )
+        """From the best optimum, for as long as that leads higher. It has a budget of its own, as it pays most."""
+        began, tried = self.solver.work[0], None
+        while self.optima[0] is not tried and self.solver.work[0] - began < _WORK:
+            tried = self.optima[0]
+            for start in starts.one_pulse_more_or_less(self.model, tried.trajectory):
+                self._try(start)
 
     def _explore(self) -> None:
         pulsed = any(starts.cycles_of(self.model, own.trajectory) for own in self.optima)
