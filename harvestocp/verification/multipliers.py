@@ -34,14 +34,9 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: 
     slack = np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(count, len(NODES), constraints)
     effects[:, :, :constraints] *= (system.path_equal | (slack.max(axis=1) < ON_IT)).repeat(len(NODES), axis=0)[:, None]
 
-    # A control at a limit counts only where it would otherwise pull away from it.
     kinds, room = kinds_at(arcs, points.t[:, 0]), model.numbers.upper > model.numbers.lower
-    sides, counted = 1 * (kinds == "upper") - (kinds == "lower"), np.ones(errors.shape, dtype=bool)
-    counted[:, : system.m] = (sides == 0) & room
-    unknowns = _fitted(effects, errors, counted, constraints)
-    pulls = (errors + (effects @ unknowns[:, :, None])[:, :, 0])[:, : system.m]
-    counted[:, : system.m] |= (sides * pulls < -_WRONG_SIGN) & room
-    unknowns = _fitted(effects, errors, counted, constraints)
+    sides = (1 * (kinds == "upper") - (kinds == "lower")) * room
+    unknowns = _best_fit(model, effects, errors, (sides == 0) & room, sides)
 
     coefficients, nodes = path.curves.coefficients.copy(), gauss(path.curves.size)[0]
     multipliers = (unknowns[:, :constraints] * units).reshape(count, len(NODES), constraints)
@@ -62,6 +57,26 @@ def _errors(model: ScaledModel, path: Trajectory, claims: Claims, points: Points
     rates = (slopes(NODES, path.curves.size) @ path.costates.coefficients / widths).reshape(points.costate.shape)
     drift = (found["costate_rates"] - rates) / (scales.costate * scales.rate)
     return np.nan_to_num(np.hstack([found["switching"] * per_control, gaps, drift[:, states]]), posinf=0.0, neginf=0.0)
+
+
+def _best_fit(model: ScaledModel, effects: Array, errors: Array, free: Array, sides: Array) -> Array:
+    """The unknowns at each point, with the switching functions of the `free` controls at zero.
+
+    In a corner, where a constraint and a control's limit both bind, a whole range of multipliers will do. It ends
+    where the switching function of one such control is zero, so each is tried, and each interval takes its best.
+    """
+    system, constraints = model.system, len(model.system.path)
+    cornered = np.eye(system.m, dtype=bool)[system.path_controls.any(axis=0)]
+    fits, faults = [], []
+    for also in (np.zeros(system.m, dtype=bool), *cornered, *[cornered.any(axis=0)] * (len(cornered) > 1)):
+        counted = np.ones(errors.shape, dtype=bool)
+        counted[:, : system.m] = free | (also & (sides != 0) & effects[:, : system.m, :constraints].any(axis=2))
+        fits.append(unknowns := _fitted(effects, errors, counted, constraints))
+        left = errors + (effects @ unknowns[:, :, None])[:, :, 0]
+        wrong = [np.abs(left) * counted, -sides * left[:, : system.m], -unknowns[:, :constraints] * ~system.path_equal]
+        faults.append(np.hstack(wrong).reshape(len(errors) // len(NODES), -1).max(axis=1))
+    best = np.maximum(faults, _WRONG_SIGN).argmin(axis=0).repeat(len(NODES))
+    return np.asarray(np.array(fits)[best, np.arange(len(errors))])
 
 
 def _fitted(effects: Array, errors: Array, counted: Array, local: int) -> Array:

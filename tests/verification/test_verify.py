@@ -86,6 +86,14 @@ CONSTRAINED = {
     "a closed season": schaefer(constraints={"path": ["E <= (mod(t, 5) < 3)"]}),
     "a floor and a budget": schaefer(x={"min": 50}, constraints={"integral": ["E*x <= 250"]}),
     "a corner": fishery({"x": ("min(2*x, 6) - x - E*x", 1)}),
+    "a shared cap that one fleet fills": ho.Problem(
+        states={"x": ho.State("x*(1 - x) - (u + v)*x", 0.9)},
+        controls={"u": ho.Control(0, 0.5), "v": ho.Control(0, 0.5)},
+        maximize="3*u*x + v*x - 0.2*(u^2 + v^2)",
+        constraints={"path": ["u + v <= 0.5"]},
+        discount=0.1,
+        horizon=4,
+    ),
     "a cut horizon": schaefer(x={"rate": "r*x*(1 - x/K)*(1 + 0.1*exp(-t)) - E*x"}, horizon=math.inf, discount=0.2),
 }
 
