@@ -61,7 +61,14 @@ def measure(
     relaxation = np.abs(np.linalg.eigvals(found["jacobian"][sample])).max(axis=1)
     speed = (np.abs(found["working_rates"][sample]) / np.where(system.logs, 1.0, state)).max(axis=1)
     rate = max(float(_middle(np.maximum(relaxation, speed))), 1 / duration, abs(numbers.discount))
-    payoff = float(_mean(found["payoff"][:, 0], weights))
+
+    def response_beside(share: float) -> float:
+        u = np.clip(points.u + share * control, numbers.lower, numbers.upper)
+        moved = kernel(points.t, points.x * (1 + share), u, numbers.parameters, state, control)
+        return float(_mean(_finite(moved["payoff"][:, 0]), weights))
+
+    # On a target that is met exactly the payoff has no slope, but it has one on either side.
+    payoff = max(float(_mean(found["payoff"][:, 0], weights)), min(map(response_beside, (-_FLOOR, _FLOOR))))
     gross = float(_mean(np.abs(found["level"][:, 0]), weights))
     if system.equations.free_horizon or payoff <= _ROUNDING * gross:
         payoff += gross

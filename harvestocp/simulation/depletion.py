@@ -75,9 +75,12 @@ class _Run:
         self.moving = np.ones(system.n + 1)
         terms, times = system.terms(), times_in(controls.edges, gauss(2)[0]).ravel()
         self.floors = _floors(model)
-        self.rates = Kernel([system.t, system.x, system.u, system.p], rates=ca.vertcat(terms.rates, terms.payoff))
-        at_start = self.rates(times[:, None], start, controls(times), numbers.parameters)["rates"]
-        early = _EARLY * times[-1] * np.nan_to_num(np.abs(at_start), posinf=0.0).max(axis=0)
+        rates, variables = ca.vertcat(terms.rates, terms.payoff), ca.vertcat(system.x, system.u)
+        gross = ca.mtimes(ca.fabs(ca.jacobian(rates, variables)), ca.fabs(variables))  # for a rate whose terms cancel
+        self.rates = Kernel([system.t, system.x, system.u, system.p], rates=rates, gross=gross)
+        at_start = self.rates(times[:, None], start, controls(times), numbers.parameters)
+        sizes = np.nan_to_num(np.abs([at_start["rates"], at_start["gross"]]), posinf=0.0)
+        early = _EARLY * times[-1] * sizes.max(axis=(0, 1))
         scales = np.where(np.append(start, 0) == 0, early, np.abs(np.append(start, 0)))
         self.scales = np.where(np.append(system.logs, False), 1.0, np.where(scales > 0, scales, _SCALE_IF_UNKNOWN))
 

@@ -76,3 +76,12 @@ def test_a_guess_from_another_problem_gives_the_cold_answer(change):
     assert switches(ho.solve_ocp(problem, guess=solved("schaefer"))) == pytest.approx(
         switches(ho.solve_ocp(problem)), abs=1e-7
     )
+
+
+@pytest.mark.parametrize("horizon", [3, math.inf])
+def test_a_target_that_is_met_exactly_still_has_a_scale(horizon):
+    states, controls = {"x": ho.State("x*(1 - x) - u*x", 0.7)}, {"u": ho.Control(0, 1)}
+    cost = "(x - 0.7)^2 + (u - 0.3)^2"
+    solution = ho.solve_ocp(ho.Problem(states=states, controls=controls, minimize=cost, discount=0.1, horizon=horizon))
+    assert solution.certificate.verified
+    assert (solution.controls["u"](1), solution.costates["x"](1)) == pytest.approx((0.3, 0), abs=1e-9)

@@ -126,3 +126,9 @@ def test_an_infinite_horizon_runs_until_the_payoff_has_faded():
     assert ho.simulate(growing, {"E": 0.02}).objective == pytest.approx(0.02 / 0.015)
     with pytest.raises(ho.UnboundedError, match="as fast as it is discounted"):
         ho.simulate(growing, {"E": 0.001})
+
+
+def test_a_payoff_whose_terms_cancel_is_not_followed_into_its_rounding():
+    run = ho.simulate(fishery({"x": ("x*(1 - x) - E*x", 0.5)}, "E*x - E^2"), {"E": 0.5}, horizon=4)
+    assert run.objective == pytest.approx(0, abs=1e-12)
+    assert len(run.t) < 500
