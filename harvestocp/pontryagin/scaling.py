@@ -67,11 +67,12 @@ def measure(
         moved = kernel(points.t, points.x * (1 + share), u, numbers.parameters, state, control)
         return float(_mean(_finite(moved["payoff"][:, 0]), weights))
 
-    # On a target that is met exactly the payoff has no slope, but it has one on either side.
-    payoff = max(float(_mean(found["payoff"][:, 0], weights)), min(map(response_beside, (-_FLOOR, _FLOOR))))
+    payoff = float(_mean(found["payoff"][:, 0], weights))
     gross = float(_mean(np.abs(found["level"][:, 0]), weights))
     if system.equations.free_horizon or payoff <= _ROUNDING * gross:
         payoff += gross
+    # On a target that is met exactly the payoff has no slope, but it has one on either side.
+    payoff = max(payoff, min(map(response_beside, (-_FLOOR, _FLOOR))))
     value = payoff * weights.sum() + found["terminal"][-1, 0] or 1.0
     # Only what a costate is worth counts, so that that of a vanishing stock does not swamp the others.
     worth = _mean(np.abs(points.costate) * np.where(system.logs, points.x, state), widths)
