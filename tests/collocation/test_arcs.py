@@ -180,3 +180,18 @@ def test_a_wrong_structure_is_repaired(events):
     assert [arc.start for arc in repaired.arcs[0][1:]] == pytest.approx(
         [0.68973014, 0.92041573, 143.5149475, 147.93116699], abs=1e-6
     )
+
+
+def test_a_stock_that_is_mined_quickly_and_then_left_has_an_exact_switch():
+    problem = ho.Problem(
+        states={"x": ho.State("0.181*x*(x/0.265 - 1)*(1 - x) - u*x", 0.4114)},
+        controls={"u": ho.Control(0, 2)},
+        maximize="u*x - 1.477*(u*x)^2 - 0.024*u",
+        discount=0.126,
+        horizon=46,
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified
+    fishing, _ = solution.arcs["u"]
+    # What is left is worth nothing, so fishing stops where a catch just covers its cost.
+    assert solution.states["x"](fishing.end) == pytest.approx(0.024, rel=1e-7)

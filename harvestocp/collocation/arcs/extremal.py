@@ -102,11 +102,11 @@ class Extremal:
         return meshes
 
 
-def first_meshes(model: ScaledModel, structure: ArcStructure, edges: Array) -> list[Array]:
-    """For each phase, shares that are fine near its ends and elsewhere follow `edges`."""
+def first_meshes(rate: float, structure: ArcStructure, edges: Array) -> list[Array]:
+    """For each phase, shares that resolve motion at this rate near its ends, and elsewhere follow `edges`."""
     meshes = []
     for start, end in zip(structure.times[:-1], structure.times[1:]):
-        span = (end - start) * model.scales.rate
+        span = (end - start) * rate
         if span < 1:
             meshes.append(np.array([0.0, 1.0]))
             continue
@@ -133,10 +133,13 @@ def _with_events(model: ScaledModel, structure: ArcStructure, meshes: list[Array
     return finer
 
 
-def solve_arcs(model: ScaledModel, guess: Extremal, endless: bool, clock: Clock) -> Extremal | None:
-    """The extremal with the guess's structure, on its meshes; None if Newton's method fails."""
-    structure = guess.structure
-    meshes = _with_events(model, structure, guess.meshes or first_meshes(model, structure, guess.trajectory.edges))
+def solve_arcs(model: ScaledModel, guess: Extremal, endless: bool, clock: Clock, fineness: float) -> Extremal | None:
+    """The extremal with the guess's structure; None if Newton's method fails.
+
+    A guess without meshes gets ones for motion that is `fineness` times as fast as the model's usual rate.
+    """
+    structure, rate = guess.structure, fineness * model.scales.rate
+    meshes = _with_events(model, structure, guess.meshes or first_meshes(rate, structure, guess.trajectory.edges))
     earlier = guess.jacobian if list(map(len, meshes)) == list(map(len, guess.meshes)) else None
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless), meshes)
     equations = BoundaryValueProblem(layout, layout.pack(guess.trajectory))

@@ -32,6 +32,9 @@ _AT_REST = 1e-11  # the distance from a steady state at which an endless path ma
 _SLOWLY_AT_REST, _SLOW = 1e-8, 1e4  # enough after this many time scales, as when a stock dies out as 1/t
 _NEVER = 1e6  # time scales after which a path that still moves is not going to settle
 _DECAYING = 1.5  # a slower decay over half an arc is too slow to extrapolate
+# After a search that solves nothing the first meshes get finer, as a stock that is mined moves far faster than usual.
+_FINER, _FINEST = 3.0, 9.0
+_FEW_STATES = 10  # with more, each solve on such meshes would take seconds
 # What one step may add to the last arc, so that it progresses and Newton follows.
 _LEAST_STRETCH, _MOST_STRETCH = 0.3, 4
 
@@ -45,6 +48,7 @@ class StructureSearch:
     endless: bool = False
     reason: str = "Newton's method did not converge on the arcs that were found"
     hopeless: bool = False
+    fineness: float = 1.0  # of the first meshes
 
     def run(self, guesses: list[Extremal], most: int = _MOST_STRUCTURES) -> Optimum | None:
         """Try the guesses in order, each followed by its repairs, up to `most` structures in all.
@@ -55,7 +59,7 @@ class StructureSearch:
         likely = sorted({own.structure.shape: own for own in reversed(guesses)}.values(), key=guesses.index)
         speculative: list[Extremal] = []
         tries: Counter[object] = Counter()
-        self.hopeless = False
+        self.hopeless = solved = False
         while (likely or speculative) and tries.total() < most:
             is_likely, guess = bool(likely), (likely or speculative).pop(0)
             shape = guess.structure.shape
@@ -72,18 +76,21 @@ class StructureSearch:
             if isinstance(outcome, Optimum):
                 return outcome
             if outcome is not None:
+                solved = True
                 # A way back to an earlier shape waits its turn, or going to and fro would use up the others' tries.
                 back = [own for own in outcome if tries[own.structure.shape] and own.structure.shape != shape]
                 likely = [own for own in outcome if own not in back] + likely + back
             elif is_likely:
                 speculative[:0] = with_short_bangs(self.model, guess.structure, guess.trajectory, self.endless)
+        if not solved and self.model.system.n <= _FEW_STATES:
+            self.fineness = min(_FINER * self.fineness, _FINEST)
         return None
 
     def _solve(self, guess: Extremal) -> Optimum | list[Extremal] | None:
         """One structure to full accuracy: the optimum, or the repairs to try, or None if it has no solution."""
         tolerance = _RESOLVED
         for step in range(_MOST_MESHES):
-            extremal = solve_arcs(self.model, guess, self.endless, self.clock)
+            extremal = solve_arcs(self.model, guess, self.endless, self.clock, self.fineness)
             if extremal is None or (not extremal.consistent and (extremal.errors.max() < _SLACK_TELLS or step > 2)):
                 return None
             untangled = extremal.structure.untangled(shortest_arc(self.model, guess.structure))
