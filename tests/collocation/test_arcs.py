@@ -44,7 +44,7 @@ def test_a_start_and_an_end_on_the_singular_arc_need_no_bang():
     assert kinds(verified(schaefer(x={"initial": GOLDEN_STOCK, "final": GOLDEN_STOCK}))) == ["singular"]
 
 
-@pytest.mark.parametrize("limit", [100, 1e4])
+@pytest.mark.parametrize("limit", [100, 1e4, 1e6])
 def test_a_huge_limit_gives_arcs_shorter_than_any_interval(limit):
     solution = verified(schaefer(E={"max": limit}))
     assert kinds(solution) == ["upper", "singular", "upper"]

@@ -1,5 +1,6 @@
 """The search for the right arc structure: solve, check, repair, and solve again until the certificate passes."""
 
+import contextlib
 import dataclasses
 from collections import Counter
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 from harvestocp.collocation.arcs.extremal import Extremal, shortest_arc, solve_arcs
 from harvestocp.collocation.arcs.junctions import HigherOrder, NoExactSolve
 from harvestocp.collocation.arcs.repair import repairs, resting_when_closed, with_short_bangs
-from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.hamiltonian import distance_from_rest
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
@@ -28,6 +29,7 @@ _ROUNDING = 1e-13  # an aim that no mesh can meet
 _FAR_OFF = 1e-4  # a failed check this large comes from the structure, not from the mesh
 _SIGNS_TELL = 1e-3  # the mesh error below which a wrong sign or a broken limit is to be believed
 _SLACK_TELLS = 1e-6  # likewise for conditions that disagree
+_SLIVER = 1e3  # times the shortest arc: ten times what an error within the certificate's tolerance can make
 _AT_REST = 1e-11  # the distance from a steady state at which an endless path may be cut and held
 _SLOWLY_AT_REST, _SLOW = 1e-8, 1e4  # enough after this many time scales, as when a stock dies out as 1/t
 _NEVER = 1e6  # time scales after which a path that still moves is not going to settle
@@ -102,7 +104,7 @@ class StructureSearch:
             if not following:
                 optimum = self._certified(extremal, tolerance)
                 if self._passes(optimum.certificate):
-                    return optimum
+                    return self._without_slivers(extremal) or optimum
                 self.reason = f"on the exact arcs that were found, {optimum.certificate.reason}"
                 tolerance = min(tolerance, extremal.errors.max()) / _TIGHTENING
                 far_off = max(check.value for check in optimum.certificate.checks) > _FAR_OFF
@@ -111,6 +113,15 @@ class StructureSearch:
                 return repaired
             guess = following
         return []
+
+    def _without_slivers(self, extremal: Extremal) -> Optimum | None:
+        """A wrong arc can shrink to the mesh's error and pass, so one that short stays only if it is needed."""
+        plain = extremal.structure.untangled(_SLIVER * shortest_arc(self.model, extremal.structure))
+        if len(plain.events) < len(extremal.structure.events):
+            with contextlib.suppress(NoExactSolve, OutOfTime):
+                if isinstance(outcome := self._solve(Extremal(plain, extremal.trajectory)), Optimum):
+                    return outcome
+        return None
 
     def _certified(self, extremal: Extremal, tolerance: float) -> Optimum:
         trajectory = extremal.trajectory
