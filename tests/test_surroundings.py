@@ -100,6 +100,7 @@ def test_a_report_does_not_lose_a_signal_that_comes_while_something_is_freed(tmp
 
 
 @posix
+@pytest.mark.slow
 def test_a_pool_can_be_forked_while_another_thread_solves():
     script = """
         import multiprocessing, threading, time

@@ -40,6 +40,7 @@ def test_a_rival_with_another_long_run_is_put_in_the_users_terms():
     assert "x near 1.51" in solved("lake").notes[0]
 
 
+@pytest.mark.slow
 def test_three_stocks_are_each_kept_or_mined_as_they_would_be_alone():
     starts = 0.21, 0.195, 0.205
     solution = ho.solve_ocp(patches(*starts))
@@ -81,6 +82,7 @@ def test_a_gain_that_comes_after_the_first_window_is_seen():
     assert solution.objective > ho.simulate(problem, {"E": "0.2*(t > 215)"}).objective > 100
 
 
+@pytest.mark.slow
 def test_a_scan_crosses_a_skiba_point():
     starts = np.linspace(0.9, 1.2, 7)
     found = ho.scan(ho.load("lake"), {"x0": starts})
@@ -89,6 +91,7 @@ def test_a_scan_crosses_a_skiba_point():
     )
 
 
+@pytest.mark.slow
 def test_the_steady_state_and_the_sweep_have_the_best_optimum_too():
     assert ho.optimal_steady_state(ho.load("lake")).state["x"] == pytest.approx(CLEAR)
     assert ho.optimal_steady_state(ho.load("lake").with_parameters(x0=1.09)).state["x"] == pytest.approx(TURBID)

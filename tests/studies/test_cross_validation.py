@@ -1,5 +1,6 @@
 import dataclasses
 
+import pytest
 from support import schaefer, solved
 
 import harvestocp as ho
@@ -41,6 +42,7 @@ def test_wrong_arcs_or_costates_do_not_agree_even_at_the_same_objective():
     )
 
 
+@pytest.mark.slow
 def test_two_local_optima_are_reported_as_that():
     comparison = compare(solved("seasonal_lake"), solved("seasonal_lake", "sweep"))
     assert not comparison.agree
