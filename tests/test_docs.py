@@ -33,6 +33,7 @@ def rounded(text):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|console)")])
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for model in blocks(page, "toml"):

@@ -39,6 +39,7 @@ def in_other_units(name, stock, money, time):
 @example(stock=1e6, money=1e-6, time=1e6)
 @example(stock=1e-6, money=1e6, time=1e-6)
 @settings(max_examples=4)
+@pytest.mark.slow
 def test_units_leave_the_policy_the_same(name, stock, money, time):
     base, other = solved(name), ho.solve_ocp(in_other_units(name, stock, money, time))
     assert other.certificate.verified

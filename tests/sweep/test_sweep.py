@@ -14,6 +14,7 @@ REGULATOR = ho.Problem(states={"x": ho.State("u", 1)}, controls={"u": ho.Control
 
 
 @pytest.mark.parametrize("name", [*PAPERS, "catalyst", "pest_budget", "mine"])
+@pytest.mark.slow
 def test_the_sweep_reaches_the_reference_and_agrees_with_collocation(name):
     sweep, exact = solved(name, "sweep"), solved(name)
     assert sweep.objective == pytest.approx(REFERENCES[name]["objective"], rel=1e-4)
