@@ -7,6 +7,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.problem import equations_of, numbers_of
+from harvestocp.model.reformulation import EARLY_CUT
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.threads import exclusive
 from harvestocp.pontryagin.compiled_model import CompiledModel
@@ -22,15 +23,13 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.restoration import columns_of, models_of, unpriced
 from harvestocp.verification.second_order import with_second_order
 
-_DISCOUNTED_AWAY = 1e-4  # the largest discount factor at which a solve cuts an infinite horizon
-
 
 @exclusive
 def verify(solution: Solution) -> Certificate:
     """Work a solution's certificate out afresh, from its problem and its functions of time.
 
-    The certificate that it carries plays no part, so a saved file that was edited fails. "Verified" means a local
-    optimum; this does not search for a better one.
+    The certificate that it carries plays no part, so a saved file with an edited parameter fails. "Verified" means a
+    local optimum; this does not search for a better one.
 
     Parameters
     ----------
@@ -88,7 +87,7 @@ def _wrong_horizon(solution: Solution) -> float:
         return 0.0 if math.isinf(numbers.shortest) and not np.any(np.array(drifts)) else math.inf
     misses = [abs(solution.horizon / end - 1), *(abs(arcs[-1].end / end - 1) for arcs in solution.arcs.values())]
     if math.isinf(numbers.shortest):
-        misses.append(math.exp(-numbers.discount * end) / _DISCOUNTED_AWAY - 1)
+        misses.append(math.exp(-numbers.discount * end) / EARLY_CUT - 1)
     else:
         misses += [numbers.shortest / end - 1, 1 - numbers.longest / end]
     return float(np.nan_to_num(np.max(misses), nan=math.inf))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from harvestocp.collocation.approximation import UNSTABLE
 from harvestocp.collocation.infinite_horizon import cut_note, finite_model, refuse_growing_payoff
 from harvestocp.errors import SolveError
+from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.earnings import BEATEN, CLEARLY_MORE, as_answer, beating, earned_by
@@ -19,10 +20,6 @@ from harvestocp.verification.second_order import with_second_order
 Follow = Callable[[Trajectory], Optimum]  # a solve from a guess, with no search
 
 _MOST_CLIMBS = 8  # from one saddle to the next; each breaks a symmetry, and a model has few
-_COMPARED_TO, _RETURNED_TO = (
-    1e-8,
-    1e-4,
-)  # discount factors at which an endless trial is cut, to compare and to return it
 _ROUGH = 1e-3  # of the value: by how much a plan on a rough mesh may earn more than it promised
 _COARSE = 0.05  # likewise for a trial, in its coarse steps
 _GRACE = 20.0  # seconds past the time limit, for finding what the best policy met really earns
@@ -44,7 +41,7 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     path, model = optimum.trajectory, optimum.model
     if math.isinf(model.numbers.shortest) and not model.discount:
         return optimum
-    end = record.horizon(_COMPARED_TO) if path.endless else float(path.edges[-1])
+    end = record.horizon(LATE_CUT) if path.endless else float(path.edges[-1])
     grace = Clock(max(clock.left, _GRACE))
     least = path.objective - (0.0 if optimum.certificate.verified else _ROUGH * model.scales.value)
     policies = itertools.chain(
@@ -65,7 +62,7 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
 
 def best_met(record: Record, reason: str) -> Optimum | None:
     """The best feasible policy that a solve has met, if it has met one."""
-    model, end, clock = record.model, record.horizon(_RETURNED_TO), Clock(_GRACE)
+    model, end, clock = record.model, record.horizon(EARLY_CUT), Clock(_GRACE)
     if math.isinf(model.numbers.shortest) and not model.discount:
         return None
     found = []

@@ -17,7 +17,7 @@ from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.infinite_horizon import require_finite_sum, solve_infinite_horizon
 from harvestocp.collocation.rivals import best_of
 from harvestocp.collocation.search.cold_start import solve_first_window, solve_later_windows
-from harvestocp.collocation.search.starts import stretched
+from harvestocp.collocation.search.starts import stretched, until
 from harvestocp.collocation.search.windows import search_first_window, searching
 from harvestocp.collocation.sliding import is_tight, lifted_where_sliding, with_arcs_as_stated
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
@@ -127,8 +127,7 @@ class _Solve:
     def follow(self, guess: Trajectory) -> Optimum:
         numbers = self.model.numbers
         if self.endless:
-            end = self.constant.edges[-1]
-            guess = guess.on(np.append(guess.edges[guess.edges < 0.999 * end], end))
+            guess = until(guess, self.constant.edges[-1])
         else:
             guess = stretched(guess, float(np.clip(guess.edges[-1], numbers.shortest, numbers.longest)))
         windows, first = self._first_window(guess, given=True)

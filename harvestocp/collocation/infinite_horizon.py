@@ -16,7 +16,7 @@ from harvestocp.collocation.exact_solve import TURNED_OFF, solve_exactly
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
 from harvestocp.errors import SolveError, UnboundedError
-from harvestocp.model.reformulation import truncated
+from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
@@ -27,9 +27,7 @@ from harvestocp.pontryagin.transversality import last_point
 from harvestocp.settings import Collocation
 from harvestocp.verification.optimum import Optimum
 
-_NEGLIGIBLE = 1e-8  # the discount factor at which a horizon is cut
-_NEGLIGIBLE_IF_COSTLY = 1e-4  # the same, where every year takes a fine mesh
-_COSTLY = 250  # intervals in the first window that make it so
+_COSTLY = 250  # intervals in the first window, with more of which the horizon is cut early
 _NEARLY_AT_REST = 0.02  # a direct solution that comes this near to a steady state is worth an exact solve
 _WORTH_POLISHING, _AT_REST = 1e-3, 1e-5  # without the exact solve it must come nearer, before and after refining
 _LONGER = 3  # by which the horizon grows while the path has not settled
@@ -134,8 +132,8 @@ def _noted(optimum: Optimum) -> Optimum:
 def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
     """The optimum of a finite problem whose horizon is long enough that the rest is discounted away."""
     discount = windows.solver.model.discount
-    factor = _NEGLIGIBLE_IF_COSTLY if not windows.single or len(first.edges) > _COSTLY else _NEGLIGIBLE
-    end = float(f"{1.01 * math.log(1 / factor) / discount:.3g}")
+    factor = EARLY_CUT if not windows.single or len(first.edges) > _COSTLY else LATE_CUT
+    end = cut_horizon(discount, factor)
     model, guess = finite_model(windows.solver.model, first.trajectory, end)
     solver = windows.solver.but(model=model, window=Window())
     if windows.single or model.system.final:

@@ -1,6 +1,7 @@
 """Problems that a solver puts in the place of the user's."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ from harvestocp.model.problem import Problem
 from harvestocp.model.specification import Control
 
 LIFTABLE = ("min", "max", "abs")
+# Discount factors at which an infinite horizon is cut: as a rule, and where every year is costly to solve.
+LATE_CUT, EARLY_CUT = 1e-8, 1e-4
 
 
 def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:
@@ -52,6 +55,11 @@ def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:
     changes["controls"] = {**problem.controls, **{names[node]: controls[node] for node in found}}
     path = [*problem.constraints.get("path", ()), *(own for node in found for own in constraints[node])]
     return problem.replace(constraints={**problem.constraints, "path": path}, **changes)
+
+
+def cut_horizon(discount: float, factor: float) -> float:
+    """When the discount factor has fallen to this: rounded, and never down."""
+    return float(f"{1.01 * math.log(1 / factor) / discount:.3g}")
 
 
 def truncated(problem: Problem, horizon: float, positive: Collection[str]) -> Problem:

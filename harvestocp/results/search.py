@@ -17,7 +17,7 @@ class Search:
 
     starts: int = 1
     trials: int = 0
-    steady_states: int = 0  # that starts were steered to
+    steady_states: int = 0  # that were considered as places to steer to
     bellman: bool = False
     cut_short: bool = False  # by the time limit
     followed: bool = False  # the solve began from a guess

@@ -56,7 +56,7 @@ def step_times(model: ScaledModel, start: float, end: float) -> Array:
 
 
 class Stepper:
-    """One step from each of `count` points. `results` has the states after it, the payoff, and the penalty."""
+    """One step from each of `count` points. Set `z` and `u`, call it, and read `after`, `payoff` and `penalty`."""
 
     def __init__(self, model: ScaledModel, count: int) -> None:
         system, scales = model.system, model.scales

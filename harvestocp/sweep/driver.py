@@ -37,9 +37,7 @@ _MOST_SUBSTEPS = 64  # a model that needs more is stiff
 _RESOLVED = 1e-3  # of the objective: the most that halving the Runge-Kutta step may change it
 _JUMP = 0.15  # of a control's range, from one step to the next: a switch, and no mere slope
 _BINDING = 1e-6  # a path constraint that is broken by more would have changed the policy
-_SAME_OPTIMUM = (
-    1e-4  # of the objective: a trial policy that earns no more than this extra has only a finer grid than the sweep
-)
+_SAME_OPTIMUM = 1e-4  # of the objective: a trial policy that earns no more than this extra has only a finer grid
 _AT_LIMIT = 1e-9  # the sweep clips, so a control is at its limit exactly or not at all
 _SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the certificate takes the rest
 _STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second

@@ -29,10 +29,7 @@ from harvestocp.verification.optimum import Optimum
 CLEARLY_MORE = 1e-7  # of the value at stake: far above the error of either objective
 BEATEN = "a trial policy earns more than any optimum that the solver reached, and is given in their place"
 _GAIN_BY_BREACH = 100  # values for each scale of a constraint: more than a breach within the tolerance could earn
-_REPEATED = (
-    0.4,
-    0.8,
-)  # of a policy that is too short: the stretch, past its start and before its end, that is repeated
+_REPEATED = (0.4, 0.8)  # of a policy that is too short: the stretch, clear of its start and its end, that is repeated
 _MOST_PIECES = 20_000  # past these, where all is long discounted away, the repeated stretch gives way to its mean
 _FINER = 3  # steps for each of the survey's: the error falls ninefold, so an eighth of the difference is left
 _DOUBT = 0.25  # of that difference: twice what is left

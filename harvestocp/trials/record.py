@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from harvestocp.model.reformulation import cut_horizon
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.periods import period
@@ -102,4 +103,4 @@ class Record:
             return numbers.longest
         if not numbers.discount:
             return float(self.constant.edges[-1])
-        return float(f"{1.01 * math.log(1 / discounted_to) / numbers.discount:.3g}")  # rounded, and never down
+        return cut_horizon(numbers.discount, discounted_to)

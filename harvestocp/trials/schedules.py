@@ -8,9 +8,7 @@ import numpy as np
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 
-_SHARES = np.array(
-    [0.01, 0.03, 0.07, 0.13, 0.22, 0.35, 0.5, 0.7, 1.0]
-)  # dense where a wide range hides its useful part
+_SHARES = np.array([0.01, 0.03, 0.07, 0.13, 0.22, 0.35, 0.5, 0.7, 1.0])  # a wide range hides its useful part low down
 _REACH = 4.0  # of its scale: how far a control is tried where its limit is further, or missing
 HOLDS = np.array([0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8])  # of the span: how long a policy holds off at first
 _MOST_ALONE = 4  # controls that are each tried with all others at rest

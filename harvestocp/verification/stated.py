@@ -18,7 +18,6 @@ class Stated(NamedTuple):
     terminal: Array
     path: Array
     end_conditions: Array
-    nodes: list[Array]  # the value of each node of the tape
 
 
 def stated(model: CompiledModel, points: Points, parameters: Array) -> Stated:
@@ -42,5 +41,4 @@ def stated(model: CompiledModel, points: Points, parameters: Array) -> Stated:
         terminal=equations.sense * nodes[equations.terminal] + np.zeros(count),
         path=columns(path),
         end_conditions=columns([*ends, *(path[index] for index in model.system.state_only)]),
-        nodes=nodes,
     )

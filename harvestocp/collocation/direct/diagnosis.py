@@ -7,6 +7,7 @@ import numpy as np
 from harvestocp.collocation.direct.mesh_refinement import COLD, NEAR, ROUGH, WARM, refined_mesh, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
+from harvestocp.model.reformulation import EARLY_CUT
 from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import split
@@ -39,7 +40,6 @@ _BOUNDLESS = 1e9  # a control this much larger shows whether a constraint would 
 _MOST_SUSPECTS = 8  # constraints that are dropped in turn, at a solve each
 _ENLARGED = np.array([1e-3, 1.0, 1e3])  # times a runaway control, to see which way the objective goes
 _ROUGHLY = 0.01  # of the value: what the first guess may earn too much by its rough integration
-_DISCOUNTED_TO = 1e-4  # the discount factor up to which an endless trial must keep the constraints
 _SLACK = 1e-5  # of their scales: path constraints that can be met to within this are not called infeasible
 _MOST_REFINEMENTS, _HELPS = 12, 0.99  # of the mesh, toward a target; each must leave less than this of the miss
 _MET = 1e-7  # a scaled miss within IPOPT's tolerance
@@ -92,9 +92,11 @@ def refuse_uncontrolled(solver: DirectSolver) -> None:
     model, record = solver.model, solver.record
     if not model.uncontrolled:
         return
-    earned = earned_by(model, record.completed(record.constant, model.numbers.longest), solver.clock)
-    for index in model.uncontrolled if earned else ():
-        if earned and (miss := _misses(model, earned.policy)[index]) > TOLERANCE:
+    if not (earned := earned_by(model, record.completed(record.constant, model.numbers.longest), solver.clock)):
+        return
+    misses = _misses(model, earned.policy)
+    for index in model.uncontrolled:
+        if (miss := misses[index]) > TOLERANCE:
             scale = np.append(model.scales.path, model.scales.final)[index]
             raise InfeasibleError(
                 f"no policy meets '{[*model.system.path, *model.system.final][index].label}': it is missed by "
@@ -169,7 +171,8 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
         raise Stranded("the solve failed, as the path constraints leave next to no room")
     if not constraints or not (free := without(*range(len(constraints)))).solved:
         return None
-    order = np.argsort(-misses(free))[:_MOST_SUSPECTS].tolist()
+    missed = misses(free)
+    order = np.argsort(-missed)[:_MOST_SUSPECTS].tolist()
     culprits = [(index, relaxed) for index in order if (relaxed := without(index)).solved]
     # IPOPT may succeed by luck where a constraint is left out. That is the cause only if it is then broken.
     for relaxed in (free, *(relaxed for _, relaxed in culprits)):
@@ -186,7 +189,7 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
             remarks.append(f"The nearest to '{constraints[index].label}' that was found{others} misses by {miss:.4g}.")
     if _feasible_trial(solver):
         return None
-    blamed = [index for index, _ in culprits] or [index for index in order if misses(free)[index] >= _MET]
+    blamed = [index for index, _ in culprits] or [index for index in order if missed[index] >= _MET]
     named = [f"'{constraints[index].label}'" for index in blamed]
     together = " together" if len(named) > 1 else " and the other constraints" * (not culprits and len(constraints) > 1)
     raise InfeasibleError(
@@ -232,7 +235,7 @@ def _feasible_trial(solver: DirectSolver) -> bool:
     """Whether a trial policy, integrated accurately, keeps every constraint."""
     record = solver.record
     record.survey(solver.clock)
-    runs = (earned_by(record.model, own, solver.clock) for own in record.trial_policies(record.horizon(_DISCOUNTED_TO)))
+    runs = (earned_by(record.model, own, solver.clock) for own in record.trial_policies(record.horizon(EARLY_CUT)))
     return any(run and run.feasible for run in runs)
 
 

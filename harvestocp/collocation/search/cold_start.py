@@ -41,9 +41,10 @@ def solve_first_window(
     while True:
         windows = _guided(RecedingHorizon(solver, reach, end, resimulated=reach < full), start if given else None)
         stop = windows.first_stop
-        edges = graded(model, 0.0, stop, settings.intervals)
         if given:
             edges = following(model, start, 0.0, stop, settings.intervals, min(len(start.edges), _WINDOW_INTERVALS))
+        else:
+            edges = graded(model, 0.0, stop, settings.intervals)
         limit = (
             _UNDISCOUNTED_INTERVALS if reach == end and model.discount * end < FIRST_WINDOW / 2 else _WINDOW_INTERVALS
         )

@@ -62,6 +62,11 @@ def stretched(path: Trajectory, end: float) -> Trajectory:
     return dataclasses.replace(path, curves=Piecewise(path.edges * (end / path.edges[-1]), path.curves.coefficients))
 
 
+def until(path: Trajectory, end: float) -> Trajectory:
+    """Cut off or carried on, so as to end then, with no sliver of a last interval."""
+    return path.on(np.append(path.edges[path.edges < 0.999 * end], end))
+
+
 def steered(model: ScaledModel, like: Trajectory, states: Array, controls: Array) -> Trajectory:
     """A glide to a steady state, whether or not the dynamics allow it. A state that is NaN goes as in `like`."""
     span, system = np.ptp(like.edges), model.system

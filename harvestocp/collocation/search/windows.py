@@ -3,11 +3,10 @@
 import dataclasses
 import math
 
-import numpy as np
-
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.collocation.search.multistart import Multistart, SteadyStates
+from harvestocp.collocation.search.starts import until
 from harvestocp.settings import Collocation
 from harvestocp.trials.survey import Survey
 
@@ -42,11 +41,7 @@ def search_first_window(
         survey.try_plain()
     if not windows.guide:  # which has had the rule's advice
         survey.try_rule()
-    hints = (
-        [windows.guide.on(np.append(windows.guide.edges[windows.guide.edges < end * 0.999], end))]
-        if windows.guide
-        else []
-    )
+    hints = [until(windows.guide, end)] if windows.guide else []
     return Multistart(solver, first, settings, survey, steady_states).run(*hints)
 
 
