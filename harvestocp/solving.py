@@ -158,9 +158,8 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
     objective, doubt = float(sense * trajectory.objective) + 0.0, None if verified else shortfall(optimum)
 
     def in_sense(pieces: Piecewise) -> Piecewise:
-        return Piecewise(
-            edges, sense * pieces.coefficients, np.zeros(pieces.coefficients.shape[2]) if endless else None
-        )
+        drift = np.zeros(pieces.coefficients.shape[2]) if endless else None
+        return Piecewise(edges, sense * pieces.coefficients, drift, trajectory.period)
 
     return Solution(
         problem=problem,

@@ -79,8 +79,11 @@ def verify(solution: Solution) -> Certificate:
 def _wrong_horizon(solution: Solution) -> float:
     """How far the solution's horizon is from its own grid's, or from one that the problem allows, as a share."""
     numbers, end = numbers_of(solution.problem), float(solution.t[-1])
-    endless = {curve._pieces.drift is not None for curve in (*solution.states.values(), *solution.controls.values())}
-    if solution.t[0] or endless != {math.isinf(solution.horizon)}:
+    curves = [*solution.states.values(), *solution.controls.values(), *solution.costates.values()]
+    endings = {(curve._pieces.drift is not None, curve._pieces.period) for curve in curves}
+    if solution.t[0] or endings != {(math.isinf(solution.horizon), solution.period or 0.0)}:
+        return math.inf
+    if solution.period and any(arcs[-1].end != end for arcs in solution.arcs.values()):
         return math.inf
     if math.isinf(solution.horizon):
         drifts = [curve._pieces.drift for own in (solution.controls, solution.costates) for curve in own.values()]
@@ -109,7 +112,8 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     model = ScaledModel.of(compiled, sizes)
     with contextlib.suppress(SolveError):  # as the solve had them, where a first guess can be made
         model = initial_guess(compiled)[0]
-    switching = Piecewise(solution.t, sense * columns_of(solution.switching.values()).coefficients)
+    reported = sense * columns_of(solution.switching.values()).coefficients
+    switching = Piecewise(solution.t, reported, None, path.period)
     slopes = sense * np.array([solution.sensitivities.get(name, math.nan) for name in solution.problem.parameters])
     claims = Claims(switching, slopes, len(equations_of(solution.problem).path))
     path = priced(rescaled(model, path), path, arcs, claims)

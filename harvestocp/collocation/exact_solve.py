@@ -1,42 +1,39 @@
-"""From a direct solution to the exact one: read its arcs, solve on them, and refine it if that fails."""
+"""From a direct solution to the exact one: solve on the arcs that it shows, or else on those that a barrier finds."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-import numpy as np
-
+from harvestocp.collocation.arcs.chattering import cascades, completed
+from harvestocp.collocation.arcs.continuation import central_path
 from harvestocp.collocation.arcs.extremal import Extremal
+from harvestocp.collocation.arcs.junctions import NoExactSolve
+from harvestocp.collocation.arcs.meshes import meshes_on
 from harvestocp.collocation.arcs.repair import with_ending
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import control_gaps, state_errors
 from harvestocp.collocation.direct.mesh_refinement import SHARP_ENOUGH, WARM, refined_mesh
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
-from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
-from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.numerics.ode import BlowUp
+from harvestocp.collocation.direct.solver import DirectSolution
+from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.simulation.integration import integrate_policy
-from harvestocp.structure.active_sets import read_active_sets
+from harvestocp.structure.active_sets import read_active_sets, read_barrier
 from harvestocp.structure.arc_structure import ArcStructure
 from harvestocp.structure.detection import detect_structure
 from harvestocp.verification.optimum import Optimum
 
-Cut = Callable[[Trajectory], Trajectory]
+Cut = Callable[[Trajectory], Trajectory | None]
 
 TURNED_OFF = "the exact solve was turned off"
-_SHARE_OF_TIME = 0.5  # of what is left; the rest is for the approximate answer, should this fail
-_MOST_ARCS = 400  # with more, one wrong arc is all but certain, and each repair solves them all
-_MOST_ARCS_IF_RESIMULATED = 80  # short windows leave the arcs rougher
+_SHARE_OF_TIME = 0.7  # of what is left; the rest is for the approximate answer, should this fail
+_MOST_STRUCTURES = 4  # from one reading of the arcs; after so many a sharper reading is the better hope
 _WORK = 400_000  # IPOPT's variables times iterations, for the finer direct solves
 _MOST_INTERVALS = 1250  # a finer mesh than this would show no new arc
 _STATE_ERROR = 1e-4  # of each finer direct solution
-_NEXT_TO_NO_EFFECT = 1e-3  # a control wanders well before it has lost all effect
 _IPOPT_NOISE, _SMOOTHING_NOISE = 1e-6, 1e-3  # by how much of the value each can flatter the direct objective
-_DEEP_DIP = 8  # in the logarithm: a stock that comes back from 1/3000
-_ROUNDS = 5  # of ever finer direct solutions; each doubles the work
+_ROUNDS = 3  # of ever finer direct solutions; each doubles the work
 
 
 def solve_exactly(
@@ -44,24 +41,30 @@ def solve_exactly(
 ) -> tuple[Optimum | None, DirectSolution, str]:
     """The exact optimum if it can be had, the direct solution as it was refined, and otherwise the reason.
 
-    `cut` ends an endless problem's trajectory where it has settled.
+    `cut` ends an endless problem's trajectory where it has come to its long run.
     """
-    solver, spent = windows.solver, windows.solver.work[0]
-    search = StructureSearch(solver.model, solver.clock.within(_SHARE_OF_TIME * solver.clock.left), cut is not None)
-    most = _MOST_ARCS_IF_RESIMULATED if windows.resimulated else _MOST_ARCS
+    solver, model, spent = windows.solver, windows.solver.model, windows.solver.work[0]
+    search = StructureSearch(model, solver.clock.within(_SHARE_OF_TIME * solver.clock.left), cut is not None)
+
+    def solved(readings: Iterator[list[Extremal]]) -> Optimum | None:
+        for guesses in readings:
+            if optimum := search.run(guesses, _MOST_STRUCTURES):
+                if cut or not _earns_less(optimum, direct, model):
+                    return optimum
+                search.reason = "the exact arcs that were found earn less than the direct solution"
+        return None
+
     try:
         for attempt in range(rounds):
-            path = cut(direct.trajectory) if cut else direct.trajectory
-            structures = _likely_structures(solver, path)
-            if len(structures[0].events) > most:
-                return None, direct, _too_many_arcs(most)
-            if optimum := search.run(_guesses(windows, direct, path, structures, search.clock)):
-                if cut or not _earns_less(optimum, direct, solver.model):
-                    return optimum, direct, ""
-                search.reason = "the exact arcs that were found earn less than the direct solution"
+            if not (path := cut(direct.trajectory) if cut else direct.trajectory):
+                break
+            if optimum := solved(_as_shown(model, path, solver.degree)):
+                return optimum, direct, ""
             if attempt == 0 and windows.single and not cut:
                 diagnosis.refuse_impulse(solver, direct)
-            if (search.hopeless and attempt) or solver.work[0] - spent > _WORK or len(direct.edges) > _MOST_INTERVALS:
+            if optimum := solved(_under_barriers(search, path)):
+                return optimum, direct, ""
+            if attempt == rounds - 1 or solver.work[0] - spent > _WORK or len(direct.edges) > _MOST_INTERVALS:
                 break
             if not (finer := _refined(windows.on_clock(search.clock), direct, path.edges[-1], attempt)).solved:
                 break
@@ -72,37 +75,35 @@ def solve_exactly(
     return None, direct, search.reason
 
 
-def _too_many_arcs(most: int) -> str:
-    return f"the policy has over {most} arcs, too many for the exact solve. A shorter horizon has fewer"
+def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[list[Extremal]]:
+    """The direct solution's arcs, from the reading that doubts short runs most to the one that believes them all."""
+    sets = read_active_sets(model, path, degree)
+    structures = [_ended(model, detect_structure(model, sets, doubt), path, path.period) for doubt in (2, 1, 0)]
+    with contextlib.suppress(NoExactSolve):
+        if cascades(model, structures[0], path):
+            return  # no mesh shows enough of one
+    yield [Extremal(own, path) for own in structures]
 
 
-def _likely_structures(solver: DirectSolver, path: Trajectory) -> list[ArcStructure]:
-    """Several readings of the arcs, from the one that doubts short runs most to the one that believes them all."""
-    model = solver.model
-    sets = read_active_sets(model, path, solver.degree)
-    structures = [detect_structure(model, sets, doubt) for doubt in (2, 1, 0)]
-    if sets.idle.any():
-        lenient = read_active_sets(model, path, solver.degree, no_effect=_NEXT_TO_NO_EFFECT)
-        structures.append(detect_structure(model, lenient, 2))
-    return structures
+def _under_barriers(search: StructureSearch, direct: Trajectory) -> Iterator[list[Extremal]]:
+    model = search.model
+    if model.system.has_jumps:
+        return
+    with contextlib.suppress(NoExactSolve):
+        for weight, centre in central_path(model, direct, search.clock):
+            assert centre.closing is not None
+            path = centre.trajectory
+            structure = detect_structure(model, read_barrier(model, path, weight, centre.closing), doubt=0)
+            structure = _ended(model, structure, path, path.period if direct.period else 0.0)
+            with contextlib.suppress(NoExactSolve):  # which the search will meet again, and report
+                structure = completed(model, structure, path)
+            yield [Extremal(structure, path, meshes_on(structure, path.edges))]
 
 
-def _guesses(
-    windows: RecedingHorizon, direct: DirectSolution, path: Trajectory, structures: list[ArcStructure], clock: Clock
-) -> list[Extremal]:
-    model = windows.solver.model
-    if not path.endless:
-        structures = [with_ending(model, own, path) for own in structures]
-        if windows.single and _dips(model, path):
-            with contextlib.suppress(BlowUp):
-                path = integrate_policy(model, path, direct.final_costate, clock)
-    return [Extremal(own, path) for own in structures]
-
-
-def _dips(model: ScaledModel, trajectory: Trajectory) -> bool:
-    """Whether a stock all but vanishes and comes back. Its shadow price then soars faster than the mesh can show."""
-    z = trajectory.working.coefficients[:, 0, model.system.logs]
-    return bool((z - np.minimum.accumulate(z) > _DEEP_DIP).any())
+def _ended(model: ScaledModel, structure: ArcStructure, path: Trajectory, period: float) -> ArcStructure:
+    if period:
+        return structure.with_cycle(structure.end - period, free=model.system.autonomous)
+    return structure if path.endless else with_ending(model, structure, path)
 
 
 def _earns_less(optimum: Optimum, direct: DirectSolution, model: ScaledModel) -> bool:

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from harvestocp.collocation.approximation import approximate, polish
-from harvestocp.collocation.arcs.boundary_value_problem import NO_SADDLE
-from harvestocp.collocation.arcs.extremal import held_for_ever
+from harvestocp.collocation.arcs.point_conditions import NO_SADDLE
+from harvestocp.collocation.cycles import into_cycle
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, Window
@@ -20,6 +20,8 @@ from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, tru
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.long_run import held_for_ever
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -46,9 +48,10 @@ def require_finite_sum(model: CompiledModel) -> None:
 
 def solve_infinite_horizon(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
     """`first` is the solution of the first window."""
-    if _can_settle(windows.solver.model) and (optimum := _into_steady_state(windows, first, settings)):
+    model = windows.solver.model
+    if not model.equations.integral and (optimum := _into_long_run(windows, first, settings)):
         return _noted(optimum)
-    if not windows.solver.model.discount:
+    if not model.discount:
         raise SolveError(
             "the path does not settle to a steady state, so the undiscounted objective has no value. "
             "Give a discount rate."
@@ -60,19 +63,35 @@ def _can_settle(model: CompiledModel) -> bool:
     return model.system.autonomous and not model.equations.integral
 
 
-def _into_steady_state(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
-    span, discount = float(direct.edges[-1]), windows.solver.model.discount
+def _into_long_run(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
+    span, model = float(direct.edges[-1]), windows.solver.model
+    may_cycle = settings.exact and model.discount > 0 and (model.system.autonomous or bool(cycles(model)))
+    if not (_can_settle(model) or may_cycle):
+        return None
+    guided = dataclasses.replace(windows, solver=windows.solver)
     if not windows.single:
         windows = RecedingHorizon(windows.window(None, span), span, span)
     for attempt in range(1 + _MOST_LENGTHENINGS):
         if attempt:
             span *= _LONGER
-            windows, direct = solve_from_guess(windows.solver, direct.trajectory, span, settings)
-        if optimum := _settled(windows, direct, settings):
+            if model.system.autonomous:
+                windows, direct = solve_from_guess(windows.solver, direct.trajectory, span, settings)
+            else:
+                windows, direct = solve_later_windows(dataclasses.replace(guided, end=span), first, settings)
+        else:
+            first = direct
+        if _can_settle(model) and (optimum := _settled(windows, direct, settings)):
             return optimum
-        if discount and (attempt or len(direct.edges) > _CYCLING):
+        if may_cycle and (optimum := _cycling(windows, direct)):
+            return optimum
+        if model.discount and (attempt or (model.system.autonomous and len(direct.edges) > _CYCLING)):
             break
     return None
+
+
+def _cycling(windows: RecedingHorizon, direct: DirectSolution) -> Optimum | None:
+    solver = windows.solver
+    return solve_exactly(windows, direct, lambda path: into_cycle(solver.model, path, solver.degree), rounds=2)[0]
 
 
 def _settled(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
@@ -89,7 +108,7 @@ def _settled(windows: RecedingHorizon, direct: DirectSolution, settings: Colloca
     _refuse_undiscounted_payoff(model, cut(direct.trajectory), _ROUGHLY_NO_PAYOFF)
     reason = TURNED_OFF
     if settings.exact:
-        optimum, direct, reason = solve_exactly(windows, direct, cut, rounds=4)
+        optimum, direct, reason = solve_exactly(windows, direct, cut)
         if optimum:
             _refuse_undiscounted_payoff(model, optimum.trajectory, _NO_PAYOFF)
             return optimum

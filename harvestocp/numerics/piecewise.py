@@ -24,11 +24,16 @@ def split(edges: Array, pieces: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Several functions of time on one mesh, continuous from the right. With `drift` they go on as straight lines."""
+    """Several functions of time on one mesh, continuous from the right.
+
+    With `drift` they go on for ever: as straight lines, or with a `period` by repeating their last stretch of that
+    length, which begins at an edge, on top of those lines.
+    """
 
     edges: Array
     coefficients: Array  # interval, degree, column
     drift: Array | None = None
+    period: float = 0.0
 
     @classmethod
     def through(cls, edges: Array, nodes: Array, values: Array) -> "Piecewise":
@@ -55,14 +60,27 @@ class Piecewise:
     def size(self) -> int:
         return int(self.coefficients.shape[1])
 
-    def __call__(self, times: Array) -> Array:
-        """Values at a vector of times; outside the mesh they stay at their end values, or drift."""
-        index = self.edges[1:-1].searchsorted(times, side="right")
+    @property
+    def cycle_start(self) -> int:
+        """The first interval of the stretch that repeats."""
+        return int(np.abs(self.edges - (self.edges[-1] - self.period)).argmin())
+
+    def __call__(self, times: Array, later: Array | float = 0.0) -> Array:
+        """Values at a vector of times; outside the mesh they stay at their end values, or go on for ever.
+
+        `later` is added to the times, without the rounding that would blur a very short interval.
+        """
+        beyond = np.clip(times + later - self.edges[-1], 0, 1e200)
+        if self.period:
+            wrapped = self.edges[-1] - self.period + beyond % self.period
+            times, later = np.where(beyond > 0, wrapped, times), np.where(beyond > 0, 0.0, later)
+            beyond = np.where(beyond > 0, beyond - beyond % self.period + self.period, 0.0)
+        index = self.edges[1:-1].searchsorted(times + later, side="right")
         start, end = self.edges[index], self.edges[index + 1]
-        shares = (np.minimum(np.maximum(times, start), end) - start) / (end - start)
+        shares = np.minimum(np.maximum((times - start + later) / (end - start), 0.0), 1.0)
         values = (basis(shares, self.size)[:, None, :] @ self.coefficients[index])[:, 0]
         if self.drift is not None:
-            values += np.clip(times - self.edges[-1], 0, 1e200)[:, None] * self.drift
+            values += beyond[:, None] * self.drift
         return np.asarray(values)
 
     def at(self, shares: Array) -> Array:
@@ -72,8 +90,19 @@ class Piecewise:
     def on(self, edges: Array) -> "Piecewise":
         """The same functions on another mesh; exactly so where it refines this one."""
         nodes, _ = gauss(self.size)
-        values = self(times_in(edges, nodes).ravel()).reshape(len(edges) - 1, self.size, self.coefficients.shape[2])
-        return Piecewise(edges, to_coefficients(nodes) @ values, self.drift)
+        values = self(edges[:-1].repeat(self.size), np.outer(np.diff(edges), nodes).ravel())
+        values = values.reshape(len(edges) - 1, self.size, self.coefficients.shape[2])
+        return Piecewise(edges, to_coefficients(nodes) @ values, self.drift, self.period)
 
     def columns(self, which: slice) -> "Piecewise":
-        return Piecewise(self.edges, self.coefficients[:, :, which], None if self.drift is None else self.drift[which])
+        drift = None if self.drift is None else self.drift[which]
+        return Piecewise(self.edges, self.coefficients[:, :, which], drift, self.period)
+
+    def unrolled(self, cycles: int) -> "Piecewise":
+        """The same functions, with so many more repeats of their cycle on the mesh."""
+        assert self.drift is not None
+        first, shifts = self.cycle_start, self.period * np.arange(1, cycles + 1)
+        repeats = np.tile(self.coefficients[first:], (cycles, 1, 1))
+        repeats[:, 0] += np.outer(shifts.repeat(len(self.coefficients) - first), self.drift)
+        edges = np.append(self.edges, shifts[:, None] + self.edges[first + 1 :])
+        return Piecewise(edges, np.concatenate([self.coefficients, repeats]), self.drift, self.period)

@@ -17,7 +17,7 @@ from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel, column, nonzeros
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
-from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.control_system import ControlSystem, Kinks
 from harvestocp.pontryagin.hamiltonian import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
@@ -26,6 +26,7 @@ _DEEPEST = 4  # derivatives; a singular arc of order 2 needs four
 RANK_TOLERANCE = 1e-8  # of rows of length 1: well above rounding, and below any real dependence
 _ON_MANIFOLD = 1e-11  # so near that what is left cannot pass the rank test
 _LONGEST_STEP = 0.5  # in scales; a longer one could land on another sheet of the manifold
+_GONE = 1e-4  # of its scale: so small a stock can hide from the rank test what a control does through it
 _PROJECTIONS = 12  # steps; a point that is not there by then is used as it is
 
 
@@ -60,12 +61,13 @@ class Linearized:
 class CanonicalSystem:
     """The state and costate equations in the variables (t, y, w), where y = (z, λ) and w = (u, μ).
 
-    Its settings are the parameters, each kink's branch, the value of each control that is held, and the rate k.
+    Its settings are the parameters, each kink's branch or width, the value of each control that is held, and the
+    rate k.
     """
 
-    def __init__(self, system: ControlSystem) -> None:
-        self.system = system
-        terms, derived = system.terms("branched"), hamiltonian(system, "branched")
+    def __init__(self, system: ControlSystem, kinks: Kinks) -> None:
+        self.system, self.kinks = system, kinks
+        terms, derived = system.terms(kinks), hamiltonian(system, kinks)
         self.y, self.w = ca.vertcat(system.z, system.costate), ca.vertcat(system.u, system.multiplier)
         self.variables = ca.vertcat(system.t, self.y, self.w)
         self.held, self.rate = ca.SX.sym("held", system.m), ca.SX.sym("rate")
@@ -83,6 +85,11 @@ class CanonicalSystem:
     @functools.cached_property
     def linear_signals(self) -> Linearized:
         return Linearized(self, self.signals)
+
+    def rows_of(self, opened: Array) -> list[SX]:
+        """For each entry of w, its signal if it is open; if not, that a control is held or a multiplier zero."""
+        shut = (self.w - ca.vertcat(self.held, ca.SX(len(self.system.path), 1))).elements()
+        return [signal if is_open else fixed for signal, fixed, is_open in zip(self.signals.elements(), shut, opened)]
 
     def in_time(self, expression: SX) -> SX:
         """The time derivative with w held still."""
@@ -107,8 +114,9 @@ class ControlLaw:
         return self.equations is not None and all(level < 2 for _, level in self.tags)
 
 
-def canonical(system: ControlSystem) -> CanonicalSystem:
-    return system.once("canonical", lambda: CanonicalSystem(system))
+def canonical(system: ControlSystem, kinks: Kinks = "branched") -> CanonicalSystem:
+    kinks = kinks if system.kinks else "branched"
+    return system.once(("canonical", kinks), lambda: CanonicalSystem(system, kinks))
 
 
 def variable_scales(model: ScaledModel) -> Array:
@@ -132,23 +140,34 @@ def settings_for(model: ScaledModel, mode: Array) -> Array:
     return np.concatenate([model.p, branches, held, [model.scales.rate]])
 
 
+def opened_in(system: ControlSystem, modes: Array) -> Array:
+    """The entries of w that a mode leaves to be found: free controls, and the multipliers of active constraints."""
+    return np.concatenate([modes[..., : system.m] == 0, modes[..., system.m : system.m + len(system.path)] == 1], -1)
+
+
 def law_for(model: ScaledModel, mode: Array, near: Array) -> ControlLaw:
     """The law of a mode. Which equations say nothing new is decided at a point close to the variables `near`."""
     system = model.system
-    opened = np.concatenate([mode[: system.m] == 0, mode[system.m : system.m + len(system.path)] == 1])
+    opened = opened_in(system, mode)
     key = (opened.tobytes(), mode[len(opened) :].tobytes(), (model.p == 0).tobytes())
+    # A higher order may be an accident of the numbers, or of a stock that is all but gone.
+    gone = system.logs & (system.to_states(near[1 : 1 + system.n]) < _GONE * model.scales.state)
     known: dict[object, ControlLaw] = system.once("laws", dict)
-    law = known.get(key) or _derive(model, opened, settings_for(model, mode), near)
-    if law.first_order:  # any other finding may be an accident of the point, such as a stock that is all but gone
-        known[key] = law
+    law = known.get(key) or known.get((key, gone.tobytes())) or _derive(model, opened, settings_for(model, mode), near)
+    if law.equations:
+        known[key if law.first_order else (key, gone.tobytes())] = law
     return law
+
+
+def plain_law(form: CanonicalSystem, opened: Array) -> ControlLaw:
+    """With nothing differentiated, for a barrier to fix what these equations leave open."""
+    key = ("plain law", form.kinks, opened.tobytes())
+    return form.system.once(key, lambda: ControlLaw(Linearized(form, column(form.rows_of(opened))), ()))
 
 
 def _derive(model: ScaledModel, opened: Array, settings: Array, near: Array) -> ControlLaw:
     system, form = model.system, canonical(model.system)
-    shut = (form.w - ca.vertcat(form.held, ca.SX(len(system.path), 1))).elements()
-    rows = [signal if is_open else fixed for signal, fixed, is_open in zip(form.signals.elements(), shut, opened)]
-    items = np.flatnonzero(opened)
+    rows, items = form.rows_of(opened), np.flatnonzero(opened)
     waiting = [int(item) for item in np.concatenate([items[items >= system.m], items[items < system.m]])]
     settled: list[int] = []
     invariants: list[SX] = []

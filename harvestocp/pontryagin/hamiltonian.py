@@ -66,16 +66,17 @@ def distance_from_rest(model: ScaledModel, points: Points, prices: bool = True) 
     return np.asarray(np.nan_to_num(speeds.max(axis=1) / scales.rate, nan=np.inf))
 
 
-def influence(model: ScaledModel, points: Points) -> tuple[Array, Array]:
+def influence(model: ScaledModel, points: Points, lasting: bool = True) -> tuple[Array, Array]:
     """Each control's *effect* on the states and the value, and its *grip* on each constraint, as pure numbers.
 
-    The points must be in order of time: a change in a tiny stock counts for as much as that stock will yet grow.
+    If `lasting`, a change in a tiny stock counts for as much as that stock will yet grow, and the points must be in
+    order of time.
     The grip, of shape (point, constraint, control), is dg/du, or that of dg/dt where g names no control.
     """
     system, scales = model.system, model.scales
     kernel = system.once("influence", lambda: _influence(system))
     x = np.maximum(points.x, TINY)
-    comeback = np.where(system.logs, np.maximum.accumulate(x[::-1])[::-1] / x, 1.0)
+    comeback = np.where(system.logs & lasting, np.maximum.accumulate(x[::-1])[::-1] / x, 1.0)
     found = kernel(*model.admissible(points), model.p, scales.state / comeback)
     with np.errstate(all="ignore"):
         effect = scales.control * (found["on_states"] / scales.rate + found["on_value"] / scales.flow)

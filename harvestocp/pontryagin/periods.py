@@ -6,13 +6,18 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.model.numbers import inside_limits
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.events import event_edges
+from harvestocp.pontryagin.seasons import breakpoints
 
 _TURNS = {"sin": math.tau, "cos": math.tau, "tan": math.pi, "floor": 1.0}  # of the argument, in one cycle
 _MULTIPLES = 12  # of the longest cycle, within which all must come round together
 _SAME = 1e-9  # relative: what rounding leaves between the model at two times a period apart
 _SAMPLES = 499  # off the round numbers at which seasons tend to turn
+_OFF_CENTRE = 0.4871  # of a stretch, likewise
+_DISCOUNTED_AWAY = 40  # discounting times, after which nothing shows in a double
 
 
 def cycles(model: CompiledModel) -> list[float]:
@@ -37,17 +42,39 @@ def period(model: CompiledModel, end: float) -> float | None:
     """The time after which the whole model repeats itself, if it does so up to `end`."""
     if not (lengths := cycles(model)):
         return None
-    equations, random = model.equations, np.random.default_rng(0)
-    x = np.where(model.start == 0, 1.0, model.start) * random.uniform(0.5, 1.5, (_SAMPLES, model.system.n))
-    u = inside_limits(model.numbers.lower, model.numbers.upper, random.random((_SAMPLES, model.system.m)))
+    times = end * np.random.default_rng(0).random(_SAMPLES)
+    for length in lengths[-1] * np.arange(1, _MULTIPLES + 1):
+        if length < end and _alike(model, times % length, times).all():
+            return float(length)
+    return None
+
+
+def repeats_from(model: CompiledModel, length: float) -> float:
+    """From when on the model repeats itself after this time, until discounting has hidden it; inf if it never does.
+
+    Beside random times, each stretch between two dates is tried, and each short event.
+    """
+    if model.system.autonomous:
+        return 0.0
+    end = _DISCOUNTED_AWAY / model.discount
+    marks = np.unique([0.0, end, *breakpoints(model.system, model.numbers, 0.0, end), *event_edges(model, 0.0, end)])
+    times = np.append(marks[:-1] + _OFF_CENTRE * np.diff(marks), end * np.random.default_rng(0).random(_SAMPLES) ** 2)
+    unlike = times[~_alike(model, times, times + length * np.ceil((end - times) / length))]
+    since = float(unlike.max(initial=-length) + length)
+    return since if since < end / 2 else math.inf
+
+
+def _alike(model: CompiledModel, times: Array, others: Array) -> Array:
+    """Whether the model is the same at each of these times as at the other, at a random state and control."""
+    equations, random, count = model.equations, np.random.default_rng(0), len(times)
+    x = np.where(model.start == 0, 1.0, model.start) * random.uniform(0.5, 1.5, (count, model.system.n))
+    u = inside_limits(model.numbers.lower, model.numbers.upper, random.random((count, model.system.m)))
     known = dict(zip(equations.parameters, model.p)) | dict(zip(equations.states, x.T))
     known |= dict(zip(equations.controls, u.T))
     nodes = [*equations.rates, equations.payoff, *(side for own in equations.path for side in (own.left, own.right))]
-    times = end * random.random(_SAMPLES)
-    for length in lengths[-1] * np.arange(1, _MULTIPLES + 1):
-        first, later = (equations.tape.evaluate(known | {"t": own}) for own in (times % length, times))
-        if length < end and all(
-            np.allclose(first[i], later[i], _SAME, _SAME * np.abs(later[i]).mean(), True) for i in nodes
-        ):
-            return float(length)
-    return None
+    first, later = (equations.tape.evaluate(known | {"t": own}) for own in (times, others))
+    alike = np.ones(count, dtype=bool)
+    for node in nodes:
+        sizes = np.nan_to_num(np.abs(later[node]), posinf=0.0)
+        alike &= np.isclose(first[node], later[node], _SAME, _SAME * sizes.mean(), True)
+    return alike

@@ -9,7 +9,7 @@ from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_system import ControlSystem
-from harvestocp.pontryagin.objective import for_quadrature
+from harvestocp.pontryagin.objective import for_quadrature, repeats
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints, margins
 from harvestocp.pontryagin.trajectory import Points, Trajectory
@@ -18,6 +18,7 @@ from harvestocp.pontryagin.transversality import end_conditions, last_point, ter
 
 def sensitivities(model: ScaledModel, trajectory: Trajectory, touching: float) -> Array:
     """Of the maximization. `touching` is how near a limit, as a share of its size, counts as being at it."""
+    trajectory = trajectory.unrolled(1)
     system, discount, end = model.system, model.discount, float(trajectory.edges[-1])
     nodes, weights = gauss(8)
     resolved = for_quadrature(model, trajectory)
@@ -41,6 +42,7 @@ def sensitivities(model: ScaledModel, trajectory: Trajectory, touching: float) -
     with np.errstate(all="ignore"):
         direct, payoff = density(points)
         discounted = (np.diff(resolved.edges)[:, None] * weights).ravel() * np.exp(-discount * points.t[:, 0])
+        discounted *= repeats(model, trajectory, points.t[:, 0])
         total = discounted @ (direct - points.t * payoff * fixed["discount"])
         total += trajectory(np.zeros(1)).costate[0, : len(fixed["initial"])] @ fixed["initial"]
         total += _moving_dates(model, trajectory)
@@ -49,7 +51,7 @@ def sensitivities(model: ScaledModel, trajectory: Trajectory, touching: float) -
             horizon = horizon if horizon.any() else fixed["shortest"] * (end <= model.numbers.shortest * (1 + touching))
             at_end = fixed["terminal"] - end * ending.terminal * fixed["discount"] + ending.horizon_value * horizon
             total += np.exp(-discount * end) * at_end
-        elif discount:
+        elif discount and not trajectory.period:
             direct, payoff = density(last)
             total += (
                 np.exp(-discount * end) * (direct[0] - (end + 1 / discount) * payoff[0] * fixed["discount"]) / discount
@@ -69,7 +71,7 @@ def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
     turning = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf).argmin(axis=1)
     each = np.arange(len(dates))
     shifts = -found["by_parameter"][each, turning] / found["by_time"][each, turning, None]
-    return np.asarray(np.exp(-model.discount * dates) @ ((before - after) * shifts))
+    return np.asarray(np.exp(-model.discount * dates) * repeats(model, trajectory, dates) @ ((before - after) * shifts))
 
 
 def _running(system: ControlSystem) -> Kernel:

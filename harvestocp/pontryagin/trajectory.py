@@ -12,7 +12,9 @@ from harvestocp.pontryagin.control_system import ControlSystem
 
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
 JUST_BEFORE = 1e-13  # of the horizon: a shift onto one side of a jump in time, too small to show in any value
+IMPULSE = 1e-9  # of the time scale: a shorter interval with a huge multiplier stands for a jump in the costates
 _LATE = np.linspace(0.5, 0.8, 200)  # of the span: past the approach, and before the end is felt
+_CYCLE = np.arange(200) / 200
 
 
 class Points(NamedTuple):
@@ -57,6 +59,11 @@ class Trajectory:
         return self.curves.drift is not None
 
     @property
+    def period(self) -> float:
+        """Of the cycle that an endless path ends in; zero if it has none."""
+        return self.curves.period
+
+    @property
     def working(self) -> Piecewise:
         return self.curves.columns(slice(self.system.n))
 
@@ -76,7 +83,8 @@ class Trajectory:
     @property
     def long_run(self) -> Array:
         """Two rows: the states at which the path rests or about which it moves, late on; and by how much it moves."""
-        x = self(self.edges[-1] * (np.ones(1) if self.endless else _LATE)).x
+        end = self.edges[-1]
+        x = self(end - self.period * _CYCLE if self.endless else end * _LATE).x
         return np.array([x.mean(axis=0), x.std(axis=0)])
 
     def __call__(self, times: Array) -> Points:
@@ -91,6 +99,10 @@ class Trajectory:
 
     def on(self, edges: Array) -> "Trajectory":
         return Trajectory(self.system, self.curves.on(edges), self.objective)
+
+    def unrolled(self, cycles: int) -> "Trajectory":
+        """With so many more repeats of its cycle on the mesh, if it has one."""
+        return Trajectory(self.system, self.curves.unrolled(cycles), self.objective) if self.period else self
 
     def _points(self, times: Array, values: Array) -> Points:
         n, m = self.system.n, self.system.m

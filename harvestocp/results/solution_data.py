@@ -29,3 +29,8 @@ class SolutionData:
     sensitivities: Mapping[str, float]
     notes: tuple[str, ...] = ()
     evidence: str = ""
+
+    @property
+    def period(self) -> float | None:
+        """The length of the cycle that an endless policy ends in: the last stretch of `t` repeats for ever."""
+        return next(iter(self.states.values()))._pieces.period or None

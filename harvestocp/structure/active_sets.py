@@ -1,14 +1,16 @@
 """Which limits and constraints are active on each interval of an approximate solution."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.polynomials import radau
+from harvestocp.numerics.piecewise import times_in
+from harvestocp.numerics.polynomials import gauss, radau
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, Event
 
 AT_LIMIT = 1e-3  # of its range: how near IPOPT leaves a linear control to a limit that barely binds
@@ -19,6 +21,9 @@ _UNPRESSED = 1e-5  # a scaled switching function that is only noise
 _TOUCHING, _FAR_FROM_TOUCHING = 1e-12, 1e-3  # a constraint is active with less slack than force, within these
 _PRESSED = 1e-4  # a scaled multiplier that is more than the barrier's own
 _PASSING = 3  # intervals for which more constraints than holders may be active, as one takes over from another
+_CLOSES, _STAYS = 0.75, 0.25  # a gap closes at the rate 1 or 0, or at 1/2 where neither it nor its force is left
+_PRESSED_HOME = 1e-2  # of its range: this near a limit, a control's pull is a hundred times the barrier's weight
+_OUTWEIGHS = 1e3  # times that weight: with less effect it is the barrier that sets a control
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +36,14 @@ class ActiveSets:
     idle: Array
     coupled: Array  # path constraint by control
     kink_events: list[Event]
+    sure: Array | None = None  # interval by control and constraint: where a barrier leaves no doubt of the mode
 
 
 class _Sample:
-    """A trajectory at the Radau nodes of each interval, and the means of what the modes are told by."""
+    """A trajectory at the nodes of each interval, and the means of what the modes are told by."""
 
-    def __init__(self, model: ScaledModel, trajectory: Trajectory, degree: int) -> None:
-        nodes, self.weights = radau(degree)
-        self.points = model.admissible(trajectory.at(nodes))
+    def __init__(self, model: ScaledModel, points: Points, weights: Array) -> None:
+        self.points, self.weights = model.admissible(points), weights
         self.found = hamiltonian.evaluate(model, self.points)
         effect, grip = hamiltonian.influence(model, self.points)
         self.effect, self.grip = self.by_interval(effect).max(axis=1), self.by_interval(grip).mean(axis=1)
@@ -52,13 +57,45 @@ class _Sample:
 
 
 def read_active_sets(
-    model: ScaledModel, trajectory: Trajectory, degree: int, at_limit: float = AT_LIMIT, no_effect: float = NO_EFFECT
+    model: ScaledModel, trajectory: Trajectory, degree: int, at_limit: float = AT_LIMIT
 ) -> ActiveSets:
     """A linear control within `at_limit` of a limit, as a share of its range, is taken to be at it."""
-    sample = _Sample(model, trajectory, degree)
-    controls, idle = _control_modes(model, sample, at_limit), sample.effect < no_effect
+    nodes, weights = radau(degree)
+    sample = _Sample(model, trajectory.at(nodes), weights)
+    controls, idle = _control_modes(model, sample, at_limit), sample.effect < NO_EFFECT
     _rest_idle_controls(model, sample, controls, idle)
     active, force = _active_constraints(model, sample)
+    return _active_sets(model, sample, trajectory.edges, controls, active, idle, force)
+
+
+def read_barrier(model: ScaledModel, trajectory: Trajectory, weight: float, closing: Array) -> ActiveSets:
+    """The same for a solution under a barrier, with an interval for each of its Gauss nodes.
+
+    As the barrier's weight falls, the gap to a limit that binds closes in step with it, and any other stays.
+    `closing` is that rate, by side, node and entry of w. For a constraint it is that of its multiplier.
+    """
+    system, m = model.system, model.system.m
+    nodes, weights = gauss(closing.shape[1] // (len(trajectory.edges) - 1))
+    sample = _Sample(model, trajectory.at(nodes), np.ones(1))
+    edges = np.append(times_in(trajectory.edges, np.cumsum(weights) - weights), trajectory.edges[-1])
+    gaps = np.abs(sample.u - np.array(model.limits)[:, None]) / model.scales.control
+    at_lower, at_upper = (closing[:, :, :m] > _CLOSES) & (gaps < _FAR_FROM_LIMIT)
+    controls = np.where(at_lower | (model.numbers.lower == model.numbers.upper), LOWER, np.where(at_upper, UPPER, FREE))
+    at_once = hamiltonian.influence(model, sample.points, lasting=False)[0]
+    calm = (np.abs(closing[:, :, :m]) < _STAYS).all(axis=0) & (at_once > _OUTWEIGHS * weight)
+    sure = np.where(controls == FREE, calm | ~system.piecewise_linear, gaps.min(axis=0) < _PRESSED_HOME)
+    idle = (sample.effect < _OUTWEIGHS * weight) & ~(sure & (controls != FREE))
+    _rest_idle_controls(model, sample, controls, idle)
+    tight = -sample.found["path"] / model.scales.path < _FAR_FROM_LIMIT
+    active = system.path_equal | ((closing[0, :, m:] < _CLOSES) & tight & (sample.points.multiplier > 0))
+    force = sample.points.multiplier * model.scales.path / model.scales.flow
+    sets = _active_sets(model, sample, edges, controls, active, idle, force)
+    return dataclasses.replace(sets, sure=np.hstack([sure | idle, np.ones(active.shape, dtype=bool)]))
+
+
+def _active_sets(
+    model: ScaledModel, sample: _Sample, edges: Array, controls: Array, active: Array, idle: Array, force: Array
+) -> ActiveSets:
     coupled = (np.abs(sample.grip) > hamiltonian.NO_GRIP).any(axis=0)
     coupled[~coupled.any(axis=1)] = True  # a constraint of higher order: any control may be what holds it
     _settle_corners(model, sample, controls, active, coupled, force)
@@ -67,7 +104,7 @@ def read_active_sets(
         coupled[active[crowded].any(axis=0)] = True  # together they fix a state, which other controls must hold
     first_sides, kink_events = _kink_crossings(model, sample)
     modes = np.hstack([controls, active, np.tile(first_sides, (len(controls), 1))]).astype(int)
-    return ActiveSets(trajectory.edges, modes, sample.u, idle, coupled, kink_events)
+    return ActiveSets(edges, modes, sample.u, idle, coupled, kink_events)
 
 
 def _control_modes(model: ScaledModel, sample: _Sample, at_limit: float) -> Array:

@@ -14,11 +14,15 @@ LOWER, FREE, UPPER = -1, 0, 1
 
 
 class Event(NamedTuple):
-    """New values for some items of the mode. A pinned event is a date in the model, not an unknown."""
+    """New values for some items of the mode. The time of a pinned event is given, as that of a date in the model is.
+
+    `touches` is a path constraint that binds at this moment alone.
+    """
 
     time: float
     changes: Mapping[int, int]
     pinned: bool = False
+    touches: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class ArcStructure:
     end: float
     end_pinned: bool = True
     binding: tuple[int, ...] = ()  # the conditions at the end that hold with equality
+    cycle_start: float | None = None  # a pinned event, from which to the end is a cycle that repeats for ever
 
     @classmethod
     def of(cls, first: Array, events: Iterable[Event], end: float) -> "ArcStructure":
@@ -51,12 +56,22 @@ class ArcStructure:
         return np.array([True, *(event.pinned for event in self.events), self.end_pinned])
 
     @property
-    def shape(self) -> tuple[bytes, bytes, tuple[int, ...]]:
+    def dated(self) -> Array:
+        """The pinned junctions at which the model itself may jump, and the ends."""
+        return np.asarray(self.pinned & (self.times != self.cycle_start))
+
+    @property
+    def shape(self) -> tuple[object, ...]:
         """All but the times."""
-        return self.modes.tobytes(), self.pinned.tobytes(), self.binding
+        return self.modes.tobytes(), self.pinned.tobytes(), self.binding, *(event.touches for event in self.events)
 
     def phase_at(self, times: Array | float) -> Array:
         return np.asarray(np.searchsorted(self.times[1:-1], times, side="right"))
+
+    def next_change(self, item: int, junction: int, way: int) -> int | None:
+        """The nearest junction before this one (-1) or after it (1) at which the item changes."""
+        others = range(junction + way, 0 if way < 0 else len(self.modes), way)
+        return next((own for own in others if item in self.events[own - 1].changes), None)
 
     def but(self, **changes: object) -> "ArcStructure":
         """A copy with other fields. Events are put in order, and those that change nothing are dropped."""
@@ -68,7 +83,7 @@ class ArcStructure:
             mode[list(real)] = list(real.values())
             if event.time <= 0:
                 first = mode.copy()
-            elif event.time < loose.end and (real or event.pinned):
+            elif event.time < loose.end and (real or event.pinned or event.touches is not None):
                 events.append(event._replace(changes=real))
         return dataclasses.replace(loose, first=first, events=tuple(events))
 
@@ -94,6 +109,19 @@ class ArcStructure:
                 events[same] = events[same]._replace(changes={**events[same].changes, **values})
         return self.but(events=events)
 
+    def with_cycle(self, start: float, free: bool = False) -> "ArcStructure":
+        """With its last stretch, from `start`, as a cycle, whose length is to be found if it is `free`."""
+        events = [event for event in self.events if event.time != self.cycle_start]
+        return self.but(events=[*events, Event(start, {}, True)], cycle_start=start, end_pinned=not free)
+
+    def unrolled(self, cycles: int) -> "ArcStructure":
+        """With so many more repeats of its cycle, of which the last is the new one."""
+        assert self.cycle_start is not None
+        period, last = self.end - self.cycle_start, [own for own in self.events if own.time > self.cycle_start]
+        repeats = [own._replace(time=own.time + period * k) for k in range(1, cycles + 1) for own in last]
+        longer = self.but(events=[*self.events, *repeats], end=self.end + period * cycles)
+        return longer.with_cycle(longer.end - period, not self.end_pinned)
+
     def untangled(self, slack: float = 0.0) -> "ArcStructure":
         """Without the arcs that last less than `slack`, or less than no time, and with the rest in order."""
         events = [event._replace(changes=dict(event.changes)) for event in self.events]
@@ -105,7 +133,7 @@ class ArcStructure:
                     ours = {**events[earlier].changes, **event.changes}
                     keeper, other = (earlier, index) if events[earlier].pinned else (index, earlier)
                     time = events[keeper].time if events[keeper].pinned else (event.time + events[earlier].time) / 2
-                    events[keeper] = Event(time, ours, events[keeper].pinned)
+                    events[keeper] = events[keeper]._replace(time=time, changes=ours)
                     events[other] = events[other]._replace(changes={})
                     latest |= dict.fromkeys(ours, keeper)
                     break

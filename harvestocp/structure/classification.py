@@ -9,7 +9,7 @@ from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import law_for, variables_at
+from harvestocp.pontryagin.control_laws import ControlLaw, law_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc, ArcKind
@@ -21,17 +21,47 @@ _NO_EFFECT = 1e-9  # on an exact solution; a share of the states' and the value'
 _AT_LIMIT = 1e-6  # of its scale: a control that a constraint holds this near a limit is at it
 _SLIDING_SWITCHES = 6  # in a row, each as brief as the mesh allows; fewer may be real pulses
 _BRIEF = 0.6  # time scales: a bang arc this short, beside a singular arc of order 2, belongs to its chatter
+_FAINT = 1e-5  # a pull so weak that ending the cascade moves its switches in the sixth digit
+_JUST_INSIDE = 1e-9
 _RINGING = 0.02  # a second difference of the scaled control that no smooth arc has
 
 
 def exact_arcs(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) -> list[list[Arc]]:
     """The arcs of each control of a solution that follows its structure exactly."""
-    arcs = _named(model, trajectory, structure)
+    arcs = [
+        _overlaid(own, "chattering", _tails(model, trajectory, structure, own, control))
+        for control, own in enumerate(_named(model, trajectory, structure))
+    ]
     effect, _ = hamiltonian.influence(model, trajectory.at(np.array([0.0, 0.5, 1.0])))
     idle = effect.reshape(len(trajectory.edges) - 1, 3, -1).max(axis=1) < _NO_EFFECT
     return _finished(
         trajectory, [_overlaid(own, "indifferent", _spans(trajectory.edges, idle[:, i])) for i, own in enumerate(arcs)]
     )
+
+
+def _tails(
+    model: ScaledModel, trajectory: Trajectory, structure: ArcStructure, arcs: list[Arc], control: int
+) -> list[tuple[float, float]]:
+    """Beside each singular arc of order 2: the last bang arc, and those before it that are too faint to time."""
+
+    def faint(arc: Arc) -> bool:
+        pull = hamiltonian.evaluate(model, trajectory(arc.start + (arc.end - arc.start) * gauss(5)[0]))["pull"]
+        return bool(np.abs(pull[:, control]).max() < _FAINT)
+
+    spans = []
+    for index, singular in enumerate(arcs):
+        for others, share in ((arcs[:index][::-1], _JUST_INSIDE), (arcs[index + 1 :], 1 - _JUST_INSIDE)):
+            bangs = [*itertools.takewhile(lambda arc: arc.kind in ("lower", "upper"), others)]
+            time = singular.start + share * (singular.end - singular.start)
+            if singular.kind == "singular" and len(bangs) > 1 and _law_at(model, trajectory, structure, time).derivatives(control) > 2:
+                spans += [(arc.start, arc.end) for arc in (bangs[0], *itertools.takewhile(faint, bangs[1:-1]))]
+    return spans
+
+
+def _law_at(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure, time: float) -> ControlLaw:
+    phase = int(structure.phase_at(time))
+    middle = trajectory(np.array([structure.times[phase : phase + 2].mean()]))
+    return law_for(model, structure.modes[phase], variables_at(model, middle)[0])
 
 
 def approximate_arcs(model: ScaledModel, trajectory: Trajectory, sets: ActiveSets) -> list[list[Arc]]:
@@ -44,9 +74,7 @@ def approximate_arcs(model: ScaledModel, trajectory: Trajectory, sets: ActiveSet
         for before, arc, after in zip([None, *own], own, [*own[1:], None]):
             if arc.kind != "singular":
                 continue
-            middle = np.array([(arc.start + arc.end) / 2])
-            mode = structure.modes[structure.phase_at(middle)[0]]
-            law = law_for(model, mode, variables_at(model, trajectory(middle))[0])
+            law = _law_at(model, trajectory, structure, (arc.start + arc.end) / 2)
             if law.equations is None and law.derivatives(control) > 2:
                 own = _overlaid(own, "indifferent", [(arc.start, arc.end)])  # many controls earn the same here
             elif law.derivatives(control) > 2:
@@ -170,5 +198,5 @@ def _joined(arcs: list[Arc]) -> list[Arc]:
 
 
 def _finished(trajectory: Trajectory, arcs: list[list[Arc]]) -> list[list[Arc]]:
-    end = math.inf if trajectory.endless else float(trajectory.edges[-1])
+    end = math.inf if trajectory.endless and not trajectory.period else float(trajectory.edges[-1])
     return [[*own[:-1], Arc(own[-1].kind, own[-1].start, end)] for own in arcs]

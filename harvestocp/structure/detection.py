@@ -19,6 +19,7 @@ _HANDOVER = 0.3  # time scales for which two constraints may both seem active
 _MONOTONE = 0.9  # the net change over the total change, in a run that is one smeared switch
 _NO_STEP = 1e-9  # in the scaled control; with less, area cannot place a switch
 _NO_PULSE = 1e-4  # of the run's length: a pulse of less area is the barrier's doing
+_SURE_NODES = 7  # a singular or boundary arc shows in a whole interval's nodes; a switch or a touch in two or three
 
 
 def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStructure:
@@ -36,7 +37,26 @@ def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStr
                 pinned[float(date)] |= changes
             else:
                 events.append(Event(time, changes))
-    return ArcStructure.of(first, [*events, *(Event(time, changes, True) for time, changes in pinned.items())], end)
+    events += [Event(time, changes, True) for time, changes in pinned.items()]
+    return _with_touches(model, sets, ArcStructure.of(first, events, end))
+
+
+def _with_touches(model: ScaledModel, sets: ActiveSets, structure: ArcStructure) -> ArcStructure:
+    """Where a barrier shows a limit on the states to bind, but on no arc, it binds for a moment."""
+    events = list(structure.events)
+    for constraint in () if sets.sure is None else model.system.state_only:
+        item = model.system.m + constraint
+        for first, last in runs_of(sets.modes[:, item]):
+            start, end = sets.edges[[max(first - _SURE_NODES, 0), min(last + _SURE_NODES, len(sets.modes))]]
+            phases = slice(int(structure.phase_at(start)), int(structure.phase_at(end)) + 1)
+            inner = start > 0 and end < structure.end
+            if not (sets.modes[first, item] and inner) or structure.modes[phases, item].any():
+                continue
+            if dated := [k - 1 for k in range(phases.start + 1, phases.stop) if structure.dated[k]]:
+                events[dated[0]] = events[dated[0]]._replace(touches=constraint)
+            elif not any(own.touches == constraint and start < own.time < end for own in events):
+                events.append(Event(float(sets.edges[first] + sets.edges[last]) / 2, {}, touches=constraint))
+    return structure.but(events=events)
 
 
 def _groups(model: ScaledModel, sets: ActiveSets) -> list[list[int]]:
@@ -58,6 +78,7 @@ class _Group:
         self.u = sets.controls[:, controls] / model.scales.control[controls]
         self.limits = np.array(model.limits)[:, controls] / model.scales.control[controls]
         self.linear, self.time_scale = model.system.linear[controls], 1 / model.scales.rate
+        self.sure = None if sets.sure is None else sets.sure[:, items].all(axis=1)
 
     def changes(self, doubt: int) -> list[tuple[float, Array]]:
         """Each time at which the group takes a new mode."""
@@ -81,16 +102,23 @@ class _Group:
         return bool((free & self.linear).any() and free.sum() > self.modes[interval, self.size :].sum())
 
     def _believed(self, start: int, end: int, doubt: int) -> bool:
+        if self.sure is not None and not self._crowded(start, end):
+            lasting = self._loose(start) or self.modes[start, self.size :].any()
+            return int(self.sure[start:end].sum()) >= (_SURE_NODES if lasting else 1)
         if self._loose(start):
             return end - start > max(1, doubt) and not (doubt > 1 and self._smeared(start, end))
-        crowded = self.modes[start, self.size :].sum() > max(1, (self.modes[start, : self.size] == FREE).sum())
-        if crowded and self.edges[end] - self.edges[start] < _HANDOVER * self.time_scale:
-            return False  # one constraint is taking over from another, and the controls cannot hold both
+        if self._crowded(start, end):
+            return False
         outermost = start == 0 or end == len(self.modes) or self.dated[start] or self.dated[end]
         touching = self.modes[start, self.size :].any()
         if touching and doubt > 1 and end == len(self.modes) and end - start <= 2:
             return False  # a state may come to its limit just as time runs out
         return end - start > min(doubt, 1) or bool(outermost) or not (self.linear.any() or touching)
+
+    def _crowded(self, start: int, end: int) -> bool:
+        """Whether one constraint is taking over from another, and the controls cannot hold both."""
+        crowded = self.modes[start, self.size :].sum() > max(1, (self.modes[start, : self.size] == FREE).sum())
+        return bool(crowded and self.edges[end] - self.edges[start] < _HANDOVER * self.time_scale)
 
     def _smeared(self, start: int, end: int) -> bool:
         """Whether a run is one switch, spread out because the objective hardly cares."""

@@ -23,8 +23,9 @@ from harvestocp.pontryagin.transversality import (
     last_point,
     terminal_conditions,
 )
-from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.results.arc import Arc
 from harvestocp.verification.dynamics import working_prices
+from harvestocp.verification.kinds import claimed_kinds, impulses
 from harvestocp.verification.lagrangian import at_the_horizon, first_derivatives, second_derivatives
 
 _NODES, _WEIGHTS = radau(4)  # stiffly accurate, so that a long stage on a fast mode does no harm
@@ -32,6 +33,7 @@ _INTEGRAL = np.linalg.inv((slopes(_NODES, len(_NODES) + 1) @ to_coefficients(np.
 _LONGEST, _FEWEST, _MOST = 1.0, 16, 3000  # time scales in a stage, and the number of stages
 _AT_REST = 20  # time scales of its steady state that are added to an endless path
 _SLOW_STAGES = np.arange(1.0, 41.0)  # and after those, in discounting times
+_CYCLES = 4, 40  # the fewest and the most that are added to a periodic one, as every other cycle may want to differ
 _PENALTY = 1e6  # holds an active constraint to a thousandth of the change, and leaves rounding below the tolerance
 _BINDS = 1e-6  # a scaled multiplier, or switching function, that is more than the first-order checks leave open
 _JUMP = 1e-4  # of its scale: less, between the two sides of an edge, is no switch and no kink
@@ -62,25 +64,29 @@ class AccessoryProblem:
     """`sides` is +1 or -1 where a control at a limit is held there by no first-order loss, and so may move inward."""
 
     def __init__(self, model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]]) -> None:
-        self.model, scales, edges = model, model.scales, trajectory.edges
-        if trajectory.endless:
+        self.model, scales, resting = model, model.scales, trajectory.endless and not trajectory.period
+        if trajectory.period:
+            trajectory = trajectory.unrolled(int(np.clip(_AT_REST / (scales.rate * trajectory.period), *_CYCLES)))
+        edges = trajectory.edges
+        if resting:
             edges = np.append(edges, edges[-1] + _AT_REST / scales.rate)
         longest = max(min(_LONGEST / scales.rate, edges[-1] / _FEWEST), edges[-1] / _MOST)
         edges = split(edges, np.ceil(np.diff(edges) / longest))
-        if trajectory.endless:  # a slow drift away from the steady state may pay too
+        if resting:  # a slow drift away from the steady state may pay too
             edges = np.append(edges, edges[-1] + _SLOW_STAGES / (model.discount or scales.rate / _AT_REST))
         self.path = path = trajectory.on(edges)
         self.widths, self.scale = np.diff(path.edges), np.append(model.working_scale, scales.control)
         self.last = last_point(model, trajectory)
         self.ending = terminal_conditions(model, self.last)
         self.points = model.admissible(path.at(_NODES * (1 - _BESIDE)))
-        kinds = kinds_at(arcs, path.edges[:-1] + self.widths / 2)
+        kinds = claimed_kinds(model, path, arcs, path.edges[:-1] + self.widths / 2)
         pull = np.abs(hamiltonian.evaluate(model, self.points)["pull"]).reshape(len(kinds), len(_NODES), -1).max(axis=1)
         at_limit, room = 1 * (kinds == "lower") - (kinds == "upper"), model.numbers.upper > model.numbers.lower
         self.free = (at_limit == 0) & room
         self.sides = at_limit * ((pull < _BINDS) & room & ~model.steep.any(axis=0))
         force = self.points.multiplier * scales.path / scales.flow
         self.active = model.system.path_equal | (force.reshape(len(kinds), len(_NODES), -1).max(axis=1) > _BINDS)
+        self.impulses = impulses(model, path)
         horizon, numbers = path.edges[-1], model.numbers
         self.free_horizon = numbers.shortest * (1 + SAME_MOMENT) < horizon < numbers.longest * (1 - SAME_MOMENT)
 
@@ -130,7 +136,8 @@ class AccessoryProblem:
             held = (scaled("path") / scales.path[:, None] @ spread)[:, 1::2] * self.active[
                 first : first + count, None, :, None
             ]
-            forms -= _PENALTY * (held.swapaxes(2, 3) @ held).sum(axis=1) * weights.sum(axis=1)[:, None, None]
+            lasting = np.where(self.impulses[first : first + count], 1.0, weights.sum(axis=1))
+            forms -= _PENALTY * (held.swapaxes(2, 3) @ held).sum(axis=1) * lasting[:, None, None]
         for k, own in enumerate(free):
             kept = np.flatnonzero(np.concatenate([moving[k, 0], own]))
             discount = float(np.exp(-model.discount * widths[k]))
@@ -194,7 +201,7 @@ class AccessoryProblem:
             yield Stage(interval, transition, form, 1.0, switch=Switch(group, velocity))
 
     def _end(self) -> Stage:
-        """Its own variable, if the horizon is free, lengthens that. An endless path must return to its steady state."""
+        """Its own variable, if the horizon is free, lengthens that. An endless path must return to its long run."""
         model, scales, n = self.model, self.model.scales, self.model.system.n
         size = n + self.free_horizon
         if self.path.endless:

@@ -13,13 +13,16 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.long_run import distance_from_cycle
+from harvestocp.pontryagin.periods import repeats_from
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, last_point, terminal_conditions
-from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.results.arc import Arc
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.verification.dynamics import reintegrate
+from harvestocp.verification.kinds import claimed_kinds, impulses
 from harvestocp.verification.legendre_clebsch import hamiltonian_gain, legendre_clebsch
 
 FINAL = "final and integral constraints"
@@ -28,6 +31,7 @@ OBJECTIVE_TOLERANCE = 1e-9  # tighter, as the objective is flat at an optimum an
 _NODES = gauss(8)[0]
 _SHARES = np.concatenate([[0.0], _NODES, [1.0]])
 _AT_LIMIT = 1e-12  # a free horizon that differs from one of its limits by rounding alone
+_ROUND = 65  # times in a cycle, at which a dying stock must be gone
 Values = dict[str, float | None]  # None where there is nothing to test: such a check is left out, and does not pass
 
 
@@ -58,14 +62,15 @@ def certify(
     middles = np.repeat((trajectory.edges[1:] + trajectory.edges[:-1]) / 2, len(_SHARES))
     if clipped := clipped or (model.limits if inexact else None):
         points = points._replace(u=np.clip(points.u, *clipped))
-    sample = _Sample(points, hamiltonian.evaluate(model, points), kinds_at(arcs, middles))
+    sample = _Sample(points, hamiltonian.evaluate(model, points), claimed_kinds(model, trajectory, arcs, middles))
+    lasting = np.flatnonzero(~impulses(model, trajectory))
     with np.errstate(all="ignore"):
         dynamics, objective = reintegrate(model, trajectory)
         values: Values = {"dynamics": dynamics, "objective": objective}
         values |= _feasibility(model, sample)
-        values |= _first_order(model, trajectory, sample)
+        values |= _first_order(model, trajectory, sample, lasting)
         values |= _at_the_end(model, trajectory)
-        inner = slice(len(_SHARES) // 2, None, len(_SHARES))
+        inner = len(_SHARES) * lasting + len(_SHARES) // 2
         free = sample.of_kind("singular", "interior", "boundary")
         values |= legendre_clebsch(model, model.admissible(points.take(inner)), free[inner])
         if model.system.m > 1 or not model.system.linear.all():
@@ -103,7 +108,7 @@ def _feasibility(model: ScaledModel, sample: _Sample) -> Values:
     return values
 
 
-def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) -> Values:
+def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample, lasting: Array) -> Values:
     scales, found, count = model.scales, sample.found, len(trajectory.edges) - 1
     widths = np.diff(trajectory.edges)[:, None]
 
@@ -133,7 +138,7 @@ def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample) ->
     steps = np.abs(levels[1:, 0] - levels[:-1, -1]) / (scales.flow + terms[1:, 0] + terms[:-1, -1])
     return {
         "costate equations": _worst(np.append(drift, jumps)),
-        "switching functions": _worst(wrong[:, model.numbers.upper > model.numbers.lower]),
+        "switching functions": _worst(by_interval(wrong)[lasting][..., model.numbers.upper > model.numbers.lower]),
         "Hamiltonian continuity": _worst(steps[~dated]),
     }
 
@@ -146,16 +151,34 @@ def _partial_integrals() -> Array:
     return np.asarray(centred / (powers + 1) @ np.linalg.inv((_NODES[:, None] - 0.5) ** powers))
 
 
+def _orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
+    """How far the last cycle is from one that the model can repeat for ever. A dying stock falls by its own drift."""
+    period, end, drift = trajectory.period, trajectory.edges[-1:], trajectory.working.drift
+    assert drift is not None
+    start = trajectory.edges[trajectory.curves.cycle_start]
+    if model.discount <= 0 or repeats_from(model, period) > start or abs(end[0] - start - period) > SAME_MOMENT * period:
+        return np.inf
+    first, last = trajectory.working(np.append(start, end))
+    largest = trajectory(np.linspace(start, end[0], _ROUND)).x.max(axis=0) / model.scales.state
+    dying = np.where(model.system.logs & (drift < 0), largest, np.inf)
+    seam = np.abs(last - first - drift * period) / model.working_scale
+    gaps = distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)
+    return float(np.concatenate(gaps).max())
+
+
 def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> Values:
     system, scales, numbers = model.system, model.scales, model.numbers
     last = last_point(model, trajectory)
     ending, values = terminal_conditions(model, last), Values()
     if system.final:
         values[FINAL] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
+    if trajectory.period:
+        return values | {"periodic orbit": _orbit_gap(model, trajectory)}
     if (drift := trajectory.working.drift) is not None:
         # Past the end a state stays, or a dying stock goes on falling at its own rate.
         rates = hamiltonian.evaluate(model, last)["working_rates"][0]
         wrong = np.where(drift, np.abs(drift - rates) / scales.rate, 0.0).max()
+        wrong = wrong if system.autonomous else np.inf
         return values | {"steady state": np.maximum(hamiltonian.distance_from_rest(model, last)[0], wrong)}
     values["transversality"] = ending.transversality
     if system.equations.free_horizon:

@@ -15,14 +15,15 @@ from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.events import event_edges, timing_names
-from harvestocp.pontryagin.objective import for_quadrature
+from harvestocp.pontryagin.objective import for_quadrature, repeats
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
-from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.results.arc import Arc
 from harvestocp.results.certificate import Check
 from harvestocp.verification.dynamics import Pieces, changes_over, in_pieces, working_prices
+from harvestocp.verification.kinds import claimed_kinds
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.stated import stated
 
@@ -65,13 +66,13 @@ class _Differences:
     ) -> None:
         system, scales = model.system, model.scales
         self.model, self.claims, self.step, self.sides = model, claims, step, (step, -step)
-        self.path = path = for_quadrature(model, in_pieces(model, trajectory))
+        self.path = path = for_quadrature(model, in_pieces(model, trajectory.unrolled(1)))
         self.pieces, self.widths, self.joints = Pieces.of(model, path), np.diff(path.edges), path(path.edges)
         # A moved piece keeps to its side of each kink, which changes nothing to first order.
         margins = hamiltonian.evaluate(model, path.at(np.array([0.5])))["margins"]
         self.pieces = dataclasses.replace(self.pieces, margins=margins)
         self.prices = working_prices(system, self.joints)
-        self.kinds = kinds_at(arcs, path.edges[:-1] + self.widths / 2)
+        self.kinds = claimed_kinds(model, path, arcs, path.edges[:-1] + self.widths / 2)
         self.last = last_point(model, trajectory)
         self.end_multipliers = terminal_conditions(model, self.last).multipliers
         random = np.random.default_rng(0)
@@ -205,7 +206,8 @@ class _Differences:
     def sensitivity_error(self, moved: list[Pieces], changes: list[Array]) -> float:
         up, down = map(self._worth, self.sides, moved, changes)
         claimed = np.nan_to_num(self.claims.sensitivities) * self.by_parameter
-        error = np.sum(up - down) / (2 * self.step) - claimed.sum()
+        counts = repeats(self.model, self.path, self.path.edges[:-1] + self.widths / 2)
+        error = np.concatenate([counts, counts, [1, 1]]) @ (up - down) / (2 * self.step) - claimed.sum()
         return float(abs(error) / (np.abs(claimed).sum() + np.abs(up).sum() + self.model.scales.value))
 
     def _worth(self, step: float, pieces: Pieces, changes: Array) -> Array:
@@ -216,7 +218,7 @@ class _Differences:
         start = [constants[equations.slots["states", name, "initial"]] for name in equations.states]
         if not self.path.endless:
             beyond = self._end_worth(self.last.x, step, end - self.path.edges[-1])
-        elif discount:
+        elif discount and not self.path.period:
             u = self.last.u + pieces.controls[-1, 0] - self.pieces.controls[-1, 0]
             own = stated(model, self.last._replace(u=u), pieces.parameters[-1])
             beyond = (

@@ -50,6 +50,9 @@ def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[st
     flat = allowed - inverse @ hessian  # the directions in which H is linear
     if np.abs(flat).max() > _SOME_DIRECTION:
         kelley = flat @ (kelley + coupling @ inverse @ coupling.swapaxes(1, 2)) @ flat
+        if (deeper := np.flatnonzero(np.abs(kelley).max(axis=(1, 2)) < _FLAT)).size:
+            alone = np.isclose(flat[deeper], np.eye(system.m) * free[deeper, None]).all(axis=(1, 2))
+            kelley[deeper] = _at_order_two(model, points.take(deeper), flat[deeper], kelley[deeper], alone)
         least = np.linalg.eigvalsh(kelley + kelley.swapaxes(1, 2)).min(axis=1) / 2
         # Against its own size: on an arc that minimizes, however flatly, this comes to 1.
         values["generalised Legendre-Clebsch"] = float(
@@ -58,6 +61,18 @@ def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[st
         if system.m > 1:
             values["Goh"] = float(np.abs(flat @ coupling @ flat).max())
     return values
+
+
+def _at_order_two(model: ScaledModel, points: Points, flat: Array, kelley: Array, alone: Array) -> Array:
+    """Where Kelley's matrix is only rounding beside that of the fourth derivative, the latter takes its place.
+
+    It is that of the singular controls `alone`; if other controls move with them, the second-order check must tell.
+    """
+    scales, kernel = model.scales, model.system.once("order two", lambda: _fourth_derivative(model.system))
+    fourth = kernel(*points, model.p)["fourth"] * np.outer(scales.control, scales.control)
+    fourth = flat @ np.nan_to_num(fourth / (scales.flow * scales.rate**4), posinf=0.0, neginf=0.0) @ flat
+    vanishes = np.abs(kelley).max(axis=(1, 2)) < _FLAT * np.abs(fourth).max(axis=(1, 2))
+    return np.where(vanishes[:, None, None], -fourth * alone[:, None, None], kelley)
 
 
 def hamiltonian_gain(model: ScaledModel, points: Points) -> dict[str, float]:
@@ -106,18 +121,25 @@ def _on_constraints(model: ScaledModel, trials: Points) -> tuple[Points, Array]:
     return trials, np.asarray(met)
 
 
-def _kernel(system: ControlSystem) -> Kernel:
-    derived = hamiltonian.hamiltonian(system)
+def _in_time(system: ControlSystem, expression: SX, times: int = 1) -> SX:
     moving = ca.vertcat(system.t, system.x, system.costate)
-    velocity = ca.vertcat(1, system.terms().rates, derived.costate_rates)
+    velocity = ca.vertcat(1, system.terms().rates, hamiltonian.hamiltonian(system).costate_rates)
+    for _ in range(times):
+        expression = ca.jtimes(expression, moving, velocity)
+    return expression
 
-    def in_time(expression: SX) -> SX:
-        return ca.jtimes(expression, moving, velocity)
 
-    first = in_time(derived.switching)
+def _kernel(system: ControlSystem) -> Kernel:
+    switching = hamiltonian.hamiltonian(system).switching
+    first = _in_time(system, switching)
     return Kernel(
         hamiltonian.point_inputs(system),
-        hessian=[ca.jacobian(derived.switching, system.u)],
+        hessian=[ca.jacobian(switching, system.u)],
         coupling=[ca.jacobian(first, system.u)],
-        kelley=[ca.jacobian(in_time(first), system.u)],
+        kelley=[ca.jacobian(_in_time(system, first), system.u)],
     )
+
+
+def _fourth_derivative(system: ControlSystem) -> Kernel:
+    fourth = _in_time(system, hamiltonian.hamiltonian(system).switching, 4)
+    return Kernel(hamiltonian.point_inputs(system), fourth=[ca.jacobian(fourth, system.u)])

@@ -11,8 +11,9 @@ from harvestocp.numerics.polynomials import gauss, slopes
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points, Trajectory
-from harvestocp.results.arc import Arc, kinds_at
+from harvestocp.results.arc import Arc
 from harvestocp.verification.differences import Claims
+from harvestocp.verification.kinds import claimed_kinds
 from harvestocp.verification.restoration import NODES, ON_IT
 
 _WRONG_SIGN = 1e-9  # a scaled switching function that is more than rounding
@@ -34,7 +35,7 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: 
     slack = np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(count, len(NODES), constraints)
     effects[:, :, :constraints] *= (system.path_equal | (slack.max(axis=1) < ON_IT)).repeat(len(NODES), axis=0)[:, None]
 
-    kinds, room = kinds_at(arcs, points.t[:, 0]), model.numbers.upper > model.numbers.lower
+    kinds, room = claimed_kinds(model, path, arcs, points.t[:, 0]), model.numbers.upper > model.numbers.lower
     sides = (1 * (kinds == "upper") - (kinds == "lower")) * room
     unknowns = _best_fit(model, effects, errors, (sides == 0) & room, sides)
 
@@ -44,7 +45,7 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: 
     prices = unknowns[0, constraints:] * scales.costate[totals]
     current = np.exp(model.discount * times_in(edges, nodes))[:, :, None] * prices
     coefficients[:, :, system.n + totals.start : 2 * system.n] = Piecewise.through(edges, nodes, current).coefficients
-    return Trajectory(system, Piecewise(edges, coefficients, path.curves.drift), path.objective)
+    return Trajectory(system, Piecewise(edges, coefficients, path.curves.drift, path.period), path.objective)
 
 
 def _errors(model: ScaledModel, path: Trajectory, claims: Claims, points: Points) -> Array:

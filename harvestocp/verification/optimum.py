@@ -9,6 +9,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc
 from harvestocp.results.certificate import Certificate, Check
+from harvestocp.results.chatter import Abridged
 from harvestocp.results.search import Rival, Search
 
 
@@ -24,6 +25,7 @@ class Optimum:
     search: Search = field(default_factory=Search)
     mesh_gain: float = math.inf  # for the optimum of one program over the whole horizon: what a finer mesh might add
     notes: tuple[str, ...] = ()
+    abridged: Abridged | None = None  # of a policy that chatters
     restart: Any = None  # what lets the same method solve a neighbouring problem quickly
 
     def with_checks(self, *checks: Check) -> "Optimum":

@@ -168,7 +168,7 @@ def _moved(accessory: AccessoryProblem, direction: _Direction, step: float) -> T
     tilts = np.stack([direction.states[1:] + leaving, direction.states[1:] - leaving], axis=1) / 2
     shifts = step * Piecewise(base.edges, tilts)(edges) + slivers
     coefficients[:, :2, :n] += Piecewise.linear(edges, shifts).coefficients
-    return Trajectory(system, Piecewise(edges, coefficients, base.curves.drift), base.objective)
+    return Trajectory(system, dataclasses.replace(base.curves, edges=edges, coefficients=coefficients), base.objective)
 
 
 def _rise(accessory: AccessoryProblem, direction: _Direction) -> float:

@@ -3,37 +3,32 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
-import scipy.linalg
 
 from harvestocp.collocation.arcs.junctions import NoExactSolve
+from harvestocp.collocation.arcs.point_conditions import costate_jumps, point_conditions
 from harvestocp.collocation.arcs.unknowns import DEGREE, STENCIL, VariableLayout
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.linear_algebra import Triplets, sparse_jacobian
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations
-from harvestocp.pontryagin.control_laws import Linearized, canonical, variable_scales
-from harvestocp.pontryagin.control_system import ControlSystem
-from harvestocp.pontryagin.hamiltonian import hamiltonian
-from harvestocp.pontryagin.trajectory import JUST_BEFORE
-from harvestocp.pontryagin.transversality import end_conditions
+from harvestocp.pontryagin.control_laws import Linearized, variable_scales
+from harvestocp.pontryagin.transversality import end_equalities, end_scales
 from harvestocp.structure.arc_structure import FREE
 
 _FEW_STATES = 10  # up to here the order of time is the best for the LU; beyond, the states' own sparsity pays
-NO_SADDLE = "the steady state is not a saddle point, so no optimal path leads into it"
-_ON_THE_AXIS = 1e-8  # of the rate: a mode this near to half the discount rate only turns, and does not grow
 
 
-class _PointCondition(NamedTuple):
-    """Some rows of `equations` at one junction, perhaps mixed by a matrix. Only the `loose` ones may take slack."""
+class Pairs(NamedTuple):
+    """The equations on which a barrier acts, and for each its unknown, with that one's limits and its size.
 
-    equations: Linearized
+    `worth` is the size of the two's product.
+    """
+
     rows: Array
-    loose: Array
     columns: Array
-    nudge: float  # of the time, onto the phase's own side of a date
-    settings: Array
-    mixing: Array | None = None
+    limits: Array
+    worth: Array
+    sizes: Array
 
 
 class BoundaryValueProblem(NonlinearEquations):
@@ -64,83 +59,36 @@ class BoundaryValueProblem(NonlinearEquations):
         self.values = np.concatenate(
             [self.system.to_working(self.model.start), self.structure.times[pinned], 0.0 * idle]
         )
-        self.points = list(self._point_conditions(guess))
+        self.points = list(point_conditions(layout, guess))
+        # A jump belongs to the equation that carries y on to the start of the next interval.
+        carrying = [self.stencil_rows[layout.first[junction] - 1, -1] for junction, _ in self.junctions.jumps]
+        self.jumps = list(zip(carrying, costate_jumps(layout)))
         self.count = self.inner + len(self.given) + sum(len(point.loose) for point in self.points)
         if self.count < layout.size:
             raise NoExactSolve("the arcs that were found leave a switch time undetermined")
         self.start = np.append(guess, np.zeros(self.count - layout.size))
         self.slack = self._slack() if self.count > layout.size else None
 
-    def _point_conditions(self, guess: Array) -> Iterator[_PointCondition]:
-        layout, junctions, nw = self.layout, self.junctions, self.layout.nw
-        hair = JUST_BEFORE * self.structure.end
-        last = np.concatenate([layout.at_time[-1:], layout.at_edge[-1], layout.at_node[-1, -1, layout.ny :]])
-        for condition, place in zip(junctions.conditions, layout.at_junction):
-            columns = np.concatenate(
-                [[layout.at_time[condition.junction]], layout.at_edge[layout.first[condition.junction]], place]
-            )
-            where = (
-                columns,
-                hair if condition.junction == condition.phase else -hair,
-                junctions.settings[condition.phase],
-            )
-            rows = np.array([*range(nw), *(nw + index for index in condition.invariants)])
-            yield _PointCondition(self.laws[condition.phase][0], rows, rows >= nw, *where)
-            if condition.signal is not None:
-                yield _PointCondition(
-                    junctions.form.linear_signals, np.array([condition.signal]), np.array([False]), *where
-                )
-            if condition.junction == len(self.laws):
-                last = columns
-        if junctions.endless:
-            growing = self._growing_modes(guess[last])
-            rows, loose = np.arange(layout.ny), np.zeros(len(growing), dtype=bool)
-            yield _PointCondition(junctions.form.linear_flow, rows, loose, last, -hair, junctions.settings[-1], growing)
-        else:
-            rows = np.flatnonzero([*[True] * self.system.n, *self.binding, not self.structure.end_pinned])
-            ending = self.system.once("arcwise ending", lambda: _ending(self.system))
-            yield _PointCondition(
-                ending, rows, rows >= 0, np.append(last, layout.at_multiplier), -hair, junctions.settings[-1]
-            )
-
-    def _growing_modes(self, point: Array) -> Array:
-        """At the end of an endless path nothing may move along these.
-
-        The modes come in pairs about half the discount rate; those above it grow too fast to be paid for.
-        """
-        y, w = slice(1, 1 + self.layout.ny), slice(1 + self.layout.ny, None)
-        flow = self.junctions.form.linear_flow.dense(point, self.junctions.settings[-1])[1]
-        law = self.laws[-1][0].dense(point, self.junctions.settings[-1])[1][: self.layout.nw]
-        scales, threshold = (
-            variable_scales(self.model)[y],
-            self.model.discount / 2 + _ON_THE_AXIS * self.model.scales.rate,
-        )
-        try:
-            reduced = (flow[:, y] - flow[:, w] @ np.linalg.solve(law[:, w], law[:, y])) * scales / scales[:, None]
-            _, vectors, count = scipy.linalg.schur(reduced.T, sort=lambda real, _: real > threshold)
-        except (np.linalg.LinAlgError, ValueError):
-            raise NoExactSolve("the path does not settle") from None
-        if count != self.system.n - len(self.junctions.laws[-1].tags) // 2:
-            raise NoExactSolve(NO_SADDLE)
-        return np.asarray(vectors[:, :count].T / scales)
+    def pairs(self) -> Pairs:
+        model, layout, scales, paths = self.model, self.layout, self.model.scales, len(self.system.path)
+        node, item = np.nonzero(self.junctions.barred[self.phase])
+        limits = np.hstack([model.limits, np.tile([[0.0], [np.inf]], paths)])[:, item]
+        places, sizes = self.places[node, layout.ny + item], variable_scales(model)[1 + layout.ny + item]
+        along = Pairs(places - layout.ny, places, limits, np.full(len(node), scales.flow), sizes)
+        if self.junctions.endless or not (self.junctions.barrier and self.junctions.barrier.everywhere):
+            return along
+        ends = np.flatnonzero(self.binding & ~end_equalities(self.system))
+        rows = self.count - len(self.points[-1].rows) + self.points[-1].rows.searchsorted(self.system.n + ends)
+        worth, positive = np.full(len(ends), scales.costate @ scales.state), np.tile([[0.0], [np.inf]], len(ends))
+        at_end = Pairs(rows, layout.at_multiplier[ends], positive, worth, worth / end_scales(model)[ends])
+        return Pairs(*(np.concatenate(both, axis=-1) for both in zip(along, at_end)))
 
     def _slack(self) -> Array:
         """Random directions are, but for bad luck, the ones that the equations lack."""
         scales = self.layout.scales(self.start)
-        lengths = [np.abs(self._at_point(p, self.start, True)) @ scales[p.columns] * p.loose for p in self.points]
+        lengths = [np.abs(p.at(self.start, True)) @ scales[p.columns] * p.loose for p in self.points]
         length = np.concatenate(lengths)[:, None]
         return np.asarray(length * np.random.default_rng(0).normal(size=(len(length), self.count - self.layout.size)))
-
-    def _at_point(self, condition: _PointCondition, unknowns: Array, jacobian: bool) -> Array:
-        point = unknowns[condition.columns]
-        point[0] += condition.nudge
-        equations = condition.equations
-        found = (
-            equations.dense(point, condition.settings)[1]
-            if jacobian
-            else equations.values(point, condition.settings)[0]
-        )
-        return np.asarray(found[condition.rows] if condition.mixing is None else condition.mixing @ found)
 
     def _at_nodes(self, unknowns: Array) -> tuple[Array, Array]:
         """The variables at each node, and the length of its interval."""
@@ -162,7 +110,9 @@ class BoundaryValueProblem(NonlinearEquations):
             inner[self.node_rows[part, ny:]] = equations.values(variables[part], self.settings[part.start])[
                 :, : layout.nw
             ]
-        at_points = np.concatenate([self._at_point(point, unknowns, False) for point in self.points])
+        for rows, jump in self.jumps:
+            inner[rows] -= jump.at(unknowns)
+        at_points = np.concatenate([point.at(unknowns) for point in self.points])
         if self.slack is not None:
             at_points += self.slack @ unknowns[layout.size :]
         return np.concatenate([inner, unknowns[self.given] - self.values, at_points])
@@ -170,10 +120,11 @@ class BoundaryValueProblem(NonlinearEquations):
     def restrain(self, trial: Array, previous: Array) -> Array:
         return self.layout.restrain(trial, previous)
 
-    def jacobian(self, unknowns: Array) -> Jacobian:
-        return sparse_jacobian(self._entries(unknowns), self.layout.scales(unknowns), self.system.n > _FEW_STATES)
+    def jacobian(self, unknowns: Array, *more: Triplets) -> Jacobian:
+        entries = self._entries(unknowns, more)
+        return sparse_jacobian(entries, self.layout.scales(unknowns), self.system.n > _FEW_STATES)
 
-    def _entries(self, unknowns: Array) -> Triplets:
+    def _entries(self, unknowns: Array, more: tuple[Triplets, ...]) -> Triplets:
         layout, ny, linear_flow = self.layout, self.layout.ny, self.junctions.form.linear_flow
         variables, steps = self._at_nodes(unknowns)
         flow, entries = linear_flow(variables, self.settings)
@@ -184,13 +135,15 @@ class BoundaryValueProblem(NonlinearEquations):
             (np.ones(1), self.inner + np.arange(len(self.given)), self.given),
             *self._at_phase_ends(self.widths * flow, -self.widths * flow, rows, everywhere),
             *self._scattered(linear_flow, -steps * entries, rows, everywhere),
+            *more,
         ]
+        parts += [(-jump.at(unknowns, True), own[:, None], jump.columns) for own, jump in self.jumps]
         for equations, part in self.laws:
             entries = equations(variables[part], self.settings[part.start])[1]
             parts += self._scattered(equations, entries, self.node_rows[part, ny:], part)
         first = row = self.inner + len(self.given)
         for point in self.points:
-            dense = self._at_point(point, unknowns, True)
+            dense = point.at(unknowns, True)
             i, j = np.nonzero(dense)
             parts.append((dense[i, j], row + i, point.columns[j]))
             row += len(dense)
@@ -234,13 +187,3 @@ def _flattened(parts: list[Triplets]) -> Triplets:
             target[start : start + shape.size].reshape(shape.shape)[...] = values
         start += shape.size
     return flat
-
-
-def _ending(system: ControlSystem) -> Linearized:
-    """Transversality, the end conditions, and the gain from a longer horizon."""
-    terms, conditions = system.terms(), end_conditions(system)
-    multipliers = ca.SX.sym("multipliers", conditions.numel())
-    worth = terms.terminal - ca.dot(multipliers, conditions)
-    lengthening = hamiltonian(system, "branched").value + ca.jacobian(worth, system.t) - terms.discount * terms.terminal
-    (rows,) = system.in_working(ca.vertcat(system.costate - ca.gradient(worth, system.x), conditions, lengthening))
-    return Linearized(canonical(system), rows, multipliers)

@@ -1,19 +1,25 @@
 """What an arc structure asks for: a control law on each phase, and conditions where phases meet.
 
 A junction that brings new invariants must meet them; one that only drops some needs nothing; and at any other, one
-signal must cross zero.
+signal must cross zero. An arc with 2k invariants needs k unknowns at each end. Its own time is one. At an end of order
+2 the other is a jump in the costates if the arc holds a state, and otherwise the time of the nearest switch, at which
+the switching function is then only nearly zero.
 """
 
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import (
     ControlLaw,
     canonical,
     law_for,
+    opened_in,
+    plain_law,
     settings_for,
     variable_scales,
     variables_at,
@@ -23,14 +29,22 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, ArcStructure
 
 _IDENTICALLY_ZERO = 1e-12  # a scaled signal that is only rounding
+_SECOND_ORDER = 4  # invariants of such an arc
+_SHARPEST_KINK = 1e-4  # of its margin's scale: sharp enough to show each crossing
 
 
 class NoExactSolve(Exception):
     """The structure has no square system, and the message says why."""
 
 
-class HigherOrder(NoExactSolve):
-    """An arc of a kind that the exact solve does not cover."""
+class Barrier(NamedTuple):
+    """A logarithmic barrier of this scaled weight, in place of the laws of singular and boundary arcs.
+
+    If `everywhere`, it also stands for all other limits and inequalities, and the kinks are smoothed.
+    """
+
+    weight: float
+    everywhere: bool
 
 
 @dataclass(frozen=True)
@@ -41,58 +55,108 @@ class JunctionCondition:
     junction: int
     invariants: tuple[int, ...] = ()
     signal: int | None = None
+    touches: int | None = None  # a constraint that binds at this moment alone
+    level: bool = False  # whether the Hamiltonian must equal that of the condition before
 
 
 class Junctions:
-    def __init__(self, model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool) -> None:
-        self.model, self.structure, self.endless = model, structure, endless
-        self.system, self.form = model.system, canonical(model.system)
-        self.nw = self.system.m + len(self.system.path)
-        self.settings = np.array([settings_for(model, mode) for mode in structure.modes])
-        self.laws = self._laws(guess)
-        self.conditions = self._conditions(guess)
+    """`jumps` has the junction and the constraint of each jump in the costates.
 
-    def _laws(self, guess: Trajectory) -> list[ControlLaw]:
-        times = self.structure.times
-        near = variables_at(self.model, guess((times[1:] + times[:-1]) / 2))
-        laws = [law_for(self.model, mode, point) for mode, point in zip(self.structure.modes, near)]
+    `barred` says, for each phase, on which entries of w the barrier acts.
+    """
+
+    def __init__(
+        self, model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool, barrier: Barrier | None
+    ) -> None:
+        self.guess = guess
+        self.model, self.structure, self.endless, self.barrier = model, structure, endless, barrier
+        smoothed = bool(barrier and barrier.everywhere)
+        self.system, self.form = model.system, canonical(model.system, "smoothed" if smoothed else "branched")
+        self.nw, self.opened = self.system.m + len(self.system.path), opened_in(self.system, structure.modes)
+        self.settings = np.array([settings_for(model, mode) for mode in structure.modes])
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")
-        for law in laws:
-            if not law.first_order:
-                rows = {row for row, level in law.tags if level >= 2}
-                if rows and max(rows) >= self.system.m:
-                    label = self.system.path[max(rows) - self.system.m].label
-                    terms = self.system.terms()
-                    moving = ca.jtimes(terms.path, self.system.x, terms.rates) + terms.path
-                    if ca.depends_on(moving[max(rows) - self.system.m], self.system.u):
-                        raise NoExactSolve(f"the constraint '{label}' binds where the controls have no room to hold it")
-                    raise HigherOrder(
-                        f"the controls act on the constraint '{label}' only through other states (its order is above 1)"
-                    )
-                name = self.system.equations.controls[min(rows)]
-                if law.equations is None:
-                    raise HigherOrder(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
-                raise HigherOrder(
-                    f"{name} has a singular arc of order 2, at whose junctions the optimal control chatters"
-                )
+        if barrier and smoothed:
+            widths = max(barrier.weight**0.5, _SHARPEST_KINK) * model.scales.margin
+            self.settings[:, len(model.p) : len(model.p) + len(widths)] = widths
+        self.barred = self._barred()
+        self.laws = [plain_law(self.form, own) for own in self.opened] if barrier else self._laws(guess)
+        self.jumps = self._jumps()
+
+    def _barred(self) -> Array:
+        system = self.system
+        if not self.barrier:
+            return np.zeros_like(self.opened)
+        limited = np.append(np.isfinite(self.model.limits).any(axis=0), ~system.path_equal)
+        if self.barrier.everywhere:
+            return np.asarray(self.opened & limited)
+        mixed = system.path_controls.any(axis=1)
+        linear, held = self.opened[:, : system.m] & system.linear, self.opened[:, system.m :]
+        singular = (linear.sum(axis=1) > (held & mixed).sum(axis=1)) | (held & ~mixed).any(axis=1)
+        return np.asarray(np.hstack([linear, held & ~mixed]) & limited & singular[:, None])
+
+    def _laws(self, guess: Trajectory) -> list[ControlLaw]:
+        times, laws = self.structure.times, []
+        near = variables_at(self.model, guess((times[1:] + times[:-1]) / 2))
+        for mode, point in zip(self.structure.modes, near):
+            laws.append(law := law_for(self.model, mode, point))
+            if law.equations is None:
+                if (row := law.tags[-1][0]) >= self.system.m:
+                    label = self.system.path[row - self.system.m].label
+                    raise NoExactSolve(f"the constraint '{label}' binds where the controls have no room to hold it")
+                name = self.system.equations.controls[row]
+                raise NoExactSolve(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
         return laws
 
-    def _conditions(self, guess: Trajectory) -> list[JunctionCondition]:
-        conditions, pinned = [], self.structure.pinned
-        for phase, law in enumerate(self.laws):
-            inherited = () if pinned[phase] else self.laws[phase - 1].tags
+    def _changed(self, junction: int) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+        """The tags of the invariants that begin, and of those that end, at an inner junction."""
+        before, after = set(self.laws[junction - 1].tags), set(self.laws[junction].tags)
+        return after - before, before - after
+
+    def chatters(self, junction: int) -> list[tuple[int, int]]:
+        """Each control whose singular arc of order 2 has an end here, and -1 if that is its entry or 1 if its exit."""
+        return [
+            (item, side)
+            for side, tags in zip((-1, 1), self._changed(junction))
+            for item, level in sorted(tags)
+            if item < self.system.m and level == _SECOND_ORDER - 1
+        ]
+
+    def _jumps(self) -> list[tuple[int, int]]:
+        jumps, dated = [], self.structure.dated
+        for junction, event in enumerate(self.structure.events, 1):
+            if event.touches is not None:
+                jumps.append((junction, event.touches))
+            for constraint in () if self.barrier else self.system.state_only:
+                before, after = self.opened[junction - 1 : junction + 1, self.system.m + constraint]
+                deep = max(map(len, self._changed(junction))) >= _SECOND_ORDER and not self.chatters(junction)
+                if (before or after) and (dated[junction] or (deep and before != after)):
+                    jumps.append((junction, constraint))
+        return jumps
+
+    @functools.cached_property
+    def conditions(self) -> list[JunctionCondition]:
+        conditions, structure, guess = [], self.structure, self.guess
+        dated, spare = structure.dated, set[int | None]()
+        for junction in range(1, len(self.laws)):
+            spare |= {structure.next_change(item, junction, side) for item, side in self.chatters(junction)}
+        for phase, (law, pinned) in enumerate(zip(self.laws, structure.pinned)):
+            inherited = () if dated[phase] else self.laws[phase - 1].tags
             if fresh := tuple(index for index, tag in enumerate(law.tags) if tag not in inherited):
                 conditions.append(JunctionCondition(phase, phase, invariants=fresh))
-            elif not pinned[phase] and len(law.tags) == len(inherited):
-                conditions.append(self._switch(phase, guess))
-        if self.endless or not self.structure.end_pinned:
+            if phase and (touches := structure.events[phase - 1].touches) is not None:
+                conditions.append(JunctionCondition(phase, phase, touches=touches))
+            elif not (fresh or pinned or phase in spare) and len(law.tags) == len(inherited):
+                conditions += self._switch(phase, guess)
+        if structure.cycle_start is None and (self.endless or not structure.end_pinned):
             conditions.append(JunctionCondition(len(self.laws) - 1, len(self.laws)))
         return conditions
 
-    def _switch(self, junction: int, guess: Trajectory) -> JunctionCondition:
+    def _switch(self, junction: int, guess: Trajectory) -> list[JunctionCondition]:
         """The signal that crosses zero at a plain switch: of those that could, the nearest in the guess."""
         modes, times, m = self.structure.modes, self.structure.times, self.system.m
+        if self._leaps(junction, guess):
+            return [JunctionCondition(junction - 1, junction), JunctionCondition(junction, junction, level=True)]
         options = []
         for item in np.flatnonzero(modes[junction] != modes[junction - 1]).tolist():
             before = modes[junction - 1, item]
@@ -108,7 +172,17 @@ class Junctions:
             here, midway = np.abs(values[:, condition.signal]) / (length + TINY)
             return float(here) if midway > _IDENTICALLY_ZERO else np.inf  # one that is zero all along marks no moment
 
-        return min(options, key=distance) if len(options) > 1 else options[0]
+        return [min(options, key=distance) if len(options) > 1 else options[0]]
+
+    def _leaps(self, junction: int, guess: Trajectory) -> bool:
+        """Whether a control leaves a limit at which H is convex in it. It can then only leap to an equal maximum."""
+        sides = self.structure.modes[junction - 1 : junction + 1, : self.system.m]
+        if not (changing := (sides[0] != sides[1]) & ~self.system.piecewise_linear).any():
+            return False
+        points = guess(self.structure.times[[junction, junction]])
+        u = np.where(sides == FREE, points.u, np.where(sides < 0, *self.model.limits))
+        curvature = hamiltonian.evaluate(self.model, points._replace(u=u))["curvature"]
+        return bool((changing & (sides != FREE) & (curvature > 0)).any())
 
     def held(self, variables: Array, phase: int) -> Array:
         """With the controls at a limit, and the multipliers of idle constraints, set as the phase has them."""

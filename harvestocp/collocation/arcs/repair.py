@@ -1,11 +1,9 @@
 """Mending a wrong arc structure. Newton's method can converge on one, and the signs and limits then show where."""
 
-import dataclasses
-
 import numpy as np
 
 from harvestocp.collocation.arcs.extremal import Extremal
-from harvestocp.numerics.arrays import TINY, Array, runs_of
+from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import RANK_TOLERANCE
@@ -13,43 +11,51 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, end_scales, last_point, terminal_conditions
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
+from harvestocp.verification.kinds import impulses
 
 _SHARES = np.linspace(0, 1, 9)
 _NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance needs no new arc
 _TOUCHING = 1e-5  # how near a direct solution comes to an end condition or a horizon that binds
-_SHORTEST_BANG = 1e-9  # of the interval that it stands for; a bang of no length could not grow
 
 
 def with_ending(
-    model: ScaledModel, structure: ArcStructure, guess: Trajectory, touching: float = _TOUCHING
+    model: ScaledModel, structure: ArcStructure, guess: Trajectory, every: bool = False
 ) -> ArcStructure:
-    """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits."""
+    """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits.
+
+    A barrier takes `every` condition that the controls can move.
+    """
     numbers, system = model.numbers, model.system
     ending = terminal_conditions(model, last_point(model, guess))
-    touched = ending.excess > -touching
+    touched = ending.excess > -_TOUCHING
     touched[len(system.final) :] |= structure.modes[-1, system.m + np.array(system.state_only, dtype=int)] == 1
     limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
     pinned = abs(limit - structure.end) < _TOUCHING * structure.end
     return structure.but(
-        binding=_independent(model, ending.gradients, touched),
+        binding=tuple(_controlled(model, touched | True).tolist()) if every else _independent(model, ending.gradients, touched),
         end_pinned=pinned,
         end=limit if pinned else structure.end,
     )
 
 
 def _independent(model: ScaledModel, gradients: Array, touched: Array) -> tuple[int, ...]:
+    order = _controlled(model, touched)
+    return tuple(sorted(order[independent_rows(gradients[order], RANK_TOLERANCE)].tolist()))
+
+
+def _controlled(model: ScaledModel, touched: Array) -> Array:
+    """The equalities, and then the inequalities that are touched, but for those that no control can move."""
     system, equal = model.system, end_equalities(model.system)
     order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
     numbered = np.array([*range(len(system.path), len(system.path) + len(system.final)), *system.state_only], dtype=int)
-    order = order[~np.isin(numbered[order], model.uncontrolled)]
-    return tuple(sorted(order[independent_rows(gradients[order], RANK_TOLERANCE)].tolist()))
+    return np.asarray(order[~np.isin(numbered[order], model.uncontrolled)])
 
 
 def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> ArcStructure:
     """Between two dates on which a control does nothing at all, as in a closed season, it is at its lower limit."""
     if not model.system.time_switches:
         return structure
-    dates = structure.times[structure.pinned]
+    dates = structure.times[structure.dated]
     effect = hamiltonian.influence(model, guess((dates[1:] + dates[:-1]) / 2))[0]
     for span, control in np.argwhere((effect == 0) & model.system.linear & np.isfinite(model.limits[0])).tolist():
         structure = structure.with_arc({control: LOWER}, dates[span], dates[span + 1])
@@ -73,6 +79,7 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
         np.where(active == 1, -force, found["path"] / scales.path) * ~system.path_equal,
         -sides * (found["margins"] / scales.margin)[:, : system.stated_kinks],
     ])  # fmt: skip
+    faults[impulses(model, trajectory).repeat(len(_SHARES)), :m] = 0.0
     noise = max(_NOISE, 10 * extremal.errors.max())
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
@@ -168,49 +175,3 @@ def _ending_repair(model: ScaledModel, extremal: Extremal) -> ArcStructure | Non
     ):
         return structure.but(end_pinned=False)
     return None
-
-
-def with_short_bangs(model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool) -> list[Extremal]:
-    """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show.
-
-    The guess comes back with the interval that stood for the bang squeezed to the bang's length.
-    """
-    times, modes = structure.times, structure.modes
-    likely, unlikely, edges = structure, [], guess.edges.copy()
-    for junction in np.flatnonzero(structure.pinned[:-1]).tolist() + [len(modes)] * (not endless):
-        for phase, inward in ((junction, 1), (junction - 1, -1)):
-            if not 0 <= phase < len(modes):
-                continue
-            beside = np.clip(np.abs(guess.edges - times[junction]).argmin() + inward, 1, len(edges) - 2)
-            reach = inward * min(abs(guess.edges[beside] - times[junction]), (times[phase + 1] - times[phase]) / 3)
-            outer, inner = guess.controls(times[junction] + reach * np.array([0.5, 2.5]))
-            for (control, side), other_way in _bangs(model, modes[phase], inner, outer - inner):
-                room = model.limits[int(side == UPPER)][control] - inner[control]
-                share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + TINY), _SHORTEST_BANG, 1)
-                span = sorted((times[junction], times[junction] + share * reach))
-                edges[beside] = times[junction] + share * reach
-                likely = likely.with_arc({control: side}, *span)
-                unlikely += [structure.with_arc(dict([way]), *span) for way in ((control, side), other_way)]
-    if np.diff(edges).min() > 0:
-        guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
-    return [Extremal(own, guess) for own in (likely, *unlikely) if unlikely]
-
-
-def _bangs(model: ScaledModel, mode: Array, u: Array, lean: Array) -> list[list[tuple[int, int]]]:
-    """For each way in which the phase is singular: the control and limit that `lean` points to, and the opposite."""
-    system, (lower, upper) = model.system, model.limits
-    free = (mode[: system.m] == FREE) & system.linear
-    active = system.path_controls[mode[system.m : system.m + len(system.path)] == 1]
-    if not active.any(axis=1).all():
-        return []  # a limit on a state fixes the control
-    groups = [np.arange(system.m) == control for control in np.flatnonzero(free & ~active.any(axis=0))]
-    # Controls that share a cap move along it, until the first of them meets its limit.
-    groups += [free & shared for shared in active if (free & shared).sum() > 1]
-
-    def first_met(group: Array, way: Array) -> tuple[int, int]:
-        room = np.minimum(np.where(way > 0, upper - u, u - lower) / (np.abs(way) + 1e-100), 1e300)
-        control = int(np.where(group, room, np.inf).argmin())
-        return control, UPPER if way[control] > 0 else LOWER
-
-    lean = np.where(lean == 0, -1e-100, lean)
-    return [[first_met(group, lean), first_met(group, -lean)] for group in groups]

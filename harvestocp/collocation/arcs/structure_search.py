@@ -5,22 +5,20 @@ import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
+from harvestocp.collocation.arcs.chattering import abridged
 from harvestocp.collocation.arcs.extremal import Extremal, shortest_arc, solve_arcs
-from harvestocp.collocation.arcs.junctions import HigherOrder, NoExactSolve
-from harvestocp.collocation.arcs.repair import repairs, resting_when_closed, with_short_bangs
+from harvestocp.collocation.arcs.junctions import NoExactSolve
+from harvestocp.collocation.arcs.lengthening import longer
+from harvestocp.collocation.arcs.meshes import coarsened
+from harvestocp.collocation.arcs.repair import repairs, resting_when_closed
 from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.pontryagin.hamiltonian import distance_from_rest
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
-from harvestocp.pontryagin.transversality import last_point
 from harvestocp.results.certificate import Certificate
 from harvestocp.structure.classification import exact_arcs
 from harvestocp.verification.certify import FINAL, certify
 from harvestocp.verification.optimum import Optimum
 
-_MOST_STRUCTURES = 12  # after so many a finer direct solution is the better hope
 _MOST_MESHES = 30  # for one structure; each is finer or longer than the last
 _RESOLVED = 2e-8  # the mesh error aimed at first, a fifth of the certificate's tolerance
 _NEARLY_RESOLVED = 3  # times that aim: the estimate is cautious, so the certificate is asked before refining again
@@ -30,42 +28,26 @@ _FAR_OFF = 1e-4  # a failed check this large comes from the structure, not from 
 _SIGNS_TELL = 1e-3  # the mesh error below which a wrong sign or a broken limit is to be believed
 _SLACK_TELLS = 1e-6  # likewise for conditions that disagree
 _SLIVER = 1e3  # times the shortest arc: ten times what an error within the certificate's tolerance can make
-_AT_REST = 1e-11  # the distance from a steady state at which an endless path may be cut and held
-_SLOWLY_AT_REST, _SLOW = 1e-8, 1e4  # enough after this many time scales, as when a stock dies out as 1/t
-_NEVER = 1e6  # time scales after which a path that still moves is not going to settle
-_DECAYING = 1.5  # a slower decay over half an arc is too slow to extrapolate
-# After a search that solves nothing the first meshes get finer, as a stock that is mined moves far faster than usual.
-_FINER, _FINEST = 3.0, 9.0
-_FEW_STATES = 10  # with more, each solve on such meshes would take seconds
-# What one step may add to the last arc, so that it progresses and Newton follows.
-_LEAST_STRETCH, _MOST_STRETCH = 0.3, 4
+_WASTEFUL = 0.5  # a first mesh that can do with this share of its edges is thinned before all else
 
 
 @dataclass(eq=False)
 class StructureSearch:
-    """After a search that fails, `reason` says why, and `hopeless` that a finer guess is unlikely to help."""
+    """After a search that fails, `reason` says why."""
 
     model: ScaledModel
     clock: Clock
     endless: bool = False
     reason: str = "Newton's method did not converge on the arcs that were found"
-    hopeless: bool = False
-    fineness: float = 1.0  # of the first meshes
 
-    def run(self, guesses: list[Extremal], most: int = _MOST_STRUCTURES) -> Optimum | None:
-        """Try the guesses in order, each followed by its repairs, up to `most` structures in all.
-
-        A guess that fails outright is tried with short bang arcs added. Nothing else points to those, so they come
-        last, and have one try.
-        """
+    def run(self, guesses: list[Extremal], most: int) -> Optimum | None:
+        """Try the guesses in order, each followed by its repairs, up to `most` structures in all."""
         likely = sorted({own.structure.shape: own for own in reversed(guesses)}.values(), key=guesses.index)
-        speculative: list[Extremal] = []
         tries: Counter[object] = Counter()
-        self.hopeless = solved = False
-        while (likely or speculative) and tries.total() < most:
-            is_likely, guess = bool(likely), (likely or speculative).pop(0)
+        while likely and tries.total() < most:
+            guess = likely.pop(0)
             shape = guess.structure.shape
-            if tries[shape] >= (2 if is_likely else 1):
+            if tries[shape] >= 2:
                 continue
             tries[shape] += 1
             self.clock.check("solving the arcs exactly")
@@ -73,46 +55,57 @@ class StructureSearch:
                 outcome = self._solve(guess)
             except NoExactSolve as obstacle:
                 if guess is guesses[0]:
-                    self.reason, self.hopeless = str(obstacle), isinstance(obstacle, HigherOrder)
+                    self.reason = str(obstacle)
                 continue
             if isinstance(outcome, Optimum):
                 return outcome
-            if outcome is not None:
-                solved = True
-                # A way back to an earlier shape waits its turn, or going to and fro would use up the others' tries.
-                back = [own for own in outcome if tries[own.structure.shape] and own.structure.shape != shape]
-                likely = [own for own in outcome if own not in back] + likely + back
-            elif is_likely:
-                speculative[:0] = with_short_bangs(self.model, guess.structure, guess.trajectory, self.endless)
-        if not solved and self.model.system.n <= _FEW_STATES:
-            self.fineness = min(_FINER * self.fineness, _FINEST)
+            # A way back to an earlier shape waits its turn, or going to and fro would use up the others' tries.
+            back = [own for own in outcome if tries[own.structure.shape] and own.structure.shape != shape]
+            likely = [own for own in outcome if own not in back] + likely + back
         return None
 
-    def _solve(self, guess: Extremal) -> Optimum | list[Extremal] | None:
-        """One structure to full accuracy: the optimum, or the repairs to try, or None if it has no solution."""
-        tolerance = _RESOLVED
+    def _solve(self, guess: Extremal) -> Optimum | list[Extremal]:
+        """One structure to full accuracy: the optimum, or else the repairs to try."""
+        tolerance, disagreed = _RESOLVED, 0
         for step in range(_MOST_MESHES):
-            extremal = solve_arcs(self.model, guess, self.endless, self.clock, self.fineness)
-            if extremal is None or (not extremal.consistent and (extremal.errors.max() < _SLACK_TELLS or step > 2)):
-                return None
-            untangled = extremal.structure.untangled(shortest_arc(self.model, guess.structure))
+            if not (extremal := solve_arcs(self.model, guess, self.endless, self.clock)):
+                return []
+            structure, error = extremal.structure, extremal.errors.max()
+            untangled = structure.untangled(shortest_arc(self.model, guess.structure))
             if not extremal.in_order or len(untangled.events) < len(guess.structure.events):
-                return [Extremal(untangled, extremal.trajectory)] if untangled.end > 0 else []
-            following = self._longer(extremal)
-            if not following and extremal.errors.max() > _NEARLY_RESOLVED * tolerance:
+                return [Extremal(untangled, extremal.trajectory)] if untangled.end > 0 and extremal.consistent else []
+            following = None if step or guess.jacobian else self._thinned(extremal)
+            if not following and self.endless:
+                following = longer(self.model, extremal, error)
+            # The conditions on a cycle agree only once the lead-in is long enough.
+            if not (extremal.consistent or (following and structure.cycle_start is not None)):
+                if error < _SLACK_TELLS or (disagreed := disagreed + 1) > 3:
+                    return []
+            if not following and error > _NEARLY_RESOLVED * tolerance:
                 following = extremal.refined(tolerance)
             if not following:
                 optimum = self._certified(extremal, tolerance)
                 if self._passes(optimum.certificate):
-                    return self._without_slivers(extremal) or optimum
+                    return self._without_slivers(extremal) or self._with_abridged(optimum, extremal)
                 self.reason = f"on the exact arcs that were found, {optimum.certificate.reason}"
-                tolerance = min(tolerance, extremal.errors.max()) / _TIGHTENING
+                tolerance = min(tolerance, error) / _TIGHTENING
                 far_off = max(check.value for check in optimum.certificate.checks) > _FAR_OFF
                 following = None if far_off or tolerance < _ROUNDING else extremal.refined(tolerance)
             if (repaired := self._repairs(extremal)) or not following:
                 return repaired
             guess = following
         return []
+
+    def _thinned(self, extremal: Extremal) -> Extremal | None:
+        meshes = coarsened(extremal.meshes, extremal.errors, _RESOLVED)
+        wasteful = sum(map(len, meshes)) < _WASTEFUL * sum(map(len, extremal.meshes))
+        return Extremal(extremal.structure, extremal.trajectory, meshes) if wasteful else None
+
+    def _with_abridged(self, optimum: Optimum, extremal: Extremal) -> Optimum:
+        if any(arc.kind == "chattering" for arcs in optimum.arcs for arc in arcs):
+            with contextlib.suppress(OutOfTime):
+                return dataclasses.replace(optimum, abridged=abridged(self.model, extremal, optimum.arcs, self.clock))
+        return optimum
 
     def _without_slivers(self, extremal: Extremal) -> Optimum | None:
         """A wrong arc can shrink to the mesh's error and pass, so one that short stays only if it is needed."""
@@ -139,22 +132,3 @@ class StructureSearch:
             return []
         path = extremal.trajectory
         return [Extremal(resting_when_closed(self.model, own, path), path) for own in repairs(self.model, extremal)]
-
-    def _longer(self, extremal: Extremal) -> Extremal | None:
-        """The last arc drawn out, if an endless path has not yet come to rest."""
-        if not self.endless:
-            return None
-        model, structure, trajectory = self.model, extremal.structure, extremal.trajectory
-        span = structure.end - structure.times[-2]
-        now = distance_from_rest(model, last_point(model, trajectory))[0]
-        if now < _AT_REST or (now < _SLOWLY_AT_REST and span * model.scales.rate > _SLOW):
-            return None
-        if span * model.scales.rate > _NEVER:
-            raise NoExactSolve("the path does not settle")
-        # Extrapolate the decay over the arc's second half, to well below the aim.
-        earlier = distance_from_rest(model, trajectory(np.array([structure.end - span / 2])))[0]
-        halves = np.log(now / (0.03 * _AT_REST)) / np.log(earlier / now) if earlier > _DECAYING * now else np.inf
-        stretch = 1 + float(np.clip(halves / 2, _LEAST_STRETCH, _MOST_STRETCH))
-        mesh = np.concatenate([extremal.meshes[-1], np.geomspace(1, stretch, 7)[1:]]) / stretch
-        longer = dataclasses.replace(structure, end=structure.times[-2] + stretch * span)
-        return Extremal(longer, trajectory, [*extremal.meshes[:-1], mesh])

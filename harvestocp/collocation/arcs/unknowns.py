@@ -12,7 +12,7 @@ from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss, slopes, to_coefficients
 from harvestocp.pontryagin.control_laws import variable_scales
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.pontryagin.transversality import end_scales
+from harvestocp.pontryagin.transversality import end_scales, terminal_conditions
 from harvestocp.structure.arc_structure import FREE
 
 DEGREE = 7  # of order 14 at the edges, so that a few intervals reach the certificate's tolerance
@@ -26,7 +26,8 @@ _TO_THE_BOUNDARY = 0.05  # the share of its distance from a steep limit that a s
 
 class VariableLayout:
     """In order: for each interval y at its start, then y and w at each node; y at the end; each probe's w; the times
-    of the junctions; and the end conditions' multipliers. `meshes` has the edges of each phase, as shares of it.
+    of the junctions; the end conditions' multipliers; and the size of each jump in the costates. `meshes` has the
+    edges of each phase, as shares of it.
     """
 
     def __init__(self, junctions: Junctions, meshes: list[Array]) -> None:
@@ -50,7 +51,8 @@ class VariableLayout:
         )
         self.at_junction = np.arange(ends[0], ends[1]).reshape(-1, nw)
         self.at_time, self.at_multiplier = np.arange(ends[1], ends[2]), np.arange(ends[2], ends[3])
-        self.size = int(ends[3])
+        self.at_jump = ends[3] + np.arange(len(junctions.jumps))
+        self.size = int(ends[3]) + len(self.at_jump)
         self.at_support = np.concatenate([self.at_edge[:-1, None], self.at_node[:, :, :ny]], axis=1)
 
     def edges(self, times: Array) -> Array:
@@ -78,6 +80,8 @@ class VariableLayout:
             unknowns[place] = nodes[edge - (not at_start), 0 if at_start else -1, ny:]
             smooth = np.flatnonzero(~self.system.linear & (structure.modes[condition.phase, :m] == FREE))
             unknowns[place[smooth]] = edges[edge, ny + smooth]
+        if self.junctions.barrier and not self.junctions.endless:  # it needs a guess of how hard each one presses
+            unknowns[self.at_multiplier] = terminal_conditions(self.model, guess.last, np.inf).multipliers
         return unknowns
 
     def scales(self, unknowns: Array) -> Array:
@@ -93,9 +97,9 @@ class VariableLayout:
         ):
             scales[places] = typical[1:][part] + own[part] * np.abs(unknowns[places])
         scales[self.at_time] = typical[0]
-        scales[self.at_multiplier] = (model.scales.costate @ model.scales.state) / end_scales(model) + np.abs(
-            unknowns[self.at_multiplier]
-        )
+        prices = np.append(self.at_multiplier, self.at_jump)
+        sizes = np.append(end_scales(model), [model.scales.path[own] for _, own in self.junctions.jumps])
+        scales[prices] = (model.scales.costate @ model.scales.state) / sizes + np.abs(unknowns[prices])
         return scales
 
     def restrain(self, trial: Array, previous: Array) -> Array:

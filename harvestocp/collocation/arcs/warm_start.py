@@ -11,6 +11,7 @@ from harvestocp.model.numbers import Numbers
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.periods import repeats_from
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.verification.optimum import Optimum
@@ -24,6 +25,9 @@ def solve_from_neighbour(model: CompiledModel, neighbour: Optimum, clock: Clock)
     extremal: Extremal = neighbour.restart
     endless, scales = extremal.trajectory.endless, neighbour.model.scales
     if endless != math.isinf(model.numbers.shortest):
+        return None
+    period = extremal.trajectory.period
+    if period and not model.system.autonomous and repeats_from(model, period) > extremal.structure.end - period:
         return None
     guess = _with_horizon(extremal, model.numbers)
     if not (guess := guess and _with_dates(guess, model)):
@@ -54,7 +58,7 @@ def _with_dates(extremal: Extremal, model: CompiledModel) -> Extremal | None:
     """The junctions that the calendar fixes, moved to this model's dates."""
     structure = extremal.structure
     dates = breakpoints(model.system, model.numbers, 0.0, structure.end)
-    times, dated = structure.times.copy(), np.flatnonzero(structure.pinned[1:-1]) + 1
+    times, dated = structure.times.copy(), np.flatnonzero(structure.dated[1:-1]) + 1
     if len(dates) != len(dated):
         return None
     times[dated] = dates

@@ -1,0 +1,94 @@
+"""The arcs of a policy, found with no guess at them: by following Pontryagin's conditions under a vanishing barrier.
+
+Newton's method fails on a wrong structure, and a direct solution hides every arc that is shorter than its mesh or
+worth less than IPOPT's tolerance. A barrier on all limits needs no structure, and its mesh follows each switch in.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from harvestocp.collocation.arcs.extremal import Extremal, solve_arcs
+from harvestocp.collocation.arcs.junctions import Barrier, NoExactSolve
+from harvestocp.collocation.arcs.lengthening import more_cycles
+from harvestocp.collocation.arcs.meshes import meshes_on
+from harvestocp.collocation.arcs.repair import with_ending
+from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.seasons import breakpoints
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.structure.arc_structure import FREE, LOWER, ArcStructure, Event
+
+_FIRST_WEIGHTS = (1e-4, 1e-6, 1e-2)  # near enough to a direct solution to keep its optimum; then nearer, and smoother
+_READ_AT = (1e-6, 1e-9, 1e-11)  # most arcs show at the first; the last shows all that the certificate could miss
+_STEP, _LEAST_STEP = 30.0, 2.0  # by which the weight falls, and the least to which a step that fails is cut
+_MOST_MESHES = 6  # at one weight
+_ROUGHEST = 1e-3  # mesh error. Below it the aim is the root of the weight: an arc that long has a pull of that weight
+_SETTLED = 1e-5  # so near its long run, a path has made its last change of arc
+_RESTING = 0.25  # the last share of a path into a steady state, which is treated as a cycle of that length
+
+
+def central_path(model: ScaledModel, path: Trajectory, clock: Clock) -> Iterator[tuple[float, Extremal]]:
+    """Solutions under ever lighter barriers, from a direct solution, each with its weight. They end where one fails."""
+    follower, start = _Follower(model, path.endless, clock), _unstructured(model, path)
+    centre = None
+    for weight in _FIRST_WEIGHTS:
+        if centre := follower.resolved(start, weight):
+            break
+    for wanted in _READ_AT if centre else ():
+        step = _STEP
+        while centre and weight > wanted:
+            lighter = wanted if weight / step < _LEAST_STEP * wanted else weight / step
+            if found := follower.resolved(centre, lighter):
+                centre, weight = found, lighter
+            elif (step := step**0.5) < _LEAST_STEP:
+                yield weight, centre
+                return
+        assert centre
+        yield weight, centre
+
+
+def _unstructured(model: ScaledModel, path: Trajectory) -> Extremal:
+    """One phase from each date to the next, with every control free and every constraint in play."""
+    system, end = model.system, float(path.edges[-1])
+    controls = np.where(model.numbers.lower == model.numbers.upper, LOWER, FREE)
+    constraints = ~np.isin(np.arange(len(system.path)), model.uncontrolled)
+    first = np.concatenate([controls, constraints, np.ones(system.stated_kinks)]).astype(int)
+    dates = [Event(float(date), {}, True) for date in breakpoints(system, model.numbers, 0.0, end)]
+    structure = ArcStructure.of(first, dates, end)
+    if path.endless:
+        free = bool(path.period) and system.autonomous
+        structure = structure.with_cycle(end - (path.period or _RESTING * end), free)
+    else:
+        structure = with_ending(model, structure, path, every=True)
+    return Extremal(structure, path, meshes_on(structure, path.edges))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Follower:
+    model: ScaledModel
+    endless: bool
+    clock: Clock
+
+    def resolved(self, guess: Extremal, weight: float) -> Extremal | None:
+        """On a mesh that is fine and long enough for this weight."""
+        centre, lengthened = None, False
+        for _ in range(_MOST_MESHES):
+            found = solve_arcs(self.model, guess, self.endless, self.clock, Barrier(weight, everywhere=True))
+            if not (found and found.in_order):
+                break
+            centre = found
+            following = centre.refined(min(weight**0.5, _ROUGHEST))
+            if self.endless and not following and not lengthened:
+                following, lengthened = self._longer(centre), True
+            if not following:
+                break
+            guess = following
+        return centre
+
+    def _longer(self, centre: Extremal) -> Extremal | None:
+        try:
+            return more_cycles(self.model, centre, _SETTLED)
+        except NoExactSolve:
+            return None

@@ -1,0 +1,78 @@
+"""Newton's method on equations of which some are paired with an unknown that has limits.
+
+Such an equation, F = 0, may fail at a limit, with F < 0 at the lower and F > 0 at the upper. A barrier of weight ε
+makes that smooth: F + ε/(v - lower) - ε/(upper - v) = 0. The steps are primal-dual (Wright 1997): the two forces are
+unknowns too, and both they and the gaps to the limits stay positive.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestocp.collocation.arcs.boundary_value_problem import BoundaryValueProblem
+from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.clock import Clock
+
+_SIDES = np.array([[1.0], [-1.0]])  # the way in from the lower limit, and from the upper
+_ITERATIONS = 60  # one that follows a change of weight or of mesh takes under ten, and a first one some dozens
+_FIRST_GAP = 1e-2  # of its scale: the furthest that a guess is moved in from a limit
+_TO_THE_BOUNDARY = 0.99  # the share of a gap, or of a force, that one step may use up
+_LONGEST_STEP = 2.0  # in scales: the linear model means nothing beyond
+_STALLED, _MOST_STALLS = 1e-3, 4  # a step cut to this share makes no headway; and how many of those are borne
+_CENTRED = 0.1  # of its gap: a step that moves each paired unknown by less leaves an error of its square
+TRACE = False
+
+
+class Centre(NamedTuple):
+    """A solution, with how each gap moves with the barrier: d log(gap)/d log(ε), which tends to 1 at a limit or to 0.
+
+    `closing` has a row for each side, and a column for each unknown.
+    """
+
+    unknowns: Array
+    closing: Array
+
+
+def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: float, clock: Clock) -> Centre | None:
+    """None if the steps do not fall below `tolerance`."""
+    rows, columns, limits, worth, sizes = equations.pairs()
+    unknowns, weights, limited = equations.start.copy(), barrier * worth, np.isfinite(limits)
+    # With only one limit the barrier would push without end, so a constant force pushes back.
+    tilt = weights / sizes * (_SIDES * limited).sum(axis=0)
+    pressure = equations.residual(unknowns)[rows]
+    least = np.fmin(weights / (2 * np.abs(pressure) + TINY), _FIRST_GAP * sizes)
+    gaps = np.maximum(_SIDES * (unknowns[columns] - limits), least)
+    unknowns[columns] = np.clip(unknowns[columns], *(limits + _SIDES * least))
+    gaps = np.fmin(gaps, limits[1] - limits[0])
+    forces = np.where(limited, np.fmax(weights / gaps, -_SIDES * pressure), 0.0)
+    unpaired, stalls = np.ones(len(unknowns), dtype=bool), 0
+    unpaired[columns] = False
+    for _ in range(_ITERATIONS):
+        solve = None  # as in `newton`, no factors may be held at the clock
+        clock.check()
+        residual, push = equations.residual(unknowns), (_SIDES * weights / gaps).sum(axis=0) - tilt
+        residual[rows] += push
+        jacobian = equations.jacobian(unknowns, (-(forces / gaps).sum(axis=0), rows, columns))
+        if not (solve := jacobian.factor()) or not np.isfinite(step := -solve(residual)).all():
+            return None
+        move, length = jacobian.scales * step, np.abs(step[unpaired]).max()
+        widening = _SIDES * move[columns] / gaps
+        pressing = weights / gaps - forces * (1 + widening)
+        share = min(_within(widening), _LONGEST_STEP / (length + TINY))
+        if TRACE: print(f"      it {_} len {length:.1e} share {share:.2g} wide {np.abs(widening).max():.1e} dual {_within(pressing / (forces + TINY)):.2g}")
+        unknowns += share * move
+        gaps, forces = gaps * (1 + share * widening), forces + _within(pressing / (forces + TINY)) * pressing
+        if length < tolerance and max(np.abs(widening).max(initial=0.0), np.abs(pressing / (forces + TINY)).max(initial=0.0)) < _CENTRED:
+            residual[:] = 0.0
+            residual[rows] = push
+            closing = np.zeros((2, len(unknowns)))
+            closing[:, columns] = -_SIDES * (jacobian.scales * solve(residual))[columns] / gaps
+            return Centre(unknowns, closing)
+        if (stalls := stalls + (share < _STALLED)) > _MOST_STALLS:
+            break
+    return None
+
+
+def _within(changes: Array) -> float:
+    """The longest share of a step that leaves positive all that it changes by these factors."""
+    return float(_TO_THE_BOUNDARY / max(-changes.min(initial=0.0), _TO_THE_BOUNDARY))
