@@ -1,5 +1,6 @@
 """`solve_ocp`: from a problem to a solution, by either method."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -144,8 +145,9 @@ def _claims(stated: CompiledModel, optimum: Optimum) -> Claims:
     points = points._replace(multiplier=points.multiplier * (np.arange(points.multiplier.shape[1]) >= own))
     values = hamiltonian.evaluate(model, points)["switching"][:, : stated.system.m]
     values = np.clip(np.nan_to_num(values), -1e200, 1e200).reshape(len(trajectory.edges) - 1, len(nodes), -1)
+    switching = Piecewise.through(trajectory.edges, nodes, values)
     slopes = sensitivities(model, trajectory, _AT_LIMIT if optimum.certificate.verified else _ROUGHLY_AT_LIMIT)
-    return Claims(Piecewise.through(trajectory.edges, nodes, values), slopes, own)
+    return Claims(dataclasses.replace(switching, period=trajectory.period), slopes, own)
 
 
 def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Solution:

@@ -43,10 +43,14 @@ def into_cycle(model: ScaledModel, path: Trajectory, degree: int) -> Trajectory 
         return None
     enough = min(max(_AS_CLOSE * least, _MESH_NOISE), _CLOSE)
     period, starts, means = next(fit for fit in fits if fit[2].min() <= enough)
-    start = _seam(model, path, degree, float(starts[(means <= enough).argmax()]) + period / 2, period)
+    # The exact solve adds cycles as it needs them, and converges best with few.
+    apart = np.flatnonzero(means[: means.argmin()] > _CLOSE)
+    start = _seam(model, path, degree, float(starts[apart.max(initial=-1) + 1]) + period / 2, period)
     edges = with_breakpoints(path.edges, np.array([start, start + period]))
     curves = path.curves.on(edges[edges <= start + period])
-    return repeated_for_ever(model, dataclasses.replace(path, curves=Piecewise(curves.edges, curves.coefficients)), period)
+    return repeated_for_ever(
+        model, dataclasses.replace(path, curves=Piecewise(curves.edges, curves.coefficients)), period
+    )
 
 
 def _seasons(model: ScaledModel, end: float) -> list[tuple[float, float]]:

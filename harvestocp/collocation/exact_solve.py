@@ -28,7 +28,7 @@ Cut = Callable[[Trajectory], Trajectory | None]
 
 TURNED_OFF = "the exact solve was turned off"
 _SHARE_OF_TIME = 0.7  # of what is left; the rest is for the approximate answer, should this fail
-_MOST_STRUCTURES = 4  # from one reading of the arcs; after so many a sharper reading is the better hope
+_MOST_STRUCTURES = 8  # from one reading of the arcs; after so many a sharper reading is the better hope
 _WORK = 400_000  # IPOPT's variables times iterations, for the finer direct solves
 _MOST_INTERVALS = 1250  # a finer mesh than this would show no new arc
 _STATE_ERROR = 1e-4  # of each finer direct solution

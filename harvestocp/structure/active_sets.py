@@ -28,12 +28,13 @@ _OUTWEIGHS = 1e3  # times that weight: with less effect it is the barrier that s
 
 @dataclass(frozen=True, eq=False)
 class ActiveSets:
-    """For each interval: its mode, its mean controls, and whether each control has no effect to speak of."""
+    """For each interval: its mode, its mean controls, whether each has no effect to speak of, and the effect."""
 
     edges: Array
     modes: Array
     controls: Array
     idle: Array
+    effect: Array
     coupled: Array  # path constraint by control
     kink_events: list[Event]
     sure: Array | None = None  # interval by control and constraint: where a barrier leaves no doubt of the mode
@@ -56,9 +57,7 @@ class _Sample:
         return np.asarray(self.weights @ self.by_interval(values))
 
 
-def read_active_sets(
-    model: ScaledModel, trajectory: Trajectory, degree: int, at_limit: float = AT_LIMIT
-) -> ActiveSets:
+def read_active_sets(model: ScaledModel, trajectory: Trajectory, degree: int, at_limit: float = AT_LIMIT) -> ActiveSets:
     """A linear control within `at_limit` of a limit, as a share of its range, is taken to be at it."""
     nodes, weights = radau(degree)
     sample = _Sample(model, trajectory.at(nodes), weights)
@@ -81,16 +80,26 @@ def read_barrier(model: ScaledModel, trajectory: Trajectory, weight: float, clos
     gaps = np.abs(sample.u - np.array(model.limits)[:, None]) / model.scales.control
     at_lower, at_upper = (closing[:, :, :m] > _CLOSES) & (gaps < _FAR_FROM_LIMIT)
     controls = np.where(at_lower | (model.numbers.lower == model.numbers.upper), LOWER, np.where(at_upper, UPPER, FREE))
-    at_once = hamiltonian.influence(model, sample.points, lasting=False)[0]
-    calm = (np.abs(closing[:, :, :m]) < _STAYS).all(axis=0) & (at_once > _OUTWEIGHS * weight)
+    faint = hamiltonian.influence(model, sample.points, lasting=False)[0] < _OUTWEIGHS * weight
+    calm = (np.abs(closing[:, :, :m]) < _STAYS).all(axis=0) & ~faint
     sure = np.where(controls == FREE, calm | ~system.piecewise_linear, gaps.min(axis=0) < _PRESSED_HOME)
     idle = (sample.effect < _OUTWEIGHS * weight) & ~(sure & (controls != FREE))
     _rest_idle_controls(model, sample, controls, idle)
     tight = -sample.found["path"] / model.scales.path < _FAR_FROM_LIMIT
     active = system.path_equal | ((closing[0, :, m:] < _CLOSES) & tight & (sample.points.multiplier > 0))
+    for constraint in system.state_only:  # a state at its limit is held there, even by a control at one of its own
+        grip = np.abs(sample.grip[:, constraint])
+        cornered = active[:, constraint] & (grip.max(axis=1) > hamiltonian.NO_GRIP)
+        cornered &= ~((grip > hamiltonian.NO_GRIP) & (controls == FREE)).any(axis=1)
+        controls[cornered, grip.argmax(axis=1)[cornered]] = FREE
     force = sample.points.multiplier * model.scales.path / model.scales.flow
     sets = _active_sets(model, sample, edges, controls, active, idle, force)
-    return dataclasses.replace(sets, sure=np.hstack([sure | idle, np.ones(active.shape, dtype=bool)]))
+    # One step along the tangent takes away most of what the barrier adds to the area under a control.
+    slopes = closing[:, :, :m] * np.where(np.isfinite(gaps), gaps, 0.0) * model.scales.control * ~faint
+    u = np.clip(sample.u - np.where(np.isfinite(model.limits[0]), slopes[0], -slopes[1]), *model.limits)
+    return dataclasses.replace(
+        sets, controls=u, idle=faint, sure=np.hstack([sure | idle, np.ones(active.shape, dtype=bool)])
+    )
 
 
 def _active_sets(
@@ -104,7 +113,7 @@ def _active_sets(
         coupled[active[crowded].any(axis=0)] = True  # together they fix a state, which other controls must hold
     first_sides, kink_events = _kink_crossings(model, sample)
     modes = np.hstack([controls, active, np.tile(first_sides, (len(controls), 1))]).astype(int)
-    return ActiveSets(edges, modes, sample.u, idle, coupled, kink_events)
+    return ActiveSets(edges, modes, sample.u, idle, sample.effect, coupled, kink_events)
 
 
 def _control_modes(model: ScaledModel, sample: _Sample, at_limit: float) -> Array:

@@ -16,13 +16,15 @@ LOWER, FREE, UPPER = -1, 0, 1
 class Event(NamedTuple):
     """New values for some items of the mode. The time of a pinned event is given, as that of a date in the model is.
 
-    `touches` is a path constraint that binds at this moment alone.
+    `touches` is a path constraint that binds at this moment alone. A pinned time that is `chosen` is no date of the
+    model: any time near it would do as well.
     """
 
     time: float
     changes: Mapping[int, int]
     pinned: bool = False
     touches: int | None = None
+    chosen: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class ArcStructure:
     @property
     def dated(self) -> Array:
         """The pinned junctions at which the model itself may jump, and the ends."""
-        return np.asarray(self.pinned & (self.times != self.cycle_start))
+        return np.array([True, *(event.pinned and not event.chosen for event in self.events), self.end_pinned])
 
     @property
     def shape(self) -> tuple[object, ...]:
@@ -112,7 +114,7 @@ class ArcStructure:
     def with_cycle(self, start: float, free: bool = False) -> "ArcStructure":
         """With its last stretch, from `start`, as a cycle, whose length is to be found if it is `free`."""
         events = [event for event in self.events if event.time != self.cycle_start]
-        return self.but(events=[*events, Event(start, {}, True)], cycle_start=start, end_pinned=not free)
+        return self.but(events=[*events, Event(start, {}, True, chosen=True)], cycle_start=start, end_pinned=not free)
 
     def unrolled(self, cycles: int) -> "ArcStructure":
         """With so many more repeats of its cycle, of which the last is the new one."""

@@ -53,7 +53,11 @@ def _tails(
         for others, share in ((arcs[:index][::-1], _JUST_INSIDE), (arcs[index + 1 :], 1 - _JUST_INSIDE)):
             bangs = [*itertools.takewhile(lambda arc: arc.kind in ("lower", "upper"), others)]
             time = singular.start + share * (singular.end - singular.start)
-            if singular.kind == "singular" and len(bangs) > 1 and _law_at(model, trajectory, structure, time).derivatives(control) > 2:
+            if (
+                singular.kind == "singular"
+                and len(bangs) > 1
+                and _law_at(model, trajectory, structure, time).derivatives(control) > 2
+            ):
                 spans += [(arc.start, arc.end) for arc in (bangs[0], *itertools.takewhile(faint, bangs[1:-1]))]
     return spans
 

@@ -19,6 +19,7 @@ _HANDOVER = 0.3  # time scales for which two constraints may both seem active
 _MONOTONE = 0.9  # the net change over the total change, in a run that is one smeared switch
 _NO_STEP = 1e-9  # in the scaled control; with less, area cannot place a switch
 _NO_PULSE = 1e-4  # of the run's length: a pulse of less area is the barrier's doing
+_EFFECTS = 1e-3, 1e3  # beyond these the clock would lose its digits
 _SURE_NODES = 7  # a singular or boundary arc shows in a whole interval's nodes; a switch or a touch in two or three
 
 
@@ -38,13 +39,25 @@ def detect_structure(model: ScaledModel, sets: ActiveSets, doubt: int) -> ArcStr
             else:
                 events.append(Event(time, changes))
     events += [Event(time, changes, True) for time, changes in pinned.items()]
-    return _with_touches(model, sets, ArcStructure.of(first, events, end))
+    structure = ArcStructure.of(first, events, end)
+    return structure if sets.sure is None else _with_choices(sets, _with_touches(model, sets, structure))
+
+
+def _with_choices(sets: ActiveSets, structure: ArcStructure) -> ArcStructure:
+    """While a control acts only on a stock that is all but gone, just its total counts. One switch can settle that."""
+    events = list(structure.events)
+    for control, idle in enumerate(sets.idle.T):
+        for start, end in (sets.edges[[*run]] for run in runs_of(idle) if idle[run[0]]):
+            own = [k for k, e in enumerate(events) if control in e.changes and not e.pinned and start < e.time < end]
+            for index in own[:-1]:
+                events[index] = events[index]._replace(pinned=True, chosen=True)
+    return structure.but(events=events)
 
 
 def _with_touches(model: ScaledModel, sets: ActiveSets, structure: ArcStructure) -> ArcStructure:
     """Where a barrier shows a limit on the states to bind, but on no arc, it binds for a moment."""
     events = list(structure.events)
-    for constraint in () if sets.sure is None else model.system.state_only:
+    for constraint in model.system.state_only:
         item = model.system.m + constraint
         for first, last in runs_of(sets.modes[:, item]):
             start, end = sets.edges[[max(first - _SURE_NODES, 0), min(last + _SURE_NODES, len(sets.modes))]]
@@ -78,12 +91,16 @@ class _Group:
         self.u = sets.controls[:, controls] / model.scales.control[controls]
         self.limits = np.array(model.limits)[:, controls] / model.scales.control[controls]
         self.linear, self.time_scale = model.system.linear[controls], 1 / model.scales.rate
+        # Areas are measured on a clock that runs as fast as the controls take effect.
+        effect = sets.effect[:, controls].max(axis=1)
+        self.clock = np.append(0.0, np.cumsum(np.diff(sets.edges) * np.clip(effect, *_EFFECTS)))
         self.sure = None if sets.sure is None else sets.sure[:, items].all(axis=1)
 
     def changes(self, doubt: int) -> list[tuple[float, Array]]:
         """Each time at which the group takes a new mode."""
         runs = runs_of(self.modes)
         believed = [run for run in runs if self._believed(*run, doubt)] or [max(runs, key=lambda run: run[1] - run[0])]
+        believed = list(map(self._surely, believed))
         changes = [(0.0, self.modes[believed[0][0]])]
         if believed[0][0] > 0:
             changes += self._pulse(0, believed[0][0], believed[0][0])
@@ -94,7 +111,15 @@ class _Group:
                 changes.append((self._switch(before, after), self.modes[after[0]]))
         if believed[-1][1] < len(self.modes):
             changes += self._pulse(believed[-1][1], len(self.modes), believed[-1][0])
-        return changes
+        return [(float(np.interp(reading, self.clock, self.edges)), mode) for reading, mode in changes]
+
+    def _surely(self, run: tuple[int, int]) -> tuple[int, int]:
+        """Without the doubtful ends of a singular arc, where a barrier may only be slow to let the control go."""
+        if self.sure is None or not self._loose(run[0]) or not (sure := np.flatnonzero(self.sure[slice(*run)])).size:
+            return run
+        outermost = [own in (0, len(self.modes)) or self.dated[own] for own in run]
+        start, end = np.where(outermost, run, run[0] + sure[[0, -1]] + [0, 1]).tolist()
+        return start, end
 
     def _loose(self, interval: int) -> bool:
         """Whether a linear control is free with no constraint to hold it: singular, or else a smear."""
@@ -136,15 +161,15 @@ class _Group:
         left, right = self.u[start - 1], self.u[end]
         control = np.abs(left - right).argmax()
         if abs(left[control] - right[control]) < _NO_STEP:
-            return float(self.edges[start] + self.edges[end]) / 2
-        area = np.diff(self.edges[start : end + 1]) @ (self.u[start:end, control] - right[control])
-        room = self.edges[end] - self.edges[start]
-        return float(self.edges[start] + np.clip(area / (left[control] - right[control]), 0.01 * room, 0.99 * room))
+            return float(self.clock[start] + self.clock[end]) / 2
+        area = np.diff(self.clock[start : end + 1]) @ (self.u[start:end, control] - right[control])
+        room = self.clock[end] - self.clock[start]
+        return float(self.clock[start] + np.clip(area / (left[control] - right[control]), 0.01 * room, 0.99 * room))
 
     def _pulse(self, start: int, end: int, beside: int) -> list[tuple[float, Array]]:
         """A doubted run within a bang arc is a short visit to the other limit; within a free arc, it is nothing."""
         around = self.modes[beside]
-        widths = np.diff(self.edges[start : end + 1])
+        widths = np.diff(self.clock[start : end + 1])
         if self._loose(beside) or around[self.size :].any():
             return []
         areas = widths @ (self.u[start:end] - self.u[beside]) * self.linear * (around[: self.size] != FREE)
@@ -156,5 +181,5 @@ class _Group:
         mode[control] *= -1
         at_start, at_end = start == 0 or self.dated[start], end == len(self.modes) or self.dated[end]
         share = 0.0 if at_start else 1.0 if at_end else 0.5
-        begin = float(self.edges[start] + share * (widths.sum() - duration))
-        return [(begin, mode), (float(self.edges[end]) if share == 1 else begin + duration, around)]
+        begin = float(self.clock[start] + share * (widths.sum() - duration))
+        return [(begin, mode), (float(self.clock[end]) if share == 1 else begin + duration, around)]

@@ -156,7 +156,11 @@ def _orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
     period, end, drift = trajectory.period, trajectory.edges[-1:], trajectory.working.drift
     assert drift is not None
     start = trajectory.edges[trajectory.curves.cycle_start]
-    if model.discount <= 0 or repeats_from(model, period) > start or abs(end[0] - start - period) > SAME_MOMENT * period:
+    if (
+        model.discount <= 0
+        or repeats_from(model, period) > start
+        or abs(end[0] - start - period) > SAME_MOMENT * period
+    ):
         return np.inf
     first, last = trajectory.working(np.append(start, end))
     largest = trajectory(np.linspace(start, end[0], _ROUND)).x.max(axis=0) / model.scales.state

@@ -77,7 +77,9 @@ def unpriced(model: CompiledModel, solution: SolutionData) -> tuple[Trajectory, 
         parts = *states, Piecewise(edges, totals), Piecewise(edges, equations.sense * costates.coefficients)
         controls = columns_of(solution.controls.values()), Piecewise.through(edges, NODES, kinks)
         curves = Piecewise.beside(*parts, empty(totals.shape[2]), *controls, empty(len(system.path)))
-        curves = Piecewise(edges, curves.coefficients, drift if math.isinf(solution.horizon) else None, solution.period or 0.0)
+        curves = Piecewise(
+            edges, curves.coefficients, drift if math.isinf(solution.horizon) else None, solution.period or 0.0
+        )
         return Trajectory(system, curves, equations.sense * solution.objective)
 
     extra = system.m - len(solution.controls)

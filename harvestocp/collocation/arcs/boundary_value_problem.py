@@ -118,7 +118,7 @@ class BoundaryValueProblem(NonlinearEquations):
         return np.concatenate([inner, unknowns[self.given] - self.values, at_points])
 
     def restrain(self, trial: Array, previous: Array) -> Array:
-        return self.layout.restrain(trial, previous)
+        return self.layout.restrain(self.layout.stepped(previous, trial - previous), previous)
 
     def jacobian(self, unknowns: Array, *more: Triplets) -> Jacobian:
         entries = self._entries(unknowns, more)

@@ -76,7 +76,7 @@ def _ended_after(
     if not law.equations or (control, 3) not in law.tags:
         return None
     points = np.repeat(point, 2, axis=0)
-    points[:, 1 + 2 * model.system.n + control] = np.array(model.limits)[:: -limit, control]
+    points[:, 1 + 2 * model.system.n + control] = np.array(model.limits)[::-limit, control]
     values = law.equations.values(points, settings)
     position, speed = (values[0, values.shape[1] - len(law.tags) + law.tags.index((control, k))] for k in (2, 3))
     (now, then), speed = values[:, control], -side * speed

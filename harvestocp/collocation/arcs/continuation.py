@@ -22,9 +22,9 @@ from harvestocp.structure.arc_structure import FREE, LOWER, ArcStructure, Event
 
 _FIRST_WEIGHTS = (1e-4, 1e-6, 1e-2)  # near enough to a direct solution to keep its optimum; then nearer, and smoother
 _READ_AT = (1e-6, 1e-9, 1e-11)  # most arcs show at the first; the last shows all that the certificate could miss
-_STEP, _LEAST_STEP = 30.0, 2.0  # by which the weight falls, and the least to which a step that fails is cut
+_STEP, _LEAST_STEP = 100.0, 2.0  # by which the weight falls, and the least to which a step that fails is cut
 _MOST_MESHES = 6  # at one weight
-_ROUGHEST = 1e-3  # mesh error. Below it the aim is the root of the weight: an arc that long has a pull of that weight
+_ON_THE_WAY = 1e-2  # mesh error. Where arcs are read it is the weight's root: an arc that long pulls with that weight
 _SETTLED = 1e-5  # so near its long run, a path has made its last change of arc
 _RESTING = 0.25  # the last share of a path into a steady state, which is treated as a cycle of that length
 
@@ -79,7 +79,7 @@ class _Follower:
             if not (found and found.in_order):
                 break
             centre = found
-            following = centre.refined(min(weight**0.5, _ROUGHEST))
+            following = centre.refined(weight**0.5 if weight in _READ_AT else _ON_THE_WAY)
             if self.endless and not following and not lengthened:
                 following, lengthened = self._longer(centre), True
             if not following:

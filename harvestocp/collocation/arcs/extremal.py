@@ -33,6 +33,7 @@ _KEPT_UNKNOWNS = 5000  # the Jacobian of a larger system would weigh on every so
 _SHORTEST_ARC = 1e-9  # of the time scale: a shorter arc cannot be told from none
 _NO_LENGTH = 1e-4  # of the shortest arc: such a phase, between two switches at one moment, gets no interval
 _MOST_PIECES = 6  # into which an interval is cut at once; the estimate is rough until it is resolved
+_ROUGH_ORDER = 2  # under a barrier, as the error of an interval that holds a switch falls only with its length
 _ON_THE_WAY = 1e-6  # the last step of a solve that only leads to another
 _LAST_BITS = 1e-12  # of its time: an interval this short still has some thousand doubles in it
 
@@ -57,7 +58,7 @@ class Extremal:
 
     def refined(self, tolerance: float) -> "Extremal | None":
         """As a guess on finer meshes, unless these are fine enough or as large as is affordable."""
-        pieces = pieces_for(self.errors, tolerance, DEGREE, most=_MOST_PIECES)
+        pieces = pieces_for(self.errors, tolerance, DEGREE if self.closing is None else _ROUGH_ORDER, most=_MOST_PIECES)
         block = DEGREE * self.trajectory.curves.coefficients.shape[2]
         if pieces.max() == 1 or pieces.sum() * block**2 > _MOST_ENTRIES or pieces.sum() > _MOST_INTERVALS:
             return None

@@ -59,10 +59,16 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
         widening = _SIDES * move[columns] / gaps
         pressing = weights / gaps - forces * (1 + widening)
         share = min(_within(widening), _LONGEST_STEP / (length + TINY))
-        if TRACE: print(f"      it {_} len {length:.1e} share {share:.2g} wide {np.abs(widening).max():.1e} dual {_within(pressing / (forces + TINY)):.2g}")
-        unknowns += share * move
+        if TRACE:
+            print(
+                f"      it {_} len {length:.1e} share {share:.2g} wide {np.abs(widening).max():.1e} dual {_within(pressing / (forces + TINY)):.2g}"
+            )
+        unknowns = equations.layout.stepped(unknowns, share * move)
         gaps, forces = gaps * (1 + share * widening), forces + _within(pressing / (forces + TINY)) * pressing
-        if length < tolerance and max(np.abs(widening).max(initial=0.0), np.abs(pressing / (forces + TINY)).max(initial=0.0)) < _CENTRED:
+        if (
+            length < tolerance
+            and max(np.abs(widening).max(initial=0.0), np.abs(pressing / (forces + TINY)).max(initial=0.0)) < _CENTRED
+        ):
             residual[:] = 0.0
             residual[rows] = push
             closing = np.zeros((2, len(unknowns)))

@@ -56,7 +56,10 @@ def more_cycles(model: ScaledModel, extremal: Extremal, aim: float) -> Extremal 
     now, earlier = distance_from_cycle(model, path, structure.end - path.period * np.array([0, back]), path.period)
     if now < aim:
         return None
-    if count > _MOST_CYCLES or (structure.modes[structure.phase_at(structure.end - path.period * (1 - 1e-9))] != structure.modes[-1]).any():
+    if (
+        count > _MOST_CYCLES
+        or (structure.modes[structure.phase_at(structure.end - path.period * (1 - 1e-9))] != structure.modes[-1]).any()
+    ):
         raise NoExactSolve("the path does not settle into a cycle")
     wanted = back * math.log(2 * now / aim) / math.log(earlier / now) if earlier > now else math.inf
     cycles = math.ceil(min(wanted, max(_FIRST_CYCLES, 2 * count)))

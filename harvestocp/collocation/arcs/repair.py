@@ -18,9 +18,7 @@ _NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance
 _TOUCHING = 1e-5  # how near a direct solution comes to an end condition or a horizon that binds
 
 
-def with_ending(
-    model: ScaledModel, structure: ArcStructure, guess: Trajectory, every: bool = False
-) -> ArcStructure:
+def with_ending(model: ScaledModel, structure: ArcStructure, guess: Trajectory, every: bool = False) -> ArcStructure:
     """With the end conditions that bind in the guess, and a free horizon pinned if it is at one of its limits.
 
     A barrier takes `every` condition that the controls can move.
@@ -32,7 +30,9 @@ def with_ending(
     limit = min((numbers.shortest, numbers.longest), key=lambda limit: abs(limit - structure.end))
     pinned = abs(limit - structure.end) < _TOUCHING * structure.end
     return structure.but(
-        binding=tuple(_controlled(model, touched | True).tolist()) if every else _independent(model, ending.gradients, touched),
+        binding=tuple(_controlled(model, touched | True).tolist())
+        if every
+        else _independent(model, ending.gradients, touched),
         end_pinned=pinned,
         end=limit if pinned else structure.end,
     )

@@ -4,6 +4,8 @@ States and costates are collocated at Gauss points on each phase. Gauss, not Rad
 and only a symmetric scheme keeps growing and decaying modes apart on the long intervals of a steady state.
 """
 
+import contextlib
+
 import numpy as np
 
 from harvestocp.collocation.arcs.junctions import Junctions
@@ -22,6 +24,8 @@ _FIT = to_coefficients(np.concatenate([[0.0], NODES]))
 STENCIL = np.vstack([slopes(NODES, DEGREE + 1), -basis(np.ones(1), DEGREE + 1)]) @ _FIT
 _OFF_STEEP_LIMIT = 1e-9  # of a control's scale: a guess starts this far in, where its slopes are finite
 _TO_THE_BOUNDARY = 0.05  # the share of its distance from a steep limit that a step must leave
+_UNSEEN = 1e-9  # of its scale: a guess this near a limit was read from another arc
+_RARE, _DEEPEST_DIP = 100.0, 300.0  # a stock that will grow by this factor; and a logarithm whose square is a double
 
 
 class VariableLayout:
@@ -73,7 +77,10 @@ class VariableLayout:
         values[:, ny : ny + m] = np.clip(values[:, ny : ny + m], *limits)
         nodes, edges = values[: -len(self.at_edge)].reshape(self.at_node.shape), values[-len(self.at_edge) :]
         for phase in range(len(self.meshes)):
-            self.junctions.held(nodes[self.first[phase] : self.first[phase + 1]], phase)
+            own = slice(self.first[phase], self.first[phase + 1])
+            self.junctions.held(nodes[own], phase)
+            if not self.junctions.barrier and len(self.meshes[phase]) == 2:
+                self._by_law(nodes[own.start], self.node_times(times)[own.start], phase)
         unknowns[self.at_node], unknowns[self.at_edge], unknowns[self.at_time] = nodes, edges[:, :ny], times
         for condition, place in zip(self.junctions.conditions, self.at_junction):
             edge, at_start = self.first[condition.junction], condition.junction == condition.phase
@@ -83,6 +90,18 @@ class VariableLayout:
         if self.junctions.barrier and not self.junctions.endless:  # it needs a guess of how hard each one presses
             unknowns[self.at_multiplier] = terminal_conditions(self.model, guess.last, np.inf).multipliers
         return unknowns
+
+    def _by_law(self, nodes: Array, times: Array, phase: int) -> None:
+        """On a singular arc too short for the guess to show. Left at a limit, a control would hide its junctions."""
+        junctions, limits, ny, m = self.junctions, self.model.limits, self.ny, self.system.m
+        u, law = nodes[:, ny : ny + m], junctions.laws[phase].equations
+        unseen = np.abs(u[:, None] - limits).min(axis=(0, 1)) < _UNSEEN * self.model.scales.control
+        if law and (unseen & junctions.opened[phase, :m] & self.system.linear).any():
+            for node, own, time in zip(nodes, u, times):
+                values, jacobian = law.dense(np.append(time, node), junctions.settings[phase])
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    step = np.linalg.solve(jacobian[: self.nw, 1 + ny :], values[: self.nw])[:m]
+                    own[:] = np.clip(own - np.nan_to_num(step, posinf=0.0, neginf=0.0), *limits)
 
     def scales(self, unknowns: Array) -> Array:
         """What counts as a large change in each unknown."""
@@ -96,11 +115,26 @@ class VariableLayout:
             (self.at_junction, slice(self.ny, None)),
         ):
             scales[places] = typical[1:][part] + own[part] * np.abs(unknowns[places])
+        scales[self.at_support[..., n:]] += model.scales.costate * (self._comebacks(unknowns) - 1)
         scales[self.at_time] = typical[0]
         prices = np.append(self.at_multiplier, self.at_jump)
         sizes = np.append(end_scales(model), [model.scales.path[own] for _, own in self.junctions.jumps])
         scales[prices] = (model.scales.costate @ model.scales.state) / sizes + np.abs(unknowns[prices])
         return scales
+
+    def _comebacks(self, unknowns: Array) -> Array:
+        """At each support point, by what factor each stock will yet grow."""
+        z = unknowns[self.at_support[..., : self.system.n]]
+        highest = np.maximum.accumulate(z.reshape(-1, self.system.n)[::-1])[::-1].reshape(z.shape)
+        return np.exp(np.minimum(highest - z, _DEEPEST_DIP) * self.system.logs)
+
+    def stepped(self, unknowns: Array, move: Array) -> Array:
+        """While a stock is rare its price goes as one over it, so there the step is straight in their product."""
+        stocks, prices = np.split(self.at_support, 2, axis=2)
+        rare, stepped = self._comebacks(unknowns) > _RARE, unknowns + move
+        stocks, prices = stocks[rare], prices[rare]
+        stepped[prices] = (stepped[prices] + unknowns[prices] * move[stocks]) * np.exp(-move[stocks])
+        return stepped
 
     def restrain(self, trial: Array, previous: Array) -> Array:
         """Keep a step from crossing a steep limit, beyond which the model is undefined."""

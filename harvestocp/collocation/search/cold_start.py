@@ -55,7 +55,7 @@ def solve_first_window(
         if windows.prices and not first.solved:  # a poor guide's prices can mislead
             windows = dataclasses.replace(windows, prices=None)
             first = solve_adaptively(windows.first_window, edges, start, NEAR if given else COLD, most=most)
-        if first.status != "Unresolved" or not cuttable or len(first.edges) < limit / 4:
+        if first.solved or not cuttable or len(first.edges) < limit / 4:
             first = first if first.solved else _rescue(windows.first_window, edges, start, first, settings)
             solver.record.remember(first.trajectory)
             return windows, first
