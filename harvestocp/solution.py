@@ -29,6 +29,9 @@ class Solution(SolutionData, Tabulated):
         "collocation" or "sweep".
     objective, horizon : float
         What the policy earns, and for how long it runs.
+    period : float or None
+        The length of the cycle that an endless policy ends in. The last stretch of `t` and of the arcs is one such
+        cycle, and repeats for ever.
     t : numpy.ndarray
         The solver's grid. It holds every time at which a control jumps.
     states, controls : dict of str to Curve

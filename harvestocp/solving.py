@@ -15,6 +15,7 @@ from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import comebacks, few_switches
 from harvestocp.output.evidence_text import GLOBAL, evidence, rival_notes
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
@@ -120,10 +121,19 @@ def _as_trajectory(model: CompiledModel, guess: Solution) -> Trajectory:
         x[:, :, index] = guess.states[name](times)
     u = np.stack([guess.controls[name](times) for name in model.equations.controls], axis=2)
     z = Piecewise.through(guess.t, nodes, system.to_working(x))
-    return Trajectory.of(system, z, Piecewise.through(guess.t, nodes, u))
+    path = Trajectory.of(system, z, Piecewise.through(guess.t, nodes, u))
+    if not guess.period:
+        return path
+    drift = np.zeros(path.curves.coefficients.shape[2])
+    return dataclasses.replace(path, curves=dataclasses.replace(path.curves, drift=drift, period=guess.period))
 
 
-def _cautions(optimum: Optimum) -> Iterator[str]:
+def _cautions(problem: Problem, optimum: Optimum) -> Iterator[str]:
+    path, logs = optimum.trajectory.unrolled(1), np.flatnonzero(optimum.model.system.logs)
+    times = times_in(path.edges, np.linspace(0, 1, 5)).ravel()
+    yield from comebacks([optimum.model.system.states[index] for index in logs], times, path.working(times)[:, logs])
+    if optimum.abridged:
+        yield few_switches(problem, optimum.abridged, path.objective)
     for index in optimum.model.absent:
         yield (
             f"{optimum.model.system.states[index]} starts at zero, and so stays there. Its shadow price holds only "
@@ -181,7 +191,7 @@ def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Soluti
         notes=(
             *optimum.notes,
             *(rival_notes(problem, trajectory.long_run, model.scales.state, rivals) if rivals else ()),
-            *_cautions(optimum),
+            *_cautions(problem, optimum),
             *likely_mistakes(problem),
         ),
         _restart=optimum if optimum.restart else None,

@@ -1,12 +1,13 @@
-"""Infinite horizons: the path into the optimal steady state, or else a horizon past which nothing counts."""
+"""Infinite horizons: the path into a steady state or a cycle, or else a horizon past which nothing counts."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from harvestocp.collocation.approximation import approximate, polish
-from harvestocp.collocation.arcs.point_conditions import NO_SADDLE
 from harvestocp.collocation.cycles import into_cycle
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
@@ -63,56 +64,57 @@ def _can_settle(model: CompiledModel) -> bool:
     return model.system.autonomous and not model.equations.integral
 
 
-def _into_long_run(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
-    span, model = float(direct.edges[-1]), windows.solver.model
+def _into_long_run(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum | None:
+    """The exact path into a steady state or a cycle, or else a direct solution that comes to rest."""
+    model, resting = windows.solver.model, None
     may_cycle = settings.exact and model.discount > 0 and (model.system.autonomous or bool(cycles(model)))
-    if not (_can_settle(model) or may_cycle):
-        return None
-    guided = dataclasses.replace(windows, solver=windows.solver)
-    if not windows.single:
-        windows = RecedingHorizon(windows.window(None, span), span, span)
-    for attempt in range(1 + _MOST_LENGTHENINGS):
-        if attempt:
-            span *= _LONGER
-            if model.system.autonomous:
-                windows, direct = solve_from_guess(windows.solver, direct.trajectory, span, settings)
-            else:
-                windows, direct = solve_later_windows(dataclasses.replace(guided, end=span), first, settings)
-        else:
-            first = direct
-        if _can_settle(model) and (optimum := _settled(windows, direct, settings)):
+    for own, direct in _ever_longer(windows, first, settings) if _can_settle(model) or may_cycle else ():
+        solver, reason = own.solver, TURNED_OFF
+        if _can_settle(model) and calmest(solver.model, direct.trajectory)[1] < _NEARLY_AT_REST:
+            cut = functools.partial(_until_at_rest, solver.model)
+            _refuse_undiscounted_payoff(solver.model, cut(direct.trajectory), _ROUGHLY_NO_PAYOFF)
+            if settings.exact:
+                optimum, direct, reason = solve_exactly(own, direct, cut)
+                if optimum:
+                    _refuse_undiscounted_payoff(solver.model, optimum.trajectory, _NO_PAYOFF)
+                    return optimum
+            resting = _roughly_at_rest(own, direct, reason)
+        cycling = functools.partial(into_cycle, solver.model, degree=solver.degree)
+        if may_cycle and (optimum := solve_exactly(own, direct, cycling, rounds=2)[0]):
             return optimum
-        if may_cycle and (optimum := _cycling(windows, direct)):
-            return optimum
-        if model.discount and (attempt or (model.system.autonomous and len(direct.edges) > _CYCLING)):
-            break
+        if resting:
+            return resting
     return None
 
 
-def _cycling(windows: RecedingHorizon, direct: DirectSolution) -> Optimum | None:
-    solver = windows.solver
-    return solve_exactly(windows, direct, lambda path: into_cycle(solver.model, path, solver.degree), rounds=2)[0]
+def _ever_longer(
+    windows: RecedingHorizon, first: DirectSolution, settings: Collocation
+) -> Iterator[tuple[RecedingHorizon, DirectSolution]]:
+    """The first window, and then longer horizons for as long as they may show a long run that it did not."""
+    span, model = float(first.edges[-1]), windows.solver.model
+    longer = windows if windows.single else RecedingHorizon(windows.window(None, span), span, span), first
+    yield longer
+    for _ in range(1 if model.discount else _MOST_LENGTHENINGS):
+        span *= _LONGER
+        if windows.resimulated or not model.system.autonomous:
+            longer = solve_later_windows(dataclasses.replace(windows, end=span), first, settings)
+        elif model.discount and len(first.edges) > _CYCLING:
+            return
+        else:
+            longer = solve_from_guess(longer[0].solver, longer[1].trajectory, span, settings)
+        yield longer
 
 
-def _settled(windows: RecedingHorizon, direct: DirectSolution, settings: Collocation) -> Optimum | None:
-    """The path up to where it rests, held there for ever; None if it does not rest."""
+def _until_at_rest(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
+    """The path up to where it is calmest, held there for ever."""
+    count = calmest(model, trajectory)[0] + 1
+    curves = Piecewise(trajectory.edges[: count + 1], trajectory.curves.coefficients[:count])
+    return held_for_ever(model, dataclasses.replace(trajectory, curves=curves))
+
+
+def _roughly_at_rest(windows: RecedingHorizon, direct: DirectSolution, reason: str) -> Optimum | None:
     model = windows.solver.model
-
-    def cut(trajectory: Trajectory) -> Trajectory:
-        count = calmest(model, trajectory)[0] + 1
-        curves = Piecewise(trajectory.edges[: count + 1], trajectory.curves.coefficients[:count])
-        return held_for_ever(model, dataclasses.replace(trajectory, curves=curves))
-
-    if calmest(model, direct.trajectory)[1] > _NEARLY_AT_REST:
-        return None
-    _refuse_undiscounted_payoff(model, cut(direct.trajectory), _ROUGHLY_NO_PAYOFF)
-    reason = TURNED_OFF
-    if settings.exact:
-        optimum, direct, reason = solve_exactly(windows, direct, cut)
-        if optimum:
-            _refuse_undiscounted_payoff(model, optimum.trajectory, _NO_PAYOFF)
-            return optimum
-    settling = float(cut(direct.trajectory).edges[-1])
+    settling = float(_until_at_rest(model, direct.trajectory).edges[-1])
     if windows.single and np.isinf(model.limits).any():
         diagnosis.refuse_impulse(windows.solver, direct, before=settling)
     if calmest(model, direct.trajectory)[1] > _WORTH_POLISHING:
@@ -120,14 +122,8 @@ def _settled(windows: RecedingHorizon, direct: DirectSolution, settings: Colloca
     direct = polish(windows, direct, until=settling)
     if calmest(model, direct.trajectory)[1] > _AT_REST:
         return None
-    path = cut(direct.trajectory)
-    optimum = approximate(windows, direct, reason, path, last_point(model, path).costate[0])
-    if reason != NO_SADDLE:
-        return optimum
-    return optimum.with_note(
-        "Cycles, such as pulse fishing, earn a little more than this steady state. The policy given settles on it all "
-        "the same, in the far future where the difference is discounted. A finite horizon shows the cycles better."
-    )
+    path = _until_at_rest(model, direct.trajectory)
+    return approximate(windows, direct, reason, path, last_point(model, path).costate[0])
 
 
 def _refuse_undiscounted_payoff(model: ScaledModel, path: Trajectory, tolerance: float) -> None:
@@ -144,7 +140,7 @@ def _noted(optimum: Optimum) -> Optimum:
         return optimum
     return optimum.with_note(
         "An infinite horizon has no end, so final conditions do not shape the policy; "
-        "the certificate checks them at the steady state."
+        "the certificate checks them in the long run."
     )
 
 
@@ -162,7 +158,10 @@ def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings:
         windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
     optimum = solve_finite_horizon(windows, direct, settings)
     refuse_growing_payoff(optimum.model, optimum.trajectory)
-    note = f"The long run is not a steady state. {cut_note(model, end)} The last stretch shows the effect of the end."
+    note = (
+        f"No steady state or cycle was found for the policy to settle in. {cut_note(model, end)} "
+        "The last stretch shows the effect of the end."
+    )
     return dataclasses.replace(optimum, restart=None).with_note(note)
 
 

@@ -1,5 +1,6 @@
 """Meshes, and piecewise polynomials on them in the Legendre basis."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +98,10 @@ class Piecewise:
     def columns(self, which: slice) -> "Piecewise":
         drift = None if self.drift is None else self.drift[which]
         return Piecewise(self.edges, self.coefficients[:, :, which], drift, self.period)
+
+    def reaching(self, end: float) -> "Piecewise":
+        """With a cycle repeated on the mesh until that covers this time."""
+        return self.unrolled(math.ceil((end - self.edges[-1]) / self.period)) if self.period else self
 
     def unrolled(self, cycles: int) -> "Piecewise":
         """The same functions, with so many more repeats of their cycle on the mesh."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.page import shown
 from harvestocp.output.solution_text import control_on, times_within
 from harvestocp.results.arc import Arc
@@ -23,15 +24,30 @@ def rounded(value: float) -> str:
 
 
 def policy_steps(solution: SolutionData, name: str) -> list[str]:
-    """What to do with one control: a sentence for each arc."""
+    """What to do with one control: a sentence for each arc, and one for a cycle."""
     arcs = _without_closures(solution, name)
+    if not (routine := routine_of(solution)):
+        return _sentences(solution, name, arcs)
+    cycle = routine.cycle(arcs)
+    steps = [
+        f"{action} from {arc.start - routine.origin:.3g} to {arc.end - routine.origin:.3g}{detail}"
+        for arc in cycle[:_MOST_STEPS]
+        for action, detail in [_action(solution, name, arc)]
+    ]
+    steps += ["and so on, as the figure shows"] * (len(cycle) > _MOST_STEPS)
+    lead_in = _sentences(solution, name, routine.lead_in(arcs)) if routine.start else []
+    return [*lead_in, f"{routine.heading()}: {'; '.join(steps)}."]
+
+
+def _sentences(solution: SolutionData, name: str, arcs: list[Arc]) -> list[str]:
     times, digits = [arc.start for arc in arcs[1:]] + [arcs[-1].end], 3
     while digits < 10 and len({shown(time, digits) for time in times}) < len(times):
         digits += 1
     steps = []
     for index, arc in enumerate(arcs[:_MOST_STEPS]):
         end = f"t = {arc.end:.0f}" if arc.end >= 10**digits else f"t = {shown(arc.end, digits + (arc.end >= 10))}"
-        when = "for ever" if math.isinf(arc.end) else f"until the end, {end}" if arc is arcs[-1] else f"until {end}"
+        last = arc is arcs[-1] and not solution.period
+        when = "for ever" if math.isinf(arc.end) else f"until the end, {end}" if last else f"until {end}"
         action, detail = _action(solution, name, arc)
         sentence = f"{'then ' * bool(index)}{action} {when}{detail}."
         steps.append(sentence[0].upper() + sentence[1:])

@@ -1,16 +1,20 @@
 """A solution in words and tables."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.evidence_text import UNRECORDED
 from harvestocp.output.page import Page, Table, shown
 from harvestocp.results.arc import Arc
 from harvestocp.results.solution_data import SolutionData
 
 _MOST_ARCS = 40  # listed for one control
+_ROUNDING = 1e-11  # of its size: a control this small is printed as zero
 
 
 def objective_name(problem: Problem) -> str:
@@ -18,7 +22,7 @@ def objective_name(problem: Problem) -> str:
 
 
 def times_within(solution: SolutionData, arc: Arc) -> np.ndarray:
-    end = min(arc.end, max(float(solution.t[-1]), arc.start))
+    end = arc.end if math.isfinite(arc.end) else max(float(solution.t[-1]), arc.start)
     return np.asarray(arc.start + (end - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
 
 
@@ -40,7 +44,7 @@ def describe(solution: SolutionData) -> Page:
             f"verified: all {len(certificate.checks)} checks pass" if certificate.verified else "not verified",
         ),
     ]
-    return Page(problem.title, Table(("", ""), facts), arc_table(solution), *remarks(solution))
+    return Page(problem.title, Table(("", ""), facts), *arc_tables(solution), *remarks(solution))
 
 
 def remarks(solution: SolutionData) -> list[str]:
@@ -56,19 +60,32 @@ def remarks(solution: SolutionData) -> list[str]:
     return lines
 
 
-def arc_table(solution: SolutionData) -> Table:
+def arc_tables(solution: SolutionData) -> list[Table | str]:
+    if not (routine := routine_of(solution)):
+        return [_arc_table(solution, solution.arcs)]
+    lead_in = {name: routine.lead_in(arcs) for name, arcs in solution.arcs.items()}
+    cycle = {name: routine.cycle(arcs) for name, arcs in solution.arcs.items()}
+    return [
+        *([_arc_table(solution, lead_in)] if routine.start else []),
+        f"{routine.heading()}, with times counted from the start of each cycle:",
+        _arc_table(solution, cycle, routine.origin),
+    ]
+
+
+def _arc_table(solution: SolutionData, listed: Mapping[str, list[Arc]], origin: float = 0.0) -> Table:
     rows: list[tuple[Any, ...]] = []
-    for name, arcs in solution.arcs.items():
+    for name, arcs in listed.items():
         hidden = range(_MOST_ARCS - 5, len(arcs) - 5) if len(arcs) > _MOST_ARCS + 1 else range(0)
+        size = np.abs(solution.controls[name](solution.t)).max()
         for index, arc in enumerate(arcs):
             if index not in hidden:
                 values = control_on(solution, name, arc)
+                values = values * (len(values) == 1 or np.abs(values) > _ROUNDING * size)
                 low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
-                rows.append(
-                    (name * (not index), arc.kind, arc.start, arc.end, low if low == high else f"{low} to {high}")
-                )
+                value = low if low == high else f"{low} to {high}"
+                rows.append((name * (not index), arc.kind, arc.start - origin, arc.end - origin, value))
             elif index == hidden.start:
-                rows.append(("", f"{len(hidden)} more", arc.start, arcs[hidden.stop].start, ""))
+                rows.append(("", f"{len(hidden)} more", arc.start - origin, arcs[hidden.stop].start - origin, ""))
     return Table(("control", "arc", "from", "to", "value"), rows)
 
 
@@ -78,6 +95,7 @@ def as_json(solution: SolutionData) -> dict[str, Any]:
         "method": solution.method,
         "objective": solution.objective,
         "horizon": solution.horizon,
+        "period": solution.period,
         "verified": solution.certificate.verified,
         "reason": solution.certificate.reason,
         "evidence": solution.evidence,

@@ -10,7 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError, brief
 from harvestocp.model.files.encoding import decode
 from harvestocp.model.files.model_file import from_tables
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.output.files import to_json, write_bytes
 from harvestocp.results.arc import KINDS, Arc
 from harvestocp.results.certificate import Certificate, Check
@@ -18,7 +18,8 @@ from harvestocp.results.curves import Curve, Named
 from harvestocp.results.solution_data import SolutionData
 from harvestocp.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+_WITHOUT_CYCLE = 1  # the format of a solution that has no period, so that earlier releases open it too
 _KIND = "harvestocp solution"
 _SERIES = ("states", "controls", "costates", "switching")
 
@@ -26,12 +27,13 @@ _SERIES = ("states", "controls", "costates", "switching")
 def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
     document = {
         "kind": _KIND,
-        "format": FORMAT,
+        "format": FORMAT if solution.period else _WITHOUT_CYCLE,
         "version": __version__,
         "problem": solution.problem._as_tables(),
         "method": solution.method,
         "objective": solution.objective,
         "horizon": solution.horizon,
+        **({"period": solution.period} if solution.period else {}),
         "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
         "certificate": {
             "checks": [vars(check) for check in solution.certificate.checks],
@@ -69,10 +71,10 @@ def read_solution(path: str | os.PathLike[str]) -> SolutionData:
         raise ModelError(
             f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`."
         )
-    if document.get("format") != FORMAT:
+    if document.get("format") not in (_WITHOUT_CYCLE, FORMAT):
         raise ModelError(
             f"'{path}' has format {brief(document.get('format'))}, from harvestocp {brief(document.get('version'))}. "
-            f"This is harvestocp {__version__}, which reads format {FORMAT}. Upgrade harvestocp."
+            f"This is harvestocp {__version__}, which reads formats up to {FORMAT}. Upgrade harvestocp."
         )
     try:
         return _restored(document)
@@ -85,8 +87,13 @@ def _restored(document: dict[str, Any]) -> SolutionData:
     problem, t = from_tables(document["problem"]), np.array(document["t"], dtype=float)
     if t.ndim != 1 or len(t) < 2 or not (np.diff(t) > 0).all():
         raise ValueError("its times do not increase")
+    period = float(document["period"]) if document["format"] == FORMAT else 0.0
+    if document["format"] == FORMAT and not (np.abs(t[-1] - t[:-1] - period) < SAME_MOMENT * t[-1]).any():
+        raise ValueError("its cycle does not begin at a time of its grid")
     names = dict(zip(_SERIES, (problem.states, problem.controls) * 2))
-    curves = {series: Named({name: _curve(document[series][name], t) for name in names[series]}) for series in _SERIES}
+    curves = {
+        series: Named({name: _curve(document[series][name], t, period) for name in names[series]}) for series in _SERIES
+    }
     arcs = {
         name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in document["arcs"][name]]
         for name in problem.controls
@@ -117,13 +124,13 @@ def _restored(document: dict[str, Any]) -> SolutionData:
     )
 
 
-def _curve(stored: dict[str, Any], t: np.ndarray) -> Curve:
+def _curve(stored: dict[str, Any], t: np.ndarray, period: float) -> Curve:
     coefficients = np.array(stored["legendre"], dtype=float)
     if coefficients.ndim != 2 or len(coefficients) != len(t) - 1 or not coefficients.size:
         raise ValueError("a function of time does not match the grid")
-    drift = None if stored["drift"] is None else np.array([float(stored["drift"])])
+    drift = None if stored["drift"] is None and not period else np.array([float(stored["drift"])])
     return Curve(
-        Piecewise(t, coefficients[:, :, None], drift),
+        Piecewise(t, coefficients[:, :, None], drift, period),
         bool(stored["logarithm"]),
         float(stored["lower"]),
         float(stored["upper"]),

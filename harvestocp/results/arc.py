@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import SAME_MOMENT
 
 ArcKind = Literal["lower", "upper", "singular", "interior", "boundary", "chattering", "indifferent"]
 KINDS: tuple[ArcKind, ...] = get_args(ArcKind)
@@ -21,7 +22,7 @@ class Arc:
         At a limit; between the limits, entering linearly or not; held by a constraint; switching ever
         faster; or without effect.
     start, end : float
-        Its times. The last arc of an endless policy ends at infinity.
+        Its times. The last arc of a policy that comes to rest ends at infinity.
 
     Examples
     --------
@@ -34,6 +35,20 @@ class Arc:
     kind: ArcKind
     start: float
     end: float
+
+
+def arcs_between(arcs: list[Arc], period: float | None, start: float, end: float) -> list[Arc]:
+    """Cut to these times. With a period, the last stretch of that length is repeated as far as they need."""
+    repeated, last = list(arcs), arcs[-1].end
+    cycle = arcs_between(arcs, None, last - period, last) if period else []
+    while period and repeated[-1].end < end:
+        shift = period * round((repeated[-1].end - last) / period + 1)
+        for arc in cycle:
+            begins = repeated.pop().start if repeated[-1].kind == arc.kind else repeated[-1].end
+            repeated.append(Arc(arc.kind, begins, arc.end + shift))
+    hair = SAME_MOMENT * (period or 0.0)
+    inside = (arc for arc in repeated if min(arc.end, end) - max(arc.start, start) > hair)
+    return [Arc(arc.kind, max(arc.start, start), min(arc.end, end)) for arc in inside]
 
 
 def kinds_at(arcs: list[list[Arc]], times: Array) -> Array:

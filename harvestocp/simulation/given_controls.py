@@ -76,7 +76,8 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
     for name, value in _with_defaults(model, controls, ()).items():
         schedules.append(schedule := _schedule(model, name, value))
         if isinstance(value, Curve):
-            edges = np.union1d(edges, value._pieces.edges[value._pieces.edges < end * (1 - SAME_MOMENT)])
+            own = value._pieces.reaching(end).edges
+            edges = np.union1d(edges, own[own < end * (1 - SAME_MOMENT)])
         elif callable(value) or isinstance(value, str):
             known = _events_of(model, value, end) if isinstance(value, str) else None
             jumps = _jumps(name, schedule, end) if known is None else known

@@ -148,7 +148,7 @@ def _nearest(conditions: GoldenRuleConditions, found: Array, path: Trajectory, p
     """
     x, states = path.long_run[0, places], found[:, conditions.x]
     distances = (np.abs(states - x) / (np.abs(states).max(axis=0, initial=0.0) + TINY + np.abs(x))).sum(axis=1)
-    if not path.endless or (distances < _SAME_STATE).any():
+    if not path.endless or path.period or (distances < _SAME_STATE).any():
         return found, int(distances.argmin()) if len(found) else 0
     last, (lower, upper) = path.last, (conditions.lower, conditions.upper)
     x = np.where(np.abs(x) < _NONE * conditions.rest.scale, 0.0, x)

@@ -16,7 +16,7 @@ from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, shown
 from harvestocp.output.plots.style import render
 from harvestocp.output.policy_text import called, policy_steps, rounded
-from harvestocp.output.solution_text import arc_table, objective_name, remarks
+from harvestocp.output.solution_text import arc_tables, objective_name, remarks
 from harvestocp.settings import Sweep
 from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
 from harvestocp.simulation.simulate import simulate
@@ -77,7 +77,7 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
     sections: dict[str, Callable[[Solution], str]] = {
         "The policy": _policy,
         "Gain over the default policy": _gain,
-        "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(arc_table(own)).as_html(),
+        "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
         "Reference points": _reference_points,
         "Optimal steady state": lambda own: Page(*optimal_steady_state(own.problem)._page().blocks[1:]).as_html(),
         "Shadow prices": _shadow_prices,

@@ -20,7 +20,6 @@ _TO_THE_BOUNDARY = 0.99  # the share of a gap, or of a force, that one step may 
 _LONGEST_STEP = 2.0  # in scales: the linear model means nothing beyond
 _STALLED, _MOST_STALLS = 1e-3, 4  # a step cut to this share makes no headway; and how many of those are borne
 _CENTRED = 0.1  # of its gap: a step that moves each paired unknown by less leaves an error of its square
-TRACE = False
 
 
 class Centre(NamedTuple):
@@ -59,10 +58,6 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
         widening = _SIDES * move[columns] / gaps
         pressing = weights / gaps - forces * (1 + widening)
         share = min(_within(widening), _LONGEST_STEP / (length + TINY))
-        if TRACE:
-            print(
-                f"      it {_} len {length:.1e} share {share:.2g} wide {np.abs(widening).max():.1e} dual {_within(pressing / (forces + TINY)):.2g}"
-            )
         unknowns = equations.layout.stepped(unknowns, share * move)
         gaps, forces = gaps * (1 + share * widening), forces + _within(pressing / (forces + TINY)) * pressing
         if (

@@ -15,7 +15,6 @@ from harvestocp.pontryagin.hamiltonian import hamiltonian
 from harvestocp.pontryagin.trajectory import JUST_BEFORE
 from harvestocp.pontryagin.transversality import end_conditions
 
-NO_SADDLE = "the steady state is not a saddle point, so no optimal path leads into it"
 _ON_THE_AXIS = 1e-8  # of the rate: a mode this near to half the discount rate only turns, and does not grow
 
 
@@ -144,7 +143,7 @@ def _growing_modes(layout: VariableLayout, point: Array) -> Array:
     except (np.linalg.LinAlgError, ValueError):
         raise NoExactSolve("the path does not settle") from None
     if count != model.system.n - len(last.tags) // 2:
-        raise NoExactSolve(NO_SADDLE)
+        raise NoExactSolve("the steady state that these arcs lead to is not a saddle point")
     return np.asarray(vectors[:, :count].T / scales)
 
 

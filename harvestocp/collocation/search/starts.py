@@ -64,7 +64,9 @@ def stretched(path: Trajectory, end: float) -> Trajectory:
 
 def until(path: Trajectory, end: float) -> Trajectory:
     """Cut off or carried on, so as to end then, with no sliver of a last interval."""
-    return path.on(np.append(path.edges[path.edges < 0.999 * end], end))
+    edges = path.curves.reaching(end).edges
+    curves = path.curves.on(np.append(edges[edges < 0.999 * end], end))
+    return dataclasses.replace(path, curves=Piecewise(curves.edges, curves.coefficients))
 
 
 def steered(model: ScaledModel, like: Trajectory, states: Array, controls: Array) -> Trajectory:

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
+from harvestocp.results.arc import arcs_between
 from harvestocp.output.plots.style import GREY, INK, colour, legend_below, literal, panels
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.solution_data import SolutionData
@@ -63,6 +64,7 @@ def _draw_arcs(
     end = max((shown_horizon(own) for _, own in row if own and math.isinf(own.horizon)), default=math.inf)
     for (value, solution), left, width in zip(row, sides, np.diff(sides)):
         arcs = solution.arcs[control] if solution else []
+        arcs = arcs_between(arcs, solution.period, 0.0, end) if solution and solution.period else arcs
         dots += [(value, arc.start) for arc in arcs[1:]]
         bars += [
             (left, (arc.end if math.isfinite(arc.end) else end) - arc.start, width, arc.start, arc.kind)

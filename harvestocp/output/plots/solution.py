@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.page import shown
 from harvestocp.output.plots.style import GREY, INK, calm_axis, colour, label, legend_below, panels, plot_times
 from harvestocp.output.solution_text import objective_name
-from harvestocp.results.arc import Arc
+from harvestocp.results.arc import Arc, arcs_between
 from harvestocp.results.curves import flows
 from harvestocp.results.solution_data import SolutionData
 
@@ -26,6 +27,7 @@ SHADES = {
     "indifferent": "#e8e8e8",
 }
 _OVERLAY: dict[str, Any] = {"color": colour(1), "linewidth": 1.1, "linestyle": (0, (3, 2))}
+_CYCLES_SHOWN = 3
 _MOST_PANELS = 5  # of states, and likewise of controls; more share one panel
 
 
@@ -37,6 +39,8 @@ def shown_horizon(solution: SolutionData) -> float:
     """For an endless policy, a little past the time by which it has visibly settled."""
     if math.isfinite(solution.horizon):
         return solution.horizon
+    if routine := routine_of(solution):
+        return routine.start + max(_CYCLES_SHOWN * routine.period, routine.start / 3)
     times = plot_times(solution.t, float(solution.t[-1]))
     settled = max(arcs[-1].start for arcs in solution.arcs.values())
     for curve in (*solution.states.values(), *solution.costates.values()):
@@ -46,12 +50,17 @@ def shown_horizon(solution: SolutionData) -> float:
     return 2.5 * settled or float(solution.t[-1])
 
 
+def _grid_until(solution: SolutionData, end: float) -> np.ndarray:
+    """Its grid, with its cycle repeated as far as need be."""
+    return next(iter(solution.states.values()))._pieces.reaching(end).edges
+
+
 def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -> Figure:
     problem, end = solution.problem, shown_horizon(solution)
     rows = [(names, "states", "costates", "shadow price") for names in groups_of(list(solution.states))]
     rows += [(names, "controls", "switching", "switching function") for names in groups_of(list(solution.controls))]
     figure, axes = panels(len(rows) + (problem.harvest is not None), 2, problem.title, sharex=True)
-    times, kinds = plot_times(solution.t, end), dict[str, None]()
+    times, kinds = plot_times(_grid_until(solution, end), end), dict[str, None]()
     for (left, right), (names, series, derived, meaning) in zip(axes, rows):
         single, ink = len(names) == 1, INK if series == "controls" else colour(0)
         draw(left, times, getattr(solution, series), names, label(problem, names[0]) if single else series, ink)
@@ -70,7 +79,7 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
         if series == "controls":
             right.axhline(0, color=GREY, linewidth=0.6, zorder=1.5)
         if series == "controls" and single:
-            arcs = [arc for arc in solution.arcs[names[0]] if arc.start < end]
+            arcs = arcs_between(solution.arcs[names[0]], solution.period, 0.0, end)
             kinds |= dict.fromkeys(arc.kind for arc in arcs)
             _clip_steep(right, solution, names[0], times)
             shade(right, arcs, end)
