@@ -15,6 +15,7 @@ from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, Window
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.infinite_horizon import require_finite_sum, solve_infinite_horizon
+from harvestocp.collocation.last_instant import capped, uncapped
 from harvestocp.collocation.rivals import best_of
 from harvestocp.collocation.search.cold_start import solve_first_window, solve_later_windows
 from harvestocp.collocation.search.starts import stretched, until
@@ -34,7 +35,7 @@ from harvestocp.verification.second_order import with_second_order
 
 Candidates = Callable[[CompiledModel, Array, Array], tuple[Array, Array]]  # `SteadyStates`, for any model
 
-_SHARE_FOR_LIFTING = 0.3  # of the time left; the problem as it was stated must still have its turn
+_SHARE_FOR_A_STAND_IN = 0.3  # of the time left; the problem as it was stated must still have its turn
 
 
 def solve_by_collocation(
@@ -53,7 +54,12 @@ def solve_by_collocation(
             return dataclasses.replace(optimum, search=Search(followed=True))
     solve = _Solve(model, settings, clock, candidates)  # 1. Start
     try:
-        return solve.lifted() or (guess and solve.from_guess(way_up or guess())) or solve.from_scratch()
+        return (
+            solve.lifted()
+            or solve.under_caps()
+            or (guess and solve.from_guess(way_up or guess()))
+            or solve.from_scratch()
+        )
     except (OutOfTime, Stranded) as stop:
         late, record = isinstance(stop, OutOfTime), solve.record
         reason = f"the time limit of {clock.limit:g} s ended the solve" if late else str(stop)
@@ -108,11 +114,21 @@ class _Solve:
         """The optimum, if it slides along kinks and the problem with those lifted to controls has the same one."""
         if relaxed := lifted_where_sliding(self.solver, self.constant, self.settings):
             with contextlib.suppress(SolveError, OutOfTime):
-                clock = self.clock.within(_SHARE_FOR_LIFTING * self.clock.left)
+                clock = self.clock.within(_SHARE_FOR_A_STAND_IN * self.clock.left)
                 if is_tight(
                     optimum := _Solve(relaxed, self.settings, clock, self.candidates).from_scratch(), self.model
                 ):
                     return with_arcs_as_stated(optimum, self.model)
+        return None
+
+    def under_caps(self) -> Optimum | None:
+        """The optimum, if some control grows without limit at the last instant, and that only."""
+        if self.settings.exact and (limited := capped(self.model, self.constant)):
+            with contextlib.suppress(SolveError, OutOfTime):
+                clock = self.clock.within(_SHARE_FOR_A_STAND_IN * self.clock.left)
+                found = _Solve(limited, self.settings, clock, self.candidates).from_scratch()
+                if optimum := uncapped(found, self.model, clock):
+                    return with_second_order(optimum)[0]
         return None
 
     def direct_optima(self) -> tuple[RecedingHorizon, list[DirectSolution]]:

@@ -9,7 +9,7 @@ from harvestocp.collocation.arcs.continuation import central_path
 from harvestocp.collocation.arcs.extremal import Extremal
 from harvestocp.collocation.arcs.junctions import NoExactSolve
 from harvestocp.collocation.arcs.meshes import meshes_on
-from harvestocp.collocation.arcs.repair import with_ending
+from harvestocp.collocation.arcs.repair import with_corners, with_ending
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import control_gaps, state_errors
@@ -82,7 +82,7 @@ def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[lis
     with contextlib.suppress(NoExactSolve):
         if cascades(model, structures[0], path):
             return  # no mesh shows enough of one
-    yield [Extremal(own, path) for own in structures]
+    yield [Extremal(own, path) for own in (*structures, with_corners(model, structures[0], path))]
 
 
 def _under_barriers(search: StructureSearch, direct: Trajectory) -> Iterator[list[Extremal]]:
@@ -97,7 +97,8 @@ def _under_barriers(search: StructureSearch, direct: Trajectory) -> Iterator[lis
             structure = _ended(model, structure, path, path.period if direct.period else 0.0)
             with contextlib.suppress(NoExactSolve):  # which the search will meet again, and report
                 structure = completed(model, structure, path)
-            yield [Extremal(structure, path, meshes_on(structure, path.edges))]
+            both = structure, with_corners(model, structure, path)
+            yield [Extremal(own, path, meshes_on(own, path.edges)) for own in both]
 
 
 def _ended(model: ScaledModel, structure: ArcStructure, path: Trajectory, period: float) -> ArcStructure:

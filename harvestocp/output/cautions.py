@@ -42,6 +42,6 @@ def few_switches(problem: Problem, abridged: Abridged, objective: float) -> str:
     goal = "profit" if problem.minimize is None else "cost"
     loss = f"{amount} of the {goal}" if share < 1 else shown(abridged.loss, 1)
     return (
-        "In theory a chattering arc has infinitely many switches, which nobody can carry out. The same policy with only "
-        f"its first few loses {loss}: {'; '.join(plans)}."
+        "In theory a chattering arc has infinitely many switches, which nobody can carry out. The same policy with "
+        f"only its first few loses {loss}: {'; '.join(plans)}."
     )

@@ -6,15 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.control_system import ControlSystem
 
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
 JUST_BEFORE = 1e-13  # of the horizon: a shift onto one side of a jump in time, too small to show in any value
 IMPULSE = 1e-9  # of the time scale: a shorter interval with a huge multiplier stands for a jump in the costates
+_LAST_BITS = 4  # to which a date is known
 _LATE = np.linspace(0.5, 0.8, 200)  # of the span: past the approach, and before the end is felt
 _CYCLE = np.arange(200) / 200
+
+
+def inside(begin: Array, end: Array) -> Array:
+    """`INSIDE` for each interval, as a column; more for one so short that its times would round onto its ends."""
+    return np.clip(_LAST_BITS * np.spacing(end) / np.maximum(end - begin, TINY), INSIDE, 0.5)[:, None]
 
 
 class Points(NamedTuple):
@@ -92,9 +98,8 @@ class Trajectory:
 
     def at(self, shares: Array) -> Points:
         """The same shares of every interval, interval by interval."""
-        times = times_in(
-            self.edges, INSIDE + shares * (1 - 2 * INSIDE) if self.system.time_switches else shares
-        ).ravel()
+        margin = inside(self.edges[:-1], self.edges[1:]) if self.system.time_switches else 0.0
+        times = times_in(self.edges, margin + shares * (1 - 2 * margin)).ravel()
         return self._points(times, self.curves.at(shares).reshape(len(times), -1))
 
     def on(self, edges: Array) -> "Trajectory":

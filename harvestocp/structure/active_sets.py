@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import times_in
 from harvestocp.numerics.polynomials import gauss, radau
 from harvestocp.pontryagin import hamiltonian
@@ -23,6 +23,7 @@ _PRESSED = 1e-4  # a scaled multiplier that is more than the barrier's own
 _PASSING = 3  # intervals for which more constraints than holders may be active, as one takes over from another
 _CLOSES, _STAYS = 0.75, 0.25  # a gap closes at the rate 1 or 0, or at 1/2 where neither it nor its force is left
 _PRESSED_HOME = 1e-2  # of its range: this near a limit, a control's pull is a hundred times the barrier's weight
+_RINGING = 3  # times the error of the mesh, which is the root of the weight
 _OUTWEIGHS = 1e3  # times that weight: with less effect it is the barrier that sets a control
 
 
@@ -35,6 +36,7 @@ class ActiveSets:
     controls: Array
     idle: Array
     effect: Array
+    bang: Array  # for each control, whether H has its maximum at a limit: it is linear in it, or convex
     coupled: Array  # path constraint by control
     kink_events: list[Event]
     sure: Array | None = None  # interval by control and constraint: where a barrier leaves no doubt of the mode
@@ -82,16 +84,16 @@ def read_barrier(model: ScaledModel, trajectory: Trajectory, weight: float, clos
     controls = np.where(at_lower | (model.numbers.lower == model.numbers.upper), LOWER, np.where(at_upper, UPPER, FREE))
     faint = hamiltonian.influence(model, sample.points, lasting=False)[0] < _OUTWEIGHS * weight
     calm = (np.abs(closing[:, :, :m]) < _STAYS).all(axis=0) & ~faint
-    sure = np.where(controls == FREE, calm | ~system.piecewise_linear, gaps.min(axis=0) < _PRESSED_HOME)
+    sure = np.where(
+        controls == FREE,
+        (calm | ~system.piecewise_linear) & ~(sample.found["curvature"] > 0),
+        gaps.min(axis=0) < _PRESSED_HOME,
+    )
     idle = (sample.effect < _OUTWEIGHS * weight) & ~(sure & (controls != FREE))
     _rest_idle_controls(model, sample, controls, idle)
     tight = -sample.found["path"] / model.scales.path < _FAR_FROM_LIMIT
     active = system.path_equal | ((closing[0, :, m:] < _CLOSES) & tight & (sample.points.multiplier > 0))
-    for constraint in system.state_only:  # a state at its limit is held there, even by a control at one of its own
-        grip = np.abs(sample.grip[:, constraint])
-        cornered = active[:, constraint] & (grip.max(axis=1) > hamiltonian.NO_GRIP)
-        cornered &= ~((grip > hamiltonian.NO_GRIP) & (controls == FREE)).any(axis=1)
-        controls[cornered, grip.argmax(axis=1)[cornered]] = FREE
+    _hold_states(model, sample, controls, sure, active, _RINGING * weight**0.5, len(nodes))
     force = sample.points.multiplier * model.scales.path / model.scales.flow
     sets = _active_sets(model, sample, edges, controls, active, idle, force)
     # One step along the tangent takes away most of what the barrier adds to the area under a control.
@@ -100,6 +102,22 @@ def read_barrier(model: ScaledModel, trajectory: Trajectory, weight: float, clos
     return dataclasses.replace(
         sets, controls=u, idle=faint, sure=np.hstack([sure | idle, np.ones(active.shape, dtype=bool)])
     )
+
+
+def _hold_states(
+    model: ScaledModel, sample: _Sample, controls: Array, sure: Array, active: Array, ringing: float, nodes: int
+) -> None:
+    """A state that stays at its limit but for the mesh's ringing is held there, even by a control at one of its own."""
+    for constraint in model.system.state_only:
+        grip, binds = np.abs(sample.grip[:, constraint]), active[:, constraint]
+        near = (-sample.found["path"][:, constraint] < ringing * model.scales.path[constraint]) | binds
+        for start, end in runs_of(near & (grip.max(axis=1) > hamiltonian.NO_GRIP)):
+            if len(held := start + np.flatnonzero(binds[start:end] & near[start] & grip[start].any())) > 2 * nodes:
+                binds[held[0] : held[-1]] = True
+                sure[held[0] : held[-1]] |= grip[held[0] : held[-1]] > hamiltonian.NO_GRIP
+        cornered = binds & (grip.max(axis=1) > hamiltonian.NO_GRIP)
+        cornered &= ~((grip > hamiltonian.NO_GRIP) & (controls == FREE)).any(axis=1)
+        controls[cornered, grip.argmax(axis=1)[cornered]] = FREE
 
 
 def _active_sets(
@@ -113,7 +131,9 @@ def _active_sets(
         coupled[active[crowded].any(axis=0)] = True  # together they fix a state, which other controls must hold
     first_sides, kink_events = _kink_crossings(model, sample)
     modes = np.hstack([controls, active, np.tile(first_sides, (len(controls), 1))]).astype(int)
-    return ActiveSets(edges, modes, sample.u, idle, sample.effect, coupled, kink_events)
+    convex = sample.mean(sample.found["curvature"]) > 0
+    bang = model.system.linear | (convex | (controls != FREE)).all(axis=0) & convex.any(axis=0)
+    return ActiveSets(edges, modes, sample.u, idle, sample.effect, bang, coupled, kink_events)
 
 
 def _control_modes(model: ScaledModel, sample: _Sample, at_limit: float) -> Array:

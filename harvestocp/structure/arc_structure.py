@@ -16,8 +16,8 @@ LOWER, FREE, UPPER = -1, 0, 1
 class Event(NamedTuple):
     """New values for some items of the mode. The time of a pinned event is given, as that of a date in the model is.
 
-    `touches` is a path constraint that binds at this moment alone. A pinned time that is `chosen` is no date of the
-    model: any time near it would do as well.
+    `touches` is a limit on the states that the path meets here at a tangent, with a jump in the costates. A pinned time
+    that is `chosen` is no date of the model: any time near it would do as well.
     """
 
     time: float

@@ -90,7 +90,7 @@ class _Group:
         self.size = len(controls)
         self.u = sets.controls[:, controls] / model.scales.control[controls]
         self.limits = np.array(model.limits)[:, controls] / model.scales.control[controls]
-        self.linear, self.time_scale = model.system.linear[controls], 1 / model.scales.rate
+        self.linear, self.time_scale = sets.bang[controls], 1 / model.scales.rate
         # Areas are measured on a clock that runs as fast as the controls take effect.
         effect = sets.effect[:, controls].max(axis=1)
         self.clock = np.append(0.0, np.cumsum(np.diff(sets.edges) * np.clip(effect, *_EFFECTS)))

@@ -16,7 +16,8 @@ from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.events import with_events, with_peaks
 from harvestocp.pontryagin.objective import value_beyond
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.trajectory import INSIDE, Points, Trajectory
+from harvestocp.pontryagin.trajectory import Points, Trajectory, inside
+from harvestocp.verification.kinds import impulses
 from harvestocp.verification.stated import stated
 
 _MOST_PIECES = 3000  # on a very long horizon the pieces grow instead
@@ -70,7 +71,8 @@ def in_pieces(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
         spans / max(_LONGEST_PIECE, spans.sum() / _MOST_PIECES), np.clip((bending / _STRAIGHT) ** (1 / 7), 1, 6)
     )
     edges = split(trajectory.edges, np.ceil(np.nan_to_num(counts, nan=1.0)))
-    return trajectory.on(with_peaks(model, trajectory, with_events(model, edges, keep=True)))
+    edges, jumps = with_peaks(model, trajectory, with_events(model, edges, keep=True)), impulses(model, trajectory)
+    return trajectory.on(np.unique([*edges, *trajectory.edges[:-1][jumps], *trajectory.edges[1:][jumps]]))
 
 
 def working_prices(system: ControlSystem, points: Points) -> Array:
@@ -121,11 +123,12 @@ def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0) -> lis
     for place, values in zip(fixed, [*given, pieces.margins if pieces.margins.size else 0.0]):
         place[:] = values
     controls, multipliers, calls = pieces.controls.swapaxes(1, 2), pieces.multipliers.swapaxes(1, 2), 0
+    margin = inside(pieces.begin, pieces.end)
 
     def slope(at: float, flat: Array) -> Array:
         nonlocal calls
         calls += 1
-        share[:], change[:] = min(max(at, INSIDE), 1 - INSIDE), flat.reshape(count, -1)
+        share[:], change[:] = np.minimum(np.maximum(at, margin), 1 - margin), flat.reshape(count, -1)
         polynomials = basis(at, controls.shape[2])
         u[:] = np.minimum(np.maximum(controls @ polynomials, pieces.lower), pieces.upper)
         multiplier[:] = multipliers @ polynomials

@@ -109,7 +109,7 @@ def solve_arcs(
         jacobian=jacobian,
         rate=rate,
         multipliers=unknowns[layout.at_multiplier],
-        errors=errors_of(model, curves, layout.junctions.barred[layout.phase] & bool(barrier and barrier.everywhere)),
+        errors=errors_of(model, curves, closing),
         consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < _CONSISTENT),
         in_order=trajectory is not None,
         closing=closing,

@@ -55,7 +55,7 @@ class JunctionCondition:
     junction: int
     invariants: tuple[int, ...] = ()
     signal: int | None = None
-    touches: int | None = None  # a constraint that binds at this moment alone
+    touches: int | None = None  # a constraint that the path meets at a tangent here
     level: bool = False  # whether the Hamiltonian must equal that of the condition before
 
 
@@ -130,7 +130,8 @@ class Junctions:
             for constraint in () if self.barrier else self.system.state_only:
                 before, after = self.opened[junction - 1 : junction + 1, self.system.m + constraint]
                 deep = max(map(len, self._changed(junction))) >= _SECOND_ORDER and not self.chatters(junction)
-                if (before or after) and (dated[junction] or (deep and before != after)):
+                needed = (before or after) and (dated[junction] or (deep and before != after))
+                if needed and constraint != event.touches:
                     jumps.append((junction, constraint))
         return jumps
 
@@ -145,7 +146,8 @@ class Junctions:
             if fresh := tuple(index for index, tag in enumerate(law.tags) if tag not in inherited):
                 conditions.append(JunctionCondition(phase, phase, invariants=fresh))
             if phase and (touches := structure.events[phase - 1].touches) is not None:
-                conditions.append(JunctionCondition(phase, phase, touches=touches))
+                held = self.opened[phase, self.system.m + touches]
+                conditions.append(JunctionCondition(phase - int(held), phase, touches=touches))
             elif not (fresh or pinned or phase in spare) and len(law.tags) == len(inherited):
                 conditions += self._switch(phase, guess)
         if structure.cycle_start is None and (self.endless or not structure.end_pinned):

@@ -17,6 +17,7 @@ _FINEST = 0.4  # time scales: a first interval of this degree need be no shorter
 _DECAY = 0.03  # about how much each Legendre coefficient falls; the last may vanish by symmetry
 _EVENT_EDGES = 1  # of a short event, that one interval may hold and still see it
 _OF_CONTROLS = 0.3  # controls and multipliers have one degree less, and are smoothed by the states
+_BINDS = 0.25  # a multiplier that falls more slowly with the barrier is there to stay
 _SLIVER = 0.3  # of its neighbour: a shorter interval at the end of a phase is merged with that
 
 
@@ -85,16 +86,23 @@ def coarsened(meshes: list[Array], errors: Array, tolerance: float) -> list[Arra
     return coarser
 
 
-def errors_of(model: ScaledModel, curves: Piecewise, rough: Array) -> Array:
+def errors_of(model: ScaledModel, curves: Piecewise, closing: Array | None) -> Array:
     """The highest coefficients: what an interval's polynomials would lose with one degree less.
 
-    The entries of w that are `rough` on an interval may jump in it, and count by what they add up to.
+    Under a barrier, which has a `closing`, the controls may jump within an interval, and count by what they add up to.
     """
     system, ny = model.system, 2 * model.system.n
     own = np.abs(curves.coefficients[:, 0])
     own[:, : system.n] *= ~system.logs
     relative = np.abs(curves.coefficients) / (variable_scales(model)[1:] + own)[:, None]
     highest = np.maximum(relative[:, -1, :ny], _DECAY * relative[:, -2, :ny]).max(axis=1)
-    weights = np.where(rough, np.minimum(np.diff(curves.edges) * model.scales.rate, 1.0)[:, None], 1.0)
-    of_controls = weights * np.maximum(relative[:, -2, ny:], _DECAY * relative[:, -3, ny:])
-    return np.asarray(np.maximum(highest, _OF_CONTROLS * of_controls.max(axis=1)))
+    of_controls = _OF_CONTROLS * np.maximum(relative[:, -2, ny:], _DECAY * relative[:, -3, ny:]).max(axis=1)
+    if closing is None:
+        return np.asarray(np.maximum(highest, of_controls))
+    errors = np.maximum(highest, of_controls * np.minimum(np.diff(curves.edges) * model.scales.rate, 1.0))
+    # A state that is held at Gauss nodes rings between them all along the arc. Only a finer junction can quiet that.
+    binding = closing[0, :, system.m + np.array(system.state_only, dtype=int)].T < _BINDS
+    held = np.pad(
+        binding.reshape(len(errors), DEGREE, len(system.state_only)).mean(axis=1) > 0.5, [(1, 1), (0, 0)], mode="edge"
+    )
+    return np.where((held[:-2] & held[1:-1] & held[2:]).any(axis=1), 0.0, errors)

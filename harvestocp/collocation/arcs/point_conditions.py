@@ -103,7 +103,8 @@ def _at_junction(layout: VariableLayout, condition: JunctionCondition, index: in
     if condition.signal is not None:
         yield PointCondition(junctions.form.linear_signals, np.array([condition.signal]), firm, columns, *where)
     if condition.touches is not None:
-        rows = np.arange(1 if junctions.structure.pinned[condition.junction] else 2)
+        held = junctions.opened[condition.junction - 1 : condition.junction + 1, layout.system.m + condition.touches]
+        rows = np.flatnonzero([not held.any(), not junctions.structure.pinned[condition.junction]])
         yield PointCondition(_tangency(junctions.form, condition.touches), rows, rows < 0, columns, *where)
     if condition.level:
         both = np.append(columns, layout.at_junction[index - 1])

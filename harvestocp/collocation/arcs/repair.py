@@ -15,6 +15,8 @@ from harvestocp.verification.kinds import impulses
 
 _SHARES = np.linspace(0, 1, 9)
 _NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance needs no new arc
+_INSTANT = 1e-6  # time scales, over which a slope is taken
+_AT_A_TANGENT = 0.1  # of its range: a control so near its limit could hold the state, or be cornered
 _TOUCHING = 1e-5  # how near a direct solution comes to an end condition or a horizon that binds
 
 
@@ -49,6 +51,24 @@ def _controlled(model: ScaledModel, touched: Array) -> Array:
     order = np.concatenate([np.flatnonzero(equal), np.flatnonzero(touched & ~equal)])
     numbered = np.array([*range(len(system.path), len(system.path) + len(system.final)), *system.state_only], dtype=int)
     return np.asarray(order[~np.isin(numbered[order], model.uncontrolled)])
+
+
+def with_corners(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> ArcStructure:
+    """With a touch wherever a state joins or leaves its limit just as the control that holds it is at its own."""
+    system, events = model.system, list(structure.events)
+    for index, event in enumerate(events):
+        for constraint in (own for own in system.state_only if system.m + own in event.changes and not event.pinned):
+            entry = event.changes[system.m + constraint]
+            mode, point = structure.modes[index + 1 - entry, : system.m], guess(np.array([event.time]))
+            point = point._replace(u=np.where(mode == FREE, point.u, np.where(mode == LOWER, *model.limits)))
+            grip = np.abs(hamiltonian.influence(model, point)[1][0, constraint])
+            step, rates = _INSTANT / model.scales.rate, hamiltonian.evaluate(model, point)["rates"]
+            later = point._replace(t=point.t + step, x=point.x + step * rates)
+            before, after = (hamiltonian.evaluate(model, own)["path"][0, constraint] for own in (point, later))
+            speed = abs(after - before) / (_INSTANT * model.scales.path[constraint])
+            if speed < _AT_A_TANGENT * grip[mode != FREE].sum():
+                events[index] = event._replace(touches=constraint)
+    return structure.but(events=events)
 
 
 def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> ArcStructure:

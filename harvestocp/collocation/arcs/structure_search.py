@@ -27,6 +27,7 @@ _ROUNDING = 1e-13  # an aim that no mesh can meet
 _FAR_OFF = 1e-4  # a failed check this large comes from the structure, not from the mesh
 _SIGNS_TELL = 1e-3  # the mesh error below which a wrong sign or a broken limit is to be believed
 _SLACK_TELLS = 1e-6  # likewise for conditions that disagree
+_MOST_DISAGREEMENTS = 3  # on ever finer meshes
 _SLIVER = 1e3  # times the shortest arc: ten times what an error within the certificate's tolerance can make
 _WASTEFUL = 0.5  # a first mesh that can do with this share of its edges is thinned before all else
 
@@ -78,9 +79,9 @@ class StructureSearch:
             if not following and self.endless:
                 following = longer(self.model, extremal, error)
             # The conditions on a cycle agree only once the lead-in is long enough.
-            if not (extremal.consistent or (following and structure.cycle_start is not None)):
-                if error < _SLACK_TELLS or (disagreed := disagreed + 1) > 3:
-                    return []
+            disagrees = not (extremal.consistent or (following and structure.cycle_start is not None))
+            if disagrees and (error < _SLACK_TELLS or (disagreed := disagreed + 1) > _MOST_DISAGREEMENTS):
+                return []
             if not following and error > _NEARLY_RESOLVED * tolerance:
                 following = extremal.refined(tolerance)
             if not following:

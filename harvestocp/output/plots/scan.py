@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
-from harvestocp.results.arc import arcs_between
 from harvestocp.output.plots.style import GREY, INK, colour, legend_below, literal, panels
 from harvestocp.output.solution_text import objective_name
+from harvestocp.results.arc import arcs_between
 from harvestocp.results.solution_data import SolutionData
 
 
