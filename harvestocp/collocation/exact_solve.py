@@ -28,7 +28,6 @@ Cut = Callable[[Trajectory], Trajectory | None]
 
 TURNED_OFF = "the exact solve was turned off"
 _SHARE_OF_TIME = 0.7  # of what is left; the rest is for the approximate answer, should this fail
-_MOST_STRUCTURES = 8  # from one reading of the arcs; after so many a sharper reading is the better hope
 _WORK = 400_000  # IPOPT's variables times iterations, for the finer direct solves
 _MOST_INTERVALS = 1250  # a finer mesh than this would show no new arc
 _STATE_ERROR = 1e-4  # of each finer direct solution
@@ -48,7 +47,7 @@ def solve_exactly(
 
     def solved(readings: Iterator[list[Extremal]]) -> Optimum | None:
         for guesses in readings:
-            if optimum := search.run(guesses, _MOST_STRUCTURES):
+            if optimum := search.run(guesses):
                 if cut or not _earns_less(optimum, direct, model):
                     return optimum
                 search.reason = "the exact arcs that were found earn less than the direct solution"

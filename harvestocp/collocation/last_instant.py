@@ -14,6 +14,7 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.results.arc import Arc
@@ -43,10 +44,10 @@ def capped(model: ScaledModel, path: Trajectory) -> CompiledModel | None:
     return _with_upper(model, np.where(soaring, floor + _FIRST_CAP * model.scales.control, numbers.upper))
 
 
-def uncapped(optimum: Optimum, model: CompiledModel, clock: Clock) -> Optimum | None:
+def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | None:
     """From the exact optimum of the capped model to that of `model`, if the caps can be raised out of play."""
     soaring, scales = optimum.model.numbers.upper < model.numbers.upper, optimum.model.scales
-    factor, usual = _RAISE, np.where(soaring, scales.control / _FIRST_CAP, scales.control)
+    factor = _RAISE
     for _ in range(_MOST_RAISES if optimum.restart else 0):
         higher = _with_upper(model, optimum.model.numbers.upper * np.where(soaring, factor, 1.0))
         if not (found := solve_from_neighbour(higher, optimum, clock)):
@@ -61,7 +62,7 @@ def uncapped(optimum: Optimum, model: CompiledModel, clock: Clock) -> Optimum | 
         if moved.max() > _AT_ITS_LIMIT:
             return None
         arcs = [_freed(own) if free else own for own, free in zip(optimum.arcs, soaring)]
-        stated = ScaledModel.of(model, dataclasses.replace(optimum.model.scales, control=usual))
+        stated = rescaled(model, optimum.trajectory)
         if (certificate := certify(stated, optimum.trajectory, arcs)).verified:
             names = " and ".join(np.array(model.equations.controls)[soaring])
             note = f"In theory {names} grows without limit at the last instant. It is cut off where that gains nothing."

@@ -94,7 +94,7 @@ class _Group:
         # Areas are measured on a clock that runs as fast as the controls take effect.
         effect = sets.effect[:, controls].max(axis=1)
         self.clock = np.append(0.0, np.cumsum(np.diff(sets.edges) * np.clip(effect, *_EFFECTS)))
-        self.sure = None if sets.sure is None else sets.sure[:, items].all(axis=1)
+        self.sure = None if sets.sure is None else np.asarray(sets.sure[:, items].all(axis=1))
 
     def changes(self, doubt: int) -> list[tuple[float, Array]]:
         """Each time at which the group takes a new mode."""

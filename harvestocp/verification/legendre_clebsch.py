@@ -33,8 +33,9 @@ def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[st
     points, free = points.take(np.flatnonzero(some)), free[some]
     found = system.once("second order", lambda: _kernel(system))(*points, model.p)
     both = free[:, :, None] & free[:, None, :]
+    sizes = np.where(system.linear, scales.control, np.maximum(scales.control, np.abs(points.u)))
     hessian, coupling, kelley = (
-        np.where(both, found[name] * np.outer(scales.control, scales.control) / (scales.flow * scales.rate**order), 0.0)
+        np.where(both, found[name] * sizes[:, :, None] * sizes[:, None, :] / (scales.flow * scales.rate**order), 0.0)
         for order, name in enumerate(("hessian", "coupling", "kelley"))
     )
     if not np.isfinite(hessian + coupling + kelley).all():
@@ -43,6 +44,7 @@ def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[st
     if system.path:
         active = system.path_equal | (hamiltonian.evaluate(model, points)["path"] > -_ACTIVE * scales.path)
         grip = hamiltonian.influence(model, points)[1] * active[:, :, None] * free[:, None, :]
+        grip *= (sizes / scales.control)[:, None, :]
         allowed = allowed - np.linalg.pinv(grip, hamiltonian.NO_GRIP) @ grip
     hessian = allowed @ hessian @ allowed
     inverse = np.linalg.pinv(hessian * (np.abs(hessian) > _ROUNDING), _ROUNDING) if hessian.any() else hessian
@@ -52,7 +54,7 @@ def legendre_clebsch(model: ScaledModel, points: Points, free: Array) -> dict[st
         kelley = flat @ (kelley + coupling @ inverse @ coupling.swapaxes(1, 2)) @ flat
         if (deeper := np.flatnonzero(np.abs(kelley).max(axis=(1, 2)) < _FLAT)).size:
             alone = np.isclose(flat[deeper], np.eye(system.m) * free[deeper, None]).all(axis=(1, 2))
-            kelley[deeper] = _at_order_two(model, points.take(deeper), flat[deeper], kelley[deeper], alone)
+            kelley[deeper] = _at_order_two(model, points.take(deeper), flat[deeper], kelley[deeper], np.asarray(alone))
         least = np.linalg.eigvalsh(kelley + kelley.swapaxes(1, 2)).min(axis=1) / 2
         # Against its own size: on an arc that minimizes, however flatly, this comes to 1.
         values["generalised Legendre-Clebsch"] = float(

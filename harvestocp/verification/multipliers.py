@@ -30,8 +30,13 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: 
     # An integral constraint's price is constant in present value.
     growth = np.exp(model.discount * points.t)
     moved += [points._replace(costate=points.costate + growth * row) for row in np.diag(scales.costate)[totals]]
-    errors, *changed = (_errors(model, path, claims, own) for own in (points, *moved))
-    effects = np.stack(changed, axis=2) - errors[:, :, None]
+    # The costates' own slopes stay out of the differences: at a jump they would swamp them.
+    rates = (slopes(NODES, path.curves.size) @ path.costates.coefficients / np.diff(edges)[:, None, None]).reshape(
+        points.costate.shape
+    )
+    errors = _errors(model, claims, points, rates)
+    plain, *changed = (_errors(model, claims, own, 0 * rates) for own in (points, *moved))
+    effects = np.stack(changed, axis=2) - plain[:, :, None]
     slack = np.abs(hamiltonian.evaluate(model, points)["path"] / scales.path).reshape(count, len(NODES), constraints)
     effects[:, :, :constraints] *= (system.path_equal | (slack.max(axis=1) < ON_IT)).repeat(len(NODES), axis=0)[:, None]
 
@@ -48,14 +53,13 @@ def priced(model: ScaledModel, path: Trajectory, arcs: list[list[Arc]], claims: 
     return Trajectory(system, Piecewise(edges, coefficients, path.curves.drift, path.period), path.objective)
 
 
-def _errors(model: ScaledModel, path: Trajectory, claims: Claims, points: Points) -> Array:
+def _errors(model: ScaledModel, claims: Claims, points: Points, rates: Array) -> Array:
     """At each point, as pure numbers: the switching functions, their gaps from those reported, and costate drift."""
-    scales, states, widths = model.scales, slice(len(model.equations.states)), np.diff(path.edges)[:, None, None]
+    scales, states = model.scales, slice(len(model.equations.states))
     found, lifted = hamiltonian.evaluate(model, points), np.arange(len(model.system.path)) >= claims.own_constraints
     plain = hamiltonian.evaluate(model, points._replace(multiplier=points.multiplier * lifted))["switching"]
     reported, per_control = claims.switching(points.t[:, 0]), scales.control / scales.flow
     gaps = (plain[:, : reported.shape[1]] - reported) * per_control[: reported.shape[1]]
-    rates = (slopes(NODES, path.curves.size) @ path.costates.coefficients / widths).reshape(points.costate.shape)
     drift = (found["costate_rates"] - rates) / (scales.costate * scales.rate)
     return np.nan_to_num(np.hstack([found["switching"] * per_control, gaps, drift[:, states]]), posinf=0.0, neginf=0.0)
 

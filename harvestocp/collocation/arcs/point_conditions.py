@@ -71,7 +71,8 @@ def costate_jumps(layout: VariableLayout) -> Iterator[PointCondition]:
 
     def build(constraint: int) -> Linearized:
         size, gradient = ca.SX.sym("size"), ca.gradient(system.terms().path[constraint], system.x)
-        return Linearized(junctions.form, *system.in_working(ca.vertcat(ca.SX(system.n, 1), size * gradient)), size)
+        (added,) = system.in_working(ca.vertcat(ca.SX(system.n, 1), size * gradient))
+        return Linearized(junctions.form, added, size)
 
     for (junction, constraint), place in zip(junctions.jumps, layout.at_jump):
         equations = system.once(("jump", constraint), lambda own=constraint: build(own))  # type: ignore[misc]

@@ -19,6 +19,7 @@ from harvestocp.structure.classification import exact_arcs
 from harvestocp.verification.certify import FINAL, certify
 from harvestocp.verification.optimum import Optimum
 
+_MOST_STRUCTURES = 8  # from one reading of the arcs; after so many a sharper reading is the better hope
 _MOST_MESHES = 30  # for one structure; each is finer or longer than the last
 _RESOLVED = 2e-8  # the mesh error aimed at first, a fifth of the certificate's tolerance
 _NEARLY_RESOLVED = 3  # times that aim: the estimate is cautious, so the certificate is asked before refining again
@@ -41,7 +42,7 @@ class StructureSearch:
     endless: bool = False
     reason: str = "Newton's method did not converge on the arcs that were found"
 
-    def run(self, guesses: list[Extremal], most: int) -> Optimum | None:
+    def run(self, guesses: list[Extremal], most: int = _MOST_STRUCTURES) -> Optimum | None:
         """Try the guesses in order, each followed by its repairs, up to `most` structures in all."""
         likely = sorted({own.structure.shape: own for own in reversed(guesses)}.values(), key=guesses.index)
         tries: Counter[object] = Counter()

@@ -9,7 +9,7 @@ import contextlib
 import numpy as np
 
 from harvestocp.collocation.arcs.junctions import Junctions
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss, slopes, to_coefficients
 from harvestocp.pontryagin.control_laws import variable_scales
@@ -24,6 +24,8 @@ _FIT = to_coefficients(np.concatenate([[0.0], NODES]))
 STENCIL = np.vstack([slopes(NODES, DEGREE + 1), -basis(np.ones(1), DEGREE + 1)]) @ _FIT
 _OFF_STEEP_LIMIT = 1e-9  # of a control's scale: a guess starts this far in, where its slopes are finite
 _TO_THE_BOUNDARY = 0.05  # the share of its distance from a steep limit that a step must leave
+_BOTH_ENDS = slice(None, -1), slice(1, None)
+_SHIFTED = 1e3  # an interval is followed to first order if it is this much longer than its rounding
 _UNSEEN = 1e-9  # of its scale: a guess this near a limit was read from another arc
 _RARE, _DEEPEST_DIP = 100.0, 300.0  # a stock that will grow by this factor; and a logarithm whose square is a double
 
@@ -69,7 +71,10 @@ class VariableLayout:
     def pack(self, guess: Trajectory) -> Array:
         structure, m, ny = self.junctions.structure, self.system.m, self.ny
         times, unknowns = structure.times, np.zeros(self.size)
-        values = guess.curves(np.concatenate([self.node_times(times).ravel(), self.edges(times)]))
+        values = guess.curves(wanted := np.concatenate([self.node_times(times).ravel(), self.edges(times)]))
+        if self.junctions.barrier and guess.curves.size > DEGREE:  # a polynomial through a jump is wild between nodes
+            nodes = times_in(guess.edges, NODES).ravel()
+            values[:, ny:] = guess.curves(nodes[((nodes[1:] + nodes[:-1]) / 2).searchsorted(wanted)])[:, ny:]
         limits = np.array(self.model.limits) + _OFF_STEEP_LIMIT * self.model.scales.control * self.model.steep * [
             [1],
             [-1],
@@ -149,8 +154,16 @@ class VariableLayout:
 
     def curves(self, unknowns: Array) -> Piecewise:
         """The solution on every interval, including any of no length."""
-        edges = self.edges(unknowns[self.at_time])
-        return Piecewise.beside(
+        edges = self.edges(times := unknowns[self.at_time])
+        curves = Piecewise.beside(
             Piecewise(edges, _FIT @ unknowns[self.at_support]),
             Piecewise.through(edges, NODES, unknowns[self.at_node[:, :, self.ny :]]),
         )
+        # The edges are rounded to doubles, which on a very short interval is a shift that shows. Follow it.
+        spans, ends = np.diff(times)[self.phase, None], times[self.phase + 1, None]
+        left = 1 - np.column_stack([np.concatenate([mesh[side] for mesh in self.meshes]) for side in _BOTH_ENDS])
+        rounding = np.column_stack([edges[:-1], edges[1:]]) - ends + left * spans
+        widths, nodes = np.diff(edges)[:, None], gauss(curves.size)[0]
+        shifts = np.where(widths > _SHIFTED * np.abs(rounding), rounding / (widths + TINY), 0.0) @ [1 - nodes, nodes]
+        changes = shifts[:, :, None] * (slopes(nodes, curves.size) @ curves.coefficients)
+        return Piecewise(edges, curves.coefficients + to_coefficients(nodes) @ changes)
