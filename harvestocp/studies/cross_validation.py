@@ -1,5 +1,6 @@
 """Collocation against the sweep: two methods that share only the model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.model.problem import Problem, require_problem
+from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.output.page import Displayed, Page, Table, shown
 from harvestocp.results.arc import Arc
 from harvestocp.results.curves import Curve
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
 from harvestocp.solving import solve_ocp
+from harvestocp.sweep.long_horizon import UNDISTURBED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,12 +86,14 @@ class Comparison(Displayed):
 
     def _page(self) -> Page:
         pair = (self.collocation, self.sweep)
+        end = _compared_until(*pair)
         rows: list[tuple[Any, ...]] = [
             ("objective", *(shown(s.objective, 11) for s in pair), f"{self.objective_difference:.1e} (relative)")
         ]
         for name, gaps in self.switch_differences.items():
-            rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in s.arcs[name]]) for s in pair), ""))
-            times = (_listed([shown(arc.start, 6) for arc in s.arcs[name][1:]]) for s in pair)
+            both = [_arcs_until(solution, name, end) for solution in pair]
+            rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in arcs]) for arcs in both), ""))
+            times = (_listed([shown(arc.start, 6) for arc in arcs[1:]]) for arcs in both)
             rows.append((f"switches of {name}", *times, f"{max(map(abs, gaps)):.1e} at most" if gaps else ""))
         groups = {
             "state": self.state_distance,
@@ -157,7 +161,8 @@ def compare_with_sweep(solution: Solution, settings: Sweep) -> Comparison:
 
 
 def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Comparison:
-    times = (np.arange(4000) + 0.5) / 4000 * sweep.horizon
+    end = _compared_until(collocation, sweep)
+    times = _sample_times(end)
     # An objective near zero is judged by the size of what goes into it.
     stakes = max(abs(costate(0.0) * collocation.states[name](0.0)) for name, costate in collocation.costates.items())
     size = max(abs(collocation.objective), abs(sweep.objective), _FLOOR * stakes) or 1.0
@@ -175,11 +180,12 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
         costates[name] = _distance(ours, theirs, _FLOOR * size / peak(x))
     for name, u in collocation.controls.items():
         switching[name] = _distance(
-            collocation.switching[name](times), sweep.switching[name](times), size / sweep.horizon / peak(u)
+            collocation.switching[name](times), sweep.switching[name](times), size / end / peak(u)
         )
-    step = float(np.diff(sweep.t).max())
+    arcs = {name: (_arcs_until(collocation, name, end), _arcs_until(sweep, name, end)) for name in sweep.arcs}
+    step = float(np.diff(sweep.t)[sweep.t[:-1] < end].max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
-    faults += [f"the arcs of {name} differ" for name in sweep.arcs if not _same_arcs(collocation, sweep, name, step)]
+    faults += [f"the arcs of {name} differ" for name, pair in arcs.items() if not _same_arcs(*pair, step)]
     for kind, group in (("costate", costates), ("switching function", switching)):
         faults += [f"the {kind} of {name} differs by {value:.1e}" for name, value in group.items() if value > _DISTANCE]
     better = "collocation" if (collocation.objective > sweep.objective) == (sweep.problem.minimize is None) else "sweep"
@@ -194,10 +200,26 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
         )
     else:
         verdict = f"The methods disagree: {'; '.join(faults)}. The {better}'s objective is the better."
-    gaps = {name: _switch_gaps(collocation.arcs[name], arcs) for name, arcs in sweep.arcs.items()}
+    gaps = {name: _switch_gaps(*pair) for name, pair in arcs.items()}
     return Comparison(
         collocation, sweep, difference, gaps, states, costates, switching, not (faults or trouble), verdict
     )
+
+
+def _compared_until(collocation: Solution, sweep: Solution) -> float:
+    """The whole horizon; of an infinite one, the stretch that neither method's cut disturbs."""
+    if math.isfinite(numbers_of(sweep.problem).longest):
+        return sweep.horizon
+    return UNDISTURBED * min(collocation.horizon, sweep.horizon)
+
+
+def _sample_times(end: float) -> np.ndarray:
+    return (np.arange(4000) + 0.5) / 4000 * end
+
+
+def _arcs_until(solution: Solution, name: str, end: float) -> list[Arc]:
+    """A control's arcs, clipped to `end`. Nothing else here reads a solution's arcs."""
+    return [Arc(arc.kind, arc.start, min(arc.end, end)) for arc in solution.arcs[name] if arc.start < end]
 
 
 def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:
@@ -218,9 +240,9 @@ def _switch_gaps(ours: list[Arc], theirs: list[Arc]) -> list[float] | None:
     return [other.start - arc.start for arc, other in zip(ours[1:], theirs[1:])]
 
 
-def _same_arcs(one: Solution, other: Solution, name: str, step: float) -> bool:
+def _same_arcs(one: list[Arc], other: list[Arc], step: float) -> bool:
     """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other."""
-    for ours, theirs in ((one.arcs[name], other.arcs[name]), (other.arcs[name], one.arcs[name])):
+    for ours, theirs in ((one, other), (other, one)):
         for arc in ours:
             if arc.end - arc.start > _RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:
                 alike = [own for own in theirs if own.kind in {arc.kind, *_UNCLEAR}]

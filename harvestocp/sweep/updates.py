@@ -11,9 +11,10 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.trajectory import Points
 from harvestocp.settings import Sweep
+from harvestocp.sweep.multipliers import Multipliers
 from harvestocp.sweep.passes import ForwardPass, Passes
+from harvestocp.sweep.pricing import MET, Pricing
 
-_MET = 1e-6  # of a final condition
 _FEWEST_PASSES = 300  # the objective settles long before the junctions do
 _TO_THE_BOUNDARY = 0.3  # the share of its distance from a steep limit that a step must leave
 _NO_CHANGE = 1e-12  # of a control's scale: rounding
@@ -23,9 +24,7 @@ _TEXTBOOK_PASSES = 2000  # by default; where it converges at all it does so in h
 _REMEASURE = 25  # passes between measurements of the resistance, which changes slowly
 _STEP_GROWTH = 1.05  # so that a step that was cut can recover
 _REPRICE = 20  # passes in which the control can answer the last prices
-_PROGRESS = 0.7  # a miss that shrinks by less between two pricings needs a higher penalty
-_MISSED = 1e-3  # of a final condition: a miss that is more than slow convergence
-_MOST_PENALTY = 1e4  # times the value at stake; if that does not meet the conditions, nothing will
+_NO_PENALTY = 1e-12  # of the usual one: the textbook has none
 _LEAST_EFFECT = 1e-6  # keeps the step of a control without effect finite
 _ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
 _MOST_HALVINGS = 50  # by then a step moves nothing
@@ -74,10 +73,6 @@ class Iteration:
             Clock().check(f"sweeping, pass {len(self.history)}")  # for progress and interrupts alone
         return not self.trouble
 
-    def reprice(self) -> None:
-        self.passes.multipliers = self.passes.prices(self.run.excess)
-        self.run = self.passes.forward(self.run.u)
-
     def limited(self, u: Array, near: Array) -> Array:
         """Within the limits, and only part of the way from `near` to a steep one."""
         model = self.passes.model
@@ -95,9 +90,9 @@ def projected(state: Iteration) -> None:
 
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
-    passes, scales = state.passes, state.passes.model.scales
+    passes = state.passes
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
-    first, priced, last_miss = len(state.history), 0, math.inf
+    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance)
     while state.may_go_on(_PROJECTED_PASSES):
         count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = state.run
@@ -113,23 +108,18 @@ def projected(state: Iteration) -> None:
         trial, step = _backtracked(state, ahead, switching, resistance, _STEP_GROWTH * step)
         previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
         state.accept(trial)
-        miss = passes.miss(trial)
-        if miss > _MET / 10 and count - priced >= _REPRICE:
-            if miss > max(_PROGRESS * last_miss, _MISSED):
-                if passes.penalty > _MOST_PENALTY * scales.value:
-                    state.trouble = "no penalty brought the path to its end conditions"
-                    break
-                passes.penalty *= 2
-            state.reprice()
-            priced, last_miss = count, miss
+        if count % _REPRICE == 0 and count and pricing.reprice(trial):
+            state.run = passes.forward(trial.u)
+        if pricing.hopeless:
+            state.trouble = "no penalty brought the path within its constraints"
+            break
         # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
-        if count >= _FEWEST_PASSES and count % 10 == 0 and miss < _MET:
+        if count >= _FEWEST_PASSES and count % 10 == 0 and pricing.met(trial):
             objectives = [entry.objective for entry in state.history[-(count // 3) :]]
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
-    if passes.miss(state.run) > _MISSED:
-        worst = int(passes.misses(state.run).argmax())
-        state.trouble += f", and it still missed '{passes.model.system.final[worst].label}'"
+    if missed := pricing.missed(state.run):
+        state.trouble += f", and it still missed '{missed}'"
 
 
 def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
@@ -148,7 +138,7 @@ def _backtracked(
 ) -> tuple[ForwardPass, float]:
     """The longest step, by halving, that gains what its slope promises."""
     passes = state.passes
-    weights = (np.diff(passes.edges) * passes.discounts[:-1])[:, None]
+    weights = passes.weights[:, None]
     rounding = _ROUNDING * (passes.model.scales.value + abs(start.merit))
     for _ in range(_MOST_HALVINGS):
         trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
@@ -166,7 +156,8 @@ def textbook(state: Iteration) -> None:
     """Average the last control with the one that maximizes the Hamiltonian (Lenhart & Workman 2007)."""
     passes, settings = state.passes, state.settings
     relaxation = settings.relaxation or 0.5
-    secant = _Secant(passes)
+    secant = _Secant(passes.final)
+    passes.path.penalty *= _NO_PENALTY
     while state.may_go_on(_TEXTBOOK_PASSES):
         before = state.run
         trial = passes.forward(before.u + relaxation * (_maximizer(state, *passes.backward(before)) - before.u))
@@ -177,10 +168,10 @@ def textbook(state: Iteration) -> None:
         change = np.abs(trial.u - before.u).sum(axis=0) / (
             np.abs(trial.u).sum(axis=0) + 1e-9 * passes.model.scales.control
         )
-        if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
+        if change.max() <= settings.tolerance and passes.final.miss(trial.final_excess) <= max(MET, settings.tolerance):
             return
-        if change.max() <= _SETTLED * relaxation * min(passes.miss(trial), 0.1):
-            secant.reprice(trial.excess)
+        if change.max() <= _SETTLED * relaxation * min(passes.final.miss(trial.final_excess), 0.1):
+            secant.reprice(trial.final_excess[0])
             state.run = passes.forward(trial.u)
     lower, upper = passes.model.limits
     undecided = (
@@ -200,28 +191,28 @@ def textbook(state: Iteration) -> None:
 class _Secant:
     """The textbook's way with final conditions: no penalty, and the secant method (Broyden's) on their prices."""
 
-    def __init__(self, passes: Passes) -> None:
-        self.passes = passes
+    def __init__(self, final: Multipliers) -> None:
+        self.final = final
         self.last: tuple[Array, Array] | None = None
-        self.response = -10 * np.eye(len(passes.multipliers)) / passes.penalty  # of the excess to the prices
-        passes.penalty *= 1e-12
+        self.response = -10 * np.eye(len(final.constraints)) / final.penalty  # of the excess to the prices
+        final.penalty *= _NO_PENALTY
 
     def reprice(self, excess: Array) -> None:
-        prices, equal = self.passes.multipliers, self.passes.model.system.final_equal
+        prices, equal = self.final.values[0], self.final.equal
         if self.last and (moved := prices - self.last[0]).any():
             earlier = self.last[1]
             if np.linalg.norm(excess) < _RESPONDING * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
                 self.response += np.outer(excess - earlier - self.response @ moved, moved) / (moved @ moved)
             elif excess @ earlier < 0:  # overshot, perhaps as far as the controls' limits
                 self.response *= 3
-                self.passes.multipliers = self.last[0] + moved / 3
+                self.final.values = (self.last[0] + moved / 3)[None]
                 return
             else:  # where a control sits at its limits the excess does not respond at all
                 self.response /= 3
         self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
         new = prices.copy()
         new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]
-        self.passes.multipliers = np.where(equal, new, np.maximum(new, 0.0))
+        self.final.values = np.where(equal, new, np.maximum(new, 0.0))[None]
 
 
 def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:
@@ -243,4 +234,4 @@ def _midway(passes: Passes, run: ForwardPass, costates: Array) -> Points:
     t, z, of_z = ((values[1:] + values[:-1]) / 2 for values in (passes.edges[:, None], run.z, costates))
     x = system.to_states(z)
     costate = of_z / np.where(system.logs, np.maximum(x, TINY), 1.0)
-    return Points(t, x, costate, run.u, np.zeros((len(t), len(system.path))))
+    return Points(t, x, costate, run.u, passes.path_prices(run))
