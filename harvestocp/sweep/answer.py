@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.piecewise import Piecewise
@@ -44,6 +44,15 @@ def optimum_of(state: Iteration) -> Optimum:
         else f"the sweep knows the control only to within its {len(u)} steps"
     )
     return Optimum(model, trajectory, arcs, certify(model, trajectory, arcs, inexact=reason))
+
+
+def path_of(state: Iteration) -> Trajectory:
+    """The last pass as it stands, with straight lines between its edges."""
+    passes, run, system = state.passes, state.run, state.passes.model.system
+    costates = state.costates() / np.where(system.logs, np.maximum(system.to_states(run.z), TINY), 1.0)
+    steps = Piecewise(passes.edges, np.hstack([run.u, _multipliers(state)])[:, None])
+    curves = Piecewise.beside(Piecewise.linear(passes.edges, np.hstack([run.z, costates])), steps)
+    return Trajectory(system, curves, run.objective)
 
 
 def _means(edges: Array, values: Array, coarse: Array) -> Array:

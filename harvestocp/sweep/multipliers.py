@@ -32,6 +32,10 @@ class Multipliers:
         prices = self.values + self.penalty * excess
         return np.where(self.equal, prices, np.maximum(prices, 0.0))
 
+    def stiffness(self, excess: Array) -> Array:
+        """The curvature of the fine."""
+        return np.asarray(self.penalty * (self.equal | (self.prices(excess) > 0)))
+
     def fine(self, excess: Array) -> float:
         """What the augmented Lagrangian takes off the objective."""
         counted = self._counted(excess)

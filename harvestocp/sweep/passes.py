@@ -4,6 +4,7 @@ The backward step is the exact adjoint of the forward one, derived by CasADi. It
 equation, and it makes the switching function the true gradient of what the forward pass computes.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +16,17 @@ from harvestocp.numerics.kernel import BufferedCall, Kernel
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE
+from harvestocp.sweep.anchor import Anchor
 from harvestocp.sweep.multipliers import Multipliers
+from harvestocp.sweep.steps import SHARED, Step, step_of
 
-_SHARED = {"cse": True}  # the stages of a step have many terms in common
+_RESOLVED = 1e-3  # of the objective: the most that halving the Runge-Kutta step may change it
 _FIRST_PENALTY = 3  # times what the states are worth: firm, yet no stiffer than the problem itself
 
 
 @dataclass(frozen=True, eq=False)
 class ForwardPass:
-    """`merit` is the objective less the fines for missing the constraints."""
+    """`merit` is the objective with the anchor's value, less the fines for missing the constraints."""
 
     u: Array
     z: Array
@@ -35,21 +38,22 @@ class ForwardPass:
 
 
 class Passes:
-    """The control is constant on each step. Constraints enter by the method of multipliers.
+    """The control is constant on each step. Constraints enter by the method of multipliers."""
 
-    A path constraint is imposed once in each step: on its mean if it names a control, and otherwise at the step's
-    end, since a state could zigzag about its limit with no change in the means.
-    """
-
-    def __init__(self, model: ScaledModel, edges: Array, substeps: int) -> None:
-        self.model, self.edges, self.substeps = model, edges, substeps
+    def __init__(self, model: ScaledModel, edges: Array, substeps: int, anchor: Anchor) -> None:
+        self.model, self.edges, self.substeps, self.anchor = model, edges, substeps, anchor
         system, count, widths = model.system, len(edges) - 1, np.diff(edges)
-        step, back = system.once(("sweep steps", substeps), lambda: _steps(system, substeps))
-        self._forward, self._backward = BufferedCall(step.mapaccum(count)), BufferedCall(back.mapaccum(count))
+        step = step_of(system, substeps)
+        ahead, back = system.once(("sweep open loop", substeps), lambda: _open_loop(system, step))
+        steered = system.once(("sweep closed loop", substeps), lambda: _closed_loop(system, ahead, step))
+        self._forward, self._backward, self._steered = (
+            BufferedCall(own.mapaccum(count)) for own in (ahead, back, steered)
+        )
+        self._start = system.to_working(model.start)
         self._ending = system.once("sweep ending", lambda: _ending(system))
         next_starts = edges[1:] + INSIDE * np.append(widths[1:], -widths[-1])
         self._fixed = np.column_stack([edges[:-1], widths, next_starts, np.tile(model.p, (count, 1))])
-        self._reversed = np.ascontiguousarray(self._fixed[::-1])
+        self.reversed = np.ascontiguousarray(self._fixed[::-1])
         self.discounts = np.exp(-model.discount * edges)
         self.weights = widths * self.discounts[:-1]
         penalty = _FIRST_PENALTY * float(np.mean(model.scales.costate * model.scales.state))
@@ -60,21 +64,41 @@ class Passes:
         """The step in which each step of a finer grid lies."""
         return np.asarray(self.edges.searchsorted((finer[1:] + finer[:-1]) / 2) - 1)
 
-    def take_multipliers(self, earlier: "Passes") -> None:
-        """From passes on the same grid, or a coarser one."""
-        self.final.values, self.final.penalty = earlier.final.values, earlier.final.penalty
-        self.path.values, self.path.penalty = earlier.path.values[earlier.steps_of(self.edges)], earlier.path.penalty
+    def on(self, edges: Array, substeps: int) -> "Passes":
+        """With the same prices, on this grid or a finer one."""
+        other = Passes(self.model, edges, substeps, self.anchor)
+        other.final.values, other.final.penalty = self.final.values, self.final.penalty
+        other.path.values, other.path.penalty = self.path.values[self.steps_of(edges)], self.path.penalty
+        return other
 
     def forward(self, u: Array) -> ForwardPass:
+        return self._run(u, *self._forward(self._start, u, self._fixed))
+
+    def steered(self, z: Array, u: Array, gains: Array, limits: tuple[Array, Array]) -> ForwardPass:
+        """The control u, corrected by the gains times the states' distance from z, and clipped."""
+        lower, upper = (np.broadcast_to(own, u.shape) for own in limits)
+        *found, used = self._steered(self._start, z[:-1], u, gains, lower, upper, self._fixed)
+        return self._run(used.reshape(u.shape).copy(), *found)
+
+    def resolves(self, run: ForwardPass, gains: Array) -> bool:
+        """Whether halving the Runge-Kutta step leaves the objective where it is."""
+        finer = self._halved.steered(run.z, run.u, gains, self.model.limits)
+        return abs(finer.objective - run.objective) <= _RESOLVED * self.scale(run)
+
+    @functools.cached_property
+    def _halved(self) -> "Passes":
+        return Passes(self.model, self.edges, 2 * self.substeps, self.anchor)
+
+    def _run(self, u: Array, later: Array, payoffs: Array, path: Array) -> ForwardPass:
         model, system = self.model, self.model.system
-        start = system.to_working(model.start)
-        later, payoffs, path = self._forward(start, u, self._fixed)
-        z = np.vstack([start, later.reshape(len(u), -1)])
-        end = {k: v[0] for k, v in self._ending(self.edges[-1], system.to_states(z[-1]), model.p).items()}
+        z = np.vstack([self._start, later.reshape(len(u), -1)])
+        x = system.to_states(z[-1])
+        end = {k: v[0] for k, v in self._ending(self.edges[-1], x, model.p).items()}
         final, path = end["final"][None] / model.scales.final, path.reshape(len(u), -1) / model.scales.path
         objective = float(self.discounts[:-1] @ payoffs + self.discounts[-1] * end["terminal"][0])
-        merit = objective - self.final.fine(final) - self.path.fine(path)
-        costate = end["terminal_x"] - (self.final.prices(final)[0] / model.scales.final) @ end["final_x"]
+        merit = objective + self.discounts[-1] * self.anchor.value(x) - self.final.fine(final) - self.path.fine(path)
+        prices = self.final.prices(final)[0] / model.scales.final
+        costate = end["terminal_x"] + self.anchor.slope(x) - prices @ end["final_x"]
         return ForwardPass(u, z, objective, merit if np.isfinite(merit + z.sum()) else -np.inf, final, path, costate)
 
     def scale(self, run: ForwardPass) -> float:
@@ -90,48 +114,27 @@ class Passes:
         system = self.model.system
         last = run.final_costate * np.where(system.logs, system.to_states(run.z[-1]), 1.0)
         prices = self.path_prices(run)[::-1]
-        earlier, switching = self._backward(last, run.z[-2::-1], run.u[::-1], prices, self._reversed)
+        earlier, switching = self._backward(last, run.z[-2::-1], run.u[::-1], prices, self.reversed)
         return switching.reshape(run.u.shape)[::-1].copy(), np.vstack([earlier.reshape(len(run.u), -1)[::-1], last])
 
 
-def _steps(system: ControlSystem, substeps: int) -> tuple[Any, Any]:
-    terms, n = system.terms(), system.n
-    start, width, next_start = ca.SX.sym("start"), ca.SX.sym("width"), ca.SX.sym("next_start")
-    later, constraints = ca.SX.sym("later", n), system.in_working(terms.path)[0]
-
-    def path(t: Any, z: Any) -> Any:
-        return ca.substitute(constraints, ca.vertcat(system.t, system.z), ca.vertcat(t, z))
-
-    def slope(share: float, y: Any) -> Any:
-        """Of z, of the discounted payoff, and of the constraints' discounted means."""
-        elapsed = width * min(max(share / substeps, INSIDE), 1 - INSIDE)
-        rates = width * system.rates_and_payoff(start + elapsed, y[:n], system.u, elapsed)
-        return ca.vertcat(rates, ca.exp(-terms.discount * elapsed) * path(start + elapsed, y[:n])) / substeps
-
-    y = ca.vertcat(system.z, ca.SX.zeros(1 + len(system.path)))
-    for index in range(substeps):
-        first = slope(index, y)
-        second = slope(index + 0.5, y + first / 2)
-        third = slope(index + 0.5, y + second / 2)
-        y = y + (first + 2 * second + 2 * third + slope(index + 1, y + third)) / 6
-    z, payoff, imposed = y[:n], y[n], y[n + 1 :, :]
-    discount = ca.exp(-terms.discount * width)
-    # A limit that jumps on a date binds the state on both sides of it.
-    at_end = discount * ca.fmax(path(start + (1 - INSIDE) * width, z), path(next_start, z))
-    for index in system.state_only:
-        imposed[index] = at_end[index]
-    fixed = ca.vertcat(start, width, next_start, system.p)
-    value = payoff + discount * ca.dot(later, z) - width * ca.dot(system.multiplier, imposed)
-    gradient = ca.densify(ca.gradient(value, ca.vertcat(system.z, system.u)))
+def _open_loop(system: ControlSystem, step: Step) -> tuple[Any, Any]:
+    later, n = ca.SX.sym("later", system.n), system.n
+    gradient = ca.densify(ca.gradient(step.value(later, system.multiplier), ca.vertcat(system.z, system.u)))
+    ahead = [ca.densify(own) for own in (step.z, step.payoff, step.imposed)]
+    back = [gradient[:n], gradient[n:] / step.width]
     return (
-        ca.Function("forward", [system.z, system.u, fixed], [ca.densify(own) for own in (z, payoff, imposed)], _SHARED),
-        ca.Function(
-            "backward",
-            [later, system.z, system.u, system.multiplier, fixed],
-            [gradient[:n], gradient[n:] / width],
-            _SHARED,
-        ),
+        ca.Function("forward", [system.z, system.u, step.fixed], ahead),
+        ca.Function("backward", [later, system.z, system.u, system.multiplier, step.fixed], back, SHARED),
     )
+
+
+def _closed_loop(system: ControlSystem, forward: Any, step: Step) -> Any:
+    planned, gains = ca.SX.sym("planned", system.n), ca.SX.sym("gains", system.n, system.m)
+    lower, upper = ca.SX.sym("lower", system.m), ca.SX.sym("upper", system.m)
+    u = ca.fmin(ca.fmax(system.u + gains.T @ (system.z - planned), lower), upper)
+    inputs = [system.z, planned, system.u, ca.vec(gains), lower, upper, step.fixed]
+    return ca.Function("steered", inputs, [*forward(system.z, u, step.fixed), u])
 
 
 def _ending(system: ControlSystem) -> Kernel:

@@ -19,14 +19,15 @@ _FEWEST_PASSES = 300  # the objective settles long before the junctions do
 _TO_THE_BOUNDARY = 0.3  # the share of its distance from a steep limit that a step must leave
 _NO_CHANGE = 1e-12  # of a control's scale: rounding
 _FIRST_STEP = 0.3  # of the projected update; backtracking finds the right one from here
-_PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this is far more than is needed
+PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this is far more than is needed
 _TEXTBOOK_PASSES = 2000  # by default; where it converges at all it does so in hundreds
 _REMEASURE = 25  # passes between measurements of the resistance, which changes slowly
 _STEP_GROWTH = 1.05  # so that a step that was cut can recover
 _REPRICE = 20  # passes in which the control can answer the last prices
+_PATIENCE = 5  # pricings between reviews of the path's penalty
 _NO_PENALTY = 1e-12  # of the usual one: the textbook has none
 _LEAST_EFFECT = 1e-6  # keeps the step of a control without effect finite
-_ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
+ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
 _MOST_HALVINGS = 50  # by then a step moves nothing
 _LONGEST_STEP = 1e6  # a step that every limit clips would otherwise grow without end
 _SETTLED = 1e-2  # a change in the control, over the miss, at which the prices are worth correcting
@@ -47,14 +48,20 @@ class Iteration:
 
     passes: Passes
     run: ForwardPass
+    gains: Array  # of a feedback that keeps near the run; zero if none is known
     settings: Sweep
     clock: Clock
     history: list[Pass] = field(default_factory=list)
     trouble: str = ""
+    steady_costates: Array | None = None  # those under the feedback, which an unstable path does not inflate
 
     @property
     def out_of_time(self) -> str:
         return f"the time limit of {self.clock.limit:g} s ran out"
+
+    def costates(self) -> Array:
+        """Of z, at the edges."""
+        return self.passes.backward(self.run)[1] if self.steady_costates is None else self.steady_costates
 
     def accept(self, run: ForwardPass) -> None:
         change = float((np.abs(run.u - self.run.u) / self.passes.model.scales.control).max())
@@ -74,7 +81,10 @@ class Iteration:
         return not self.trouble
 
     def limited(self, u: Array, near: Array) -> Array:
-        """Within the limits, and only part of the way from `near` to a steep one."""
+        return np.clip(u, *self.limits(near))
+
+    def limits(self, near: Array) -> tuple[Array, Array]:
+        """The controls' limits, but only part of the way from `near` to a steep one."""
         model = self.passes.model
         lower, upper = model.limits
         lower = np.where(
@@ -82,7 +92,7 @@ class Iteration:
             np.maximum(lower + _TO_THE_BOUNDARY * (near - lower), lower + _NO_CHANGE * model.scales.control),
             lower,
         )
-        return np.clip(u, lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper))
+        return lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper)
 
 
 def projected(state: Iteration) -> None:
@@ -92,8 +102,8 @@ def projected(state: Iteration) -> None:
     """
     passes = state.passes
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
-    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance)
-    while state.may_go_on(_PROJECTED_PASSES):
+    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, _PATIENCE)
+    while state.may_go_on(PROJECTED_PASSES):
         count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = state.run
         if momentum > 1:
@@ -110,16 +120,13 @@ def projected(state: Iteration) -> None:
         state.accept(trial)
         if count % _REPRICE == 0 and count and pricing.reprice(trial):
             state.run = passes.forward(trial.u)
-        if pricing.hopeless:
-            state.trouble = "no penalty brought the path within its constraints"
-            break
+            state.trouble = pricing.trouble
         # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
         if count >= _FEWEST_PASSES and count % 10 == 0 and pricing.met(trial):
             objectives = [entry.objective for entry in state.history[-(count // 3) :]]
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
-    if missed := pricing.missed(state.run):
-        state.trouble += f", and it still missed '{missed}'"
+    state.trouble += pricing.missed(state.run)
 
 
 def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
@@ -127,10 +134,15 @@ def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
 
     It is small where the control has little effect, as has a tax on a dwindling fleet, and large where H is curved.
     """
-    model, points = passes.model, _midway(passes, run, costates)
-    effect = np.clip(hamiltonian.influence(model, points)[0], _LEAST_EFFECT, 1.0)
-    curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(model, points)["curvature"]))
-    return np.asarray(effect * model.scales.flow / model.scales.control**2 + curvature)
+    curvature = hamiltonian.evaluate(passes.model, _midway(passes, run, costates))["curvature"]
+    return np.asarray(leverage(passes, run, costates) + np.abs(np.nan_to_num(curvature)))
+
+
+def leverage(passes: Passes, run: ForwardPass, costates: Array) -> Array:
+    """The natural size of H's curvature in each control, at each step, by the effect that the control has."""
+    model = passes.model
+    effect = np.clip(hamiltonian.influence(model, _midway(passes, run, costates))[0], _LEAST_EFFECT, 1.0)
+    return np.asarray(effect * model.scales.flow / model.scales.control**2)
 
 
 def _backtracked(
@@ -139,7 +151,7 @@ def _backtracked(
     """The longest step, by halving, that gains what its slope promises."""
     passes = state.passes
     weights = passes.weights[:, None]
-    rounding = _ROUNDING * (passes.model.scales.value + abs(start.merit))
+    rounding = ROUNDING * (passes.model.scales.value + abs(start.merit))
     for _ in range(_MOST_HALVINGS):
         trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
         moved = trial.u - start.u
