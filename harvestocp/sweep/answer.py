@@ -6,10 +6,12 @@ import numpy as np
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.kernel import Kernel
+from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
-from harvestocp.pontryagin.trajectory import JUST_BEFORE, Trajectory
+from harvestocp.pontryagin.trajectory import INSIDE, JUST_BEFORE, Points, Trajectory
 from harvestocp.simulation.integration import integrate_policy
 from harvestocp.structure.active_sets import read_active_sets
 from harvestocp.structure.classification import approximate_arcs
@@ -21,38 +23,82 @@ from harvestocp.verification.optimum import Optimum
 _AT_LIMIT = 1e-9  # the sweep clips, so a control is at its limit exactly or not at all
 _SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the certificate takes the rest
 _STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second
+_STRAY = 1e-2  # of a curve's size, on average: far more than the steps' own error, unless the path magnifies it
+_NOISE = 1e-3  # of its scale: a curve that stays smaller has no size of its own
+# From the value and the slope at a step's start, and then at its end, to the Legendre coefficients of a cubic.
+_HERMITE = np.array([[30, 5, 30, -5], [-36, -3, 36, -3], [0, -5, 0, 5], [6, 3, -6, 3]]) / 60
+_UNSTABLE = (
+    "Small errors grow along this path unless a feedback corrects them. So the states, shadow prices and objective are "
+    "those of the sweep's own steps, and the control alone does not reproduce them."
+)
 
 
 def optimum_of(state: Iteration) -> Optimum:
     """The last control, with what it really earns. If there is no time for that, the sweep is in trouble."""
-    model, edges, u = state.passes.model, state.passes.edges, state.run.u
-    multipliers = _multipliers(state)
+    own = path_of(state)
+    notes: tuple[str, ...] = ()
     try:
-        trajectory = _integrated(state, edges, u, multipliers, state.clock.within(_SHARE_OF_TIME * state.clock.left))
-    except OutOfTime:
-        state.trouble = state.trouble or state.out_of_time
-        if len(u) > _STEPS_WHEN_LATE:
-            coarse = even_grid(model, _STEPS_WHEN_LATE)
-            u, multipliers = np.clip(_means(edges, u, coarse), *model.limits), _means(edges, multipliers, coarse)
-            edges = coarse
-        trajectory = _integrated(state, edges, u, multipliers, Clock())
-    model, on_grid = rescaled(model, trajectory), trajectory.on(edges)
+        edges, trajectory = _replayed(state)
+    except BlowUp:
+        if not _held_by_feedback(state):
+            raise
+        trajectory = None
+    if not trajectory or (_held_by_feedback(state) and _strays(state.passes.model, trajectory, own)):
+        edges, trajectory, notes = own.edges, own, (_UNSTABLE,)
+    model, on_grid = rescaled(state.passes.model, trajectory), trajectory.on(edges)
     arcs = approximate_arcs(model, on_grid, read_active_sets(model, on_grid, 3, at_limit=_AT_LIMIT))
     reason = (
         "the sweep did not converge"
         if state.trouble
-        else f"the sweep knows the control only to within its {len(u)} steps"
+        else f"the sweep knows the control only to within its {len(edges) - 1} steps"
     )
-    return Optimum(model, trajectory, arcs, certify(model, trajectory, arcs, inexact=reason))
+    return Optimum(model, trajectory, arcs, certify(model, trajectory, arcs, inexact=reason), notes=notes)
 
 
 def path_of(state: Iteration) -> Trajectory:
-    """The last pass as it stands, with straight lines between its edges."""
+    """The last pass as it stands. Between its edges the states and costates are cubics with the right slopes."""
     passes, run, system = state.passes, state.run, state.passes.model.system
-    costates = state.costates() / np.where(system.logs, np.maximum(system.to_states(run.z), TINY), 1.0)
-    steps = Piecewise(passes.edges, np.hstack([run.u, _multipliers(state)])[:, None])
-    curves = Piecewise.beside(Piecewise.linear(passes.edges, np.hstack([run.z, costates])), steps)
-    return Trajectory(system, curves, run.objective)
+    x, multipliers, widths = system.to_states(run.z), _multipliers(state), np.diff(passes.edges)[:, None]
+    costates = state.costates() / np.where(system.logs, np.maximum(x, TINY), 1.0)
+    values, knots = np.hstack([run.z, costates]), []
+    for side, share in ((slice(-1), INSIDE), (slice(1, None), 1 - INSIDE)):
+        points = Points(passes.edges[:-1, None] + share * widths, x[side], costates[side], run.u, multipliers)
+        found = hamiltonian.evaluate(passes.model, points)
+        knots += [values[side], widths * np.hstack([found["working_rates"], found["costate_rates"]])]
+    cubics = Piecewise(passes.edges, _HERMITE @ np.stack(knots, axis=1))
+    steps = Piecewise(passes.edges, np.hstack([run.u, multipliers])[:, None])
+    return Trajectory(system, Piecewise.beside(cubics, steps), run.objective)
+
+
+def _held_by_feedback(state: Iteration) -> bool:
+    return state.steady_costates is not None and not state.trouble
+
+
+def _strays(model: ScaledModel, replayed: Trajectory, own: Trajectory) -> bool:
+    """A costate of a logarithm is judged by its worth, since that of a stock that is gone may be anything."""
+
+    def compared(points: Points) -> Array:
+        return np.hstack([points.x, points.costate * np.where(own.system.logs, points.x, 1.0)])
+
+    ours, theirs = (compared(path(own.edges[:-1])) for path in (own, replayed))
+    gaps = np.average(np.abs(ours - theirs), axis=0, weights=np.diff(own.edges))
+    scales = model.scales
+    least = _NOISE * np.append(scales.state, scales.costate * np.where(own.system.logs, scales.state, 1.0))
+    return not (gaps <= _STRAY * np.maximum(np.abs(ours).max(axis=0), least)).all()
+
+
+def _replayed(state: Iteration) -> tuple[Array, Trajectory]:
+    """The control's steps, and an accurate integration of it."""
+    model, edges, u, multipliers = state.passes.model, state.passes.edges, state.run.u, _multipliers(state)
+    try:
+        return edges, _integrated(state, edges, u, multipliers, state.clock.within(_SHARE_OF_TIME * state.clock.left))
+    except OutOfTime:
+        state.trouble = state.trouble or state.out_of_time
+    if len(u) > _STEPS_WHEN_LATE:
+        coarse = even_grid(model, _STEPS_WHEN_LATE)
+        u, multipliers = np.clip(_means(edges, u, coarse), *model.limits), _means(edges, multipliers, coarse)
+        edges = coarse
+    return edges, _integrated(state, edges, u, multipliers, Clock())
 
 
 def _means(edges: Array, values: Array, coarse: Array) -> Array:

@@ -19,6 +19,7 @@ from harvestocp.settings import Sweep
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.sweep.answer import optimum_of, path_of
 from harvestocp.sweep.long_horizon import Sweeps, solve_on_long_horizon
+from harvestocp.sweep.search import SAME_OPTIMUM, better_start
 from harvestocp.sweep.sweeper import Sweeper
 from harvestocp.sweep.updates import Iteration
 from harvestocp.trials.earnings import BEATEN, as_answer, beating
@@ -27,7 +28,6 @@ from harvestocp.verification.optimum import Optimum
 
 _BINDING = 1e-6  # a path constraint that is broken by more would have changed the policy
 _USE_PROJECTED = 'Use update="projected".'
-_SAME_OPTIMUM = 1e-4  # of the objective: a trial policy that earns no more than this extra has only a finer grid
 
 
 class Unsupported(SolveError, ModelError):
@@ -67,22 +67,27 @@ def _followed(sweeper: Sweeper, model: ScaledModel, _: Trajectory, start: Trajec
 
 def _searched(sweeper: Sweeper, model: ScaledModel, constant: Trajectory, start: Trajectory) -> Optimum:
     settings, clock = sweeper.settings, sweeper.clock
-    optimum = _finished(sweeper, sweeper.rough(model, start))
+    optimum = _finished(sweeper, first := sweeper.rough(model, start))
     if settings.steps or settings.update == "textbook":  # then it is that very scheme's answer that is wanted
         return optimum
     record = Record(model, constant)
     try:
         record.survey(clock).try_rule()
-        margin = _SAME_OPTIMUM * abs(optimum.trajectory.objective)
+        if other := better_start(sweeper, first, record):
+            optimum = _improved(optimum, sweeper, model, other)
+        margin = SAME_OPTIMUM * abs(optimum.trajectory.objective)
         policies = record.trial_policies(model.numbers.longest)
         if better := beating(model, policies, optimum.trajectory.objective + margin, clock):
-            optimum = as_answer(model, better, BEATEN, clock)
-            with contextlib.suppress(SolveError):
-                swept = _finished(sweeper, sweeper.rough(model, better))
-                optimum = max(optimum, swept, key=lambda own: own.trajectory.objective)
+            optimum = _improved(as_answer(model, better, BEATEN, clock), sweeper, model, better)
     except OutOfTime:
         record.search.cut_short = True
     return dataclasses.replace(optimum, search=record.summary())
+
+
+def _improved(optimum: Optimum, sweeper: Sweeper, model: ScaledModel, start: Trajectory) -> Optimum:
+    with contextlib.suppress(SolveError):
+        return max(optimum, _finished(sweeper, sweeper.rough(model, start)), key=lambda own: own.trajectory.objective)
+    return optimum
 
 
 def _finished(sweeper: Sweeper, state: Iteration) -> Optimum:

@@ -54,7 +54,7 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
     for _ in range(1 + _MOST_LENGTHENINGS):
         model, constant = _cut(compiled, end)
         try:
-            optimum = sweeps.full(model, constant, _prolonged(model, guess) if guess else constant)
+            optimum = sweeps.full(model, constant, prolonged(model, guess) if guess else constant)
         except SolveError as error:
             if isinstance(error.last_iterate, Optimum):
                 error.last_iterate = error.last_iterate.with_note(_cut_note(end))
@@ -85,7 +85,7 @@ def _cut_note(end: float) -> str:
     return f"The sweep cut the infinite horizon at t = {end:g}, and the objective is what the policy earns until then."
 
 
-def _prolonged(model: ScaledModel, path: Trajectory) -> Trajectory:
+def prolonged(model: ScaledModel, path: Trajectory) -> Trajectory:
     """The path up to the model's horizon, by repeating a stretch of its long run."""
     end, (first, last) = model.numbers.longest, _recurrence(model, path)
     early = np.union1d(path.edges[path.edges < last], [first, last])

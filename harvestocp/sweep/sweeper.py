@@ -28,6 +28,7 @@ class Sweeper:
     settings: Sweep
     clock: Clock
     anchored: bool
+    most_substeps: int = _MOST_SUBSTEPS
 
     def rough(self, model: ScaledModel, start: Trajectory) -> Iteration:
         """On the first grid. A start of another length is stretched to fit."""
@@ -45,15 +46,14 @@ class Sweeper:
             if (edges := finer_grid(model, coarse.edges, run.u, self.anchored)) is None:
                 break
             z, u = Piecewise.linear(coarse.edges, run.z)(edges), run.u[coarse.steps_of(edges)]
-            substeps = coarse.substeps if self.anchored else 1  # late steps are not split
-            state = self._converged(coarse.on(edges, substeps), z, u, state.history)
+            state = self._converged(coarse.on(edges, coarse.substeps), z, u, state.history)
             if abs(state.run.objective - run.objective) < _SETTLED * settings.tolerance * coarse.scale(state.run):
                 break
         return state
 
     def _converged(self, passes: Passes, z: Array, u: Array, history: list[Pass]) -> Iteration:
         """Sweep on one grid, with more Runge-Kutta substeps until they no longer matter."""
-        while passes.substeps <= _MOST_SUBSTEPS:
+        while passes.substeps <= self.most_substeps:
             state = Iteration(passes, *following(passes, z, u), self.settings, self.clock, history)
             if passes.resolves(state.run, state.gains):
                 if not self._updated(state):
@@ -64,7 +64,7 @@ class Sweeper:
                 raise self.clock.error()
             passes = passes.on(passes.edges, 2 * passes.substeps)
         raise SolveError(
-            f"the sweep's Runge-Kutta steps fail even at {_MOST_SUBSTEPS * len(u)} steps: "
+            f"the sweep's Runge-Kutta steps fail even at {self.most_substeps * len(u)} steps: "
             "the model is stiff or blows up. Use collocation."
         )
 

@@ -100,7 +100,7 @@ def projected(state: Iteration) -> None:
 
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
-    passes = state.passes
+    passes, state.steady_costates = state.passes, None
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
     first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, _PATIENCE)
     while state.may_go_on(PROJECTED_PASSES):
