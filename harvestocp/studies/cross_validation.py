@@ -171,17 +171,20 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     def peak(curve: Curve) -> float:
         return float(np.abs(curve(times)).max()) or 1.0
 
-    states, costates, switching = {}, {}, {}
+    states, costates, switching, exhausted = {}, {}, {}, np.full(len(times), False)
     for name, x in collocation.states.items():
         states[name] = _distance(x(times), sweep.states[name](times), 0.0)
         # The price of a stock that is gone may hang on a control that no longer matters.
-        present = np.abs(x(times)) > _GONE * peak(x) if x._logarithm else 1.0
+        floored = sweep.problem.states[name].min == 0
+        present = np.abs(x(times)) > _GONE * peak(x) if x._logarithm or floored else np.full(len(times), True)
+        exhausted |= floored & ~present
         ours, theirs = (present * solution.costates[name](times) for solution in (collocation, sweep))
         costates[name] = _distance(ours, theirs, _FLOOR * size / peak(x))
     for name, u in collocation.controls.items():
-        switching[name] = _distance(
-            collocation.switching[name](times), sweep.switching[name](times), size / end / peak(u)
-        )
+        # With a stock on its floor of zero and no harvest, any price that is high enough will do.
+        priced = ~exhausted | (np.abs(u(times)) > _GONE * peak(u))
+        ours, theirs = (priced * solution.switching[name](times) for solution in (collocation, sweep))
+        switching[name] = _distance(ours, theirs, size / end / peak(u))
     arcs = {name: (_arcs_until(collocation, name, end), _arcs_until(sweep, name, end)) for name in sweep.arcs}
     step = float(np.diff(sweep.t)[sweep.t[:-1] < end].max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
@@ -192,8 +195,8 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     if trouble:
         verdict = f"No cross-check: {trouble}"
     elif not faults:
-        verdict = "The two methods agree."
-    elif max(states.values()) > _DISTANCE and _is_another_optimum(sweep, collocation, size):
+        verdict = "The two methods agree." + f" Their paths were compared up to t = {end:g}." * (end < sweep.horizon)
+    elif collocation.certificate.verified and max(states.values()) > _DISTANCE and _is_another_optimum(sweep, collocation, size):
         verdict = (
             "The methods found two different local optima: both converged, on different paths. "
             f"The {better}'s is the better."

@@ -3,19 +3,20 @@
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.ode import BlowUp
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import INSIDE, JUST_BEFORE, Points, Trajectory
 from harvestocp.simulation.integration import integrate_policy
-from harvestocp.structure.active_sets import read_active_sets
+from harvestocp.structure.active_sets import ActiveSets, read_active_sets
 from harvestocp.structure.classification import approximate_arcs
 from harvestocp.sweep.grid import even_grid
+from harvestocp.sweep.newton import affordable, cautious_plan
 from harvestocp.sweep.updates import Iteration
 from harvestocp.verification.certify import certify
 from harvestocp.verification.optimum import Optimum
@@ -24,6 +25,8 @@ _AT_LIMIT = 1e-9  # the sweep clips, so a control is at its limit exactly or not
 _SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the certificate takes the rest
 _STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second
 _STRAY = 1e-2  # of a curve's size, on average: far more than the steps' own error, unless the path magnifies it
+_KINK_SAMPLES = 9  # in each step: between them a kink's margin is as good as straight
+_GRAZING = 1e-3  # of a constraint: the slack that steps of constant control may leave along a limit
 _NOISE = 1e-3  # of its scale: a curve that stays smaller has no size of its own
 # From the value and the slope at a step's start, and then at its end, to the Legendre coefficients of a cubic.
 _HERMITE = np.array([[30, 5, 30, -5], [-36, -3, 36, -3], [0, -5, 0, 5], [6, 3, -6, 3]]) / 60
@@ -44,9 +47,9 @@ def optimum_of(state: Iteration) -> Optimum:
             raise
         trajectory = None
     if not trajectory or (_held_by_feedback(state) and _strays(state.passes.model, trajectory, own)):
-        edges, trajectory, notes = own.edges, own, (_UNSTABLE,)
+        edges, trajectory, notes = own.edges, _cut_at_kinks(state.passes.model, own), (_UNSTABLE,)
     model, on_grid = rescaled(state.passes.model, trajectory), trajectory.on(edges)
-    arcs = approximate_arcs(model, on_grid, read_active_sets(model, on_grid, 3, at_limit=_AT_LIMIT))
+    arcs = approximate_arcs(model, on_grid, _active_sets(model, on_grid))
     reason = (
         "the sweep did not converge"
         if state.trouble
@@ -59,7 +62,8 @@ def path_of(state: Iteration) -> Trajectory:
     """The last pass as it stands. Between its edges the states and costates are cubics with the right slopes."""
     passes, run, system = state.passes, state.run, state.passes.model.system
     x, multipliers, widths = system.to_states(run.z), _multipliers(state), np.diff(passes.edges)[:, None]
-    costates = state.costates() / np.where(system.logs, np.maximum(x, TINY), 1.0)
+    of_z = plan.costates if (plan := cautious_plan(passes, run)) else passes.backward(run)[1]
+    costates = of_z / np.where(system.logs, np.maximum(x, TINY), 1.0)
     values, knots = np.hstack([run.z, costates]), []
     for side, share in ((slice(-1), INSIDE), (slice(1, None), 1 - INSIDE)):
         points = Points(passes.edges[:-1, None] + share * widths, x[side], costates[side], run.u, multipliers)
@@ -70,8 +74,30 @@ def path_of(state: Iteration) -> Trajectory:
     return Trajectory(system, Piecewise.beside(cubics, steps), run.objective)
 
 
+def _active_sets(model: ScaledModel, path: Trajectory) -> ActiveSets:
+    """A state limit of second order may be priced only where it is reached and left. It is active in between too."""
+    sets = read_active_sets(model, path, 3, at_limit=_AT_LIMIT)
+    slack = -hamiltonian.evaluate(model, path.at(np.array([0.5])))["path"] / model.scales.path
+    for index in model.system.state_only:
+        active = sets.modes[:, model.system.m + index]
+        for first, last in runs_of(active)[1:-1]:
+            active[first:last] |= slack[first:last, index].max() < _GRAZING
+    return sets
+
+
+def _cut_at_kinks(model: ScaledModel, path: Trajectory) -> Trajectory:
+    """Kinks inside the steps would take the certificate minutes to integrate."""
+    points = path.at(np.linspace(0, 1, _KINK_SAMPLES))
+    margins, t = hamiltonian.evaluate(model, points)["margins"], points.t[:, 0]
+    sample, kink = np.nonzero(margins[:-1] * margins[1:] < 0)
+    before, after = margins[sample, kink], margins[sample + 1, kink]
+    crossings = t[sample] + (t[sample + 1] - t[sample]) * before / (before - after)
+    apart = np.abs(crossings - path.edges[np.rint(np.interp(crossings, path.edges, range(len(path.edges)))).astype(int)])
+    return path.on(np.union1d(path.edges, crossings[apart > SAME_MOMENT * path.edges[-1]]))
+
+
 def _held_by_feedback(state: Iteration) -> bool:
-    return state.steady_costates is not None and not state.trouble
+    return state.settings.update == "projected" and affordable(state.passes) and not state.trouble
 
 
 def _strays(model: ScaledModel, replayed: Trajectory, own: Trajectory) -> bool:

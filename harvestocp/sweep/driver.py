@@ -66,28 +66,28 @@ def _followed(sweeper: Sweeper, model: ScaledModel, _: Trajectory, start: Trajec
 
 
 def _searched(sweeper: Sweeper, model: ScaledModel, constant: Trajectory, start: Trajectory) -> Optimum:
-    settings, clock = sweeper.settings, sweeper.clock
-    optimum = _finished(sweeper, first := sweeper.rough(model, start))
-    if settings.steps or settings.update == "textbook":  # then it is that very scheme's answer that is wanted
-        return optimum
+    settings, clock, first = sweeper.settings, sweeper.clock, sweeper.rough(model, start)
+    # With `steps` or the textbook update, it is that very scheme's answer that is wanted.
+    if first.trouble or settings.steps or settings.update == "textbook":
+        return _finished(sweeper, first)
     record = Record(model, constant)
+    other = better_start(sweeper, first, record)
+    optimum = (other and _if_converged(sweeper, model, other)) or _finished(sweeper, first)
     try:
-        record.survey(clock).try_rule()
-        if other := better_start(sweeper, first, record):
-            optimum = _improved(optimum, sweeper, model, other)
-        margin = SAME_OPTIMUM * abs(optimum.trajectory.objective)
-        policies = record.trial_policies(model.numbers.longest)
-        if better := beating(model, policies, optimum.trajectory.objective + margin, clock):
-            optimum = _improved(as_answer(model, better, BEATEN, clock), sweeper, model, better)
+        needed = optimum.trajectory.objective + SAME_OPTIMUM * abs(optimum.trajectory.objective)
+        if better := beating(model, record.trial_policies(model.numbers.longest), needed, clock):
+            optimum = as_answer(model, better, BEATEN, clock)
+            if (swept := _if_converged(sweeper, model, better)) and swept.trajectory.objective > better.objective:
+                optimum = swept
     except OutOfTime:
         record.search.cut_short = True
     return dataclasses.replace(optimum, search=record.summary())
 
 
-def _improved(optimum: Optimum, sweeper: Sweeper, model: ScaledModel, start: Trajectory) -> Optimum:
+def _if_converged(sweeper: Sweeper, model: ScaledModel, start: Trajectory) -> Optimum | None:
     with contextlib.suppress(SolveError):
-        return max(optimum, _finished(sweeper, sweeper.rough(model, start)), key=lambda own: own.trajectory.objective)
-    return optimum
+        return _finished(sweeper, sweeper.rough(model, start))
+    return None
 
 
 def _finished(sweeper: Sweeper, state: Iteration) -> Optimum:

@@ -37,13 +37,19 @@ def affordable(passes: Passes) -> bool:
 def following(passes: Passes, z: Array, u: Array) -> tuple[ForwardPass, Array]:
     """A pass that keeps near the states z, which u alone may not if they are unstable; and its gains."""
     alone, none = passes.forward(u), np.zeros((len(u), u.shape[1] * z.shape[1]))
-    if not affordable(passes):
-        return alone, none
     met = {name: np.zeros_like(getattr(alone, name)) for name in ("final_excess", "path_excess")}
-    wanted, limits = dataclasses.replace(alone, z=z, **met), passes.model.limits
-    plan = Riccati(passes).plan(wanted, limits, _FIRST_DAMPING * leverage(passes, wanted, 0 * z))
-    steered = passes.steered(z, u, plan.gains, limits) if plan.usable else alone
+    if not (plan := cautious_plan(passes, dataclasses.replace(alone, z=z, **met))):
+        return alone, none
+    steered = passes.steered(z, u, plan.gains, passes.model.limits)
     return (steered, plan.gains) if steered.merit > alone.merit else (alone, none)
+
+
+def cautious_plan(passes: Passes, run: ForwardPass) -> Plan | None:
+    """Its feedback holds an unstable path, and keeps the errors in its costates from growing."""
+    if not affordable(passes):
+        return None
+    plan = Riccati(passes).plan(run, passes.model.limits, _FIRST_DAMPING * leverage(passes, run, 0 * run.z))
+    return plan if plan.usable else None
 
 
 def newton(state: Iteration) -> Outcome:
@@ -61,8 +67,7 @@ def newton(state: Iteration) -> Outcome:
             if unresolved > _MOST_UNRESOLVED:
                 return "unresolved"
         if trial is not run:
-            state.steady_costates = costates = plan.costates
-            state.gains = plan.gains
+            costates, state.gains = plan.costates, plan.gains
         state.accept(trial)
         merits.append(trial.merit)
         enough = tolerance * passes.scale(trial)

@@ -18,6 +18,7 @@ from harvestocp.sweep.passes import Passes
 from harvestocp.sweep.updates import Iteration, Pass, projected, textbook
 
 _MOST_SUBSTEPS = 64  # a model that needs more is stiff
+_FEWEST_AFTER_NEWTON = 30  # plain passes: enough to show whether they gain where Newton's step could not
 _SETTLED = 10  # tolerances: a finer grid that gains less leaves a third of that to the next
 
 
@@ -72,8 +73,10 @@ class Sweeper:
         """False if the update stopped short, for want of more substeps."""
         if self.settings.update == "textbook":
             textbook(state)
-        elif (outcome := newton(state) if affordable(state.passes) else "stuck") == "stuck":
+        elif not affordable(state.passes):
             projected(state)
-        elif outcome == "unresolved":
-            return False
+        elif (outcome := newton(state)) == "stuck":
+            projected(state, _FEWEST_AFTER_NEWTON)
+        else:
+            return outcome != "unresolved"
         return True

@@ -53,15 +53,10 @@ class Iteration:
     clock: Clock
     history: list[Pass] = field(default_factory=list)
     trouble: str = ""
-    steady_costates: Array | None = None  # those under the feedback, which an unstable path does not inflate
 
     @property
     def out_of_time(self) -> str:
         return f"the time limit of {self.clock.limit:g} s ran out"
-
-    def costates(self) -> Array:
-        """Of z, at the edges."""
-        return self.passes.backward(self.run)[1] if self.steady_costates is None else self.steady_costates
 
     def accept(self, run: ForwardPass) -> None:
         change = float((np.abs(run.u - self.run.u) / self.passes.model.scales.control).max())
@@ -95,12 +90,12 @@ class Iteration:
         return lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper)
 
 
-def projected(state: Iteration) -> None:
+def projected(state: Iteration, fewest: int = _FEWEST_PASSES) -> None:
     """Step along the current-value switching function and clip, with momentum that restarts when it overshoots.
 
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
-    passes, state.steady_costates = state.passes, None
+    passes = state.passes
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
     first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, _PATIENCE)
     while state.may_go_on(PROJECTED_PASSES):
@@ -122,7 +117,7 @@ def projected(state: Iteration) -> None:
             state.run = passes.forward(trial.u)
             state.trouble = pricing.trouble
         # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
-        if count >= _FEWEST_PASSES and count % 10 == 0 and pricing.met(trial):
+        if count >= fewest and count % 10 == 0 and pricing.met(trial):
             objectives = [entry.objective for entry in state.history[-(count // 3) :]]
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
