@@ -72,22 +72,17 @@ def _searched(sweeper: Sweeper, model: ScaledModel, constant: Trajectory, start:
         return _finished(sweeper, first)
     record = Record(model, constant)
     other = better_start(sweeper, first, record)
-    optimum = (other and _if_converged(sweeper, model, other)) or _finished(sweeper, first)
+    optimum = _finished(sweeper, sweeper.rough(model, other) if other else first)
     try:
         needed = optimum.trajectory.objective + SAME_OPTIMUM * abs(optimum.trajectory.objective)
         if better := beating(model, record.trial_policies(model.numbers.longest), needed, clock):
             optimum = as_answer(model, better, BEATEN, clock)
-            if (swept := _if_converged(sweeper, model, better)) and swept.trajectory.objective > better.objective:
-                optimum = swept
+            with contextlib.suppress(SolveError):
+                swept = _finished(sweeper, sweeper.rough(model, better))
+                optimum = max(optimum, swept, key=lambda own: own.trajectory.objective)
     except OutOfTime:
         record.search.cut_short = True
     return dataclasses.replace(optimum, search=record.summary())
-
-
-def _if_converged(sweeper: Sweeper, model: ScaledModel, start: Trajectory) -> Optimum | None:
-    with contextlib.suppress(SolveError):
-        return _finished(sweeper, sweeper.rough(model, start))
-    return None
 
 
 def _finished(sweeper: Sweeper, state: Iteration) -> Optimum:

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.sweep.passes import ForwardPass, Passes
-from harvestocp.sweep.pricing import Pricing
+from harvestocp.sweep.pricing import FIRM, Pricing
 from harvestocp.sweep.riccati import Plan, Riccati
 from harvestocp.sweep.updates import PROJECTED_PASSES, ROUNDING, Iteration, leverage
 
@@ -24,7 +24,6 @@ _NOTHING_LEFT = 1e-4  # of the tolerance: late years count for little, and must 
 _STALL_PASSES, _STALL_GAIN = 20, 1e-2  # so many passes that gain this share of the tolerance have stalled
 _STUCK = 10.0  # a stall at more damping is that of a kink, which Newton's step does not see
 _REPRICE = 10  # passes in which the control can answer the last prices
-_PATIENCE = 1  # pricings between reviews of the path's penalty
 _MOST_UNRESOLVED = 5  # steps refused as too fast for Runge-Kutta: fewer may be mere overshoots
 
 Outcome = Literal["ended", "stuck", "unresolved"]
@@ -55,7 +54,7 @@ def cautious_plan(passes: Passes, run: ForwardPass) -> Plan | None:
 def newton(state: Iteration) -> Outcome:
     """Damped as by Levenberg and Marquardt. It takes no step that Runge-Kutta does not resolve."""
     passes, tolerance = state.passes, state.settings.tolerance
-    riccati, pricing = Riccati(passes), Pricing(passes, tolerance, _PATIENCE)
+    riccati, pricing = Riccati(passes), Pricing(passes, tolerance, FIRM)
     damping, costates, unresolved = _FIRST_DAMPING, np.zeros_like(state.run.z), 0
     merits: list[float] = []  # since the prices last changed
     while state.may_go_on(PROJECTED_PASSES):

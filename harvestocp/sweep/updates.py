@@ -13,7 +13,7 @@ from harvestocp.pontryagin.trajectory import Points
 from harvestocp.settings import Sweep
 from harvestocp.sweep.multipliers import Multipliers
 from harvestocp.sweep.passes import ForwardPass, Passes
-from harvestocp.sweep.pricing import MET, Pricing
+from harvestocp.sweep.pricing import GENTLE, MET, Pricing
 
 _FEWEST_PASSES = 300  # the objective settles long before the junctions do
 _TO_THE_BOUNDARY = 0.3  # the share of its distance from a steep limit that a step must leave
@@ -23,8 +23,7 @@ PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this 
 _TEXTBOOK_PASSES = 2000  # by default; where it converges at all it does so in hundreds
 _REMEASURE = 25  # passes between measurements of the resistance, which changes slowly
 _STEP_GROWTH = 1.05  # so that a step that was cut can recover
-_REPRICE = 20  # passes in which the control can answer the last prices
-_PATIENCE = 5  # pricings between reviews of the path's penalty
+_REPRICE, _REPRICE_PATH = 20, 200  # passes in which the control can answer final prices, and a price on every step
 _NO_PENALTY = 1e-12  # of the usual one: the textbook has none
 _LEAST_EFFECT = 1e-6  # keeps the step of a control without effect finite
 ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
@@ -97,7 +96,7 @@ def projected(state: Iteration, fewest: int = _FEWEST_PASSES) -> None:
     """
     passes = state.passes
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
-    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, _PATIENCE)
+    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, GENTLE)
     while state.may_go_on(PROJECTED_PASSES):
         count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = state.run
@@ -113,7 +112,8 @@ def projected(state: Iteration, fewest: int = _FEWEST_PASSES) -> None:
         trial, step = _backtracked(state, ahead, switching, resistance, _STEP_GROWTH * step)
         previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
         state.accept(trial)
-        if count % _REPRICE == 0 and count and pricing.reprice(trial):
+        wait = _REPRICE_PATH if passes.path.miss(trial.path_excess) else _REPRICE
+        if count % wait == 0 and count and pricing.reprice(trial):
             state.run = passes.forward(trial.u)
             state.trouble = pricing.trouble
         # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
