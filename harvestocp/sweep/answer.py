@@ -64,6 +64,8 @@ def path_of(state: Iteration) -> Trajectory:
     x, multipliers, widths = system.to_states(run.z), _multipliers(state), np.diff(passes.edges)[:, None]
     of_z = plan.costates if (plan := cautious_plan(passes, run)) else passes.backward(run)[1]
     costates = of_z / np.where(system.logs, np.maximum(x, TINY), 1.0)
+    jumps = _costate_jumps(state)
+    costates[1:] -= np.vstack([jumps[:-1] / 2, jumps[-1:]])  # as the multipliers are shared
     values, knots = np.hstack([run.z, costates]), []
     for side, share in ((slice(-1), INSIDE), (slice(1, None), 1 - INSIDE)):
         points = Points(passes.edges[:-1, None] + share * widths, x[side], costates[side], run.u, multipliers)
@@ -141,18 +143,18 @@ def _multipliers(state: Iteration) -> Array:
     return multipliers
 
 
-def _final_costate(state: Iteration) -> Array:
-    """A constraint on the states at the very end is one more final condition."""
+def _costate_jumps(state: Iteration) -> Array:
+    """By how much the costates of x rise at each step's end, for the constraints on the states imposed there."""
     passes, run, system = state.passes, state.run, state.passes.model.system
     terms = system.terms()
     kernel = system.once(
         "path gradients",
         lambda: Kernel([system.t, system.x, system.u, system.p], slopes=[ca.jacobian(terms.path, system.x)]),
     )
-    before, end = passes.edges[-2:]
-    slopes = kernel(end * (1 - JUST_BEFORE), system.to_states(run.z[-1]), run.u[-1], passes.model.p)["slopes"][0]
-    prices = (end - before) * passes.path_prices(run)[-1]
-    return np.asarray(run.final_costate - prices[system.state_only] @ slopes[system.state_only])
+    ends = passes.edges[1:, None] * (1 - JUST_BEFORE)
+    slopes = kernel(ends, system.to_states(run.z[1:]), run.u, passes.model.p)["slopes"][:, system.state_only]
+    prices = np.diff(passes.edges)[:, None] * passes.path_prices(run)[:, system.state_only]
+    return np.asarray((prices[:, :, None] * slopes).sum(axis=1))
 
 
 def _integrated(state: Iteration, edges: Array, u: Array, multipliers: Array, clock: Clock) -> Trajectory:
@@ -160,7 +162,8 @@ def _integrated(state: Iteration, edges: Array, u: Array, multipliers: Array, cl
     unknown = Piecewise(edges, np.zeros((len(u), 1, 2 * model.system.n)))
     controls = Piecewise(edges, np.stack([u, _tilts(model, u)], axis=1))
     policy = Trajectory(model.system, Piecewise.beside(unknown, controls, Piecewise(edges, multipliers[:, None])), 0.0)
-    return integrate_policy(model, policy, _final_costate(state), clock)
+    # A constraint on the states at the very end is one more final condition.
+    return integrate_policy(model, policy, state.run.final_costate - _costate_jumps(state)[-1], clock)
 
 
 def _tilts(model: ScaledModel, u: Array) -> Array:
