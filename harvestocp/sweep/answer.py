@@ -30,9 +30,10 @@ _GRAZING = 1e-3  # of a constraint: the slack that steps of constant control may
 _NOISE = 1e-3  # of its scale: a curve that stays smaller has no size of its own
 # From the value and the slope at a step's start, and then at its end, to the Legendre coefficients of a cubic.
 _HERMITE = np.array([[30, 5, 30, -5], [-36, -3, 36, -3], [0, -5, 0, 5], [6, 3, -6, 3]]) / 60
-_UNSTABLE = (
-    "Small errors grow along this path unless a feedback corrects them. So the states, shadow prices and objective are "
-    "those of the sweep's own steps, and the control alone does not reproduce them."
+_OWN_STEPS = (
+    "Integrating the control alone does not reproduce this solution, as happens where errors grow along a path or it "
+    "rests on a kink. The states, shadow prices and objective are those of the sweep's own steps, with any kinks "
+    "slightly rounded."
 )
 
 
@@ -47,7 +48,7 @@ def optimum_of(state: Iteration) -> Optimum:
             raise
         trajectory = None
     if not trajectory or (_held_by_feedback(state) and _strays(state.passes.model, trajectory, own)):
-        edges, trajectory, notes = own.edges, _cut_at_kinks(state.passes.model, own), (_UNSTABLE,)
+        edges, trajectory, notes = own.edges, _cut_at_kinks(state.passes.model, own), (_OWN_STEPS,)
     model, on_grid = rescaled(state.passes.model, trajectory), trajectory.on(edges)
     arcs = approximate_arcs(model, on_grid, _active_sets(model, on_grid))
     reason = (

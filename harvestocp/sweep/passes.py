@@ -18,7 +18,7 @@ from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.trajectory import INSIDE
 from harvestocp.sweep.anchor import Anchor
 from harvestocp.sweep.multipliers import Multipliers
-from harvestocp.sweep.steps import SHARED, Step, step_of
+from harvestocp.sweep.steps import SHARED, Scheme, Step, step_of
 
 _RESOLVED = 1e-3  # of the objective: the most that halving the Runge-Kutta step may change it
 _FIRST_PENALTY = 3  # times what the states are worth: firm, yet no stiffer than the problem itself
@@ -38,21 +38,26 @@ class ForwardPass:
 
 
 class Passes:
-    """The control is constant on each step. Constraints enter by the method of multipliers."""
+    """The control is constant on each step. Constraints enter by the method of multipliers.
 
-    def __init__(self, model: ScaledModel, edges: Array, substeps: int, anchor: Anchor) -> None:
+    Kinks such as `min` are rounded, over this share of their size: Newton's step does not see a sharp one.
+    """
+
+    def __init__(self, model: ScaledModel, edges: Array, substeps: int, anchor: Anchor, rounding: float) -> None:
         self.model, self.edges, self.substeps, self.anchor = model, edges, substeps, anchor
+        self.rounding, self.scheme = rounding, Scheme(substeps, "smoothed" if rounding else "exact")
         system, count, widths = model.system, len(edges) - 1, np.diff(edges)
-        step = step_of(system, substeps)
-        ahead, back = system.once(("sweep open loop", substeps), lambda: _open_loop(system, step))
-        steered = system.once(("sweep closed loop", substeps), lambda: _closed_loop(system, ahead, step))
+        step = step_of(system, self.scheme)
+        ahead, back = system.once(("sweep open loop", self.scheme), lambda: _open_loop(system, step))
+        steered = system.once(("sweep closed loop", self.scheme), lambda: _closed_loop(system, ahead, step))
         self._forward, self._backward, self._steered = (
             BufferedCall(own.mapaccum(count)) for own in (ahead, back, steered)
         )
         self._start = system.to_working(model.start)
         self._ending = system.once("sweep ending", lambda: _ending(system))
         next_starts = edges[1:] + INSIDE * np.append(widths[1:], -widths[-1])
-        self._fixed = np.column_stack([edges[:-1], widths, next_starts, np.tile(model.p, (count, 1))])
+        numbers = np.append(model.p, rounding * model.scales.margin)
+        self._fixed = np.column_stack([edges[:-1], widths, next_starts, np.tile(numbers, (count, 1))])
         self.reversed = np.ascontiguousarray(self._fixed[::-1])
         self.discounts = np.exp(-model.discount * edges)
         self.weights = widths * self.discounts[:-1]
@@ -64,9 +69,9 @@ class Passes:
         """The step in which each step of a finer grid lies."""
         return np.asarray(self.edges.searchsorted((finer[1:] + finer[:-1]) / 2) - 1)
 
-    def on(self, edges: Array, substeps: int) -> "Passes":
+    def on(self, edges: Array, substeps: int, rounding: float | None = None) -> "Passes":
         """With the same prices, on this grid or a finer one."""
-        other = Passes(self.model, edges, substeps, self.anchor)
+        other = Passes(self.model, edges, substeps, self.anchor, rounding or self.rounding)
         other.final.values, other.final.penalty = self.final.values, self.final.penalty
         other.path.values, other.path.penalty = self.path.values[self.steps_of(edges)], self.path.penalty
         return other
@@ -87,7 +92,7 @@ class Passes:
 
     @functools.cached_property
     def _halved(self) -> "Passes":
-        return Passes(self.model, self.edges, 2 * self.substeps, self.anchor)
+        return Passes(self.model, self.edges, 2 * self.substeps, self.anchor, self.rounding)
 
     def _run(self, u: Array, later: Array, payoffs: Array, path: Array) -> ForwardPass:
         model, system = self.model, self.model.system

@@ -33,8 +33,8 @@ class Plan(NamedTuple):
 
 class Riccati:
     def __init__(self, passes: Passes) -> None:
-        self.passes, system, substeps = passes, passes.model.system, passes.substeps
-        back = system.once(("sweep Riccati", substeps), lambda: _backward(system, step_of(system, substeps)))
+        self.passes, system, scheme = passes, passes.model.system, passes.scheme
+        back = system.once(("sweep Riccati", scheme), lambda: _backward(system, step_of(system, scheme)))
         self._backward = BufferedCall(back.mapaccum(len(passes.edges) - 1))
         self._ending = system.once("sweep Riccati ending", lambda: _ending(system))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from harvestocp.numerics.kernel import SX
-from harvestocp.pontryagin.control_system import ControlSystem
+from harvestocp.pontryagin.control_system import ControlSystem, Kinks
 from harvestocp.pontryagin.trajectory import INSIDE
 
 SHARED = {"cse": True}  # the stages of a step have many terms in common
@@ -18,7 +18,7 @@ class Step(NamedTuple):
     end, since a state could zigzag about its limit with no change in the means.
     """
 
-    fixed: SX  # the step's start, its width, a moment just inside the next step, and the parameters
+    fixed: SX  # the step's start, its width, a moment just inside the next step, the parameters, the kinks' widths
     width: SX
     discount: SX
     z: SX
@@ -30,23 +30,29 @@ class Step(NamedTuple):
         return self.payoff + self.discount * ca.dot(later, self.z) - self.width * ca.dot(multipliers, self.imposed)
 
 
-def step_of(system: ControlSystem, substeps: int) -> Step:
-    return system.once(("sweep step", substeps), lambda: _step(system, substeps))
+class Scheme(NamedTuple):
+    substeps: int
+    kinks: Kinks
 
 
-def _step(system: ControlSystem, substeps: int) -> Step:
-    terms, n = system.terms(), system.n
+def step_of(system: ControlSystem, scheme: Scheme) -> Step:
+    return system.once(("sweep step", scheme), lambda: _step(system, *scheme))
+
+
+def _step(system: ControlSystem, substeps: int, kinks: Kinks) -> Step:
+    terms, n = system.terms(kinks), system.n
     start, width, next_start = ca.SX.sym("start"), ca.SX.sym("width"), ca.SX.sym("next_start")
-    (constraints,) = system.in_working(terms.path)
+    given = [system.t, system.z, system.u, system.p, system.k]
+    parts = ca.Function("parts", given, system.in_working(terms.working_rates, terms.payoff, terms.path))
 
     def path(t: SX, z: SX) -> SX:
-        return ca.substitute(constraints, ca.vertcat(system.t, system.z), ca.vertcat(t, z))
+        return parts(t, z, *given[2:])[-1]
 
     def slope(share: float, y: SX) -> SX:
         """Of z, of the discounted payoff, and of the constraints' discounted means."""
         elapsed = width * min(max(share / substeps, INSIDE), 1 - INSIDE)
-        rates = width * system.rates_and_payoff(start + elapsed, y[:n], system.u, elapsed)
-        return ca.vertcat(rates, ca.exp(-terms.discount * elapsed) * path(start + elapsed, y[:n])) / substeps
+        rates, payoff, excess = parts(start + elapsed, y[:n], *given[2:])
+        return ca.vertcat(width * rates, ca.exp(-terms.discount * elapsed) * ca.vertcat(width * payoff, excess)) / substeps
 
     y = ca.vertcat(system.z, ca.SX.zeros(1 + len(system.path)))
     for index in range(substeps):
@@ -59,4 +65,4 @@ def _step(system: ControlSystem, substeps: int) -> Step:
     at_end = discount * ca.fmax(path(start + (1 - INSIDE) * width, z), path(next_start, z))
     for index in system.state_only:
         imposed[index] = at_end[index]
-    return Step(ca.vertcat(start, width, next_start, system.p), width, discount, *ca.cse([z, y[n], imposed]))
+    return Step(ca.vertcat(start, width, next_start, system.p, system.k), width, discount, *ca.cse([z, y[n], imposed]))
