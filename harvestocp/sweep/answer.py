@@ -26,6 +26,7 @@ _SHARE_OF_TIME = 0.7  # of what is left, for integrating the last control; the c
 _STEPS_WHEN_LATE = 500  # a last iterate is averaged down to these, so that handing it over takes well under a second
 _STRAY = 1e-2  # of a curve's size, on average: far more than the steps' own error, unless the path magnifies it
 _KINK_SAMPLES = 9  # in each step: between them a kink's margin is as good as straight
+_FAR_OFF, _LATE_STRAY = 1e-3, 0.1  # past this discount factor the steps may be long, and their own error large
 _GRAZING = 1e-3  # of a constraint: the slack that steps of constant control may leave along a limit
 _NOISE = 1e-3  # of its scale: a curve that stays smaller has no size of its own
 # From the value and the slope at a step's start, and then at its end, to the Legendre coefficients of a cubic.
@@ -110,10 +111,11 @@ def _strays(model: ScaledModel, replayed: Trajectory, own: Trajectory) -> bool:
         return np.hstack([points.x, points.costate * np.where(own.system.logs, points.x, 1.0)])
 
     ours, theirs = (compared(path(own.edges[:-1])) for path in (own, replayed))
-    gaps = np.average(np.abs(ours - theirs), axis=0, weights=np.diff(own.edges))
+    allowed = np.where(np.exp(-model.discount * own.edges[:-1, None]) > _FAR_OFF, _STRAY, _LATE_STRAY)
+    gaps = np.average(np.abs(ours - theirs) / allowed, axis=0, weights=np.diff(own.edges))
     scales = model.scales
     least = _NOISE * np.append(scales.state, scales.costate * np.where(own.system.logs, scales.state, 1.0))
-    return not (gaps <= _STRAY * np.maximum(np.abs(ours).max(axis=0), least)).all()
+    return not (gaps <= np.maximum(np.abs(ours).max(axis=0), least)).all()
 
 
 def _replayed(state: Iteration) -> tuple[Array, Trajectory]:
