@@ -64,12 +64,14 @@ class Collocation:
 class Sweep:
     """The settings of the forward-backward sweep.
 
+    It cuts an infinite horizon where the rest no longer counts, and a note on the solution says where.
+
     Parameters
     ----------
     update : {"projected", "textbook"}, optional
-        The default, "projected", steps along the switching function, and converges on singular arcs.
-        "textbook" averages the last control with the one that maximizes the Hamiltonian. Giving a
-        relaxation selects it.
+        The default, "projected", steps along the switching function, and converges on singular arcs,
+        state limits and path constraints. "textbook" averages the last control with the one that
+        maximizes the Hamiltonian. Giving a relaxation selects it.
     relaxation : float, optional
         The weight of the new control in that average; 0.5 by default.
     steps : int, optional

@@ -196,7 +196,11 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
         verdict = f"No cross-check: {trouble}"
     elif not faults:
         verdict = "The two methods agree." + f" Their paths were compared up to t = {end:g}." * (end < sweep.horizon)
-    elif collocation.certificate.verified and max(states.values()) > _DISTANCE and _is_another_optimum(sweep, collocation, size):
+    elif (
+        collocation.certificate.verified
+        and max(states.values()) > _DISTANCE
+        and _is_another_optimum(sweep, collocation, size)
+    ):
         verdict = (
             "The methods found two different local optima: both converged, on different paths. "
             f"The {better}'s is the better."

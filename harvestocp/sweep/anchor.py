@@ -8,7 +8,9 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 
-_FIRMNESS = 10  # times what a state is worth: its price may be quite wrong, and it still ends within a tenth of its size
+_FIRMNESS = (
+    10  # times what a state is worth: its price may be quite wrong, and it still ends within a tenth of its size
+)
 
 
 class Anchor(NamedTuple):

@@ -96,7 +96,9 @@ def _cut_at_kinks(model: ScaledModel, path: Trajectory) -> Trajectory:
     sample, kink = np.nonzero(margins[:-1] * margins[1:] < 0)
     before, after = margins[sample, kink], margins[sample + 1, kink]
     crossings = t[sample] + (t[sample + 1] - t[sample]) * before / (before - after)
-    apart = np.abs(crossings - path.edges[np.rint(np.interp(crossings, path.edges, range(len(path.edges)))).astype(int)])
+    apart = np.abs(
+        crossings - path.edges[np.rint(np.interp(crossings, path.edges, range(len(path.edges)))).astype(int)]
+    )
     return path.on(np.union1d(path.edges, crossings[apart > SAME_MOMENT * path.edges[-1]]))
 
 

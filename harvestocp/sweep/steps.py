@@ -52,7 +52,9 @@ def _step(system: ControlSystem, substeps: int, kinks: Kinks) -> Step:
         """Of z, of the discounted payoff, and of the constraints' discounted means."""
         elapsed = width * min(max(share / substeps, INSIDE), 1 - INSIDE)
         rates, payoff, excess = parts(start + elapsed, y[:n], *given[2:])
-        return ca.vertcat(width * rates, ca.exp(-terms.discount * elapsed) * ca.vertcat(width * payoff, excess)) / substeps
+        return (
+            ca.vertcat(width * rates, ca.exp(-terms.discount * elapsed) * ca.vertcat(width * payoff, excess)) / substeps
+        )
 
     y = ca.vertcat(system.z, ca.SX.zeros(1 + len(system.path)))
     for index in range(substeps):

@@ -1,9 +1,11 @@
 import dataclasses
+import math
 
 import pytest
 from support import schaefer, solved
 
 import harvestocp as ho
+from harvestocp.model.files.model_file import catalog
 from harvestocp.studies.cross_validation import compare
 
 
@@ -44,7 +46,44 @@ def test_wrong_arcs_or_costates_do_not_agree_even_at_the_same_objective():
 
 @pytest.mark.slow
 def test_two_local_optima_are_reported_as_that():
-    comparison = compare(solved("seasonal_lake"), solved("seasonal_lake", "sweep"))
+    comparison = compare(solved("seasonal_lake"), solved("seasonal_lake", ho.Sweep(steps=600)))  # which does not search
     assert not comparison.agree
     assert "two different local optima" in comparison.verdict
     assert "collocation's is the better" in comparison.verdict
+    unverified = dataclasses.replace(comparison.collocation, certificate=comparison.sweep.certificate)
+    assert "The methods disagree" in compare(unverified, comparison.sweep).verdict
+
+
+def test_an_infinite_horizon_is_compared_as_far_as_the_cut_is_not_felt():
+    comparison = ho.cross_validate(ho.load("reef_fish"))
+    assert comparison.agree
+    assert f"compared up to t = {comparison.sweep.horizon / 2:g}" in str(comparison)
+    wrong = dataclasses.replace(comparison.sweep, costates={"x": comparison.sweep.states["x"]})
+    assert "costate of x differs" in compare(comparison.collocation, wrong).verdict
+    assert comparison.plot().axes
+
+
+@pytest.mark.slow
+def test_the_price_of_an_exhausted_stock_is_not_compared():
+    problem = ho.Problem(
+        states={"x": ho.State("0.05*x*(1 - x/150) - h", 75, min=0)},
+        controls={"h": ho.Control(0, 20)},
+        maximize="12*h - 0.3*h^2",
+        discount=0.1,
+        horizon=math.inf,
+    )
+    assert ho.cross_validate(problem).agree
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", catalog())
+def test_the_methods_agree_on_the_catalog(name):
+    comparison = compare(solved(name), solved(name, "sweep"))
+    assert comparison.agree, comparison
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["warming", "prey_harvest", "two_efforts", "reserve_taxes"])
+def test_the_methods_agree_on_a_papers_problem_for_ever(name):
+    comparison = ho.cross_validate(ho.load(name).replace(horizon=math.inf))
+    assert comparison.agree, comparison

@@ -65,9 +65,6 @@ def test_the_textbook_update_fails_on_a_singular_arc_and_says_why():
     ("name", "what"),
     [
         ("minimum_time", "a free horizon"),
-        ("reef_fish", "an infinite horizon"),
-        ("stock_floor", "'x >= 55'"),
-        ("lotka_gears", r"'w1 \+ w2 \+ w3 == 1'"),
         ("unlimited_catch", "the control 'f'"),
     ],
 )
