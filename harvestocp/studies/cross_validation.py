@@ -15,6 +15,7 @@ from harvestocp.results.curves import Curve
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
 from harvestocp.solving import solve_ocp
+from harvestocp.sweep.grid import RESOLVED_STEPS
 from harvestocp.sweep.long_horizon import UNDISTURBED
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 _OBJECTIVE = 1e-4  # relative: ten times the sweep's own tolerance, as its grid costs it that much
 _DISTANCE = 0.02  # of a curve's size: what a control that is constant on each step leaves in the costates
-_RESOLVED_STEPS = 3  # the sweep cannot show an arc of fewer steps
 _UNCLEAR = {"chattering", "indifferent"}
 _FLOOR = 1e-3  # of the natural size, for an objective or a costate that happens to be zero
 _GONE = 1e-5  # of its peak: a stock below this is gone
@@ -251,7 +251,7 @@ def _same_arcs(one: list[Arc], other: list[Arc], step: float) -> bool:
     """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other."""
     for ours, theirs in ((one, other), (other, one)):
         for arc in ours:
-            if arc.end - arc.start > _RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:
+            if arc.end - arc.start > RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:
                 alike = [own for own in theirs if own.kind in {arc.kind, *_UNCLEAR}]
                 shared = sum(max(0.0, min(arc.end, own.end) - max(arc.start, own.start)) for own in alike)
                 if shared < (arc.end - arc.start) / 2:

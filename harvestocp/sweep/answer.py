@@ -12,10 +12,11 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import INSIDE, JUST_BEFORE, Points, Trajectory
+from harvestocp.results.arc import Arc
 from harvestocp.simulation.integration import integrate_policy
 from harvestocp.structure.active_sets import ActiveSets, read_active_sets
 from harvestocp.structure.classification import approximate_arcs
-from harvestocp.sweep.grid import even_grid
+from harvestocp.sweep.grid import RESOLVED_STEPS, even_grid
 from harvestocp.sweep.newton import affordable, cautious_plan
 from harvestocp.sweep.updates import Iteration
 from harvestocp.verification.certify import certify
@@ -51,7 +52,7 @@ def optimum_of(state: Iteration) -> Optimum:
     if not trajectory or (_held_by_feedback(state) and _strays(state.passes.model, trajectory, own)):
         edges, trajectory, notes = own.edges, _cut_at_kinks(state.passes.model, own), (_OWN_STEPS,)
     model, on_grid = rescaled(state.passes.model, trajectory), trajectory.on(edges)
-    arcs = approximate_arcs(model, on_grid, _active_sets(model, on_grid))
+    arcs = [_without_lulls(own, edges) for own in approximate_arcs(model, on_grid, _active_sets(model, on_grid))]
     reason = (
         "the sweep did not converge"
         if state.trouble
@@ -87,6 +88,19 @@ def _active_sets(model: ScaledModel, path: Trajectory) -> ActiveSets:
         for first, last in runs_of(active)[1:-1]:
             active[first:last] |= slack[first:last, index].max() < _GRAZING
     return sets
+
+
+def _without_lulls(arcs: list[Arc], edges: Array) -> list[Arc]:
+    """Chatter that pauses for less than the sweep can resolve is one arc."""
+    kept: list[Arc] = []
+    for arc in arcs:
+        if arc.kind == "chattering" and len(kept) > 1 and kept[-2].kind == "chattering":
+            lull = kept[-1]
+            if lull.end - lull.start < RESOLVED_STEPS * np.diff(edges)[edges[:-1] < lull.end].max():
+                kept[-2:] = [Arc(arc.kind, kept[-2].start, arc.end)]
+                continue
+        kept.append(arc)
+    return kept
 
 
 def _cut_at_kinks(model: ScaledModel, path: Trajectory) -> Trajectory:

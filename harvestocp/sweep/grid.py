@@ -11,10 +11,12 @@ from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.settings import Sweep
 
+RESOLVED_STEPS = 3  # the sweep cannot show an arc of fewer steps
 _TEXTBOOK_STEPS = 1000  # as in Lenhart & Workman 2007
 _STEPS_PER_TIME_SCALE, _FEWEST_STEPS, _MOST_FIRST_STEPS = 5, 250, 2000  # of the projected sweep's first grid
 _MOST_STEPS = 4000  # a grid this fine is not refined again
 _JUMP = 0.15  # of a control's range, from one step to the next: a switch, and no mere slope
+_CALMING = 4  # averagings with the neighbours: they leave a sixteenth of a ripple four steps long
 _LONGEST_STEP = 1.0  # time scales: however little a step counts, Runge-Kutta must stay stable on it
 _MOST_LATE_STEPS = 6000  # past these, such a step is cut into substeps instead
 
@@ -46,6 +48,16 @@ def finer_grid(model: ScaledModel, edges: Array, u: Array, endless: bool) -> Arr
     widths = np.diff(edges) * importance
     beside = np.append(jumps, False) | np.append(False, jumps)
     return split(edges, np.ceil(widths / (widths.max() / np.where(beside, 6, 2)) - 1e-6))
+
+
+def calmed(model: ScaledModel, u: Array) -> Array:
+    """Without the ripples on singular arcs, which cost too little for a finer sweep to remove them."""
+    same = np.diff(u, axis=0) == 0
+    held = np.pad(same, ((2, 2), (0, 0)), constant_values=True)  # a bang arc, with the step on either side
+    loose = model.system.linear & ~(held[:-3] | held[1:-2] | held[2:-1] | held[3:])
+    for _ in range(_CALMING):
+        u = u + loose * np.pad(np.diff(u, 2, axis=0), ((1, 1), (0, 0))) / 4
+    return u
 
 
 def _fitted(time_scales: float) -> float:

@@ -60,7 +60,8 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
                 error.last_iterate = error.last_iterate.with_note(_cut_note(end))
             raise
         size = max(abs(optimum.trajectory.objective), NEGLIGIBLE_VALUE * optimum.model.scales.value)
-        if sum(tail := _tail(optimum, size)) <= _NEGLIGIBLE * size:
+        tail = _tail(optimum, size)
+        if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
                 f"{_cut_note(end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.0e} in "
                 f"present value. After t = {UNDISTURBED * end:g} the policy may show the effect of the end."

@@ -13,7 +13,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.settings import Sweep
 from harvestocp.sweep.anchor import Anchor
-from harvestocp.sweep.grid import finer_grid, first_grid
+from harvestocp.sweep.grid import calmed, finer_grid, first_grid
 from harvestocp.sweep.newton import affordable, following, newton
 from harvestocp.sweep.passes import Passes
 from harvestocp.sweep.updates import Iteration, Pass, projected, textbook
@@ -56,7 +56,7 @@ class Sweeper:
             coarse, run = state.passes, state.run
             if (edges := finer_grid(model, coarse.edges, run.u, self.anchored)) is None:
                 break
-            z, u = Piecewise.linear(coarse.edges, run.z)(edges), run.u[coarse.steps_of(edges)]
+            z, u = Piecewise.linear(coarse.edges, run.z)(edges), calmed(model, run.u)[coarse.steps_of(edges)]
             state = self._converged(coarse.on(edges, coarse.substeps, coarse.rounding / _SHARPER), z, u, state.history)
             if abs(state.run.objective - run.objective) < _SETTLED * settings.tolerance * coarse.scale(state.run):
                 break
