@@ -11,23 +11,22 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.trajectory import Points
 from harvestocp.settings import Sweep
+from harvestocp.sweep.multipliers import Multipliers
 from harvestocp.sweep.passes import ForwardPass, Passes
+from harvestocp.sweep.pricing import GENTLE, MET, Pricing
 
-_MET = 1e-6  # of a final condition
 _FEWEST_PASSES = 300  # the objective settles long before the junctions do
 _TO_THE_BOUNDARY = 0.3  # the share of its distance from a steep limit that a step must leave
 _NO_CHANGE = 1e-12  # of a control's scale: rounding
 _FIRST_STEP = 0.3  # of the projected update; backtracking finds the right one from here
-_PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this is far more than is needed
+PROJECTED_PASSES = 20_000  # by default; its error falls as 1/passes², so this is far more than is needed
 _TEXTBOOK_PASSES = 2000  # by default; where it converges at all it does so in hundreds
 _REMEASURE = 25  # passes between measurements of the resistance, which changes slowly
 _STEP_GROWTH = 1.05  # so that a step that was cut can recover
-_REPRICE = 20  # passes in which the control can answer the last prices
-_PROGRESS = 0.7  # a miss that shrinks by less between two pricings needs a higher penalty
-_MISSED = 1e-3  # of a final condition: a miss that is more than slow convergence
-_MOST_PENALTY = 1e4  # times the value at stake; if that does not meet the conditions, nothing will
+_REPRICE, _REPRICE_PATH = 20, 200  # passes in which the control can answer final prices, and a price on every step
+_NO_PENALTY = 1e-12  # of the usual one: the textbook has none
 _LEAST_EFFECT = 1e-6  # keeps the step of a control without effect finite
-_ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
+ROUNDING = 1e-14  # of the merit: a loss this small is no reason to cut a step
 _MOST_HALVINGS = 50  # by then a step moves nothing
 _LONGEST_STEP = 1e6  # a step that every limit clips would otherwise grow without end
 _SETTLED = 1e-2  # a change in the control, over the miss, at which the prices are worth correcting
@@ -48,6 +47,7 @@ class Iteration:
 
     passes: Passes
     run: ForwardPass
+    gains: Array  # of a feedback that keeps near the run; zero if none is known
     settings: Sweep
     clock: Clock
     history: list[Pass] = field(default_factory=list)
@@ -74,12 +74,11 @@ class Iteration:
             Clock().check(f"sweeping, pass {len(self.history)}")  # for progress and interrupts alone
         return not self.trouble
 
-    def reprice(self) -> None:
-        self.passes.multipliers = self.passes.prices(self.run.excess)
-        self.run = self.passes.forward(self.run.u)
-
     def limited(self, u: Array, near: Array) -> Array:
-        """Within the limits, and only part of the way from `near` to a steep one."""
+        return np.clip(u, *self.limits(near))
+
+    def limits(self, near: Array) -> tuple[Array, Array]:
+        """The controls' limits, but only part of the way from `near` to a steep one."""
         model = self.passes.model
         lower, upper = model.limits
         lower = np.where(
@@ -87,18 +86,18 @@ class Iteration:
             np.maximum(lower + _TO_THE_BOUNDARY * (near - lower), lower + _NO_CHANGE * model.scales.control),
             lower,
         )
-        return np.clip(u, lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper))
+        return lower, np.where(model.steep[1], upper - _TO_THE_BOUNDARY * (upper - near), upper)
 
 
-def projected(state: Iteration) -> None:
+def projected(state: Iteration, fewest: int = _FEWEST_PASSES) -> None:
     """Step along the current-value switching function and clip, with momentum that restarts when it overshoots.
 
     On a singular arc the switching function shrinks as the control comes right, so the steps do too.
     """
-    passes, scales = state.passes, state.passes.model.scales
+    passes = state.passes
     step, momentum, previous = _FIRST_STEP, 1.0, state.run.u
-    first, priced, last_miss = len(state.history), 0, math.inf
-    while state.may_go_on(_PROJECTED_PASSES):
+    first, pricing = len(state.history), Pricing(passes, state.settings.tolerance, GENTLE)
+    while state.may_go_on(PROJECTED_PASSES):
         count, following = len(state.history) - first, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = state.run
         if momentum > 1:
@@ -113,23 +112,16 @@ def projected(state: Iteration) -> None:
         trial, step = _backtracked(state, ahead, switching, resistance, _STEP_GROWTH * step)
         previous, momentum = state.run.u, following if trial.merit >= state.run.merit else 1.0
         state.accept(trial)
-        miss = passes.miss(trial)
-        if miss > _MET / 10 and count - priced >= _REPRICE:
-            if miss > max(_PROGRESS * last_miss, _MISSED):
-                if passes.penalty > _MOST_PENALTY * scales.value:
-                    state.trouble = "no penalty brought the path to its end conditions"
-                    break
-                passes.penalty *= 2
-            state.reprice()
-            priced, last_miss = count, miss
+        wait = _REPRICE_PATH if passes.path.miss(trial.path_excess) else _REPRICE
+        if count % wait == 0 and count and pricing.reprice(trial):
+            state.run = passes.forward(trial.u)
+            state.trouble = pricing.trouble
         # The error falls about as 1/passes², so the last third's gain exceeds all that is still to come.
-        if count >= _FEWEST_PASSES and count % 10 == 0 and miss < _MET:
+        if count >= fewest and count % 10 == 0 and pricing.met(trial):
             objectives = [entry.objective for entry in state.history[-(count // 3) :]]
             if np.ptp(objectives) <= state.settings.tolerance * passes.scale(trial):
                 return
-    if passes.miss(state.run) > _MISSED:
-        worst = int(passes.misses(state.run).argmax())
-        state.trouble += f", and it still missed '{passes.model.system.final[worst].label}'"
+    state.trouble += pricing.missed(state.run)
 
 
 def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
@@ -137,10 +129,15 @@ def _resistance(passes: Passes, run: ForwardPass, costates: Array) -> Array:
 
     It is small where the control has little effect, as has a tax on a dwindling fleet, and large where H is curved.
     """
-    model, points = passes.model, _midway(passes, run, costates)
-    effect = np.clip(hamiltonian.influence(model, points)[0], _LEAST_EFFECT, 1.0)
-    curvature = np.abs(np.nan_to_num(hamiltonian.evaluate(model, points)["curvature"]))
-    return np.asarray(effect * model.scales.flow / model.scales.control**2 + curvature)
+    curvature = hamiltonian.evaluate(passes.model, _midway(passes, run, costates))["curvature"]
+    return np.asarray(leverage(passes, run, costates) + np.abs(np.nan_to_num(curvature)))
+
+
+def leverage(passes: Passes, run: ForwardPass, costates: Array) -> Array:
+    """The natural size of H's curvature in each control, at each step, by the effect that the control has."""
+    model = passes.model
+    effect = np.clip(hamiltonian.influence(model, _midway(passes, run, costates))[0], _LEAST_EFFECT, 1.0)
+    return np.asarray(effect * model.scales.flow / model.scales.control**2)
 
 
 def _backtracked(
@@ -148,8 +145,8 @@ def _backtracked(
 ) -> tuple[ForwardPass, float]:
     """The longest step, by halving, that gains what its slope promises."""
     passes = state.passes
-    weights = (np.diff(passes.edges) * passes.discounts[:-1])[:, None]
-    rounding = _ROUNDING * (passes.model.scales.value + abs(start.merit))
+    weights = passes.weights[:, None]
+    rounding = ROUNDING * (passes.model.scales.value + abs(start.merit))
     for _ in range(_MOST_HALVINGS):
         trial = passes.forward(state.limited(start.u + step * switching / resistance, start.u))
         moved = trial.u - start.u
@@ -166,7 +163,8 @@ def textbook(state: Iteration) -> None:
     """Average the last control with the one that maximizes the Hamiltonian (Lenhart & Workman 2007)."""
     passes, settings = state.passes, state.settings
     relaxation = settings.relaxation or 0.5
-    secant = _Secant(passes)
+    secant = _Secant(passes.final)
+    passes.path.penalty *= _NO_PENALTY
     while state.may_go_on(_TEXTBOOK_PASSES):
         before = state.run
         trial = passes.forward(before.u + relaxation * (_maximizer(state, *passes.backward(before)) - before.u))
@@ -177,10 +175,10 @@ def textbook(state: Iteration) -> None:
         change = np.abs(trial.u - before.u).sum(axis=0) / (
             np.abs(trial.u).sum(axis=0) + 1e-9 * passes.model.scales.control
         )
-        if change.max() <= settings.tolerance and passes.miss(trial) <= max(_MET, settings.tolerance):
+        if change.max() <= settings.tolerance and passes.final.miss(trial.final_excess) <= max(MET, settings.tolerance):
             return
-        if change.max() <= _SETTLED * relaxation * min(passes.miss(trial), 0.1):
-            secant.reprice(trial.excess)
+        if change.max() <= _SETTLED * relaxation * min(passes.final.miss(trial.final_excess), 0.1):
+            secant.reprice(trial.final_excess[0])
             state.run = passes.forward(trial.u)
     lower, upper = passes.model.limits
     undecided = (
@@ -200,28 +198,28 @@ def textbook(state: Iteration) -> None:
 class _Secant:
     """The textbook's way with final conditions: no penalty, and the secant method (Broyden's) on their prices."""
 
-    def __init__(self, passes: Passes) -> None:
-        self.passes = passes
+    def __init__(self, final: Multipliers) -> None:
+        self.final = final
         self.last: tuple[Array, Array] | None = None
-        self.response = -10 * np.eye(len(passes.multipliers)) / passes.penalty  # of the excess to the prices
-        passes.penalty *= 1e-12
+        self.response = -10 * np.eye(len(final.constraints)) / final.penalty  # of the excess to the prices
+        final.penalty *= _NO_PENALTY
 
     def reprice(self, excess: Array) -> None:
-        prices, equal = self.passes.multipliers, self.passes.model.system.final_equal
+        prices, equal = self.final.values[0], self.final.equal
         if self.last and (moved := prices - self.last[0]).any():
             earlier = self.last[1]
             if np.linalg.norm(excess) < _RESPONDING * np.linalg.norm(earlier) or (~equal & (prices == 0)).any():
                 self.response += np.outer(excess - earlier - self.response @ moved, moved) / (moved @ moved)
             elif excess @ earlier < 0:  # overshot, perhaps as far as the controls' limits
                 self.response *= 3
-                self.passes.multipliers = self.last[0] + moved / 3
+                self.final.values = (self.last[0] + moved / 3)[None]
                 return
             else:  # where a control sits at its limits the excess does not respond at all
                 self.response /= 3
         self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
         new = prices.copy()
         new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]
-        self.passes.multipliers = np.where(equal, new, np.maximum(new, 0.0))
+        self.final.values = np.where(equal, new, np.maximum(new, 0.0))[None]
 
 
 def _maximizer(state: Iteration, switching: Array, costates: Array) -> Array:
@@ -243,4 +241,4 @@ def _midway(passes: Passes, run: ForwardPass, costates: Array) -> Points:
     t, z, of_z = ((values[1:] + values[:-1]) / 2 for values in (passes.edges[:, None], run.z, costates))
     x = system.to_states(z)
     costate = of_z / np.where(system.logs, np.maximum(x, TINY), 1.0)
-    return Points(t, x, costate, run.u, np.zeros((len(t), len(system.path))))
+    return Points(t, x, costate, run.u, passes.path_prices(run))
