@@ -20,7 +20,7 @@ from harvestocp.output.evidence_text import GLOBAL, evidence, rival_notes
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.sensitivities import sensitivities
-from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.trajectory import SWITCHING_NODES, Trajectory
 from harvestocp.results.curves import Named, curves_of
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
@@ -149,7 +149,7 @@ def _cautions(problem: Problem, optimum: Optimum) -> Iterator[str]:
 
 
 def _claims(stated: CompiledModel, optimum: Optimum) -> Claims:
-    model, trajectory, nodes = optimum.model, optimum.trajectory, gauss(12)[0]
+    model, trajectory, nodes = optimum.model, optimum.trajectory, gauss(SWITCHING_NODES)[0]
     points, own = trajectory.at(nodes), len(stated.system.path)
     # The multipliers of lifted kinks are part of dH/du; those of the user's own constraints are not.
     points = points._replace(multiplier=points.multiplier * (np.arange(points.multiplier.shape[1]) >= own))

@@ -37,7 +37,7 @@ def into_cycle(model: ScaledModel, path: Trajectory, degree: int) -> Trajectory 
             gaps = distance_from_cycle(model, path, times, period, prices=False)
             means = np.convolve(gaps, np.full(_PER_CYCLE, 1 / _PER_CYCLE), "valid")
             swing = distance_from_cycle(model, path, times[means.argmin() :][:_PER_CYCLE], period / 2, prices=False)
-            if not model.system.autonomous or means.min() < _OF_THE_SWING * swing.max():
+            if not model.system.autonomous or max(means.min(), _MESH_NOISE) < _OF_THE_SWING * swing.max():
                 fits.append((period, times[: len(means)] - period, means))
     if not fits or (least := min(means.min() for _, _, means in fits)) > _CLOSE:
         return None

@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 
 from harvestocp.collocation.arcs.chattering import cascades, completed
 from harvestocp.collocation.arcs.continuation import central_path
-from harvestocp.collocation.arcs.extremal import Extremal
-from harvestocp.collocation.arcs.junctions import NoExactSolve
-from harvestocp.collocation.arcs.meshes import meshes_on
 from harvestocp.collocation.arcs.repair import with_corners, with_ending
+from harvestocp.collocation.arcs.short_bangs import with_short_bangs
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import control_gaps, state_errors
 from harvestocp.collocation.direct.mesh_refinement import SHARP_ENOUGH, WARM, refined_mesh
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
+from harvestocp.collocation.extremals.extremal import Extremal
+from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -82,6 +83,7 @@ def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[lis
         if cascades(model, structures[0], path):
             return  # no mesh shows enough of one
     yield [Extremal(own, path) for own in (*structures, with_corners(model, structures[0], path))]
+    yield with_short_bangs(model, structures[0], path)
 
 
 def _under_barriers(search: StructureSearch, direct: Trajectory) -> Iterator[list[Extremal]]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from harvestocp.numerics.arrays import TINY, Array
@@ -36,6 +37,8 @@ def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool) -> Jacob
     matrix = scipy.sparse.csc_matrix((entries / lengths[rows], (rows, columns)), (len(scales), len(scales)))
 
     def factor() -> Solve | None:
+        if structural_rank(matrix.T) < len(scales):  # SuperLU may crash on such a matrix
+            return None
         try:
             factors = splu(matrix, permc_spec="COLAMD" if reordered else "NATURAL", panel_size=1, relax=1)
         except RuntimeError:

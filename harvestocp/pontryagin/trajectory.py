@@ -13,6 +13,7 @@ from harvestocp.pontryagin.control_system import ControlSystem
 INSIDE = 1e-10  # how far, as a share of an interval, its ends are moved in, to stay on its side of a jump in time
 JUST_BEFORE = 1e-13  # of the horizon: a shift onto one side of a jump in time, too small to show in any value
 IMPULSE = 1e-9  # of the time scale: a shorter interval with a huge multiplier stands for a jump in the costates
+SWITCHING_NODES = 12  # on each interval, through which a switching function is reported
 _LAST_BITS = 4  # to which a date is known
 _LATE = np.linspace(0.5, 0.8, 200)  # of the span: past the approach, and before the end is felt
 _CYCLE = np.arange(200) / 200

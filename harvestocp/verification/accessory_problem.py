@@ -65,6 +65,7 @@ class AccessoryProblem:
 
     def __init__(self, model: ScaledModel, trajectory: Trajectory, arcs: list[list[Arc]]) -> None:
         self.model, scales, resting = model, model.scales, trajectory.endless and not trajectory.period
+        self.settled = float(trajectory.edges[-1])  # after which an endless path is only drawn out
         if trajectory.period:
             trajectory = trajectory.unrolled(int(np.clip(_AT_REST / (scales.rate * trajectory.period), *_CYCLES)))
         edges = trajectory.edges

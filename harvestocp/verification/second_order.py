@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from harvestocp.numerics.arrays import TINY, Array
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.certificate import Check
 from harvestocp.verification.accessory_problem import AccessoryProblem, Stage, Switch
@@ -65,8 +65,20 @@ def _steepest(accessory: AccessoryProblem) -> tuple[float | None, Trajectory | N
         for curvature in _CURVATURES if _riccati(stages, _TOLERANCE) else ():
             for direction in _directions(accessory, stages, curvature):
                 if not (rise := _rise(accessory, direction)) <= _TOLERANCE:
-                    return rise, _moved(accessory, direction, _STRIDE)
+                    return rise, _sooner(accessory, direction.first, _moved(accessory, direction, _STRIDE))
     return 0.0 if tested else None, None
+
+
+def _sooner(accessory: AccessoryProblem, first: int, path: Trajectory) -> Trajectory:
+    """The recursion finds the latest way up. Out of a steady state or a cycle it can be taken at once."""
+    settled, begins = accessory.settled, accessory.path.edges[first]
+    begins -= (begins - settled) % path.period if path.period else 0.0
+    early, late = path.edges[:-1] < settled - SAME_MOMENT * begins, path.edges[:-1] > begins * (1 - SAME_MOMENT)
+    if begins <= settled:
+        return path
+    edges = np.concatenate([path.edges[:-1][early], path.edges[-1 - late.sum() :] - (begins - settled)])
+    curves = dataclasses.replace(path.curves, edges=edges, coefficients=path.curves.coefficients[early | late])
+    return dataclasses.replace(path, curves=curves)
 
 
 def _riccati(stages: list[Stage], curvature: float) -> tuple[Array, list[Array]] | None:

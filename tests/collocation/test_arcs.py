@@ -19,8 +19,8 @@ from support import (
 )
 
 import harvestocp as ho
-from harvestocp.collocation.arcs.extremal import Extremal
 from harvestocp.collocation.arcs.structure_search import StructureSearch
+from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.clock import Clock
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure, Event
 

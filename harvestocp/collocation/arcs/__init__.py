@@ -1,1 +1,1 @@
-"""The exact solve: Pontryagin's conditions on given arcs, and the repair of wrong ones."""
+"""The search for the arcs on which the exact solve succeeds: by repair, and by continuation."""

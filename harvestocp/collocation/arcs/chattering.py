@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.collocation.arcs.extremal import Extremal, solve_arcs
-from harvestocp.collocation.arcs.junctions import Junctions, NoExactSolve
-from harvestocp.collocation.arcs.meshes import meshes_on
+from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
+from harvestocp.collocation.extremals.junctions import Junctions, NoExactSolve
+from harvestocp.collocation.extremals.meshes import meshes_on
+from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import law_for, settings_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -21,6 +23,8 @@ from harvestocp.results.arc import Arc
 from harvestocp.results.chatter import Abridged
 from harvestocp.structure.arc_structure import FREE, UPPER, ArcStructure
 
+_OVERSHOOT = 0.33  # of the third derivative at the last switch: what it is at the next, in Fuller's problem
+_SAMPLES = 40
 _FEW = 3  # bang arcs at each end, in a policy that someone could carry out
 _RESOLVED = 1e-7  # mesh error; the objective's is then below its twelfth digit
 _MOST_MESHES = 4
@@ -36,11 +40,12 @@ class Cascade(NamedTuple):
 
     control: int
     side: int
-    mode: np.ndarray
+    mode: Array
     times: list[float]
 
 
-def cascades(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> list[Cascade]:
+def cascades(model: ScaledModel, structure: ArcStructure, guess: Trajectory, fewest: int = 1) -> list[Cascade]:
+    """Those that have at least so many arcs."""
     junctions, found = Junctions(model, structure, guess, guess.endless, None), []
     for junction in range(1, len(structure.modes)):
         for control, side in junctions.chatters(junction):
@@ -50,7 +55,7 @@ def cascades(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> 
                 if limit == FREE:
                     break
                 times.append(float(structure.times[[*arc][-1] + (side > 0)]))
-            if len(times) > 1:
+            if len(times) > fewest:
                 found.append(Cascade(control, side, structure.modes[junction - (side > 0)], times))
     return found
 
@@ -60,6 +65,29 @@ def completed(model: ScaledModel, structure: ArcStructure, guess: Trajectory) ->
     for cascade in cascades(model, structure, guess):
         structure = _ended_after(model, structure, guess, cascade, 0) or structure
     return structure
+
+
+def with_more_switches(
+    model: ScaledModel, structure: ArcStructure, path: Trajectory, noise: float
+) -> ArcStructure | None:
+    """With one more arc in each cascade whose last switch is further than `noise` from the switching function's zero.
+
+    An arc that is only appended shrinks to nothing again. So the last one overshoots, and the new one makes up for it.
+    """
+    deeper = structure
+    for control, _, _, (junction, switch, *others) in cascades(model, structure, path, fewest=2):
+        times = np.linspace((switch + others[0]) / 2, junction, _SAMPLES)
+        limits = structure.modes[structure.phase_at(times[:-1]), control]
+        if not (-limits * hamiltonian.evaluate(model, path(times[:-1]))["pull"][:, control] > noise).any():
+            continue
+        last, length = int(limits[-1]), junction - switch
+        singular = path.controls(np.array([junction + _INSIDE * length]))[0, control]
+        gaps = np.abs(np.array(model.limits)[::last, control] - singular)
+        ratio, faster = gaps[1] / (gaps[0] + TINY), np.hypot(1, _OVERSHOOT)
+        ends = switch + length * np.cumsum([0, (faster - 1) * ratio, faster + _OVERSHOOT, _OVERSHOOT * ratio])
+        for limit, span in zip((-last, last, -last), itertools.pairwise(ends.tolist())):
+            deeper = deeper.with_arc({control: limit}, *sorted(span))
+    return None if deeper is structure else deeper
 
 
 def _ended_after(

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harvestocp.collocation.arcs.extremal import Extremal, solve_arcs
-from harvestocp.collocation.arcs.junctions import Barrier, NoExactSolve
 from harvestocp.collocation.arcs.lengthening import more_cycles
-from harvestocp.collocation.arcs.meshes import meshes_on
 from harvestocp.collocation.arcs.repair import with_ending
+from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
+from harvestocp.collocation.extremals.junctions import Barrier, NoExactSolve
+from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints

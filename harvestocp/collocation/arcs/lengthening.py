@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from harvestocp.collocation.arcs.extremal import Extremal
-from harvestocp.collocation.arcs.junctions import NoExactSolve
-from harvestocp.collocation.arcs.meshes import meshes_on
+from harvestocp.collocation.extremals.extremal import Extremal
+from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.pontryagin.hamiltonian import distance_from_rest
 from harvestocp.pontryagin.long_run import distance_from_cycle
 from harvestocp.pontryagin.scaled_model import ScaledModel
@@ -21,21 +21,25 @@ _DECAYING = 1.5  # a slower decay over half an arc is too slow to extrapolate
 _LEAST_STRETCH, _MOST_STRETCH = 0.3, 4
 _ON_THE_CYCLE = 2e-9  # what the last cycle may lack to close: a fiftieth of the certificate's tolerance
 _MOST_CYCLES = 400  # a path that is not on its cycle by then has another long run
+_OF_THE_MESH = 1e-2  # of its error, which is a cautious estimate: what an unresolved mesh leaves of a gap
 _FIRST_CYCLES = 2  # that are added before the rate of approach is known
 
 
 def longer(model: ScaledModel, extremal: Extremal, mesh_error: float) -> Extremal | None:
-    """A longer guess, if an endless path has not yet come to its long run, as far as its mesh can tell."""
+    """A longer guess, if an endless path has not yet come to its long run, as far as its mesh can tell.
+
+    `mesh_error` is zero for a mesh that is as fine as it will get.
+    """
     if extremal.structure.cycle_start is None:
-        return _last_arc_drawn_out(model, extremal)
-    return more_cycles(model, extremal, max(_ON_THE_CYCLE, mesh_error / 100))
+        return _last_arc_drawn_out(model, extremal, mesh_error)
+    return more_cycles(model, extremal, max(_ON_THE_CYCLE, _OF_THE_MESH * mesh_error))
 
 
-def _last_arc_drawn_out(model: ScaledModel, extremal: Extremal) -> Extremal | None:
+def _last_arc_drawn_out(model: ScaledModel, extremal: Extremal, mesh_error: float) -> Extremal | None:
     structure, trajectory = extremal.structure, extremal.trajectory
     span = structure.end - structure.times[-2]
     now = distance_from_rest(model, last_point(model, trajectory))[0]
-    if now < _AT_REST or (now < _SLOWLY_AT_REST and span * model.scales.rate > _SLOW):
+    if now < max(_AT_REST, mesh_error) or (now < _SLOWLY_AT_REST and span * model.scales.rate > _SLOW):
         return None
     if span * model.scales.rate > _NEVER:
         raise NoExactSolve("the path does not settle")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harvestocp.collocation.arcs.extremal import Extremal
+from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.pontryagin import hamiltonian
@@ -82,6 +82,11 @@ def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Traj
     return structure
 
 
+def noise_of(extremal: Extremal) -> float:
+    """The largest wrong sign, or broken limit, that says nothing against its structure."""
+    return float(max(_NOISE, 10 * extremal.errors.max()))
+
+
 def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
     """Structures to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
     structure, trajectory = extremal.structure, extremal.trajectory
@@ -100,7 +105,7 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
         -sides * (found["margins"] / scales.margin)[:, : system.stated_kinks],
     ])  # fmt: skip
     faults[impulses(model, trajectory).repeat(len(_SHARES)), :m] = 0.0
-    noise = max(_NOISE, 10 * extremal.errors.max())
+    noise = noise_of(extremal)
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
     ends = _ending_repair(model, extremal)

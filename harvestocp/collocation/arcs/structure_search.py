@@ -5,12 +5,12 @@ import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 
-from harvestocp.collocation.arcs.chattering import abridged
-from harvestocp.collocation.arcs.extremal import Extremal, shortest_arc, solve_arcs
-from harvestocp.collocation.arcs.junctions import NoExactSolve
+from harvestocp.collocation.arcs.chattering import abridged, with_more_switches
 from harvestocp.collocation.arcs.lengthening import longer
-from harvestocp.collocation.arcs.meshes import coarsened
-from harvestocp.collocation.arcs.repair import repairs, resting_when_closed
+from harvestocp.collocation.arcs.repair import noise_of, repairs, resting_when_closed
+from harvestocp.collocation.extremals.extremal import Extremal, shortest_arc, solve_arcs
+from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.meshes import coarsened, meshes_on
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
@@ -76,16 +76,15 @@ class StructureSearch:
             untangled = structure.untangled(shortest_arc(self.model, guess.structure))
             if not extremal.in_order or len(untangled.events) < len(guess.structure.events):
                 return [Extremal(untangled, extremal.trajectory)] if untangled.end > 0 and extremal.consistent else []
+            finer = extremal.refined(tolerance) if error > _NEARLY_RESOLVED * tolerance else None
             following = None if step or guess.jacobian else self._thinned(extremal)
             if not following and self.endless:
-                following = longer(self.model, extremal, error)
+                following = longer(self.model, extremal, error if finer else 0.0)
             # The conditions on a cycle agree only once the lead-in is long enough.
             disagrees = not (extremal.consistent or (following and structure.cycle_start is not None))
             if disagrees and (error < _SLACK_TELLS or (disagreed := disagreed + 1) > _MOST_DISAGREEMENTS):
                 return []
-            if not following and error > _NEARLY_RESOLVED * tolerance:
-                following = extremal.refined(tolerance)
-            if not following:
+            if not (following := following or finer):
                 optimum = self._certified(extremal, tolerance)
                 if self._passes(optimum.certificate):
                     return self._without_slivers(extremal) or self._with_abridged(optimum, extremal)
@@ -132,5 +131,7 @@ class StructureSearch:
     def _repairs(self, extremal: Extremal) -> list[Extremal]:
         if not (extremal.consistent and extremal.errors.max() < _SIGNS_TELL):
             return []
-        path = extremal.trajectory
+        path, noise = extremal.trajectory, noise_of(extremal)
+        if deeper := with_more_switches(self.model, extremal.structure, path, noise):
+            return [Extremal(deeper, path, meshes_on(deeper, path.edges))]
         return [Extremal(resting_when_closed(self.model, own, path), path) for own in repairs(self.model, extremal)]

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from harvestocp.collocation.arcs.extremal import Extremal
 from harvestocp.collocation.arcs.structure_search import StructureSearch
+from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.model.numbers import Numbers
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.collocation.arcs.junctions import NoExactSolve
-from harvestocp.collocation.arcs.point_conditions import costate_jumps, point_conditions
-from harvestocp.collocation.arcs.unknowns import DEGREE, STENCIL, VariableLayout
+from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.point_conditions import costate_jumps, point_conditions
+from harvestocp.collocation.extremals.unknowns import DEGREE, STENCIL, VariableLayout
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.linear_algebra import Triplets, sparse_jacobian
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations
@@ -16,6 +16,7 @@ from harvestocp.pontryagin.transversality import end_equalities, end_scales
 from harvestocp.structure.arc_structure import FREE
 
 _FEW_STATES = 10  # up to here the order of time is the best for the LU; beyond, the states' own sparsity pays
+_FEW_PHASES = 30  # the junctions come last, so that in the order of time each would fill a row and a column
 
 
 class Pairs(NamedTuple):
@@ -122,7 +123,8 @@ class BoundaryValueProblem(NonlinearEquations):
 
     def jacobian(self, unknowns: Array, *more: Triplets) -> Jacobian:
         entries = self._entries(unknowns, more)
-        return sparse_jacobian(entries, self.layout.scales(unknowns), self.system.n > _FEW_STATES)
+        reordered = self.system.n > _FEW_STATES or len(self.junctions.laws) > _FEW_PHASES
+        return sparse_jacobian(entries, self.layout.scales(unknowns), reordered)
 
     def _entries(self, unknowns: Array, more: tuple[Triplets, ...]) -> Triplets:
         layout, ny, linear_flow = self.layout, self.layout.ny, self.junctions.form.linear_flow

@@ -4,29 +4,23 @@ States and costates are collocated at Gauss points on each phase. Gauss, not Rad
 and only a symmetric scheme keeps growing and decaying modes apart on the long intervals of a steady state.
 """
 
-import contextlib
-
 import numpy as np
 
-from harvestocp.collocation.arcs.junctions import Junctions
+from harvestocp.collocation.extremals.junctions import Junctions
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss, slopes, to_coefficients
 from harvestocp.pontryagin.control_laws import variable_scales
-from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.pontryagin.transversality import end_scales, terminal_conditions
-from harvestocp.structure.arc_structure import FREE
+from harvestocp.pontryagin.transversality import end_scales
 
 DEGREE = 7  # of order 14 at the edges, so that a few intervals reach the certificate's tolerance
 NODES = gauss(DEGREE)[0]
 _FIT = to_coefficients(np.concatenate([[0.0], NODES]))
 # From the values at an interval's start and nodes: the slope at each node, and last the value at its end.
 STENCIL = np.vstack([slopes(NODES, DEGREE + 1), -basis(np.ones(1), DEGREE + 1)]) @ _FIT
-_OFF_STEEP_LIMIT = 1e-9  # of a control's scale: a guess starts this far in, where its slopes are finite
 _TO_THE_BOUNDARY = 0.05  # the share of its distance from a steep limit that a step must leave
 _BOTH_ENDS = slice(None, -1), slice(1, None)
 _SHIFTED = 1e3  # an interval is followed to first order if it is this much longer than its rounding
-_UNSEEN = 1e-9  # of its scale: a guess this near a limit was read from another arc
 _RARE, _DEEPEST_DIP = 100.0, 300.0  # a stock that will grow by this factor; and a logarithm whose square is a double
 
 
@@ -67,46 +61,6 @@ class VariableLayout:
 
     def node_times(self, times: Array) -> Array:
         return np.asarray(times[self.phase, None] + self.shares * (times[1:] - times[:-1])[self.phase, None])
-
-    def pack(self, guess: Trajectory) -> Array:
-        structure, m, ny = self.junctions.structure, self.system.m, self.ny
-        times, unknowns = structure.times, np.zeros(self.size)
-        values = guess.curves(wanted := np.concatenate([self.node_times(times).ravel(), self.edges(times)]))
-        if self.junctions.barrier and guess.curves.size > DEGREE:  # a polynomial through a jump is wild between nodes
-            nodes = times_in(guess.edges, NODES).ravel()
-            values[:, ny:] = guess.curves(nodes[((nodes[1:] + nodes[:-1]) / 2).searchsorted(wanted)])[:, ny:]
-        limits = np.array(self.model.limits) + _OFF_STEEP_LIMIT * self.model.scales.control * self.model.steep * [
-            [1],
-            [-1],
-        ]
-        values[:, ny : ny + m] = np.clip(values[:, ny : ny + m], *limits)
-        nodes, edges = values[: -len(self.at_edge)].reshape(self.at_node.shape), values[-len(self.at_edge) :]
-        for phase in range(len(self.meshes)):
-            own = slice(self.first[phase], self.first[phase + 1])
-            self.junctions.held(nodes[own], phase)
-            if not self.junctions.barrier and len(self.meshes[phase]) == 2:
-                self._by_law(nodes[own.start], self.node_times(times)[own.start], phase)
-        unknowns[self.at_node], unknowns[self.at_edge], unknowns[self.at_time] = nodes, edges[:, :ny], times
-        for condition, place in zip(self.junctions.conditions, self.at_junction):
-            edge, at_start = self.first[condition.junction], condition.junction == condition.phase
-            unknowns[place] = nodes[edge - (not at_start), 0 if at_start else -1, ny:]
-            smooth = np.flatnonzero(~self.system.linear & (structure.modes[condition.phase, :m] == FREE))
-            unknowns[place[smooth]] = edges[edge, ny + smooth]
-        if self.junctions.barrier and not self.junctions.endless:  # it needs a guess of how hard each one presses
-            unknowns[self.at_multiplier] = terminal_conditions(self.model, guess.last, np.inf).multipliers
-        return unknowns
-
-    def _by_law(self, nodes: Array, times: Array, phase: int) -> None:
-        """On a singular arc too short for the guess to show. Left at a limit, a control would hide its junctions."""
-        junctions, limits, ny, m = self.junctions, self.model.limits, self.ny, self.system.m
-        u, law = nodes[:, ny : ny + m], junctions.laws[phase].equations
-        unseen = np.abs(u[:, None] - limits).min(axis=(0, 1)) < _UNSEEN * self.model.scales.control
-        if law and (unseen & junctions.opened[phase, :m] & self.system.linear).any():
-            for node, own, time in zip(nodes, u, times):
-                values, jacobian = law.dense(np.append(time, node), junctions.settings[phase])
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    step = np.linalg.solve(jacobian[: self.nw, 1 + ny :], values[: self.nw])[:m]
-                    own[:] = np.clip(own - np.nan_to_num(step, posinf=0.0, neginf=0.0), *limits)
 
     def scales(self, unknowns: Array) -> Array:
         """What counts as a large change in each unknown."""

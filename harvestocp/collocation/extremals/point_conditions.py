@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from harvestocp.collocation.arcs.junctions import JunctionCondition, NoExactSolve
-from harvestocp.collocation.arcs.unknowns import VariableLayout
+from harvestocp.collocation.extremals.junctions import JunctionCondition, NoExactSolve
+from harvestocp.collocation.extremals.unknowns import VariableLayout
 from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.control_laws import CanonicalSystem, Linearized, variable_scales
 from harvestocp.pontryagin.hamiltonian import hamiltonian

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harvestocp.collocation.arcs.boundary_value_problem import BoundaryValueProblem
-from harvestocp.collocation.arcs.interior_point import interior_point
-from harvestocp.collocation.arcs.junctions import Barrier, Junctions
-from harvestocp.collocation.arcs.meshes import by_phase, coarsened, errors_of, first_meshes, with_events
-from harvestocp.collocation.arcs.unknowns import DEGREE, VariableLayout
 from harvestocp.collocation.direct.mesh import pieces_for
+from harvestocp.collocation.extremals.boundary_value_problem import BoundaryValueProblem
+from harvestocp.collocation.extremals.first_iterate import first_iterate
+from harvestocp.collocation.extremals.interior_point import interior_point
+from harvestocp.collocation.extremals.junctions import Barrier, Junctions
+from harvestocp.collocation.extremals.meshes import by_phase, coarsened, errors_of, first_meshes, with_events
+from harvestocp.collocation.extremals.unknowns import DEGREE, VariableLayout
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.newton import Jacobian, newton
@@ -85,7 +86,7 @@ def solve_arcs(
     structure, rate = guess.structure, model.scales.rate
     meshes = with_events(model, structure, guess.meshes or first_meshes(rate, structure, guess.trajectory.edges))
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless, barrier), meshes)
-    equations = BoundaryValueProblem(layout, layout.pack(guess.trajectory))
+    equations = BoundaryValueProblem(layout, first_iterate(layout, guess.trajectory))
     jacobian = closing = None
     if barrier:
         tolerance = _ON_THE_WAY if barrier.everywhere else _CONSISTENT
@@ -112,7 +113,14 @@ def solve_arcs(
         errors=errors_of(model, curves, closing),
         consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < _CONSISTENT),
         in_order=trajectory is not None,
-        closing=closing,
+        closing=None if closing is None else closing[:, _lasting(layout, times).repeat(DEGREE)],
+    )
+
+
+def _lasting(layout: VariableLayout, times: Array) -> Array:
+    """Which intervals are not in a phase of no length."""
+    return np.asarray(
+        np.diff(times)[layout.phase] > _NO_LENGTH * shortest_arc(layout.model, layout.junctions.structure)
     )
 
 
@@ -122,7 +130,7 @@ def _trajectory(layout: VariableLayout, curves: Piecewise, unknowns: Array) -> T
     instant = shortest_arc(model, structure)
     if np.diff(times).min() < -instant or times[-1] <= instant:
         return None
-    lasting = np.diff(times)[layout.phase] > _NO_LENGTH * instant
+    lasting = _lasting(layout, times)
     edges = np.maximum.accumulate(np.concatenate([[0.0], curves.edges[:-1][lasting][1:], times[-1:]]))
     curves = Piecewise(edges, curves.coefficients[lasting])
     for (junction, constraint), size in zip(layout.junctions.jumps, unknowns[layout.at_jump]):

@@ -30,6 +30,7 @@ from harvestocp.structure.arc_structure import FREE, ArcStructure
 
 _IDENTICALLY_ZERO = 1e-12  # a scaled signal that is only rounding
 _SECOND_ORDER = 4  # invariants of such an arc
+_LEAP = 1e-2  # of its scale: a control that moves less leaves its limit smoothly, whatever rounding says of H there
 _SHARPEST_KINK = 1e-4  # of its margin's scale: sharp enough to show each crossing
 
 
@@ -184,7 +185,8 @@ class Junctions:
         points = guess(self.structure.times[[junction, junction]])
         u = np.where(sides == FREE, points.u, np.where(sides < 0, *self.model.limits))
         curvature = hamiltonian.evaluate(self.model, points._replace(u=u))["curvature"]
-        return bool((changing & (sides != FREE) & (curvature > 0)).any())
+        far = np.abs(u[0] - u[1]) > _LEAP * self.model.scales.control
+        return bool((changing & far & (sides != FREE) & (curvature > 0)).any())
 
     def held(self, variables: Array, phase: int) -> Array:
         """With the controls at a limit, and the multipliers of idle constraints, set as the phase has them."""

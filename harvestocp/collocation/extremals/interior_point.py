@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.collocation.arcs.boundary_value_problem import BoundaryValueProblem
+from harvestocp.collocation.extremals.boundary_value_problem import BoundaryValueProblem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from harvestocp.collocation.arcs.unknowns import DEGREE
+from harvestocp.collocation.extremals.unknowns import DEGREE
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.polynomials import gauss, to_coefficients
+from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import variable_scales
 from harvestocp.pontryagin.events import event_edges
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import with_breakpoints
+from harvestocp.pontryagin.trajectory import SWITCHING_NODES, Trajectory
 from harvestocp.structure.arc_structure import ArcStructure
 
 _SPARE = 0.2  # of the tolerance: what a merged interval may use, leaving room for the neighbour's differences
@@ -86,6 +89,18 @@ def coarsened(meshes: list[Array], errors: Array, tolerance: float) -> list[Arra
     return coarser
 
 
+def _of_switching(model: ScaledModel, curves: Piecewise) -> Array:
+    """A price that moves with time shows in the switching functions, even while no state or costate feels it."""
+    if model.system.autonomous:
+        return np.zeros(len(curves.coefficients))
+    nodes = gauss(SWITCHING_NODES)[0]
+    found = hamiltonian.evaluate(model, Trajectory(model.system, curves, 0.0).at(nodes))
+    shape = len(curves.coefficients), len(nodes), -1
+    sizes = found["switching_terms"].reshape(shape).max(axis=1) + model.scales.flow / model.scales.control
+    highest = np.abs(to_coefficients(nodes)[-2:] @ found["switching"].reshape(shape)).max(axis=1)
+    return np.asarray(_DECAY * np.nan_to_num(highest / sizes * ~model.steep.any(axis=0)).max(axis=1))
+
+
 def errors_of(model: ScaledModel, curves: Piecewise, closing: Array | None) -> Array:
     """The highest coefficients: what an interval's polynomials would lose with one degree less.
 
@@ -98,7 +113,7 @@ def errors_of(model: ScaledModel, curves: Piecewise, closing: Array | None) -> A
     highest = np.maximum(relative[:, -1, :ny], _DECAY * relative[:, -2, :ny]).max(axis=1)
     of_controls = _OF_CONTROLS * np.maximum(relative[:, -2, ny:], _DECAY * relative[:, -3, ny:]).max(axis=1)
     if closing is None:
-        return np.asarray(np.maximum(highest, of_controls))
+        return np.maximum.reduce([highest, of_controls, _of_switching(model, curves)])
     errors = np.maximum(highest, of_controls * np.minimum(np.diff(curves.edges) * model.scales.rate, 1.0))
     # A state that is held at Gauss nodes rings between them all along the arc. Only a finer junction can quiet that.
     binding = closing[0, :, system.m + np.array(system.state_only, dtype=int)].T < _BINDS

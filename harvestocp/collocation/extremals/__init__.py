@@ -1,0 +1,1 @@
+"""Pontryagin's conditions on a given arc structure, or under a barrier, as a boundary-value problem."""
