@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 from harvestocp.collocation.arcs.chattering import cascades, completed
-from harvestocp.collocation.arcs.continuation import central_path
+from harvestocp.collocation.arcs.continuation import LIGHTEST, central_path
 from harvestocp.collocation.arcs.repair import with_corners, with_ending
 from harvestocp.collocation.arcs.short_bangs import with_short_bangs
 from harvestocp.collocation.arcs.structure_search import StructureSearch
@@ -29,6 +29,7 @@ Cut = Callable[[Trajectory], Trajectory | None]
 
 TURNED_OFF = "the exact solve was turned off"
 _SHARE_OF_TIME = 0.7  # of what is left; the rest is for the approximate answer, should this fail
+_SHARE_IF_ROUGH = 0.3  # a row of short windows has much to gain from that
 _WORK = 400_000  # IPOPT's variables times iterations, for the finer direct solves
 _MOST_INTERVALS = 1250  # a finer mesh than this would show no new arc
 _STATE_ERROR = 1e-4  # of each finer direct solution
@@ -44,7 +45,8 @@ def solve_exactly(
     `cut` ends an endless problem's trajectory where it has come to its long run.
     """
     solver, model, spent = windows.solver, windows.solver.model, windows.solver.work[0]
-    search = StructureSearch(model, solver.clock.within(_SHARE_OF_TIME * solver.clock.left), cut is not None)
+    share = _SHARE_IF_ROUGH if windows.resimulated and not cut else _SHARE_OF_TIME
+    search, weights = StructureSearch(model, solver.clock.within(share * solver.clock.left), bool(cut)), list[float]()
 
     def solved(readings: Iterator[list[Extremal]]) -> Optimum | None:
         for guesses in readings:
@@ -62,7 +64,7 @@ def solve_exactly(
                 return optimum, direct, ""
             if attempt == 0 and windows.single and not cut:
                 diagnosis.refuse_impulse(solver, direct)
-            if optimum := solved(_under_barriers(search, path)):
+            if LIGHTEST not in weights and (optimum := solved(_under_barriers(search, path, weights))):
                 return optimum, direct, ""
             if attempt == rounds - 1 or solver.work[0] - spent > _WORK or len(direct.edges) > _MOST_INTERVALS:
                 break
@@ -86,13 +88,15 @@ def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[lis
     yield with_short_bangs(model, structures[0], path)
 
 
-def _under_barriers(search: StructureSearch, direct: Trajectory) -> Iterator[list[Extremal]]:
+def _under_barriers(search: StructureSearch, direct: Trajectory, weights: list[float]) -> Iterator[list[Extremal]]:
+    """Ever sharper readings. The weight of each is added to `weights`."""
     model = search.model
     if model.system.has_jumps:
         return
     with contextlib.suppress(NoExactSolve):
         for weight, centre in central_path(model, direct, search.clock):
             assert centre.closing is not None
+            weights.append(weight)
             path = centre.trajectory
             structure = detect_structure(model, read_barrier(model, path, weight, centre.closing), doubt=0)
             structure = _ended(model, structure, path, path.period if direct.period else 0.0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from harvestocp.numerics.arrays import TINY, Array
@@ -34,11 +33,15 @@ def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool) -> Jacob
     lengths = np.bincount(rows, np.abs(entries), len(scales)) + TINY
     if not np.isfinite(lengths).all():
         return Jacobian(lambda: None, scales)
-    matrix = scipy.sparse.csc_matrix((entries / lengths[rows], (rows, columns)), (len(scales), len(scales)))
+    # SuperLU can crash on a matrix that is singular by its pattern alone. With zeros stored on the diagonal, none is.
+    diagonal = np.arange(len(scales), dtype=rows.dtype)
+    stored = (
+        np.append(entries / lengths[rows], 0.0 * diagonal),
+        (np.append(rows, diagonal), np.append(columns, diagonal)),
+    )
+    matrix = scipy.sparse.csc_matrix(stored, (len(scales), len(scales)))
 
     def factor() -> Solve | None:
-        if structural_rank(matrix.T) < len(scales):  # SuperLU may crash on such a matrix
-            return None
         try:
             factors = splu(matrix, permc_spec="COLAMD" if reordered else "NATURAL", panel_size=1, relax=1)
         except RuntimeError:

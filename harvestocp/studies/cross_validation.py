@@ -10,7 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.output.page import Displayed, Page, Table, shown
-from harvestocp.results.arc import Arc
+from harvestocp.results.arc import Arc, arcs_between
 from harvestocp.results.curves import Curve
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -225,8 +225,7 @@ def _sample_times(end: float) -> np.ndarray:
 
 
 def _arcs_until(solution: Solution, name: str, end: float) -> list[Arc]:
-    """A control's arcs, clipped to `end`. Nothing else here reads a solution's arcs."""
-    return [Arc(arc.kind, arc.start, min(arc.end, end)) for arc in solution.arcs[name] if arc.start < end]
+    return arcs_between(solution.arcs[name], solution.period, 0.0, end)
 
 
 def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:

@@ -46,7 +46,7 @@ class Cascade(NamedTuple):
 
 def cascades(model: ScaledModel, structure: ArcStructure, guess: Trajectory, fewest: int = 1) -> list[Cascade]:
     """Those that have at least so many arcs."""
-    junctions, found = Junctions(model, structure, guess, guess.endless, None), []
+    junctions, found = Junctions(model, structure, guess, guess.endless), []
     for junction in range(1, len(structure.modes)):
         for control, side in junctions.chatters(junction):
             phases = range(junction - 1, -1, -1) if side < 0 else range(junction, len(structure.modes))

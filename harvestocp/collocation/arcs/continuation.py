@@ -12,7 +12,7 @@ import numpy as np
 from harvestocp.collocation.arcs.lengthening import more_cycles
 from harvestocp.collocation.arcs.repair import with_ending
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
-from harvestocp.collocation.extremals.junctions import Barrier, NoExactSolve
+from harvestocp.collocation.extremals.junctions import NoExactSolve
 from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.scaled_model import ScaledModel
@@ -21,7 +21,8 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, LOWER, ArcStructure, Event
 
 _FIRST_WEIGHTS = (1e-4, 1e-6, 1e-2)  # near enough to a direct solution to keep its optimum; then nearer, and smoother
-_READ_AT = (1e-6, 1e-9, 1e-11)  # most arcs show at the first; the last shows all that the certificate could miss
+LIGHTEST = 1e-11  # a weight that shows every arc that the certificate could miss
+_READ_AT = (1e-6, 1e-9, LIGHTEST)  # most arcs show at the first
 _STEP, _LEAST_STEP = 100.0, 2.0  # by which the weight falls, and the least to which a step that fails is cut
 _MOST_MESHES = 6  # at one weight
 _ON_THE_WAY = 1e-2  # mesh error. Where arcs are read it is the weight's root: an arc that long pulls with that weight
@@ -75,7 +76,7 @@ class _Follower:
         """On a mesh that is fine and long enough for this weight."""
         centre, lengthened = None, False
         for _ in range(_MOST_MESHES):
-            found = solve_arcs(self.model, guess, self.endless, self.clock, Barrier(weight, everywhere=True))
+            found = solve_arcs(self.model, guess, self.endless, self.clock, weight)
             if not (found and found.in_order):
                 break
             centre = found

@@ -76,7 +76,7 @@ class BoundaryValueProblem(NonlinearEquations):
         limits = np.hstack([model.limits, np.tile([[0.0], [np.inf]], paths)])[:, item]
         places, sizes = self.places[node, layout.ny + item], variable_scales(model)[1 + layout.ny + item]
         along = Pairs(places - layout.ny, places, limits, np.full(len(node), scales.flow), sizes)
-        if self.junctions.endless or not (self.junctions.barrier and self.junctions.barrier.everywhere):
+        if self.junctions.endless:
             return along
         ends = np.flatnonzero(self.binding & ~end_equalities(self.system))
         rows = self.count - len(self.points[-1].rows) + self.points[-1].rows.searchsorted(self.system.n + ends)

@@ -10,7 +10,7 @@ from harvestocp.collocation.direct.mesh import pieces_for
 from harvestocp.collocation.extremals.boundary_value_problem import BoundaryValueProblem
 from harvestocp.collocation.extremals.first_iterate import first_iterate
 from harvestocp.collocation.extremals.interior_point import interior_point
-from harvestocp.collocation.extremals.junctions import Barrier, Junctions
+from harvestocp.collocation.extremals.junctions import Junctions
 from harvestocp.collocation.extremals.meshes import by_phase, coarsened, errors_of, first_meshes, with_events
 from harvestocp.collocation.extremals.unknowns import DEGREE, VariableLayout
 from harvestocp.numerics.arrays import Array
@@ -35,7 +35,7 @@ _SHORTEST_ARC = 1e-9  # of the time scale: a shorter arc cannot be told from non
 _NO_LENGTH = 1e-4  # of the shortest arc: such a phase, between two switches at one moment, gets no interval
 _MOST_PIECES = 6  # into which an interval is cut at once; the estimate is rough until it is resolved
 _ROUGH_ORDER = 2  # under a barrier, as the error of an interval that holds a switch falls only with its length
-_ON_THE_WAY = 1e-6  # the last step of a solve that only leads to another
+_ON_THE_WAY = 1e-3  # the last step under a barrier, which leaves an error of its square
 _LAST_BITS = 1e-12  # of its time: an interval this short still has some thousand doubles in it
 
 
@@ -80,17 +80,16 @@ class Extremal:
 
 
 def solve_arcs(
-    model: ScaledModel, guess: Extremal, endless: bool, clock: Clock, barrier: Barrier | None = None
+    model: ScaledModel, guess: Extremal, endless: bool, clock: Clock, barrier: float = 0.0
 ) -> Extremal | None:
-    """The extremal with the guess's structure; None if Newton's method fails."""
+    """The extremal with the guess's structure; None if Newton's method fails. See `Junctions` for `barrier`."""
     structure, rate = guess.structure, model.scales.rate
     meshes = with_events(model, structure, guess.meshes or first_meshes(rate, structure, guess.trajectory.edges))
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless, barrier), meshes)
     equations = BoundaryValueProblem(layout, first_iterate(layout, guess.trajectory))
     jacobian = closing = None
     if barrier:
-        tolerance = _ON_THE_WAY if barrier.everywhere else _CONSISTENT
-        if not (centre := interior_point(equations, barrier.weight, tolerance, clock)):
+        if not (centre := interior_point(equations, barrier, _ON_THE_WAY, clock)):
             return None
         unknowns, closing = centre.unknowns, centre.closing[:, equations.places[:, layout.ny :]]
     else:

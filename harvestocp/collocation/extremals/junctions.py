@@ -8,7 +8,6 @@ the switching function is then only nearly zero.
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -38,16 +37,6 @@ class NoExactSolve(Exception):
     """The structure has no square system, and the message says why."""
 
 
-class Barrier(NamedTuple):
-    """A logarithmic barrier of this scaled weight, in place of the laws of singular and boundary arcs.
-
-    If `everywhere`, it also stands for all other limits and inequalities, and the kinks are smoothed.
-    """
-
-    weight: float
-    everywhere: bool
-
-
 @dataclass(frozen=True)
 class JunctionCondition:
     """The controls and multipliers of a phase at one of its ends, as extra unknowns, and what must vanish there."""
@@ -63,38 +52,30 @@ class JunctionCondition:
 class Junctions:
     """`jumps` has the junction and the constraint of each jump in the costates.
 
-    `barred` says, for each phase, on which entries of w the barrier acts.
+    A logarithmic `barrier` of that scaled weight stands for all limits and inequalities, and smooths the kinks.
+    `barred` says, for each phase, on which entries of w it acts.
     """
 
     def __init__(
-        self, model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool, barrier: Barrier | None
+        self, model: ScaledModel, structure: ArcStructure, guess: Trajectory, endless: bool, barrier: float = 0.0
     ) -> None:
         self.guess = guess
         self.model, self.structure, self.endless, self.barrier = model, structure, endless, barrier
-        smoothed = bool(barrier and barrier.everywhere)
-        self.system, self.form = model.system, canonical(model.system, "smoothed" if smoothed else "branched")
+        self.system, self.form = model.system, canonical(model.system, "smoothed" if barrier else "branched")
         self.nw, self.opened = self.system.m + len(self.system.path), opened_in(self.system, structure.modes)
         self.settings = np.array([settings_for(model, mode) for mode in structure.modes])
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")
-        if barrier and smoothed:
-            widths = max(barrier.weight**0.5, _SHARPEST_KINK) * model.scales.margin
+        if barrier:
+            widths = max(barrier**0.5, _SHARPEST_KINK) * model.scales.margin
             self.settings[:, len(model.p) : len(model.p) + len(widths)] = widths
         self.barred = self._barred()
         self.laws = [plain_law(self.form, own) for own in self.opened] if barrier else self._laws(guess)
         self.jumps = self._jumps()
 
     def _barred(self) -> Array:
-        system = self.system
-        if not self.barrier:
-            return np.zeros_like(self.opened)
-        limited = np.append(np.isfinite(self.model.limits).any(axis=0), ~system.path_equal)
-        if self.barrier.everywhere:
-            return np.asarray(self.opened & limited)
-        mixed = system.path_controls.any(axis=1)
-        linear, held = self.opened[:, : system.m] & system.linear, self.opened[:, system.m :]
-        singular = (linear.sum(axis=1) > (held & mixed).sum(axis=1)) | (held & ~mixed).any(axis=1)
-        return np.asarray(np.hstack([linear, held & ~mixed]) & limited & singular[:, None])
+        limited = np.append(np.isfinite(self.model.limits).any(axis=0), ~self.system.path_equal)
+        return np.asarray(self.opened & limited & bool(self.barrier))
 
     def _laws(self, guess: Trajectory) -> list[ControlLaw]:
         times, laws = self.structure.times, []
