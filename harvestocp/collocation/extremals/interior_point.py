@@ -14,11 +14,14 @@ from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 
 _SIDES = np.array([[1.0], [-1.0]])  # the way in from the lower limit, and from the upper
-_ITERATIONS = 60  # one that follows a change of weight or of mesh takes under ten, and a first one some dozens
+_ITERATIONS = 100  # one that follows a change of weight or of mesh takes under ten, and a first one some dozens
 _FIRST_GAP = 1e-2  # of its scale: the furthest that a guess is moved in from a limit
 _TO_THE_BOUNDARY = 0.99  # the share of a gap, or of a force, that one step may use up
 _LONGEST_STEP = 2.0  # in scales: the linear model means nothing beyond
 _STALLED, _MOST_STALLS = 1e-3, 4  # a step cut to this share makes no headway; and how many of those are borne
+# Where the problem is not concave, Newton's steps point anywhere and are cut short. Damping turns them uphill.
+_CRAMPED, _ROOMY = 0.15, 0.5  # the shares of a step below which the damping grows, and above which it shrinks
+_DAMPING, _LEAST_DAMPING = 4.0, 4.0  # its factor each time, and its first value: the barrier's own, at mid-range
 _CENTRED = 0.1  # of its gap: a step that moves each paired unknown by less leaves an error of its square
 
 
@@ -44,14 +47,14 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
     unknowns[columns] = np.clip(unknowns[columns], *(limits + _SIDES * least))
     gaps = np.fmin(gaps, limits[1] - limits[0])
     forces = np.where(limited, np.fmax(weights / gaps, -_SIDES * pressure), 0.0)
-    unpaired, stalls = np.ones(len(unknowns), dtype=bool), 0
+    unpaired, stalls, damping = np.ones(len(unknowns), dtype=bool), 0, 0.0
     unpaired[columns] = False
     for _ in range(_ITERATIONS):
         solve = None  # as in `newton`, no factors may be held at the clock
         clock.check()
         residual, push = equations.residual(unknowns), (_SIDES * weights / gaps).sum(axis=0) - tilt
         residual[rows] += push
-        jacobian = equations.jacobian(unknowns, (-(forces / gaps).sum(axis=0), rows, columns))
+        jacobian = equations.jacobian(unknowns, (-(forces / gaps).sum(axis=0) - damping * weights / sizes**2, rows, columns))
         if not (solve := jacobian.factor()) or not np.isfinite(step := -solve(residual)).all():
             return None
         move, length = jacobian.scales * step, np.abs(step[unpaired]).max()
@@ -62,6 +65,7 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
         gaps, forces = gaps * (1 + share * widening), forces + _within(pressing / (forces + TINY)) * pressing
         if (
             length < tolerance
+            and not damping
             and max(np.abs(widening).max(initial=0.0), np.abs(pressing / (forces + TINY)).max(initial=0.0)) < _CENTRED
         ):
             residual[:] = 0.0
@@ -69,6 +73,10 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
             closing = np.zeros((2, len(unknowns)))
             closing[:, columns] = -_SIDES * (jacobian.scales * solve(residual))[columns] / gaps
             return Centre(unknowns, closing)
+        if share < _CRAMPED:
+            damping = max(_DAMPING * damping, _LEAST_DAMPING)
+        elif share > _ROOMY:
+            damping = damping / _DAMPING if damping > _LEAST_DAMPING else 0.0
         if (stalls := stalls + (share < _STALLED)) > _MOST_STALLS:
             break
     return None
