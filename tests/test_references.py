@@ -1,11 +1,17 @@
 """Every reference problem, against its closed form or published value."""
 
+import math
+
 import pytest
 from support import REFERENCES, earned, kinds, reference_problem, solved, switches
 
 import harvestocp as ho
 
-SOLVABLE = [name for name, reference in REFERENCES.items() if "raises" not in reference]
+SOLVABLE = [
+    pytest.param(name, marks=[pytest.mark.slow] * reference.get("slow", False))
+    for name, reference in REFERENCES.items()
+    if "raises" not in reference
+]
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
@@ -14,9 +20,9 @@ def test_reference_answer(name):
     if "objective" in reference:
         assert solution.objective == pytest.approx(reference["objective"], rel=reference.get("tol", 1e-8), abs=0)
     else:
-        assert solution.objective >= reference["at_least"]
-        assert len(solution.local_optima) > 1
+        assert reference["at_least"] <= solution.objective <= reference.get("at_most", math.inf)
         assert solution.local_optima == sorted(solution.local_optima, reverse=True)
+    if "at_least" in reference and "at_most" not in reference and not solution.period:
         assert "local optima" in str(solution)
     for control, wanted in reference.get("arcs", {}).items():
         assert kinds(solution, control) == wanted
@@ -28,9 +34,12 @@ def test_reference_answer(name):
         assert set(unwanted).isdisjoint(kinds(solution, control))
     for control, wanted in reference.get("switches", {}).items():
         assert switches(solution, control) == pytest.approx(wanted, abs=1e-6, rel=0)
+    for control, wanted in reference.get("first_switches", {}).items():
+        found = switches(solution, control)[: len(wanted)]
+        assert found == pytest.approx(wanted, abs=reference.get("time_tol", 1e-6), rel=0)
     for series, variable, t, wanted in reference.get("values", []):
         assert getattr(solution, series)[variable](t) == pytest.approx(wanted, rel=1e-6)
-    assert solution.certificate.verified or not reference.get("verified", True)
+    assert solution.certificate.verified, solution.certificate.reason
     if reference.get("replay"):
         assert earned(solution.problem, solution) == pytest.approx(solution.objective, rel=1e-6)
 
@@ -46,10 +55,8 @@ def test_an_unreachable_target_is_named_with_its_shortfall():
         ho.solve_ocp(reference_problem("unreachable_target"))
 
 
-def test_an_order_two_arc_is_returned_unverified_with_the_reason():
+def test_a_tax_on_a_fleet_that_has_died_out_stays_where_it_was():
     solution = solved("reserve_taxes")
-    assert not solution.certificate.verified
-    assert "tau2 has a singular arc of order 2" in str(solution)
     assert kinds(solution, "tau1") == ["lower", "upper", "indifferent"]
     assert solution.controls["tau1"](40) == pytest.approx(3.5, rel=1e-12)
 

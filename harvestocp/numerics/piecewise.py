@@ -101,7 +101,7 @@ class Piecewise:
 
     def reaching(self, end: float) -> "Piecewise":
         """With a cycle repeated on the mesh until that covers this time."""
-        return self.unrolled(math.ceil((end - self.edges[-1]) / self.period)) if self.period else self
+        return self.unrolled(max(0, math.ceil((end - self.edges[-1]) / self.period))) if self.period else self
 
     def unrolled(self, cycles: int) -> "Piecewise":
         """The same functions, with so many more repeats of their cycle on the mesh."""

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from scipy.optimize import brentq
 from support import GOLDEN_STOCK, kinds, logistic_time, reference_problem, schaefer, solved, switches
 
 import harvestocp as ho
@@ -46,11 +47,12 @@ def test_an_undiscounted_regulator_has_the_riccati_value():
     assert ho.solve_ocp(problem).objective == pytest.approx(math.sqrt(2), rel=1e-9)
 
 
-def test_a_seasonal_problem_is_cut_where_the_rest_is_discounted_away_and_says_so():
-    solution = ho.solve_ocp(schaefer(maximize="((1 + 0.02*sin(t))*x - c)*E", discount=0.2, horizon=math.inf))
+def test_a_model_that_never_repeats_is_cut_where_the_rest_is_discounted_away_and_says_so():
+    price = "(1 + 0.02*sin(t) + 0.001*t)"
+    solution = ho.solve_ocp(schaefer(maximize=f"({price}*x - c)*E", discount=0.2, horizon=math.inf))
     assert solution.certificate.verified
     assert math.exp(-0.2 * solution.horizon) < 1e-8
-    assert "not a steady state" in str(solution)
+    assert "No steady state or cycle was found" in solution.notes[0]
     with pytest.raises(ho.ModelError, match="outside the horizon"):
         solution.states["x"](1000)
 
@@ -64,8 +66,39 @@ def test_a_resource_that_is_used_up_is_not_mistaken_for_a_steady_state():
         horizon=math.inf,
     )
     solution = ho.solve_ocp(cake)
-    assert "not a steady state" in str(solution)
+    assert "No steady state or cycle was found" in solution.notes[0]
     assert solution.controls["c"](20) == pytest.approx(math.exp(-2), rel=1e-3)
+
+
+def test_a_mine_is_emptied_by_hotellings_rule_and_then_stays_empty():
+    mine = ho.Problem(
+        states={"x": ho.State("-q", 100, min=0)},
+        controls={"q": ho.Control(0, 20)},
+        maximize="10*q - q^2/2",
+        discount=0.05,
+        horizon=math.inf,
+    )
+    solution = ho.solve_ocp(mine)
+    empty = brentq(lambda end: 10 * end - 200 * (1 - math.exp(-0.05 * end)) - 100, 1, 100)
+    assert (solution.certificate.verified, solution.horizon, solution.notes) == (True, math.inf, ())
+    assert switches(solution, "q") == pytest.approx([empty], abs=1e-7)
+    assert solution.costates["x"](5) == pytest.approx(10 * math.exp(-0.05 * (empty - 5)), rel=1e-8)
+    assert (solution.states["x"](1e6), solution.controls["q"](1e6)) == pytest.approx((0, 0), abs=1e-9)
+
+
+def test_extinction_comes_with_no_note_of_cycles():
+    solution = solved("blue_whale")
+    assert (kinds(solution, "h"), solution.notes) == (["interior", "lower"], ())
+    assert switches(solution, "h") == pytest.approx([13.96], abs=0.005)
+
+
+def test_a_fleet_that_is_built_up_settles_for_ever():
+    solution = ho.solve_ocp(reference_problem("fleet_investment").replace(horizon=math.inf))
+    assert (solution.certificate.verified, solution.horizon) == (True, math.inf)
+    # Capital at its rental rate is a cost of effort, so the stock is Clark's golden rule for that cost.
+    cost = 0.15 + 0.8 * (0.1 + 0.05)
+    b = cost + 1 - 0.05
+    assert solution.states["x"](1e4) == pytest.approx((b + math.sqrt(b**2 + 8 * cost * 0.05)) / 4, rel=1e-9)
 
 
 def test_a_final_condition_that_the_steady_state_misses_is_not_passed_over():

@@ -4,7 +4,7 @@ import pytest
 
 from harvestocp.numerics.discontinuities import find_jumps
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.linear_algebra import independent_rows
+from harvestocp.numerics.linear_algebra import independent_rows, sparse_jacobian
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
 from harvestocp.numerics.polynomials import radau
 
@@ -51,3 +51,8 @@ def test_a_kernel_takes_any_number_of_points(count):
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
     points = np.arange(2.0 * count).reshape(count, 2)
     assert np.array_equal(Kernel([x, p], scaled=p * x)(points, np.array([3.0]))["scaled"], 3 * points)
+
+
+def test_a_jacobian_that_is_singular_by_its_pattern_has_no_factors():
+    rows, columns = np.array([0, 1, 2, 2]), np.array([0, 0, 1, 2])
+    assert sparse_jacobian((np.ones(4), rows, columns), np.ones(3), reordered=False).factor() is None

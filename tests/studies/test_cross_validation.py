@@ -83,7 +83,9 @@ def test_the_methods_agree_on_the_catalog(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["warming", "prey_harvest", "two_efforts", "reserve_taxes"])
+@pytest.mark.parametrize(
+    "name", ["warming", "prey_harvest", "two_efforts", "reserve_taxes", "dynamic_effort", "seasonal_lake"]
+)
 def test_the_methods_agree_on_a_papers_problem_for_ever(name):
     comparison = ho.cross_validate(ho.load(name).replace(horizon=math.inf))
     assert comparison.agree, comparison

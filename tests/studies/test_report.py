@@ -57,7 +57,8 @@ def test_the_report_in_a_browser(tmp_path):
 
 
 def test_a_part_that_does_not_apply_says_why(tmp_path):
-    ho.report(solved("fuller"), tmp_path / "report.html", ho.Sweep(max_passes=5))
+    rough = ho.solve_ocp(solved("fuller").problem, ho.Collocation(exact=False))
+    ho.report(rough, tmp_path / "report.html", ho.Sweep(max_passes=5))
     page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert all(words in page for words in ("Not verified, because", "has no default", "back and forth"))
 
@@ -69,6 +70,10 @@ def test_the_policy_in_words():
         "Then keep E at its full level of 1 until the end, t = 20.",
     ]
     assert "as a constraint demands" in policy_steps(solved("stock_floor"), "E")[1]
+    assert policy_steps(solved("seasonal_growth"), "E")[-1] == (
+        "Then every year, from t = 1 on: keep E at zero from 0 to 0.115; "
+        "keep E at its full level of 1.5 from 0.115 to 0.405; keep E at zero from 0.405 to 1."
+    )
     assert "for ever" in policy_steps(solved("reef_fish"), "E")[-1]
 
 

@@ -54,7 +54,9 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
         clock.check()
         residual, push = equations.residual(unknowns), (_SIDES * weights / gaps).sum(axis=0) - tilt
         residual[rows] += push
-        jacobian = equations.jacobian(unknowns, (-(forces / gaps).sum(axis=0) - damping * weights / sizes**2, rows, columns))
+        jacobian = equations.jacobian(
+            unknowns, (-(forces / gaps).sum(axis=0) - damping * weights / sizes**2, rows, columns)
+        )
         if not (solve := jacobian.factor()) or not np.isfinite(step := -solve(residual)).all():
             return None
         move, length = jacobian.scales * step, np.abs(step[unpaired]).max()

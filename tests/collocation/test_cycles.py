@@ -1,0 +1,133 @@
+"""Infinite horizons whose long run is a cycle."""
+
+import dataclasses
+import functools
+import json
+import math
+
+import numpy as np
+import pytest
+from support import COST, DELTA, K, R, kinds, schaefer, solved
+
+import harvestocp as ho
+
+CLOSED = ho.Problem(
+    parameters={"r": R, "K": K, "c": COST, "delta": DELTA, "season": 0.4, "year": 1, "most": 1},
+    definitions={"open": "mod(t, year) < season"},
+    states={"x": ho.State("r*x*(1 - x/K) - E*x*open", 70)},
+    controls={"E": ho.Control(0, "most")},
+    maximize="(x - c)*E*open",
+    discount="delta",
+    horizon=math.inf,
+)
+
+
+@functools.cache
+def closed():
+    return ho.solve_ocp(CLOSED)
+
+
+def test_a_linear_quadratic_problem_follows_its_seasons_as_the_closed_form_says():
+    problem = ho.Problem(
+        states={"x": ho.State("u", 1, min=-math.inf)},
+        controls={"u": ho.Control()},
+        minimize="(x - sin(2*t))^2 + u^2",
+        discount=0.1,
+        horizon=math.inf,
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified
+    assert (solution.horizon, solution.period) == (math.inf, pytest.approx(math.pi))
+    # x'' - 0.1 x' - x = -sin 2t, with the root that decays.
+    t, gain, root = np.array([0.3, 7, 1e3, 1e6]), 1 / (5 + 0.2j), 0.05 - math.hypot(0.05, 1)
+    orbit, passing = gain * np.exp(2j * t), (1 - gain.imag) * np.exp(root * t)
+    assert solution.states["x"](t) == pytest.approx(orbit.imag + passing, abs=1e-8)
+    assert solution.costates["x"](t) == pytest.approx(-2 * ((2j * orbit).imag + root * passing), abs=1e-8)
+
+
+def test_a_yearly_routine_is_printed_as_one():
+    solution = solved("seasonal_growth")
+    lead_in, routine = str(solution).split("Then every year, from t = 1 on")
+    assert "upper  0.1112618  0.4046031" in lead_in
+    assert "upper  0.1148449  0.4045587" in routine
+    assert solution.controls["E"](1e6 + np.array([0.114, 0.116, 0.404, 0.405])) == pytest.approx([0, 1.5, 1.5, 0])
+    assert solution.arcs["E"][-1].end == solution.t[-1]
+    assert solution.notes == ()
+
+
+def test_the_cycles_beyond_the_grid_earn_what_the_objective_counts():
+    solution = closed()
+    assert ho.simulate(CLOSED, solution.controls).objective == pytest.approx(solution.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["delta", "season", "year", "r", "most"])
+def test_sensitivities_count_every_cycle(name):
+    solution, value = closed(), CLOSED.parameters[name]
+    up, down = (ho.solve_ocp(CLOSED.with_parameters(**{name: value * own}), guess=solution) for own in (1.0001, 0.9999))
+    assert up.certificate.verified and down.certificate.verified
+    assert solution.sensitivities[name] == pytest.approx((up.objective - down.objective) / (2e-4 * value), rel=1e-5)
+
+
+def test_a_saved_cycle_comes_back_whole_and_is_verified_afresh(tmp_path):
+    solution = solved("seasonal_growth")
+    solution.save(tmp_path / "cycle.json")
+    loaded = ho.load_solution(tmp_path / "cycle.json")
+    assert (loaded.period, str(loaded)) == (solution.period, str(solution))
+    assert loaded.costates["x"](1234.5) == solution.costates["x"](1234.5)
+    assert ho.verify(loaded).verified
+
+
+def test_only_a_cycle_needs_the_second_format(tmp_path):
+    for name, wanted in (("schaefer_forever", 1), ("seasonal_growth", 2)):
+        solved(name).save(tmp_path / "saved.json")
+        assert json.loads((tmp_path / "saved.json").read_text())["format"] == wanted
+
+
+def test_a_saved_cycle_with_another_period_is_refused_or_fails(tmp_path):
+    def with_period(period):
+        solved("seasonal_growth").save(path := tmp_path / "cycle.json")
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"period": period}))
+        return ho.load_solution(path)
+
+    for period in (0.987, 0, -1, "year", None):
+        with pytest.raises(ho.ModelError, match="damaged"):
+            with_period(period)
+    t = solved("seasonal_growth").t
+    assert "periodic orbit" in ho.verify(with_period(t[-1] - t[-3])).reason
+
+
+@pytest.mark.parametrize("later", ["(t > 150)", "exp(-((t - 150.3)/0.01)^2)", "(t > 150.3)*(t < 150.31)", "t*(t > 20)"])
+def test_a_model_that_changes_after_the_grid_has_no_such_cycle(later):
+    solution = solved("seasonal_growth")
+    changed = solution.problem.replace(maximize=f"(p*(1 + 0.01*{later})*x - c)*E")
+    assert "periodic orbit" in ho.verify(dataclasses.replace(solution, problem=changed)).reason
+
+
+def test_a_cycle_may_begin_after_a_change():
+    price = "(1 + 0.3*(t > 4) + 0.05*sin(2*pi*t))"
+    solution = ho.solve_ocp(schaefer(maximize=f"({price}*x - c)*E", horizon=math.inf))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    assert solution.t[-1] > 5
+
+
+def test_a_floor_may_bind_in_every_season():
+    price = "(1 + 0.2*cos(2*pi*t))"
+    solution = ho.solve_ocp(schaefer(x={"min": 50}, maximize=f"({price}*x - c)*E", horizon=math.inf))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    assert "boundary" in kinds(solution)[-4:]
+    assert solution.states["x"](np.linspace(500, 501, 1001)).min() == pytest.approx(50, rel=1e-9)
+
+
+def test_the_figure_shows_the_cycle_repeating():
+    figure = solved("seasonal_growth").plot()
+    times, efforts = figure.axes[2].lines[0].get_data()
+    assert np.count_nonzero(np.diff(efforts) > 1) == round(times[-1]) >= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "period"), [("age_classes_forever", 7.1223), ("seasonal_lake_forever", 7)])
+def test_a_cycle_may_be_of_free_length_or_of_many_years(name, period):
+    solution = solved(name)
+    assert solution.period == pytest.approx(period, abs=1e-4)
+    assert f"Then every {solution.period:.7g} units of time" in str(solution)
+    assert ho.verify(solution).verified
