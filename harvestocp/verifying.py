@@ -17,6 +17,7 @@ from harvestocp.results.certificate import Certificate, Check
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE, certify
+from harvestocp.verification.cut import with_cut_checked
 from harvestocp.verification.differences import Claims, with_differences
 from harvestocp.verification.multipliers import priced
 from harvestocp.verification.optimum import Optimum
@@ -123,4 +124,6 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     optimum = Optimum(model, path, arcs, certify(model, path, arcs, clipped=(lower, upper)))
     if not (stray := _stray_arcs(solution)) <= TOLERANCE:
         optimum = optimum.with_checks(Check.of("arcs", stray, TOLERANCE))
+    if math.isinf(numbers_of(solution.problem).shortest) and not path.endless:
+        optimum = with_cut_checked(optimum)
     return with_differences(with_second_order(optimum)[0], claims).certificate

@@ -90,5 +90,5 @@ def _higher(optimum: Optimum, start: Trajectory, follow: Follow) -> Optimum | No
 def _answer(record: Record, policy: Trajectory, reason: str, clock: Clock) -> Optimum:
     if math.isfinite(record.model.numbers.shortest):
         return as_answer(record.model, policy, reason, clock)
-    end = float(policy.edges[-1])
-    return as_answer(*finite_model(record.model, policy, end), reason, clock).with_note(cut_note(record.model, end))
+    answer = as_answer(*finite_model(record.model, policy, float(policy.edges[-1])), reason, clock)
+    return answer.with_note(cut_note(answer))

@@ -24,11 +24,16 @@ _CLOSE = 0.05  # the mean gap over a cycle, with which it is worth an exact solv
 _MESH_NOISE = 3e-3  # a gap that a rough mesh leaves between cycles that are the same
 _AS_CLOSE = 2.5  # times the least gap: no longer cycle, and no later one, is taken for less than this
 _OF_THE_SWING = 0.2  # the most that a gap may be of the whole motion, which on a dying spiral is itself small
+_ABOUT_AS_LONG = 0.25  # of its length: the same cycle, timed roughly, and not one with a pulse more or less
 _AT_A_LIMIT = 3  # how much better a bang arc suits the cycle's seam than one on which the costates are tied
 
 
-def into_cycle(model: ScaledModel, path: Trajectory, degree: int) -> Trajectory | None:
-    """The path up to the end of its first cycle, which it then repeats for ever; None if it has none."""
+def into_cycle(model: ScaledModel, path: Trajectory, degree: int) -> list[Trajectory]:
+    """The path up to the end of its first cycle, which it then repeats for ever; nothing if it has none.
+
+    The cycle that closes best comes first. A direct solution times its later pulses ever more loosely, as they are
+    worth ever less, so the earliest cycle of about that length comes next.
+    """
     end = _BEFORE_THE_END * float(path.edges[-1])
     fits = []
     for period, since in _free_periods(model, path, end) if model.system.autonomous else _seasons(model, end):
@@ -40,12 +45,19 @@ def into_cycle(model: ScaledModel, path: Trajectory, degree: int) -> Trajectory 
             if not model.system.autonomous or max(means.min(), _MESH_NOISE) < _OF_THE_SWING * swing.max():
                 fits.append((period, times[: len(means)] - period, means))
     if not fits or (least := min(means.min() for _, _, means in fits)) > _CLOSE:
-        return None
+        return []
     enough = min(max(_AS_CLOSE * least, _MESH_NOISE), _CLOSE)
     period, starts, means = next(fit for fit in fits if fit[2].min() <= enough)
     # The exact solve adds cycles as it needs them, and converges best with few.
     apart = np.flatnonzero(means[: means.argmin()] > _CLOSE)
-    start = _seam(model, path, degree, float(starts[apart.max(initial=-1) + 1]) + period / 2, period)
+    chosen = [(float(starts[apart.max(initial=-1) + 1]), period)]
+    alike = [fit for fit in fits if model.system.autonomous and abs(fit[0] / period - 1) < _ABOUT_AS_LONG]
+    earliest = min(((float(at[gaps < _CLOSE].min(initial=end)), own) for own, at, gaps in alike), default=chosen[0])
+    chosen += [earliest] if earliest[0] < chosen[0][0] - period else []
+    return [_repeated(model, path, _seam(model, path, degree, start + own / 2, own), own) for start, own in chosen]
+
+
+def _repeated(model: ScaledModel, path: Trajectory, start: float, period: float) -> Trajectory:
     edges = with_breakpoints(path.edges, np.array([start, start + period]))
     curves = path.curves.on(edges[edges <= start + period])
     return repeated_for_ever(

@@ -25,7 +25,7 @@ from harvestocp.structure.arc_structure import ArcStructure
 from harvestocp.structure.detection import detect_structure
 from harvestocp.verification.optimum import Optimum
 
-Cut = Callable[[Trajectory], Trajectory | None]
+Cut = Callable[[Trajectory], list[Trajectory]]
 
 TURNED_OFF = "the exact solve was turned off"
 _SHARE_OF_TIME = 0.7  # of what is left; the rest is for the approximate answer, should this fail
@@ -42,7 +42,7 @@ def solve_exactly(
 ) -> tuple[Optimum | None, DirectSolution, str]:
     """The exact optimum if it can be had, the direct solution as it was refined, and otherwise the reason.
 
-    `cut` ends an endless problem's trajectory where it has come to its long run.
+    `cut` ends an endless problem's trajectory where it has come to its long run, in each way worth trying.
     """
     solver, model, spent = windows.solver, windows.solver.model, windows.solver.work[0]
     share = _SHARE_IF_ROUGH if windows.resimulated and not cut else _SHARE_OF_TIME
@@ -58,10 +58,11 @@ def solve_exactly(
 
     try:
         for attempt in range(rounds):
-            if not (path := cut(direct.trajectory) if cut else direct.trajectory):
+            if not (paths := cut(direct.trajectory) if cut else [direct.trajectory]):
                 break
-            if optimum := solved(_as_shown(model, path, solver.degree)):
+            if optimum := solved(guesses for own in paths for guesses in _as_shown(model, own, solver.degree)):
                 return optimum, direct, ""
+            path = paths[0]
             if attempt == 0 and windows.single and not cut:
                 diagnosis.refuse_impulse(solver, direct)
             if LIGHTEST not in weights and (optimum := solved(_under_barriers(search, path, weights))):

@@ -16,28 +16,31 @@ from harvestocp.collocation.direct.turnpike import calmest
 from harvestocp.collocation.exact_solve import TURNED_OFF, solve_exactly
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
-from harvestocp.errors import SolveError, UnboundedError
+from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
+from harvestocp.numerics.clock import OutOfTime
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.long_run import held_for_ever
 from harvestocp.pontryagin.periods import cycles
+from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point
 from harvestocp.settings import Collocation
+from harvestocp.verification.cut import SHORT, at_stake, with_cut_checked
 from harvestocp.verification.optimum import Optimum
 
 _COSTLY = 250  # intervals in the first window, with more of which the horizon is cut early
 _NEARLY_AT_REST = 0.02  # a direct solution that comes this near to a steady state is worth an exact solve
 _WORTH_POLISHING, _AT_REST = 1e-3, 1e-5  # without the exact solve it must come nearer, before and after refining
 _LONGER = 3  # by which the horizon grows while the path has not settled
-_MOST_LENGTHENINGS = 3  # without discounting; with it one is enough, as the cut horizon is there to fall back on
+_MOST_LENGTHENINGS = 3  # of a horizon that has proved too short
 _CYCLING = 200  # intervals: a path that needs more is not slow to settle, but goes round
 _ROUGHLY_NO_PAYOFF, _NO_PAYOFF = 0.05, 1e-8  # of the flow, at the steady state of a direct and of an exact solution
-_LATE_PAYOFF = 0.05  # the share of a cut horizon's payoff that may come late, if the whole has a finite sum
+_MOST_STRETCH = 2.0  # of a cut horizon at one go, when the rest still counts
 
 
 def require_finite_sum(model: CompiledModel) -> None:
@@ -71,10 +74,11 @@ def _into_long_run(windows: RecedingHorizon, first: DirectSolution, settings: Co
     for own, direct in _ever_longer(windows, first, settings) if _can_settle(model) or may_cycle else ():
         solver, reason = own.solver, TURNED_OFF
         if _can_settle(model) and calmest(solver.model, direct.trajectory)[1] < _NEARLY_AT_REST:
-            cut = functools.partial(_until_at_rest, solver.model)
-            _refuse_undiscounted_payoff(solver.model, cut(direct.trajectory), _ROUGHLY_NO_PAYOFF)
+            _refuse_undiscounted_payoff(
+                solver.model, _until_at_rest(solver.model, direct.trajectory), _ROUGHLY_NO_PAYOFF
+            )
             if settings.exact:
-                optimum, direct, reason = solve_exactly(own, direct, cut)
+                optimum, direct, reason = solve_exactly(own, direct, functools.partial(_into_rest, solver.model))
                 if optimum:
                     _refuse_undiscounted_payoff(solver.model, optimum.trajectory, _NO_PAYOFF)
                     return optimum
@@ -94,7 +98,7 @@ def _ever_longer(
     span, model = float(first.edges[-1]), windows.solver.model
     longer = windows if windows.single else RecedingHorizon(windows.window(None, span), span, span), first
     yield longer
-    for _ in range(1 if model.discount else _MOST_LENGTHENINGS):
+    for _ in range(1 if model.discount else _MOST_LENGTHENINGS):  # with discounting there is the cut to fall back on
         span *= _LONGER
         if windows.resimulated or not model.system.autonomous:
             longer = solve_later_windows(dataclasses.replace(windows, end=span), first, settings)
@@ -103,6 +107,10 @@ def _ever_longer(
         else:
             longer = solve_from_guess(longer[0].solver, longer[1].trajectory, span, settings)
         yield longer
+
+
+def _into_rest(model: ScaledModel, trajectory: Trajectory) -> list[Trajectory]:
+    return [_until_at_rest(model, trajectory)]
 
 
 def _until_at_rest(model: ScaledModel, trajectory: Trajectory) -> Trajectory:
@@ -145,10 +153,31 @@ def _noted(optimum: Optimum) -> Optimum:
 
 
 def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
-    """The optimum of a finite problem whose horizon is long enough that the rest is discounted away."""
-    discount = windows.solver.model.discount
+    """The optimum of a finite problem whose horizon is long enough that the rest counts for next to nothing."""
     factor = EARLY_CUT if not windows.single or len(first.edges) > _COSTLY else LATE_CUT
-    end = cut_horizon(discount, factor)
+    optimum = _until(cut_horizon(windows.solver.model.discount, factor), windows, first, settings)
+    for _ in range(_MOST_LENGTHENINGS):
+        if (share := at_stake(optimum.model, optimum.trajectory)[1]) <= SHORT:
+            break
+        # As if it fell exponentially from the start.
+        stretch = min(math.log(EARLY_CUT) / math.log(share), _MOST_STRETCH) if share < 1 else _MOST_STRETCH
+        try:
+            optimum = _until(float(f"{stretch * optimum.trajectory.edges[-1]:.3g}"), windows, first, settings)
+        except (InfeasibleError, UnboundedError):
+            raise
+        except (SolveError, OutOfTime, diagnosis.Stranded):
+            break
+        if math.isinf(share):
+            refuse_growing_payoff(optimum.model, optimum.trajectory)
+    refuse_growing_payoff(optimum.model, optimum.trajectory)
+    note = (
+        f"No steady state or cycle was found for the policy to settle in. {cut_note(optimum)} "
+        "The last stretch shows the effect of the end."
+    )
+    return dataclasses.replace(with_cut_checked(optimum), restart=None).with_note(note)
+
+
+def _until(end: float, windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
     model, guess = finite_model(windows.solver.model, first.trajectory, end)
     solver = windows.solver.but(model=model, window=Window())
     if windows.single or model.system.final:
@@ -156,19 +185,15 @@ def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings:
     else:
         windows = dataclasses.replace(windows, solver=solver, end=end)
         windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
-    optimum = solve_finite_horizon(windows, direct, settings)
-    refuse_growing_payoff(optimum.model, optimum.trajectory)
-    note = (
-        f"No steady state or cycle was found for the policy to settle in. {cut_note(model, end)} "
-        "The last stretch shows the effect of the end."
-    )
-    return dataclasses.replace(optimum, restart=None).with_note(note)
+    return solve_finite_horizon(windows, direct, settings)
 
 
-def cut_note(model: CompiledModel, end: float) -> str:
+def cut_note(optimum: Optimum) -> str:
+    amount, share = at_stake(optimum.model, optimum.trajectory)
     return (
-        f"This is the policy for a horizon of {end:g}. "
-        f"The rest is discounted away: what comes later is weighted by less than {math.exp(-model.discount * end):.0e}."
+        f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
+        f"The rest is {'' if share <= SHORT else 'not '}discounted away: "
+        f"by the trend until then, it may change the objective by about {amount:.0e}."
     )
 
 
@@ -184,9 +209,7 @@ def finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[Scal
 
 def refuse_growing_payoff(model: ScaledModel, path: Trajectory) -> None:
     """`path` stands for an endless one, and is so long that the rest ought to be discounted away."""
-    times = np.linspace(0, path.edges[-1], 1001)
-    flow = np.abs(hamiltonian.evaluate(model, path(times))["payoff"][:, 0]) * np.exp(-model.discount * times)
-    if flow[600:].sum() > _LATE_PAYOFF * flow.sum():
+    if math.isinf(remainder(model, path).beyond):
         raise UnboundedError(
             "the payoff grows as fast as it is discounted, "
             "so over an infinite horizon it has no finite sum. Raise the discount rate."

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestocp.model.problem import equations_of
-from harvestocp.numerics.arrays import TINY
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import times_in
+from harvestocp.numerics.polynomials import gauss
 from harvestocp.output.page import shown
 from harvestocp.results.arc import Arc, arcs_between
 from harvestocp.results.solution_data import SolutionData
 
-_ALIKE = 1e-3  # of its size: a control whose mean gap from the last cycle is less is the same to three figures
-_SHARES = (np.arange(2000) + 0.5) / 2000
+_ALIKE = 1e-3  # of its total over a cycle: a control whose gap from the last cycle is less is the same to three figures
+_ROUNDING = 1e-9  # of a cycle, or of a control's largest total over one
 
 
 class Routine(NamedTuple):
@@ -43,12 +45,23 @@ def routine_of(solution: SolutionData) -> Routine | None:
     switches = [arc.start for arcs in solution.arcs.values() for arc in arcs if arc.start > begins]
     origin = period * math.ceil(begins / period) if seasonal or not switches else switches[0]
     starts = origin - period * np.arange(round(origin // period) + 1 + seasonal)
-    starts = np.maximum(starts[starts > -period * _SHARES[0]], 0.0)
-    apart = np.zeros(len(starts), dtype=bool)
-    for control in solution.controls.values():
-        u = control(starts[:, None] + period * _SHARES)
-        apart |= np.abs(u - u[0]).mean(axis=1) > _ALIKE * np.abs(u[0]).max() + TINY
+    starts = np.maximum(starts[starts > -period * _ROUNDING], 0.0)
+    gaps, totals = np.array([_gaps(solution, float(own), origin, period) for own in starts]).transpose(1, 0, 2)
+    apart = (gaps > _ALIKE * totals[0] + _ROUNDING * totals.max(axis=0)).any(axis=1)
     start = float(starts[apart.argmax() - 1 if apart.any() else -1])
     if not seasonal and switches:
         start = min((arc.start for arcs in solution.arcs.values() for arc in arcs), key=lambda own: abs(own - start))
     return Routine(start, origin, period, seasonal)
+
+
+def _gaps(solution: SolutionData, start: float, origin: float, period: float) -> Array:
+    """Of each control over a cycle from `start`: its whole gap from the cycle at `origin`, and its total.
+
+    They are summed between the grid times of both, so that the shortest pulse counts.
+    """
+    t, (nodes, weights) = solution.t, gauss(3)
+    turns = [(t[(t > own - period) & (t < own + period)] - own) % period for own in (start, origin)]
+    edges = np.unique([0.0, period, *turns[0], *turns[1]])
+    times, widths = times_in(edges, nodes).ravel(), np.outer(np.diff(edges), weights).ravel()
+    now, last = (np.array([u(own + times) for u in solution.controls.values()]) for own in (start, origin))
+    return np.asarray(np.abs([now - last, now]) @ widths)

@@ -53,7 +53,7 @@ def repeats(model: ScaledModel, unrolled: Trajectory, times: Array) -> Array:
 
 def value_beyond(model: ScaledModel, trajectory: Trajectory) -> float:
     """The present value of the terminal payoff, or of an endless trajectory's steady state or later cycles."""
-    if trajectory.period:
+    if trajectory.period and model.discount:
         begins = float(trajectory.edges[trajectory.curves.cycle_start])
         return _earned(model, trajectory, begins) / math.expm1(model.discount * trajectory.period)
     if not trajectory.endless and model.system.terms().terminal.is_zero():

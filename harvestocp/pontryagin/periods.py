@@ -5,7 +5,6 @@ import math
 import casadi as ca
 import numpy as np
 
-from harvestocp.model.numbers import inside_limits
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.pontryagin.compiled_model import CompiledModel
@@ -59,22 +58,47 @@ def repeats_from(model: CompiledModel, length: float) -> float:
     end = _DISCOUNTED_AWAY / model.discount
     marks = np.unique([0.0, end, *breakpoints(model.system, model.numbers, 0.0, end), *event_edges(model, 0.0, end)])
     times = np.append(marks[:-1] + _OFF_CENTRE * np.diff(marks), end * np.random.default_rng(0).random(_SAMPLES) ** 2)
-    unlike = times[~_alike(model, times, times + length * np.ceil((end - times) / length))]
+    lags = length * np.ceil((end - times) / length)
+    with np.errstate(all="ignore"):
+        unlike = times[~(_alike(model, times, times + lags) & _in_step(model, times, lags))]
     since = float(unlike.max(initial=-length) + length)
     return since if since < end / 2 else math.inf
 
 
 def _alike(model: CompiledModel, times: Array, others: Array) -> Array:
-    """Whether the model is the same at each of these times as at the other, at a random state and control."""
-    equations, random, count = model.equations, np.random.default_rng(0), len(times)
-    x = np.where(model.start == 0, 1.0, model.start) * random.uniform(0.5, 1.5, (count, model.system.n))
-    u = inside_limits(model.numbers.lower, model.numbers.upper, random.random((count, model.system.m)))
-    known = dict(zip(equations.parameters, model.p)) | dict(zip(equations.states, x.T))
-    known |= dict(zip(equations.controls, u.T))
-    nodes = [*equations.rates, equations.payoff, *(side for own in equations.path for side in (own.left, own.right))]
-    first, later = (equations.tape.evaluate(known | {"t": own}) for own in (times, others))
-    alike = np.ones(count, dtype=bool)
-    for node in nodes:
-        sizes = np.nan_to_num(np.abs(later[node]), posinf=0.0)
-        alike &= np.isclose(first[node], later[node], _SAME, _SAME * sizes.mean(), True)
-    return alike
+    """Whether the model is the same at each of these times as at the other, whatever the states and controls."""
+    return _same(_forcing(model, times)["terms"], _forcing(model, others)["terms"])
+
+
+def _in_step(model: CompiledModel, times: Array, lags: Array) -> Array:
+    """Whether what the parameters do to the model grows evenly from cycle to cycle, as the sensitivities assume.
+
+    A parameter that is zero may hide a term that does not repeat.
+    """
+    first, second, third = (_forcing(model, times + count * lags)["slopes"] for count in range(3))
+    return _same(first + third, 2 * second)
+
+
+def _same(one: Array, other: Array) -> Array:
+    sizes = np.nan_to_num(np.abs(other), posinf=0.0).mean(axis=0)
+    return np.asarray((np.isclose(one, other, _SAME, 0.0, True) | (np.abs(one - other) <= _SAME * sizes)).all(axis=1))
+
+
+def _forcing(model: CompiledModel, times: Array) -> dict[str, Array]:
+    """The terms in time alone, through which all of it enters the model; and their slopes in some mix of parameters."""
+    system, equations, tape = model.system, model.equations, model.equations.tape
+
+    def build() -> Kernel:
+        roots = [
+            *equations.rates,
+            equations.payoff,
+            *(side for own in equations.path for side in (own.left, own.right)),
+        ]
+        varying = {node: tape.names[node] & equations.varying for node in tape.needed_by(*roots)}
+        operands = [arg for node, names in varying.items() if names - {"t"} for arg in tape.nodes[node].args]
+        terms = column([system.terms().nodes[node] for node in sorted({*roots, *operands}) if varying[node] == {"t"}])
+        mix = ca.SX.sym("mix", system.p.numel())
+        return Kernel([system.t, system.p, mix], terms=terms, slopes=ca.jtimes(terms, system.p, mix))
+
+    mix = np.where(model.p == 0, 1.0, model.p) * np.random.default_rng(0).uniform(0.5, 1.0, len(model.p))
+    return system.once("forcing", build)(times[:, None], model.p, mix)

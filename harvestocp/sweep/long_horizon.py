@@ -8,11 +8,10 @@ import numpy as np
 
 from harvestocp.errors import SolveError, UnboundedError
 from harvestocp.model.reformulation import cut_horizon
-from harvestocp.numerics.piecewise import Piecewise, times_in
-from harvestocp.numerics.polynomials import gauss
-from harvestocp.pontryagin import hamiltonian
+from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.periods import period
+from harvestocp.pontryagin.remainder import Remainder, remainder
 from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.initial_guess import initial_guess
@@ -26,8 +25,6 @@ _LONG_RUN = (0.3, 0.7)  # of a path: past its approach, and before its end is fe
 _SHORTEST_REPEAT, _CANDIDATES = 0.05, 200  # of a path; and the times in its long run at which a repeat may start or end
 _NEGLIGIBLE = 1e-5  # of the objective: a tenth of what the cross-check allows
 _LONGER, _MOST_LENGTHENINGS = 2, 3  # a payoff that still counts after eight times as long dies out too slowly
-_STRETCHES = np.array([0.4, 0.6, 0.8, 1.0])  # of the horizon: two that show the payoff's decay, and one with the end
-_NO_DECAY = 0.99  # from one stretch to the next: a steady payoff, but for the sweep's own error
 
 
 class Sweeps(NamedTuple):
@@ -37,20 +34,13 @@ class Sweeps(NamedTuple):
     full: Callable[[ScaledModel, Trajectory, Trajectory], Optimum]
 
 
-class _Tail(NamedTuple):
-    """In present value and without sign: the payoff after the cut, and what the end changes before it."""
-
-    beyond: float
-    end_effect: float
-
-
 def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, sweeps: Sweeps) -> Optimum:
     if compiled.discount > 0:
         end = cut_horizon(compiled.discount, _CUT)
         guess = guess or sweeps.rough(*_cut(compiled, _REHEARSAL * end))
     else:
         end = float(f"{initial_guess(compiled)[1].edges[-1]:.3g}")
-    earlier = _Tail(0.0, 0.0)
+    earlier = Remainder(0.0, 0.0, 0.0)
     for _ in range(1 + _MOST_LENGTHENINGS):
         model, constant = _cut(compiled, end)
         try:
@@ -60,7 +50,7 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
                 error.last_iterate = error.last_iterate.with_note(_cut_note(end))
             raise
         size = max(abs(optimum.trajectory.objective), NEGLIGIBLE_VALUE * optimum.model.scales.value)
-        tail = _tail(optimum, size)
+        tail = remainder(optimum.model, optimum.trajectory)
         if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
                 f"{_cut_note(end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.0e} in "
@@ -110,20 +100,3 @@ def _recurrence(model: ScaledModel, path: Trajectory) -> tuple[float, float]:
     gaps[times - times[:, None] < _SHORTEST_REPEAT * span] = math.inf
     first, last = np.unravel_index(gaps.argmin(), gaps.shape)
     return float(times[first]), float(times[last])
-
-
-def _tail(optimum: Optimum, size: float) -> _Tail:
-    """As if the discounted payoff went on shrinking from stretch to stretch as it did before the last."""
-    model, path, (nodes, weights) = optimum.model, optimum.trajectory, gauss(3)
-    bounds = _STRETCHES * path.edges[-1]
-    edges = np.union1d(path.edges[path.edges > bounds[0]], bounds)
-    times = times_in(edges, nodes).ravel()
-    flow = np.abs(hamiltonian.evaluate(model, path(times))["payoff"][:, 0]) * np.exp(-model.discount * times)
-    amounts = np.diff(edges) * (flow.reshape(-1, len(nodes)) @ weights)
-    first, second, last = np.add.reduceat(amounts, edges.searchsorted(bounds[:-1])).tolist()
-    if first + second <= _NEGLIGIBLE * size / 10:  # what is left is the sweep's own error, which need not shrink
-        return _Tail(second * math.exp(-2 * model.discount * (bounds[1] - bounds[0])), last)
-    if second >= _NO_DECAY * first:
-        return _Tail(math.inf, last)
-    decay = second / first
-    return _Tail(second * decay**2 / (1 - decay), abs(last - second * decay))

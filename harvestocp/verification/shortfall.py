@@ -11,7 +11,7 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import SECOND_ORDER
 
 _LAST_DIGITS = 1e-3  # of the objective: a gain, or a broken constraint, below this leaves the policy as it is
-_GROSS = ("dynamics", "objective", "control limits", "path constraints", FINAL, "free horizon")
+_GROSS = ("dynamics", "objective", "control limits", "path constraints", FINAL, "free horizon", "horizon")
 _LEAST_OBJECTIVE = 100 * NEGLIGIBLE_VALUE  # of the value at stake, for an objective that happens to be near zero
 
 
