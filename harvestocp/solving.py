@@ -134,6 +134,11 @@ def _cautions(problem: Problem, optimum: Optimum) -> Iterator[str]:
     yield from comebacks([optimum.model.system.states[index] for index in logs], times, path.working(times)[:, logs])
     if optimum.abridged:
         yield few_switches(problem, optimum.abridged, path.objective)
+    if tied := [name for index, name in enumerate(problem.controls) if index in optimum.tied]:
+        yield (
+            f"Pontryagin's conditions leave {' and '.join(tied)} undetermined for a time, so other policies may earn "
+            "the same. This one keeps to the limits there."
+        )
     for index in optimum.model.absent:
         yield (
             f"{optimum.model.system.states[index]} starts at zero, and so stays there. Its shadow price holds only "

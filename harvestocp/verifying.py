@@ -17,8 +17,8 @@ from harvestocp.results.certificate import Certificate, Check
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE, certify
-from harvestocp.verification.cut import with_cut_checked
 from harvestocp.verification.differences import Claims, with_differences
+from harvestocp.verification.endless import with_cut_checked
 from harvestocp.verification.multipliers import priced
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.restoration import columns_of, models_of, unpriced

@@ -76,9 +76,9 @@ def _seasons(model: ScaledModel, end: float) -> list[tuple[float, float]]:
 
 
 def _free_periods(model: ScaledModel, path: Trajectory, end: float) -> list[tuple[float, float]]:
-    """The times that the path takes to come back to where it is, a third and two thirds of the way."""
+    """The times that the path takes to come back to where it is, early on and later."""
     periods: list[float] = []
-    for time in (end / 3, 2 * end / 3):
+    for time in (end / 6, end / 3, 2 * end / 3):
         lags: Array = np.linspace(0, end / 3, _SAMPLES)
         gaps = distance_from_cycle(model, path, time + lags, lags, prices=False)
         returns = (gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:])

@@ -30,7 +30,7 @@ from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point
 from harvestocp.settings import Collocation
-from harvestocp.verification.cut import SHORT, at_stake, with_cut_checked
+from harvestocp.verification.endless import SHORT, at_stake, with_cut_checked
 from harvestocp.verification.optimum import Optimum
 
 _COSTLY = 250  # intervals in the first window, with more of which the horizon is cut early
@@ -193,7 +193,7 @@ def cut_note(optimum: Optimum) -> str:
     return (
         f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
         f"The rest is {'' if share <= SHORT else 'not '}discounted away: "
-        f"by the trend until then, it may change the objective by about {amount:.0e}."
+        f"by the trend until then, it may change the objective by about {amount:.1g}."
     )
 
 

@@ -38,7 +38,7 @@ def few_switches(problem: Problem, abridged: Abridged, objective: float) -> str:
         last = arcs[-1].kind if len(arcs) <= _MOST_ARCS + 1 else "so on"
         plans.append(f"{names[control]} {', '.join(steps)}, then {last}")
     share = abridged.loss / abs(objective) if objective else math.inf
-    amount = f"less than {_LEAST_LOSS:.0e}" if share < _LEAST_LOSS else f"{share:.0e}"
+    amount = f"less than {_LEAST_LOSS:.0e}" if share < _LEAST_LOSS else shown(share, 1)
     goal = "profit" if problem.minimize is None else "cost"
     loss = f"{amount} of the {goal}" if share < 1 else shown(abridged.loss, 1)
     return (

@@ -14,6 +14,7 @@ _FAR_TARGET = 1e3  # a final limit this far beyond a state is no guide to its si
 _ROUNDING = 1e-9  # a share of an earlier size, or of the payoff's level, that is as good as none
 _ROOM = 10  # times the usual value: the most of a range or a margin that counts as its size
 _FLOOR = 1e-3  # of the natural size: no scale falls below it where its quantity happens to vanish
+_ABOVE_A_FLOOR = 100  # times a floor: the most that counts as its size
 _LEAST_WORTH = 1e-2  # of the most valuable stock's, since errors in that spill into the other costates
 
 
@@ -80,17 +81,27 @@ def measure(
     worth = np.maximum(worth, _FLOOR * potential) if worth.any() else np.full(system.n, potential)
     moving = float(_mean(np.abs(points.costate * found["rates"]).sum(axis=1), weights))
     margins = np.abs(found["margins"])
+    extinct = kernel(points.t, points.x * ~system.logs, points.u, numbers.parameters, state, control)["excess"]
     return Scales(
         state=state,
         control=control,
         costate=np.maximum(worth, _LEAST_WORTH * worth.max()) / state,
-        path=_positive(_mean(found["path"], widths)),
+        path=np.minimum(_positive(_mean(found["path"], widths)), floor_sizes(system, found["excess"], extinct)),
         final=_positive(found["final"][-1]),
         margin=_positive(_mean(np.minimum(margins, _ROOM * _middle(margins, 0.9)), widths)),
         flow=max(gross + moving, _FLOOR * value / weights.sum()),
         value=float(value),
         rate=rate,
     )
+
+
+def floor_sizes(system: ControlSystem, excess: Array, extinct: Array) -> Array:
+    """The size of each path constraint that keeps a stock alive, and inf for the others.
+
+    Beside the stock's own size a low floor would pass for rounding. `extinct` is the `excess` with no stocks left.
+    """
+    floors = np.where(extinct > excess, _finite(extinct), 0.0).max(axis=0)
+    return np.where((floors > 0) & ~system.path_controls.any(axis=1), _ABOVE_A_FLOOR * floors, np.inf)
 
 
 def _mean(values: Array, weights: Array) -> Array:
@@ -134,6 +145,7 @@ def _kernel(system: ControlSystem) -> Kernel:
         payoff=response(terms.payoff, True),
         terminal=response(terms.terminal, False),
         path=response(terms.path, False),
+        excess=terms.path,
         final=response(terms.final, False),
         margins=terms.margins,
     )

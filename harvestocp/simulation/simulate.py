@@ -18,6 +18,7 @@ from harvestocp.output.page import Page, Table, Tabulated, shown
 from harvestocp.output.solution_text import objective_name
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.scaling import floor_sizes
 from harvestocp.results.curves import Curve, curves_of, table_of
 from harvestocp.simulation.depletion import StatePath, follow
 from harvestocp.simulation.given_controls import scheduled_controls
@@ -244,7 +245,10 @@ def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, 
     )
     found, count = kernel(times[:, None], x, u, numbers.parameters), len(system.path)
     excess = np.where([*system.path_equal, *system.final_equal], np.abs(found["excess"]), found["excess"])
-    over = excess > _BROKEN * (np.abs(found["bound"]) + np.abs(excess).max(axis=0))
+    sizes = np.abs(found["bound"]) + np.abs(excess).max(axis=0)
+    extinct = kernel(times[:, None], x * ~system.logs, u, numbers.parameters)["excess"]
+    sizes[:, :count] = np.minimum(sizes[:, :count], floor_sizes(system, excess[:, :count], extinct[:, :count]))
+    over = excess > _BROKEN * sizes
     broken = [f"{own.label} at t = {times[at.argmax()]:.4g}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
     slack = _OUTSIDE * np.abs(u).max(axis=0)

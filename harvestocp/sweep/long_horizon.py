@@ -53,7 +53,7 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
         tail = remainder(optimum.model, optimum.trajectory)
         if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
-                f"{_cut_note(end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.0e} in "
+                f"{_cut_note(end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.1g} in "
                 f"present value. After t = {UNDISTURBED * end:g} the policy may show the effect of the end."
             )
         if math.isinf(tail.beyond) and math.isinf(earlier.beyond):

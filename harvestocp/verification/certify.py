@@ -13,8 +13,6 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.long_run import distance_from_cycle
-from harvestocp.pontryagin.periods import repeats_from
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Points, Trajectory
@@ -22,6 +20,7 @@ from harvestocp.pontryagin.transversality import end_equalities, last_point, ter
 from harvestocp.results.arc import Arc
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.verification.dynamics import reintegrate
+from harvestocp.verification.endless import orbit_gap, steady_state_gap
 from harvestocp.verification.kinds import claimed_kinds, impulses
 from harvestocp.verification.legendre_clebsch import hamiltonian_gain, legendre_clebsch
 
@@ -31,7 +30,6 @@ OBJECTIVE_TOLERANCE = 1e-9  # tighter, as the objective is flat at an optimum an
 _NODES = gauss(8)[0]
 _SHARES = np.concatenate([[0.0], _NODES, [1.0]])
 _AT_LIMIT = 1e-12  # a free horizon that differs from one of its limits by rounding alone
-_ROUND = 65  # times in a cycle, at which a dying stock must be gone
 Values = dict[str, float | None]  # None where there is nothing to test: such a check is left out, and does not pass
 
 
@@ -151,25 +149,6 @@ def _partial_integrals() -> Array:
     return np.asarray(centred / (powers + 1) @ np.linalg.inv((_NODES[:, None] - 0.5) ** powers))
 
 
-def _orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
-    """How far the last cycle is from one that the model can repeat for ever. A dying stock falls by its own drift."""
-    period, end, drift = trajectory.period, trajectory.edges[-1:], trajectory.working.drift
-    assert drift is not None
-    start = trajectory.edges[trajectory.curves.cycle_start]
-    if (
-        model.discount <= 0
-        or repeats_from(model, period) > start
-        or abs(end[0] - start - period) > SAME_MOMENT * period
-    ):
-        return np.inf
-    first, last = trajectory.working(np.append(start, end))
-    largest = trajectory(np.linspace(start, end[0], _ROUND)).x.max(axis=0) / model.scales.state
-    dying = np.where(model.system.logs & (drift < 0), largest, np.inf)
-    seam = np.abs(last - first - drift * period) / model.working_scale
-    gaps = distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)
-    return float(np.concatenate(gaps).max())
-
-
 def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> Values:
     system, scales, numbers = model.system, model.scales, model.numbers
     last = last_point(model, trajectory)
@@ -177,13 +156,9 @@ def _at_the_end(model: ScaledModel, trajectory: Trajectory) -> Values:
     if system.final:
         values[FINAL] = _worst(np.where(end_equalities(system), np.abs(ending.excess), ending.excess))
     if trajectory.period:
-        return values | {"periodic orbit": _orbit_gap(model, trajectory)}
-    if (drift := trajectory.working.drift) is not None:
-        # Past the end a state stays, or a dying stock goes on falling at its own rate.
-        rates = hamiltonian.evaluate(model, last)["working_rates"][0]
-        wrong = np.where(drift, np.abs(drift - rates) / scales.rate, 0.0).max()
-        wrong = wrong if system.autonomous else np.inf
-        return values | {"steady state": np.maximum(hamiltonian.distance_from_rest(model, last)[0], wrong)}
+        return values | {"periodic orbit": orbit_gap(model, trajectory)}
+    if trajectory.endless:
+        return values | {"steady state": steady_state_gap(model, trajectory)}
     values["transversality"] = ending.transversality
     if system.equations.free_horizon:
         horizon, gain = trajectory.edges[-1], ending.horizon_value / scales.flow

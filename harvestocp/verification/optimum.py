@@ -26,6 +26,7 @@ class Optimum:
     mesh_gain: float = math.inf  # for the optimum of one program over the whole horizon: what a finer mesh might add
     notes: tuple[str, ...] = ()
     abridged: Abridged | None = None  # of a policy that chatters
+    tied: tuple[int, ...] = ()  # controls that are at a limit where other values would earn the same
     restart: Any = None  # what lets the same method solve a neighbouring problem quickly
 
     def with_checks(self, *checks: Check) -> "Optimum":

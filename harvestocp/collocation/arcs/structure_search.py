@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from harvestocp.collocation.arcs.chattering import abridged, with_more_switches
 from harvestocp.collocation.arcs.lengthening import longer
 from harvestocp.collocation.arcs.repair import noise_of, repairs, resting_when_closed
+from harvestocp.collocation.arcs.ties import at_limits, tied_controls
 from harvestocp.collocation.extremals.extremal import Extremal, shortest_arc, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
 from harvestocp.collocation.extremals.meshes import coarsened, meshes_on
@@ -58,6 +59,7 @@ class StructureSearch:
             except NoExactSolve as obstacle:
                 if guess is guesses[0]:
                     self.reason = str(obstacle)
+                likely = at_limits(self.model, guess) + likely
                 continue
             if isinstance(outcome, Optimum):
                 return outcome
@@ -87,7 +89,7 @@ class StructureSearch:
             if not (following := following or finer):
                 optimum = self._certified(extremal, tolerance)
                 if self._passes(optimum.certificate):
-                    return self._without_slivers(extremal) or self._with_abridged(optimum, extremal)
+                    return self._without_slivers(extremal) or self._described(optimum, extremal)
                 self.reason = f"on the exact arcs that were found, {optimum.certificate.reason}"
                 tolerance = min(tolerance, error) / _TIGHTENING
                 far_off = max(check.value for check in optimum.certificate.checks) > _FAR_OFF
@@ -102,7 +104,8 @@ class StructureSearch:
         wasteful = sum(map(len, meshes)) < _WASTEFUL * sum(map(len, extremal.meshes))
         return Extremal(extremal.structure, extremal.trajectory, meshes) if wasteful else None
 
-    def _with_abridged(self, optimum: Optimum, extremal: Extremal) -> Optimum:
+    def _described(self, optimum: Optimum, extremal: Extremal) -> Optimum:
+        optimum = dataclasses.replace(optimum, tied=tuple(tied_controls(optimum.model, extremal)))
         if any(arc.kind == "chattering" for arcs in optimum.arcs for arc in arcs):
             with contextlib.suppress(OutOfTime):
                 return dataclasses.replace(optimum, abridged=abridged(self.model, extremal, optimum.arcs, self.clock))

@@ -244,7 +244,9 @@ def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
     if _feasible_trial(solver):
         if direct.status in _CAUSES and direct.status != ipopt.OVERCONSTRAINED:  # the model itself is at fault
             return SolveError(f"{failed}: {_CAUSES[direct.status]}.")
-        return Stranded(f"the solve failed, though the constraints can be met{_STRANDED.get(direct.status, '')}")
+        until = f" up to t = {solver.record.horizon(EARLY_CUT):g}" if np.isinf(model.numbers.shortest) else ""
+        hint = _STRANDED.get(direct.status, "")
+        return Stranded(f"the solve failed, though the constraints can be met{until}{hint}")
     gentlest = np.clip(0.0, *model.limits)
     times = sample_times(float(direct.edges[-1]))
     _, lasted = rough_run(model, times, gentlest)

@@ -1,0 +1,81 @@
+"""Stretches on which many policies earn the same, as when two fleets are alike. The plainest keeps to the limits."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from harvestocp.collocation.extremals.extremal import Extremal
+from harvestocp.numerics.arrays import TINY, Array, runs_of
+from harvestocp.numerics.polynomials import gauss
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.control_laws import RANK_TOLERANCE, law_for, variables_at
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
+
+_NO_PULL = 1e-9  # a scaled switching function that is only rounding
+_SHARES = (np.arange(64) + 0.5) / 64
+
+
+def at_limits(model: ScaledModel, guess: Extremal) -> list[Extremal]:
+    """The guess with each undetermined control at a limit; or at one and then the other, for the same total."""
+    structure, path = guess.structure, guess.trajectory
+    tied = np.array([_tied(model, path, mode, *ends) for mode, *ends in _phases(structure)])
+    early = late = structure
+    for first, stop in runs_of(tied):
+        if (control := int(tied[first])) >= 0:
+            start, end = structure.times[[first, stop]].tolist()
+            points = model.admissible(path(start + (end - start) * _SHARES))
+            if held := _traded(model, points, structure.modes[first, : model.system.m] == FREE):
+                early, late = (own.with_arc(held, start, end) for own in (early, late))
+                continue
+            lower, upper = (limit[control] for limit in model.limits)
+            if np.isfinite(upper - lower):
+                pulse = (end - start) * (points.u[:, control].mean() - lower) / (upper - lower)
+                early = early.with_arc({control: LOWER}, start, end).with_arc({control: UPPER}, start, start + pulse)
+                late = late.with_arc({control: LOWER}, start, end).with_arc({control: UPPER}, end - pulse, end)
+    distinct = {own.shape: own for own in (early, late) if own.shape != structure.shape}
+    return [Extremal(own, path) for own in distinct.values()]
+
+
+def tied_controls(model: ScaledModel, extremal: Extremal) -> list[int]:
+    """Those that are at a limit, somewhere, only because it is as good as any other value."""
+    path, found = extremal.trajectory, set()
+    movable = model.system.linear & (model.numbers.lower < model.numbers.upper)
+    for mode, start, end in _phases(extremal.structure):
+        points = path(start + (end - start) * gauss(5)[0])
+        idle = np.abs(hamiltonian.evaluate(model, points)["pull"]).max(axis=0) < _NO_PULL
+        for control in np.flatnonzero(idle & movable & (mode[: model.system.m] != FREE)).tolist():
+            freed = np.where(np.arange(len(mode)) == control, FREE, mode)
+            if hamiltonian.influence(model, points)[0][:, control].max() > RANK_TOLERANCE:
+                found |= {control} if _tied(model, path, freed, start, end) >= 0 else set()
+    return sorted(found)
+
+
+def _phases(structure: ArcStructure) -> list[tuple[Array, float, float]]:
+    return list(zip(structure.modes, structure.times[:-1], structure.times[1:]))
+
+
+def _tied(model: ScaledModel, path: Trajectory, mode: Array, start: float, end: float) -> int:
+    """A control that no derivative of the switching functions fixes in this mode; -1 if there is none."""
+    law = law_for(model, mode, variables_at(model, path(np.array([(start + end) / 2])))[0])
+    return law.tags[-1][0] if law.equations is None and law.tags[-1][0] < model.system.m else -1
+
+
+def _traded(model: ScaledModel, points: Points, free: Array) -> dict[int, int]:
+    """The limits that are reached by trading free controls against each other, with no change to any rate."""
+    sizes, (lower, upper), u, held = model.scales.control, model.limits, points.u.mean(axis=0), dict[int, int]()
+
+    def rates(move: Array) -> Array:
+        found = hamiltonian.evaluate(model, points._replace(u=points.u + move))
+        return np.asarray(found["working_rates"] / model.working_scale).ravel()
+
+    effects, free = np.array([rates(move) - rates(0 * move) for move in np.diag(sizes)]).T, free & model.system.linear
+    while free.any() and (trades := null_space(effects[:, free], RANK_TOLERANCE)).size:
+        way = np.zeros(len(u))
+        way[free] = trades[:, 0] * sizes[free] * (np.abs(trades[:, 0]) > RANK_TOLERANCE)
+        steps = np.where(way != 0, (np.array([lower, upper]) - u) / (way + TINY), np.inf)
+        side, control = np.unravel_index(np.abs(steps).argmin(), steps.shape)
+        if np.isinf(steps[side, control]):
+            break
+        u, free[control], held[int(control)] = u + steps[side, control] * way, False, UPPER if side else LOWER
+    return held

@@ -1,0 +1,84 @@
+"""Whether a path stands for an infinite horizon: by its steady state, by its cycle, or by being long enough."""
+
+import math
+
+import numpy as np
+
+from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.piecewise import SAME_MOMENT
+from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.long_run import distance_from_cycle
+from harvestocp.pontryagin.periods import repeats_from
+from harvestocp.pontryagin.remainder import remainder
+from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.pontryagin.trajectory import Points, Trajectory
+from harvestocp.pontryagin.transversality import last_point
+from harvestocp.results.certificate import Check
+from harvestocp.verification.optimum import Optimum
+
+_ROUND = 65  # times in a cycle, at which a dying stock must be gone
+_LONG_FALL = 100.0  # in its logarithm: below any floor, and still within a double
+SHORT = 1e-3  # of the whole payoff: ten times what the earliest cut leaves of a steady one
+
+
+def steady_state_gap(model: ScaledModel, trajectory: Trajectory) -> float:
+    """Past the end a state stays, or a dying stock goes on falling at its own rate."""
+    last, drift = last_point(model, trajectory), trajectory.working.drift
+    assert drift is not None
+    if not model.system.autonomous:
+        return math.inf
+    rates = hamiltonian.evaluate(model, last)["working_rates"][0]
+    wrong = np.where(drift, np.abs(drift - rates) / model.scales.rate, 0.0)
+    gaps = hamiltonian.distance_from_rest(model, last), wrong, _breaches(model, _fallen(last, drift))
+    return float(np.concatenate(gaps).max())
+
+
+def orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
+    """How far the last cycle is from one that the model can repeat for ever. A dying stock falls by its own drift."""
+    period, end, drift = trajectory.period, trajectory.edges[-1:], trajectory.working.drift
+    assert drift is not None
+    start = trajectory.edges[trajectory.curves.cycle_start]
+    if (
+        model.discount <= 0
+        or repeats_from(model, period) > start
+        or abs(end[0] - start - period) > SAME_MOMENT * period
+    ):
+        return np.inf
+    first, last = trajectory.working(np.append(start, end))
+    points = trajectory.at(np.array([0.5]))
+    points = points.take(np.flatnonzero(points.t[:, 0] > start))
+    largest = trajectory(np.linspace(start, end[0], _ROUND)).x.max(axis=0) / model.scales.state
+    dying = np.where(model.system.logs & (drift < 0), largest, np.inf)
+    seam = np.abs(last - first - drift * period) / model.working_scale
+    gaps = distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)
+    # Every later cycle is taken to earn and to grow as this one does, however far those stocks fall.
+    now, later = (hamiltonian.evaluate(model, own) for own in (points, _fallen(points, drift)))
+    sizes = {"payoff": model.scales.flow, "working_rates": model.working_scale * model.scales.rate}
+    felt = [np.abs((later[name] - now[name]) / size).max() for name, size in sizes.items()]
+    weight = math.exp(-model.discount * start)
+    return float(np.concatenate([*gaps, weight * np.array(felt), _breaches(model, _fallen(points, drift))]).max())
+
+
+def _fallen(points: Points, drift: Array) -> Points:
+    """Long after, when the dying stocks are gone."""
+    return points._replace(x=points.x * np.exp(_LONG_FALL * drift / (np.abs(drift).max() + TINY)))
+
+
+def _breaches(model: ScaledModel, points: Points) -> Array:
+    return np.asarray((hamiltonian.evaluate(model, points)["path"] / model.scales.path).max(axis=0))
+
+
+def at_stake(model: ScaledModel, path: Trajectory) -> tuple[float, float]:
+    """By how much the cut may change the objective; and that as a share of the whole payoff.
+
+    Constraints are not discounted. One that a state is still running into shows in that state's price at the end.
+    """
+    left, last = remainder(model, path), last_point(model, path)
+    pressure = np.nan_to_num(np.abs(last.costate * hamiltonian.evaluate(model, last)["rates"])).sum() / model.discount
+    amount = left.beyond + left.end_effect + math.exp(-model.discount * path.edges[-1]) * float(pressure)
+    return amount, amount / left.whole
+
+
+def with_cut_checked(optimum: Optimum) -> Optimum:
+    share = at_stake(optimum.model, optimum.trajectory)[1]
+    return optimum if share <= SHORT else optimum.with_checks(Check.of("horizon", share, SHORT))
