@@ -85,6 +85,19 @@ def influence(model: ScaledModel, points: Points, lasting: bool = True) -> tuple
     return np.nan_to_num(effect + np.abs(grip).sum(axis=1), nan=1.0), np.nan_to_num(grip)
 
 
+def distant_grip(model: ScaledModel, points: Points) -> Array:
+    """The grip on the second derivative of each constraint, which a control has through another state."""
+    system, scales = model.system, model.scales
+
+    def build() -> Kernel:
+        terms = system.terms()
+        bending = ca.jtimes(ca.jtimes(terms.path, system.x, terms.rates), system.x, terms.rates)
+        return Kernel(point_inputs(system), grip=[ca.jacobian(bending, system.u)])
+
+    grip = system.once("distant grip", build)(*model.admissible(points), model.p)["grip"]
+    return np.asarray(np.nan_to_num(grip * scales.control / (scales.rate**2 * scales.path[:, None])))
+
+
 def _switching_terms(system: ControlSystem) -> SX:
     terms = system.terms()
     weights = ca.fabs(ca.vertcat(1, system.costate, system.multiplier))

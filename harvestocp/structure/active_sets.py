@@ -117,7 +117,19 @@ def _hold_states(
                 sure[held[0] : held[-1]] |= grip[held[0] : held[-1]] > hamiltonian.NO_GRIP
         cornered = binds & (grip.max(axis=1) > hamiltonian.NO_GRIP)
         cornered &= ~((grip > hamiltonian.NO_GRIP) & (controls == FREE)).any(axis=1)
+        cornered &= ~_distant_holders(model, sample, controls, active)[:, constraint].any(axis=1)
         controls[cornered, grip.argmax(axis=1)[cornered]] = FREE
+
+
+def _distant_holders(model: ScaledModel, sample: _Sample, controls: Array, active: Array) -> Array:
+    """By interval, state limit and control: the free controls that hold it from afar, as none that grips it is free."""
+    free = (controls == FREE)[:, None]
+    unheld = active & ~((np.abs(sample.grip) > hamiltonian.NO_GRIP) & free).any(axis=2)
+    holders = (unheld & ~model.system.path_controls.any(axis=1))[:, :, None] & free
+    if holders.any():
+        grip = sample.by_interval(hamiltonian.distant_grip(model, sample.points)).mean(axis=1)
+        holders &= np.abs(grip) > hamiltonian.NO_GRIP
+    return np.asarray(holders)
 
 
 def _active_sets(
@@ -125,6 +137,7 @@ def _active_sets(
 ) -> ActiveSets:
     coupled = (np.abs(sample.grip) > hamiltonian.NO_GRIP).any(axis=0)
     coupled[~coupled.any(axis=1)] = True  # a constraint of higher order: any control may be what holds it
+    coupled |= _distant_holders(model, sample, controls, active).sum(axis=0) > _PASSING
     _settle_corners(model, sample, controls, active, coupled, force)
     holders = ((active @ coupled) & (controls == FREE)).sum(axis=1)
     if (crowded := active.sum(axis=1) > np.maximum(holders, 1)).sum() > _PASSING:

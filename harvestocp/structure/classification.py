@@ -30,7 +30,7 @@ def exact_arcs(model: ScaledModel, trajectory: Trajectory, structure: ArcStructu
     """The arcs of each control of a solution that follows its structure exactly."""
     arcs = [
         _overlaid(own, "chattering", _tails(model, trajectory, structure, own, control))
-        for control, own in enumerate(_named(model, trajectory, structure))
+        for control, own in enumerate(named_arcs(model, trajectory, structure))
     ]
     effect, _ = hamiltonian.influence(model, trajectory.at(np.array([0.0, 0.5, 1.0])))
     idle = effect.reshape(len(trajectory.edges) - 1, 3, -1).max(axis=1) < _NO_EFFECT
@@ -72,7 +72,7 @@ def approximate_arcs(model: ScaledModel, trajectory: Trajectory, sets: ActiveSet
     """The arcs of each control that is only known interval by interval."""
     structure = detect_structure(model, sets, doubt=2)
     arcs = []
-    for control, own in enumerate(_named(model, trajectory, structure)):
+    for control, own in enumerate(named_arcs(model, trajectory, structure)):
         own = _overlaid(own, "indifferent", _spans(sets.edges, sets.idle[:, control]))
         chattering = _sliding(sets, control) + _convex(model, trajectory, own, control)
         for before, arc, after in zip([None, *own], own, [*own[1:], None]):
@@ -88,7 +88,7 @@ def approximate_arcs(model: ScaledModel, trajectory: Trajectory, sets: ActiveSet
     return _finished(trajectory, arcs)
 
 
-def _named(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) -> list[list[Arc]]:
+def named_arcs(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure) -> list[list[Arc]]:
     system, times, shares = model.system, structure.times, gauss(5)[0]
     points = model.admissible(trajectory(times_in(times, shares).ravel()))
     u = points.u.reshape(len(times) - 1, len(shares), -1)

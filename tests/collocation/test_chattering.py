@@ -83,3 +83,23 @@ def test_a_stock_that_dies_out_for_good_gets_no_such_warning():
     solution = solved("reserve_taxes")
     assert solution.states["E1"](60) < 1e-6 * 5
     assert "millionth" not in " ".join(solution.notes)
+
+
+def test_fullers_problem_has_the_same_cost_for_ever_without_discounting():
+    finite = solved("fuller")
+    endless = ho.solve_ocp(finite.problem.replace(horizon=float("inf")), ho.Collocation(starts=1))
+    assert endless.certificate.verified
+    assert endless.objective == pytest.approx(finite.objective, rel=1e-9)
+
+
+def test_the_policy_with_few_switches_calls_a_boundary_arc_by_its_name():
+    solution = ho.solve_ocp(
+        ho.Problem(
+            states={"x": ho.State("0.8*x*(1 - x) - E*x", 0.3), "E": ho.State("a", 0.6, min=0)},
+            controls={"a": ho.Control(-0.9, 0.25)},
+            maximize="(x - 0.15)*E",
+            discount=0.06,
+            horizon=float("inf"),
+        )
+    )
+    assert "a lower until 0.666667, boundary until" in " ".join(solution.notes)

@@ -103,3 +103,19 @@ def test_a_stock_that_never_matters_has_no_shadow_price():
     solution = ho.solve_ocp(fishery({"x": ("1.4*x*(1 - x/10) - E", 4)}, "10/3*E - 1.93*E^2", discount=0))
     assert solution.certificate.verified
     assert (solution.controls["E"](5), solution.costates["x"](5)) == pytest.approx((10 / 3 / 3.86, 0), abs=1e-9)
+
+
+def test_a_cap_is_held_through_another_state_while_the_control_that_grips_it_is_at_its_limit():
+    solution = ho.solve_ocp(
+        ho.Problem(
+            states={"x": ho.State("0.5*x*(1 - x) + 0.3*J - E*x", 0.2, max=0.55), "J": ho.State("s - 0.8*J", 0)},
+            controls={"E": ho.Control(0, 0.35), "s": ho.Control(0, 1)},
+            maximize="E*x - 0.06*s",
+            discount=0.05,
+            horizon=25,
+        )
+    )
+    assert solution.certificate.verified
+    assert (kinds(solution), kinds(solution, "s")) == (["upper"], ["upper", "lower", "boundary", "lower"])
+    assert solution.controls["s"](10) == pytest.approx(0.8 / 0.3 * 0.55 * (0.35 - 0.5 * 0.45), rel=1e-8)
+    assert solution.costates["x"](10) == pytest.approx(0.06 * (0.05 + 0.8) / 0.3, rel=1e-8)

@@ -131,3 +131,57 @@ def test_a_cycle_may_be_of_free_length_or_of_many_years(name, period):
     assert solution.period == pytest.approx(period, abs=1e-4)
     assert f"Then every {solution.period:.7g} units of time" in str(solution)
     assert ho.verify(solution).verified
+
+
+def seasonal(rate="x*(1 - x) - E*x", start=0.5, extra="0", others=(), **changes):
+    return ho.Problem(
+        states={"x": ho.State(rate, start), **dict(others)},
+        controls={"E": ho.Control(0, 2)},
+        maximize=f"(1 + 0.2*sin(2*pi*t))*E*x - 0.5*E^2 + {extra}",
+        discount=0.05,
+        horizon=math.inf,
+        **changes,
+    )
+
+
+def test_a_late_change_counts_though_it_acts_only_far_from_the_start():
+    solution = ho.solve_ocp(seasonal(start=0.1), ho.Collocation(starts=1))
+    changed = seasonal("x*(1 - x) - E*x - (t > 90)*3*max(x - 0.3, 0)^2", 0.1)
+    failed = [own.name for own in ho.verify(dataclasses.replace(solution, problem=changed)).checks if not own.passed]
+    assert solution.t[-1] < 90
+    assert failed == ["periodic orbit"]
+
+
+@pytest.mark.parametrize(("term", "weight"), [("b*(t > 40)", math.exp(-2) / 0.05), ("b*t", 1 / 0.05**2)])
+def test_a_parameter_at_zero_may_hide_a_term_that_does_not_repeat(term, weight):
+    solution = ho.solve_ocp(seasonal(extra=term, parameters={"b": 0}), ho.Collocation(starts=1))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    assert solution.sensitivities["b"] == pytest.approx(weight, rel=1e-8)
+
+
+@functools.cache
+def with_bycatch():
+    return ho.solve_ocp(seasonal(others={"y": ho.State("(0.3 - 2*E)*y", 1e9)}), ho.Collocation(starts=1))
+
+
+@pytest.mark.parametrize("floor", [50, 1e-6])
+def test_a_dying_stock_may_not_fall_through_its_floor_however_low_or_late(floor):
+    solution = with_bycatch()
+    floored = seasonal(others={"y": ho.State("(0.3 - 2*E)*y", 1e9, min=floor)})
+    assert ho.verify(solution).verified
+    assert not ho.verify(dataclasses.replace(solution, problem=floored)).verified
+    assert not ho.simulate(floored, solution.controls, horizon=150).feasible
+
+
+@pytest.mark.slow
+def test_a_payoff_that_feels_a_dying_stock_for_ever_is_not_summed_as_a_cycle():
+    plain = ho.solve_ocp(seasonal())
+    solution = ho.solve_ocp(seasonal(extra="1e-5*log(y)", others={"y": ho.State("-2*y", 1)}), ho.Collocation(starts=1))
+    assert solution.period is None
+    assert solution.objective == pytest.approx(plain.objective - 2e-5 / 0.05**2, rel=2e-4)
+
+
+def test_a_first_year_that_differs_by_one_short_pulse_is_printed():
+    solution = ho.solve_ocp(CLOSED.with_parameters(most=100))
+    assert solution.certificate.verified
+    assert "Then every year, from t = 1 on" in str(solution)

@@ -1,4 +1,6 @@
+import dataclasses
 import math
+import re
 
 import pytest
 from scipy.optimize import brentq
@@ -112,3 +114,41 @@ def test_a_final_condition_that_the_steady_state_misses_is_not_passed_over():
 def test_a_profit_that_is_never_discounted_has_no_sum():
     with pytest.raises(ho.UnboundedError, match="discount rate"):
         ho.solve_ocp(schaefer(discount=0, horizon=math.inf))
+
+
+def growing(price, discount=0.05):
+    return ho.Problem(
+        states={"x": ho.State("x*(1 - x) - E*x", 0.5)},
+        controls={"E": ho.Control(0, 1)},
+        maximize=f"{price}*(E*x - E^2)",
+        discount=discount,
+        horizon=math.inf,
+    )
+
+
+@pytest.mark.parametrize("growth", [0.02, 0.04])
+def test_a_cut_says_how_much_it_leaves_out_of_a_payoff_that_grows(growth):
+    solution = ho.solve_ocp(growing(f"exp({growth}*t)"), ho.Collocation(starts=1))
+    left_out = ho.solve_ocp(growing(1, 0.05 - growth)).objective - solution.objective
+    said = float(re.search(r"objective by about (\S+)\. ", solution.notes[0])[1])
+    assert left_out == pytest.approx(said, rel=0.5)
+    assert left_out < 1e-3 * solution.objective
+
+
+def test_a_payoff_that_grows_as_fast_as_it_is_discounted_has_no_sum():
+    with pytest.raises(ho.UnboundedError):
+        ho.solve_ocp(growing("exp(0.05*t)"), ho.Collocation(starts=1))
+
+
+def test_a_floor_that_must_be_broken_after_the_cut_is_not_discounted_away():
+    problem = ho.Problem(
+        states={"x": ho.State("-0.004*x - E*x", 1, min=0.2)},
+        controls={"E": ho.Control(0, 1)},
+        maximize="E*x",
+        discount=0.1,
+        horizon=math.inf,
+    )
+    cut = ho.solve_ocp(problem.replace(horizon=186), ho.Collocation(starts=1))
+    assert cut.certificate.verified
+    assert ho.verify(dataclasses.replace(cut, problem=problem)).reason.startswith("these checks fail: horizon")
+    assert not ho.solve_ocp(problem, ho.Collocation(starts=1)).certificate.verified

@@ -21,7 +21,8 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc
 from harvestocp.results.chatter import Abridged
-from harvestocp.structure.arc_structure import FREE, UPPER, ArcStructure
+from harvestocp.structure.arc_structure import FREE, ArcStructure
+from harvestocp.structure.classification import named_arcs
 
 _OVERSHOOT = 0.33  # of the third derivative at the last switch: what it is at the next, in Fuller's problem
 _SAMPLES = 40
@@ -158,11 +159,6 @@ def _solved(model: ScaledModel, structure: ArcStructure, path: Trajectory, clock
 
 
 def _described(model: ScaledModel, plain: Extremal, loss: float) -> Abridged:
-    structure, steps = plain.structure, {}
-    for control in sorted({own.control for own in cascades(model, structure, plain.trajectory)}):
-        modes = structure.modes[:, control]
-        starts = np.flatnonzero(np.diff(modes, prepend=2))
-        ends = [*structure.times[starts[1:]], np.inf if plain.trajectory.endless else structure.end]
-        kinds = ("singular" if mode == FREE else "upper" if mode == UPPER else "lower" for mode in modes[starts])
-        steps[control] = [Arc(*own) for own in zip(kinds, structure.times[starts].tolist(), map(float, ends))]  # type: ignore[arg-type]
-    return Abridged(steps, loss)
+    arcs = named_arcs(model, plain.trajectory, plain.structure)
+    controls = sorted({own.control for own in cascades(model, plain.structure, plain.trajectory)})
+    return Abridged({control: arcs[control] for control in controls}, loss)
