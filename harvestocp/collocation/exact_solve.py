@@ -9,15 +9,19 @@ from harvestocp.collocation.arcs.continuation import LIGHTEST, central_path
 from harvestocp.collocation.arcs.repair import with_corners, with_ending
 from harvestocp.collocation.arcs.short_bangs import with_short_bangs
 from harvestocp.collocation.arcs.structure_search import StructureSearch
+from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
+from harvestocp.collocation.arcs.wide_limits import narrowed, widened
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.mesh import control_gaps, state_errors
-from harvestocp.collocation.direct.mesh_refinement import SHARP_ENOUGH, WARM, refined_mesh
+from harvestocp.collocation.direct.mesh_refinement import NEAR, SHARP_ENOUGH, WARM, refined_mesh
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
 from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.collocation.extremals.junctions import NoExactSolve
 from harvestocp.collocation.extremals.meshes import meshes_on
+from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import OutOfTime
+from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.active_sets import read_active_sets, read_barrier
@@ -65,6 +69,8 @@ def solve_exactly(
             path = paths[0]
             if attempt == 0 and windows.single and not cut:
                 diagnosis.refuse_impulse(solver, direct)
+            if attempt == 0 and (optimum := _by_widening(windows.on_clock(search.clock), direct, cut)):
+                return optimum, direct, ""
             if LIGHTEST not in weights and (optimum := solved(_under_barriers(search, path, weights))):
                 return optimum, direct, ""
             if attempt == rounds - 1 or solver.work[0] - spent > _WORK or len(direct.edges) > _MOST_INTERVALS:
@@ -76,6 +82,27 @@ def solve_exactly(
     except OutOfTime:
         return None, direct, "the time limit ended the search for the exact arcs"
     return None, direct, search.reason
+
+
+def _by_widening(windows: RecedingHorizon, direct: DirectSolution, cut: Cut | None) -> Optimum | None:
+    """Solved within narrower limits, which are then widened."""
+    model = windows.solver.model
+    if not (narrow := narrowed(model, direct.trajectory)):
+        return None
+    clock = windows.solver.clock.within(_SHARE_IF_ROUGH * windows.solver.clock.left)
+    windows = dataclasses.replace(windows, solver=windows.solver.but(model=narrow, clock=clock))
+
+    def step(wider: CompiledModel, last: Optimum) -> Optimum | None:
+        if found := solve_from_neighbour(wider, last, clock):
+            return found
+        search = StructureSearch(ScaledModel.of(wider, last.model.scales), clock, bool(cut))
+        return next(filter(None, map(search.run, _under_barriers(search, last.trajectory, []))), None)
+
+    with contextlib.suppress(SolveError, OutOfTime):
+        if (gentle := windows.solve(direct.edges, direct.trajectory, NEAR)).solved:
+            optimum = widened(solve_exactly(windows, gentle, cut, rounds=1)[0], model, step)
+            return optimum if optimum and (cut or not _earns_less(optimum, direct, model)) else None
+    return None
 
 
 def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[list[Extremal]]:

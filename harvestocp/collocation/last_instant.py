@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
-from harvestocp.numerics.arrays import Array
+from harvestocp.collocation.arcs.wide_limits import with_limits
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
@@ -41,7 +41,9 @@ def capped(model: ScaledModel, path: Trajectory) -> CompiledModel | None:
     if not (soaring := unlimited & (pull > 0) & (pull < _FADED) & ~system.path_controls.any(axis=0)).any():
         return None
     floor = np.maximum(numbers.lower, 0.0)
-    return _with_upper(model, np.where(soaring, floor + _FIRST_CAP * model.scales.control, numbers.upper))
+    return with_limits(
+        model, model.numbers.lower, np.where(soaring, floor + _FIRST_CAP * model.scales.control, numbers.upper)
+    )
 
 
 def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | None:
@@ -49,7 +51,7 @@ def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | No
     soaring, scales = optimum.model.numbers.upper < model.numbers.upper, optimum.model.scales
     factor = _RAISE
     for _ in range(_MOST_RAISES if optimum.restart else 0):
-        higher = _with_upper(model, optimum.model.numbers.upper * np.where(soaring, factor, 1.0))
+        higher = with_limits(model, model.numbers.lower, optimum.model.numbers.upper * np.where(soaring, factor, 1.0))
         if not (found := solve_from_neighbour(higher, optimum, clock)):
             if (factor := factor**0.5) < _LEAST_RAISE:
                 return None
@@ -69,10 +71,6 @@ def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | No
             freed = dataclasses.replace(optimum, model=stated, arcs=arcs, certificate=certificate, restart=None)
             return freed.with_note(note) if pressed else freed
     return None
-
-
-def _with_upper(model: CompiledModel, upper: Array) -> CompiledModel:
-    return CompiledModel(model.problem, model.system, dataclasses.replace(model.numbers, upper=upper))
 
 
 def _freed(arcs: list[Arc]) -> list[Arc]:

@@ -14,6 +14,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 
 _STRETCHES = np.array([0.0, 0.4, 0.6, 0.8, 1.0])  # of the horizon: the approach, two that show the decay, and the end
 _NO_DECAY = 0.99  # from one stretch to the next: a steady payoff, but for the solver's own error
+_HOARDED = 0.05  # of the whole payoff: so much in the last stretch was saved up faster than it was discounted
 _NOISE = 1e-6  # of the whole payoff: so little may be a solver's own error, which need not shrink
 
 
@@ -37,6 +38,8 @@ def remainder(model: ScaledModel, path: Trajectory) -> Remainder:
     amounts = np.diff(edges) * (flow.reshape(-1, len(nodes)) @ weights)
     _, first, second, last = np.add.reduceat(amounts, edges.searchsorted(bounds[:-1])).tolist()
     whole = max(float(amounts.sum()), NEGLIGIBLE_VALUE * model.scales.value)
+    if model.discount and last > max(second, _HOARDED * whole):
+        return Remainder(math.inf, last, whole)
     if first + second <= _NOISE * whole:
         return Remainder(second * math.exp(-2 * model.discount * (bounds[2] - bounds[1])), last, whole)
     if second >= _NO_DECAY * first:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 import pytest
-from support import COST, DELTA, K, R, kinds, schaefer, solved
+from support import COST, DELTA, GOLDEN_STOCK, K, R, kinds, schaefer, solved
 
 import harvestocp as ho
 
@@ -185,3 +185,10 @@ def test_a_first_year_that_differs_by_one_short_pulse_is_printed():
     solution = ho.solve_ocp(CLOSED.with_parameters(most=100))
     assert solution.certificate.verified
     assert "Then every year, from t = 1 on" in str(solution)
+
+
+def test_pulses_that_are_all_but_impulses_open_and_close_each_season():
+    solution = ho.solve_ocp(CLOSED.with_parameters(most=100).replace(horizon=4))
+    assert solution.certificate.verified
+    assert kinds(solution)[:7] == ["upper", "singular", "upper", "indifferent", "upper", "singular", "upper"]
+    assert solution.states["x"]([0.2, 1.2]) == pytest.approx([GOLDEN_STOCK] * 2, rel=1e-8)

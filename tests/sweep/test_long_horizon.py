@@ -31,7 +31,7 @@ def test_the_objective_is_the_endless_sum_and_the_note_has_what_is_left_out():
     sweep = ho.solve_ocp(schaefer(x={"initial": GOLDEN_STOCK}, horizon=math.inf), "sweep")
     whole = (GOLDEN_STOCK - COST) * R * (1 - GOLDEN_STOCK / K) / DELTA
     assert sweep.objective == pytest.approx(whole, rel=1e-5)
-    assert f"about {whole * math.exp(-DELTA * sweep.horizon):.0e} in present value" in sweep.notes[0]
+    assert f"about {whole * math.exp(-DELTA * sweep.horizon):.1g} in present value" in sweep.notes[0]
 
 
 def test_a_payoff_that_grows_gets_a_longer_horizon():
