@@ -1,4 +1,4 @@
-"""Bang arcs that are all but impulses, as a very high limit makes them. No mesh shows those, under a barrier or not."""
+"""Bang arcs beside a date or an end that are too short for any mesh to show, under a barrier or not."""
 
 import dataclasses
 
