@@ -10,7 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.output.page import Displayed, Page, Table, shown
-from harvestocp.results.arc import Arc, arcs_between
+from harvestocp.results.arc import Arc, arcs_between, kinds_at
 from harvestocp.results.curves import Curve
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 _OBJECTIVE = 1e-4  # relative: ten times the sweep's own tolerance, as its grid costs it that much
 _DISTANCE = 0.02  # of a curve's size: what a control that is constant on each step leaves in the costates
-_UNCLEAR = {"chattering", "indifferent"}
+_FAINT = 1e-5  # of the objective: the most that any control could change it by, if so weak a pull lasted throughout
+_ALONG_AN_ARC = (np.arange(100) + 0.5) / 100
+_UNCLEAR = ("chattering", "indifferent")
 _FLOOR = 1e-3  # of the natural size, for an objective or a costate that happens to be zero
 _GONE = 1e-5  # of its peak: a stock below this is gone
 _SAME_OPTIMUM = 1e-6  # two exact solves of one optimum agree far better
@@ -188,7 +190,9 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     arcs = {name: (_arcs_until(collocation, name, end), _arcs_until(sweep, name, end)) for name in sweep.arcs}
     step = float(np.diff(sweep.t)[sweep.t[:-1] < end].max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
-    faults += [f"the arcs of {name} differ" for name, pair in arcs.items() if not _same_arcs(*pair, step)]
+    for name, u in collocation.controls.items():
+        if not _same_arcs(*arcs[name], step, collocation.switching[name], _FAINT * size / end / peak(u)):
+            faults.append(f"the arcs of {name} differ")
     for kind, group in (("costate", costates), ("switching function", switching)):
         faults += [f"the {kind} of {name} differs by {value:.1e}" for name, value in group.items() if value > _DISTANCE]
     better = "collocation" if (collocation.objective > sweep.objective) == (sweep.problem.minimize is None) else "sweep"
@@ -246,13 +250,15 @@ def _switch_gaps(ours: list[Arc], theirs: list[Arc]) -> list[float] | None:
     return [other.start - arc.start for arc, other in zip(ours[1:], theirs[1:])]
 
 
-def _same_arcs(one: list[Arc], other: list[Arc], step: float) -> bool:
-    """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other."""
-    for ours, theirs in ((one, other), (other, one)):
-        for arc in ours:
-            if arc.end - arc.start > RESOLVED_STEPS * step and arc.kind not in _UNCLEAR:
-                alike = [own for own in theirs if own.kind in {arc.kind, *_UNCLEAR}]
-                shared = sum(max(0.0, min(arc.end, own.end) - max(arc.start, own.start)) for own in alike)
-                if shared < (arc.end - arc.start) / 2:
-                    return False
+def _same_arcs(exact: list[Arc], other: list[Arc], step: float, switching: Curve, faint: float) -> bool:
+    """Whether each arc that the sweep can resolve is, for most of its length, of the same kind in the other.
+
+    Where the collocation's control is at a limit with a `switching` function that is `faint`, any value would do.
+    """
+    for arc in (own for own in (*exact, *other) if own.end - own.start > RESOLVED_STEPS * step):
+        times = arc.start + (arc.end - arc.start) * _ALONG_AN_ARC
+        ours, theirs = kinds_at([exact, other], times).T
+        tied = np.isin(ours, ("lower", "upper")) & (np.abs(switching(times)) < faint)
+        if ((ours == theirs) | np.isin(ours, _UNCLEAR) | np.isin(theirs, _UNCLEAR) | tied).mean() < 0.5:
+            return False
     return True
