@@ -47,7 +47,8 @@ def work_precision(path: str) -> None:
             runs = [timed(lambda name=name, own=own: ho.solve_ocp(ho.load(name), own)) for own in settings]
             errors = [max(abs(solution.objective / model.objective - 1), 1e-11) for _, solution in runs]
             axis.loglog([seconds for seconds, _ in runs], errors, style, label=label, markersize=5)
-        axis.set(title=name, xlabel="seconds")
+        axis.set(title=name, xlabel="seconds", xlim=(0.1, 20))
+        axis.xaxis.set_minor_formatter(plt.NullFormatter())
         axis.grid(alpha=0.3)
     axes[0].set_ylabel("relative error in the objective")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

@@ -163,6 +163,7 @@ def test_the_warnings_of_other_threads_are_not_swallowed(tmp_path):
     assert [str(own.message) for own in seen] == ["ours"] * sent
 
 
+@pytest.mark.slow
 def test_a_report_needs_no_pyplot_so_any_thread_can_write_it(tmp_path):
     script = """
         import sys

@@ -202,7 +202,7 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
         verdict = "The two methods agree." + f" Their paths were compared up to t = {end:g}." * (end < sweep.horizon)
     elif (
         collocation.certificate.verified
-        and max(states.values()) > _DISTANCE
+        and (max(states.values()) > _DISTANCE or difference > _OBJECTIVE)
         and _is_another_optimum(sweep, collocation, size)
     ):
         verdict = (

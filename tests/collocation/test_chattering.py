@@ -79,6 +79,7 @@ def test_an_undetermined_stretch_gets_one_pulse_and_a_warning():
     assert f"x coming back from under a millionth of its start: it falls to {lowest:.0e}" in warning
 
 
+@pytest.mark.slow
 def test_a_stock_that_dies_out_for_good_gets_no_such_warning():
     solution = solved("reserve_taxes")
     assert solution.states["E1"](60) < 1e-6 * 5

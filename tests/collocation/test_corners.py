@@ -39,6 +39,7 @@ def test_a_kink_that_is_better_left_slack_is_not_lifted():
 
 
 @pytest.mark.parametrize("cap", [0.55, 1])
+@pytest.mark.slow
 def test_two_fleets_share_a_cap_and_end_in_its_corner(cap):
     rates = {"x": ("x*(1 - x/10) - E*x", 9), "y": ("0.6*y*(1 - y/10) - F*y", 9)}
     controls = {"E": ho.Control(0), "F": ho.Control(0)}

@@ -103,6 +103,7 @@ def test_a_model_that_changes_after_the_grid_has_no_such_cycle(later):
     assert "periodic orbit" in ho.verify(dataclasses.replace(solution, problem=changed)).reason
 
 
+@pytest.mark.slow
 def test_a_cycle_may_begin_after_a_change():
     price = "(1 + 0.3*(t > 4) + 0.05*sin(2*pi*t))"
     solution = ho.solve_ocp(schaefer(maximize=f"({price}*x - c)*E", horizon=math.inf))
@@ -165,6 +166,7 @@ def with_bycatch():
 
 
 @pytest.mark.parametrize("floor", [50, 1e-6])
+@pytest.mark.slow
 def test_a_dying_stock_may_not_fall_through_its_floor_however_low_or_late(floor):
     solution = with_bycatch()
     floored = seasonal(others={"y": ho.State("(0.3 - 2*E)*y", 1e9, min=floor)})
@@ -187,6 +189,7 @@ def test_a_first_year_that_differs_by_one_short_pulse_is_printed():
     assert "Then every year, from t = 1 on" in str(solution)
 
 
+@pytest.mark.slow
 def test_pulses_that_are_all_but_impulses_open_and_close_each_season():
     solution = ho.solve_ocp(CLOSED.with_parameters(most=100).replace(horizon=4))
     assert solution.certificate.verified

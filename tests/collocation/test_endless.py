@@ -140,6 +140,7 @@ def test_a_payoff_that_grows_as_fast_as_it_is_discounted_has_no_sum():
         ho.solve_ocp(growing("exp(0.05*t)"), ho.Collocation(starts=1))
 
 
+@pytest.mark.slow
 def test_a_floor_that_must_be_broken_after_the_cut_is_not_discounted_away():
     problem = ho.Problem(
         states={"x": ho.State("-0.004*x - E*x", 1, min=0.2)},

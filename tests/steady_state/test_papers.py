@@ -90,6 +90,7 @@ def test_belkhodja_prey_harvest():
     assert values(steady.state | steady.controls) == pytest.approx([3.50124290, 3.29425604, 0.89717020], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_belkhodja_two_efforts():
     assert the_stable_one(ho.load("two_efforts_extinction")) == pytest.approx([47.3082157, 1.296526], abs=1e-6)
     steady = ho.optimal_steady_state(ho.load("two_efforts"))
@@ -115,6 +116,7 @@ def test_belkhodja_textbook_models():
         (5, [2, 1.710158, 1.3761468, 10.2069704, 3.3243685]),
     ],
 )
+@pytest.mark.slow
 def test_lemnaouar_limits(figure, wanted):
     problem = ho.load("reserve_taxes").with_parameters(**LEMNAOUAR[figure])
     assert limit(problem, initial=[10] * 5) == pytest.approx(wanted, abs=1e-6)

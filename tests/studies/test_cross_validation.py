@@ -83,9 +83,17 @@ def test_the_methods_agree_on_the_catalog(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["warming", "prey_harvest", "two_efforts", "reserve_taxes", "dynamic_effort", "seasonal_lake"]
-)
+@pytest.mark.parametrize("name", ["warming", "prey_harvest", "two_efforts", "reserve_taxes", "dynamic_effort"])
 def test_the_methods_agree_on_a_papers_problem_for_ever(name):
     comparison = ho.cross_validate(ho.load(name).replace(horizon=math.inf))
     assert comparison.agree, comparison
+
+
+@pytest.mark.slow
+def test_the_sweep_finds_the_same_seven_year_cycle_in_the_lake():
+    """The first years have several local optima, 2e-4 apart, and rounding decides which one the sweep reaches."""
+    exact = solved("seasonal_lake_forever")
+    comparison = compare(exact, ho.solve_ocp(exact.problem, ho.Sweep(time_limit=600)))
+    assert comparison.agree or "two different local optima" in comparison.verdict
+    assert comparison.objective_difference < 5e-4
+    assert max(comparison.state_distance.values()) < 0.02

@@ -83,9 +83,3 @@ def test_a_fleet_that_would_cycle_wildly_before_an_end_stays_at_rest():
     sweep = ho.solve_ocp(ho.load("dynamic_effort").replace(horizon=math.inf), "sweep")
     assert sweep.objective == pytest.approx(-1.0864149546, rel=1e-5)  # from a boundary-value solve
     assert kinds(sweep, "m") == ["upper", "singular"]
-
-
-@pytest.mark.slow
-def test_a_cycle_of_several_years_is_found():
-    sweep = ho.solve_ocp(ho.load("seasonal_lake").replace(horizon=math.inf), ho.Sweep(time_limit=600))
-    assert sweep.objective > 673.88  # what the policy of dynamic programming on a 120 x 120 grid earns

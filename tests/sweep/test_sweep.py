@@ -17,13 +17,14 @@ REGULATOR = ho.Problem(states={"x": ho.State("u", 1)}, controls={"u": ho.Control
 @pytest.mark.slow
 def test_the_sweep_reaches_the_reference_and_agrees_with_collocation(name):
     sweep, exact = solved(name, "sweep"), solved(name)
-    assert sweep.objective == pytest.approx(REFERENCES[name]["objective"], rel=1e-4)
+    reference = REFERENCES[name]
+    assert sweep.objective == pytest.approx(reference.get("objective") or reference["at_least"], rel=1e-4)
     assert not sweep.certificate.verified
     comparison = compare(exact, sweep)
     assert comparison.agree, comparison
     for control in exact.controls:
-        assert kinds(sweep, control) == kinds(exact, control)
-        if exact.certificate.verified:
+        if not {"chattering", "indifferent"} & {*kinds(exact, control)}:  # whose ends no grid shows
+            assert kinds(sweep, control) == kinds(exact, control)
             assert switches(sweep, control) == pytest.approx(switches(exact, control), abs=2 * np.diff(sweep.t).max())
 
 

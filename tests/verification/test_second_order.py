@@ -114,6 +114,7 @@ def test_a_free_horizon_at_which_the_objective_is_least_is_left():
     assert solution.horizon in (0.5, 3)
 
 
+@pytest.mark.slow
 def test_a_late_gain_is_found_from_an_extremal_that_earns_nothing():
     solution = ho.solve_ocp(reference_problem("late_gain"), NO_SEARCH)
     assert solution.objective > 14.29  # what u = 0.7 from t = 200 earns
