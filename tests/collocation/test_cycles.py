@@ -195,3 +195,11 @@ def test_pulses_that_are_all_but_impulses_open_and_close_each_season():
     assert solution.certificate.verified
     assert kinds(solution)[:7] == ["upper", "singular", "upper", "indifferent", "upper", "singular", "upper"]
     assert solution.states["x"]([0.2, 1.2]) == pytest.approx([GOLDEN_STOCK] * 2, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_cycle_may_take_many_centuries_to_reach():
+    problem = seasonal(extra="y", others={"y": ho.State("0.02*(1 - y)", 0.5)})
+    solution = ho.solve_ocp(problem, ho.Collocation(starts=1))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    assert solution.objective == pytest.approx(ho.solve_ocp(seasonal()).objective + 1 / 0.05 - 0.5 / 0.07, rel=1e-9)

@@ -20,7 +20,8 @@ _DECAYING = 1.5  # a slower decay over half an arc is too slow to extrapolate
 # What one step may add to the last arc, so that it progresses and Newton follows.
 _LEAST_STRETCH, _MOST_STRETCH = 0.3, 4
 _ON_THE_CYCLE = 2e-9  # what the last cycle may lack to close: a fiftieth of the certificate's tolerance
-_MOST_CYCLES = 400  # a path that is not on its cycle by then has another long run
+_MANY_CYCLES = 400  # by then the rate of approach tells how many more it takes
+_AFFORDABLE = 1e5  # intervals times variables, that those may come to: some seconds for each solve
 _OF_THE_MESH = 1e-2  # of its error, which is a cautious estimate: what an unresolved mesh leaves of a gap
 _FIRST_CYCLES = 2  # that are added before the rate of approach is known
 
@@ -60,12 +61,11 @@ def more_cycles(model: ScaledModel, extremal: Extremal, aim: float) -> Extremal 
     now, earlier = distance_from_cycle(model, path, structure.end - path.period * np.array([0, back]), path.period)
     if now < aim:
         return None
-    if (
-        count > _MOST_CYCLES
-        or (structure.modes[structure.phase_at(structure.end - path.period * (1 - 1e-9))] != structure.modes[-1]).any()
-    ):
-        raise NoExactSolve("the path does not settle into a cycle")
     wanted = back * math.log(2 * now / aim) / math.log(earlier / now) if earlier > now else math.inf
+    size = path.curves.coefficients[:, 0].size * (1 + wanted / count)
+    seam = structure.modes[structure.phase_at(structure.end - path.period * (1 - 1e-9))]
+    if (count > _MANY_CYCLES and size > _AFFORDABLE) or (seam != structure.modes[-1]).any():
+        raise NoExactSolve("the path does not settle into a cycle")
     cycles = math.ceil(min(wanted, max(_FIRST_CYCLES, 2 * count)))
     structure, path = structure.unrolled(cycles), path.unrolled(cycles)
     return Extremal(structure, path, meshes_on(structure, path.edges))
