@@ -24,6 +24,7 @@ _FIRST_WEIGHTS = (1e-4, 1e-6, 1e-2)  # near enough to a direct solution to keep 
 LIGHTEST = 1e-11  # a weight that shows every arc that the certificate could miss
 _READ_AT = (1e-6, 1e-9, LIGHTEST)  # most arcs show at the first
 _STEP, _LEAST_STEP = 100.0, 2.0  # by which the weight falls, and the least to which a step that fails is cut
+_EASING = (100.0, 10.0, 1.0)  # times the weight: the way back to it on a new mesh
 _MOST_MESHES = 6  # at one weight
 _ON_THE_WAY = 1e-2  # mesh error. Where arcs are read it is the weight's root: an arc that long pulls with that weight
 _SETTLED = 1e-5  # so near its long run, a path has made its last change of arc
@@ -77,6 +78,8 @@ class _Follower:
         centre, lengthened = None, False
         for _ in range(_MOST_MESHES):
             found = solve_arcs(self.model, guess, self.endless, self.clock, weight)
+            if centre and not found:
+                found = self._eased(guess, weight)
             if not (found and found.in_order):
                 break
             centre = found
@@ -87,6 +90,13 @@ class _Follower:
                 break
             guess = following
         return centre
+
+    def _eased(self, guess: Extremal, weight: float) -> Extremal | None:
+        """A finer mesh can move a sharp solution further than Newton's method reaches. A smoother one moves less."""
+        found: Extremal | None = guess
+        for heavier in _EASING:
+            found = found and solve_arcs(self.model, found, self.endless, self.clock, heavier * weight)
+        return found
 
     def _longer(self, centre: Extremal) -> Extremal | None:
         try:
