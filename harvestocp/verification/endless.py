@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.long_run import distance_from_cycle
@@ -17,7 +17,7 @@ from harvestocp.results.certificate import Check
 from harvestocp.verification.optimum import Optimum
 
 _ROUND = 65  # times in a cycle, at which a dying stock must be gone
-_LONG_FALL = 100.0  # in its logarithm: below any floor, and still within a double
+_LONG_FALL, _DEEPEST = 100.0, 300.0  # in its logarithm: below any floor; and as far as a double holds its square
 SHORT = 1e-3  # of the whole payoff: ten times what the earliest cut leaves of a steady one
 
 
@@ -29,8 +29,8 @@ def steady_state_gap(model: ScaledModel, trajectory: Trajectory) -> float:
         return math.inf
     rates = hamiltonian.evaluate(model, last)["working_rates"][0]
     wrong = np.where(drift, np.abs(drift - rates) / model.scales.rate, 0.0)
-    gaps = hamiltonian.distance_from_rest(model, last), wrong, _breaches(model, _fallen(last, drift))
-    return float(np.concatenate(gaps).max())
+    breaches = [_breaches(model, own) for own in _fallen(last, drift)]
+    return float(np.concatenate([hamiltonian.distance_from_rest(model, last), wrong, *breaches]).max())
 
 
 def orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
@@ -50,18 +50,21 @@ def orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
     largest = trajectory(np.linspace(start, end[0], _ROUND)).x.max(axis=0) / model.scales.state
     dying = np.where(model.system.logs & (drift < 0), largest, np.inf)
     seam = np.abs(last - first - drift * period) / model.working_scale
-    gaps = distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)
+    gaps = [distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)]
     # Every later cycle is taken to earn and to grow as this one does, however far those stocks fall.
-    now, later = (hamiltonian.evaluate(model, own) for own in (points, _fallen(points, drift)))
+    now, weight = hamiltonian.evaluate(model, points), math.exp(-model.discount * start)
     sizes = {"payoff": model.scales.flow, "working_rates": model.working_scale * model.scales.rate}
-    felt = [np.abs((later[name] - now[name]) / size).max() for name, size in sizes.items()]
-    weight = math.exp(-model.discount * start)
-    return float(np.concatenate([*gaps, weight * np.array(felt), _breaches(model, _fallen(points, drift))]).max())
+    for fallen in _fallen(points, drift):
+        later = hamiltonian.evaluate(model, fallen)
+        gaps += [weight * np.abs((later[name] - now[name]) / size).max(axis=0) for name, size in sizes.items()]
+        gaps.append(_breaches(model, fallen))
+    return float(np.concatenate(gaps).max())
 
 
-def _fallen(points: Points, drift: Array) -> Points:
-    """Long after, when the dying stocks are gone."""
-    return points._replace(x=points.x * np.exp(_LONG_FALL * drift / (np.abs(drift).max() + TINY)))
+def _fallen(points: Points, drift: Array) -> list[Points]:
+    """Long after, as each of the dying stocks in turn is gone."""
+    waits = _LONG_FALL / np.unique(-drift[drift < 0])
+    return [points._replace(x=points.x * np.exp(np.maximum(wait * drift, -_DEEPEST))) for wait in waits]
 
 
 def _breaches(model: ScaledModel, points: Points) -> Array:

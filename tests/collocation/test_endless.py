@@ -22,6 +22,16 @@ def test_the_steady_state_may_lie_on_a_floor():
     assert switches(solution) == pytest.approx([logistic_time(70, 55, 1)], abs=1e-9)
 
 
+def test_a_stock_that_dies_slowly_keeps_its_floor_beside_one_that_dies_fast():
+    def with_others(**floor):
+        others = {"fast": ho.State("-5*fast", 1), "slow": ho.State("-0.01*slow", 1, **floor)}
+        return schaefer(horizon=math.inf).replace(states={**schaefer().states, **others})
+
+    solution = ho.solve_ocp(with_others(), ho.Collocation(starts=1))
+    assert ho.verify(solution).verified
+    assert "steady state" in ho.verify(dataclasses.replace(solution, problem=with_others(min=1e-15))).reason
+
+
 def test_a_stock_may_die_out_for_ever():
     solution = ho.solve_ocp(reference_problem("two_efforts_extinction").replace(horizon=math.inf))
     assert solution.certificate.verified
