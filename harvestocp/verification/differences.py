@@ -29,8 +29,9 @@ from harvestocp.verification.stated import stated
 
 # Of each scale. A central difference is wrong by the step's square, and by the integrator's error over the step.
 # The first try is quick, with slack in the integrator. The others are for models that are stiff or curve sharply; an
-# error in a claim is the same in every try.
-_TRIES = ((5e-5, 1e3), (5e-5, 1.0), (2e-6, 1.0), (1e-7, 1.0))
+# error in a claim is the same in every try. They take several steps in each piece, as the integrator judges the paths
+# and not their difference, which alone feels a season while the fleet is in port.
+_TRIES = ((5e-5, 1e3, 1), (5e-5, 1.0, 3), (2e-6, 1.0, 3), (1e-7, 1.0, 3))
 _TOLERANCE = 1e-6  # some thirty times what a step of 5e-5 leaves on ordinary models
 _OF_AN_EVENT = 1e-3  # the most of a short event's length by which a step may move it
 
@@ -49,9 +50,9 @@ def with_differences(optimum: Optimum, claims: Claims) -> Optimum:
     if not optimum.certificate.verified:
         return optimum
     least: dict[str, float] = {}
-    for step, slack in _TRIES:
+    for step, slack, steps in _TRIES:
         with np.errstate(all="ignore"):
-            errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors(slack)
+            errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors(slack, steps)
         least = {name: float(np.fmin(error, least.get(name, np.inf))) for name, error in errors.items()}
         if max(least.values()) <= _TOLERANCE:
             break
@@ -99,11 +100,11 @@ class _Differences:
             self.by_parameter[np.isin(model.equations.parameters, [*timing_names(system)])] *= min(1.0, most)
         self._dates = self._moved_dates()
 
-    def errors(self, slack: float) -> dict[str, float]:
+    def errors(self, slack: float, steps: int) -> dict[str, float]:
         moved = [
             vary(step) for vary in (self.moved_starts, self.moved_controls, self.moved_model) for step in self.sides
         ]
-        changes = changes_over(self.model, *moved, slack=slack)
+        changes = changes_over(self.model, *moved, slack=slack, steps=steps)
         errors = {"costates": self.costate_error(changes[:2]), "switching": self.switching_error(changes[2:4])}
         if self.by_parameter.any():
             errors["sensitivities"] = self.sensitivity_error(moved[4:], changes[4:])

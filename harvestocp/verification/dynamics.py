@@ -109,11 +109,11 @@ def _mistranslation(model: ScaledModel, trajectory: Trajectory) -> float:
     return float(np.max([rates.max(), np.max(np.abs(slopes[:, -1] - own.payoff) / (np.abs(own.payoff) + scales.flow))]))
 
 
-def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0) -> list[Array]:
+def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0, steps: int = 1) -> list[Array]:
     """For each group, how each piece changes the states, and last what it earns in the value of its start.
 
     All take the same steps, so that differences between groups are free of the integrator's error. NaN means failure.
-    `slack` multiplies the tolerances.
+    `slack` multiplies the tolerances, and each piece takes at least so many `steps`.
     """
     system, pieces = model.system, Pieces(*map(np.concatenate, zip(*(vars(own).values() for own in groups))))
     count, scale = len(pieces.begin), np.append(model.working_scale, model.scales.flow / model.scales.rate)
@@ -147,7 +147,8 @@ def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0) -> lis
                 "DOP853",
                 rtol=slack * _RTOL,
                 atol=slack * _ATOL,
-                first_step=first_step,
+                first_step=first_step / steps,
+                max_step=1 / steps,
             )
         except FloatingPointError:
             continue

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
+from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.certificate import Check
 from harvestocp.verification.accessory_problem import AccessoryProblem, Stage, Switch
@@ -184,24 +185,38 @@ def _moved(accessory: AccessoryProblem, direction: _Direction, step: float) -> T
 
 
 def _rise(accessory: AccessoryProblem, direction: _Direction) -> float:
-    """The curvature of the re-integrated Lagrangian along the direction, over the direction's size."""
+    """The curvature of the re-integrated Lagrangian along the direction, over the direction's size.
+
+    A direction that grows is tiny until it is all but discounted away. So that its gain is not lost in the
+    integrator's error or in rounding, the paths are integrated with the same steps, and their terms summed exactly.
+    """
     scales = accessory.model.scales
     for probe in _PROBES:
         step = _reach(accessory, direction, probe)
         steps = [0.0, step] if direction.one_sided else [0.0, step, -step]
-        still, *moved = (_lagrangian(accessory, _moved(accessory, direction, own), direction.first) for own in steps)
-        if math.isfinite(gain := float(np.mean(moved)) - still):
+        paths = [_moved(accessory, direction, own) for own in steps]
+        groups = [_unclipped(accessory.model, path) for path in paths]
+        still, *moved = (
+            _lagrangian(accessory, *own, direction.first)
+            for own in zip(paths, groups, changes_over(accessory.model, *groups))
+        )
+        terms = np.concatenate([*moved, *[-still] * len(moved)])
+        if math.isfinite(gain := math.fsum(terms) / len(moved) if np.isfinite(terms).all() else math.nan):
             break
     return 2 * gain * scales.rate / (scales.flow * step**2 * direction.size)
 
 
-def _lagrangian(accessory: AccessoryProblem, path: Trajectory, first: int) -> float:
-    """What the path earns from just before interval `first`, with each gap and constraint at the extremal's price."""
-    model, base, system = accessory.model, accessory.path, accessory.model.system
-    pieces, origin = Pieces.of(model, path), base.edges[first]
-    # Only a steep limit is the edge of the model's domain; to clip at another would bend the direction.
+def _unclipped(model: ScaledModel, path: Trajectory) -> Pieces:
+    """Only a steep limit is the edge of the model's domain; to clip at another would bend the direction."""
+    pieces = Pieces.of(model, path)
     lower, upper = np.where(model.steep[0], pieces.lower, -np.inf), np.where(model.steep[1], pieces.upper, np.inf)
-    (changes,) = changes_over(model, dataclasses.replace(pieces, lower=lower, upper=upper))
+    return dataclasses.replace(pieces, lower=lower, upper=upper)
+
+
+def _lagrangian(accessory: AccessoryProblem, path: Trajectory, pieces: Pieces, changes: Array, first: int) -> Array:
+    """The terms of what the path earns from just before interval `first`, with gaps and constraints at their prices."""
+    model, base, system = accessory.model, accessory.path, accessory.model.system
+    origin = base.edges[first]
     reached = pieces.start + changes[:, :-1]
     discounts = np.exp(-model.discount * np.maximum(path.edges - origin, -1 / model.scales.rate))
     gaps = (reached[:-1] - pieces.start[1:]) * working_prices(system, base(path.edges[1:-1]))
@@ -213,4 +228,4 @@ def _lagrangian(accessory: AccessoryProblem, path: Trajectory, first: int) -> fl
     else:
         own = stated(model, end, model.p)
         left = own.terminal[0] - own.end_conditions[0] @ accessory.ending.multipliers
-    return float(discounts[:-1] @ changes[:, -1] + discounts[1:-1] @ gaps.sum(axis=1) + discounts[-1] * left)
+    return np.concatenate([discounts[:-1] * changes[:, -1], discounts[1:-1] * gaps.sum(axis=1), discounts[-1:] * left])

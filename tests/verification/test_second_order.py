@@ -136,3 +136,18 @@ def test_a_steady_state_that_is_a_saddle_is_left_and_is_not_nearly_right():
     for a, wanted in ((0.002, set()), (0.003, {"second order"})):
         assert failures(dataclasses.replace(still, problem=problem.with_parameters(a=a))) == wanted
     assert ho.solve_ocp(problem.with_parameters(a=0.1), guess=still).objective > 10.12
+
+
+def test_rounding_in_the_far_future_is_not_taken_for_a_way_up():
+    problem = ho.Problem(
+        states={
+            "x": ho.State("0.56*x*log(106/x) - m*E*x - 0.37632*x*y/121.9", 58.406),
+            "y": ho.State("0.667*y*(1 - y/121.9 - 0.388*x/106)", 84.588),
+            "E": ho.State("0.0254267744834*(1.05*m*x - 14.62482)*E", 0.28336),
+        },
+        controls={"m": ho.Control(0.0812, 0.812)},
+        maximize="(1.05*m*x - 14.62482)*E",
+        discount=0.0668,
+        horizon=math.inf,
+    )
+    assert ho.solve_ocp(problem, ho.Collocation(starts=1)).certificate.verified

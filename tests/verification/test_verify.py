@@ -161,3 +161,14 @@ def test_what_is_no_solution_is_refused(capsys):
         ho.verify("saved.json")
     assert main(["verify", str(DATA / "models" / "mine.toml")]) == 2
     assert "not a saved solution" in capsys.readouterr().err
+
+
+def test_a_seasonal_price_is_checked_accurately_while_the_fleet_is_in_port():
+    problem = ho.Problem(
+        states={"x": ho.State("0.3085*x*log(138/x) - E*x", 135.516)},
+        controls={"E": ho.Control(0, 1.40059)},
+        maximize="(0.823*(1 + 0.39*sin(2*pi*t + 1.55))*x - 21.806208)*E - 18.2601957861*E^2",
+        discount=0.105,
+        horizon=9.36,
+    )
+    assert ho.solve_ocp(problem, ho.Collocation(starts=1)).certificate.verified
