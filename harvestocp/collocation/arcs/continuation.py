@@ -36,7 +36,7 @@ def central_path(model: ScaledModel, path: Trajectory, clock: Clock) -> Iterator
     follower, start = _Follower(model, path.endless, clock), _unstructured(model, path)
     centre = None
     for weight in _FIRST_WEIGHTS:
-        if centre := follower.resolved(start, weight):
+        if centre := follower.resolved(start, weight, warm=False):
             break
     for wanted in _READ_AT if centre else ():
         step = _STEP
@@ -73,11 +73,11 @@ class _Follower:
     endless: bool
     clock: Clock
 
-    def resolved(self, guess: Extremal, weight: float) -> Extremal | None:
+    def resolved(self, guess: Extremal, weight: float, warm: bool = True) -> Extremal | None:
         """On a mesh that is fine and long enough for this weight."""
         centre, lengthened = None, False
         for _ in range(_MOST_MESHES):
-            found = solve_arcs(self.model, guess, self.endless, self.clock, weight)
+            found = solve_arcs(self.model, guess, self.endless, self.clock, weight, warm or bool(centre))
             if centre and not found:
                 found = self._eased(guess, weight)
             if not (found and found.in_order):

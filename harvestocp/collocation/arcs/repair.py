@@ -6,17 +6,19 @@ from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import RANK_TOLERANCE
+from harvestocp.pontryagin.control_laws import RANK_TOLERANCE, law_for, settings_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, end_scales, last_point, terminal_conditions
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
 from harvestocp.verification.kinds import impulses
 
-_SHARES = np.linspace(0, 1, 9)
+_SHARES = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2  # closest at the ends, beside which a wrong switch shows
 _NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance needs no new arc
 _INSTANT = 1e-6  # time scales, over which a slope is taken
 _AT_A_TANGENT = 0.1  # of its range: a control so near its limit could hold the state, or be cornered
+# A bang that cuts off a singular control's peak must make up for all of it, and so lasts this many times as long.
+_BLOCKED = 3**0.5
 _TOUCHING = 1e-5  # how near a direct solution comes to an end condition or a horizon that binds
 
 
@@ -108,35 +110,66 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
     noise = noise_of(extremal)
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
-    ends = _ending_repair(model, extremal)
+    ends, dates = _ending_repair(model, extremal), structure.times[structure.dated]
     mended = [ends or structure] * 3
     for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
-        for first, last in runs_of(np.column_stack([faults[:, item] > 0, modes[:, item]])):
+        for first, last in runs_of(np.column_stack([faults[:, item] > -_NOISE, modes[:, item]])):
             worst = first + int(faults[first:last, item].argmax())
             if faults[worst, item] <= noise or (ends and item >= m and last == len(times) == worst + 1):
                 continue
-            start = (
-                times[first]
-                if first == 0 or modes[first - 1, item] != modes[first, item]
-                else (times[first - 1] + times[first]) / 2
+            start, end = (
+                _crossing(times, faults[:, item], modes[:, item], *own) for own in ((first, -1), (last - 1, 1))
             )
-            end = (
-                times[last - 1]
-                if last == len(times) or modes[last, item] != modes[first, item]
-                else (times[last - 1] + times[last]) / 2
-            )
-            grip = hamiltonian.influence(model, points.take(slice(worst, worst + 1)))[1][0]
-            options = _options(model, item, modes[worst], points.u[worst], grip, found["path"][worst] / scales.path)
+            point, mode = points.take(slice(worst, worst + 1)), modes[worst]
+            grip = hamiltonian.influence(model, point)[1][0]
+            options = _options(model, item, mode, points.u[worst], grip, found["path"][worst] / scales.path)
+            singular = _singular_within_limits(model, mode, item, point) if times[worst] not in dates else None
+            if singular:
+                options.sort(key=lambda own: own != {item: FREE})
             # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
-            phase = int(structure.phase_at((start + end) / 2))
-            wider = np.clip([2 * start - end, 2 * end - start], *structure.times[phase : phase + 2])
-            spans = (start, end), wider, (start, end)
+            likely = _BLOCKED if singular is not None and mode[item] == FREE else 1.0
+            spans = (_stretched(structure, start, end, factor) for factor in (likely, 3.0, 1.0))
             mended = [own.with_arc(options[k], *span) for own, k, span in zip(mended, (0, 0, -1), spans)]
     if mended[2].shape == mended[0].shape:
         mended.pop()
     elif mended[1] is not structure:
         mended.append(mended.pop(1))
     return [own for own in mended if own is not structure]
+
+
+def _crossing(times: Array, faults: Array, modes: Array, last: int, way: int) -> float:
+    """Where a fault ends, going this way from its last sample."""
+    beyond = last + way
+    if not 0 <= beyond < len(times) or modes[beyond] != modes[last]:
+        return float(times[last])
+    return float(np.interp(0.0, faults[[beyond, last]], times[[beyond, last]]))
+
+
+def _stretched(structure: ArcStructure, start: float, end: float, factor: float) -> Array:
+    """The span, so many times as long within its phase."""
+    phase, more = int(structure.phase_at((start + end) / 2)), (factor - 1) * (end - start) / 2
+    return np.asarray(np.clip([start - more, end + more], *structure.times[phase : phase + 2]))
+
+
+def _singular_within_limits(model: ScaledModel, mode: Array, item: int, point: Points) -> bool | None:
+    """Whether the control that a singular arc of order 1 would have here is allowed; None if there is no such arc.
+
+    Where a switching function peaks on the wrong side of zero, that tells a singular arc from a short bang: the other
+    limit would bend it further away, and so could not bring it back.
+    """
+    system = model.system
+    if item >= system.m or not system.linear[item]:
+        return None
+    freed, near = np.where(np.arange(len(mode)) == item, FREE, mode), variables_at(model, point)[0]
+    law, count = law_for(model, freed, near), system.m + len(system.path)
+    if not (law.equations and law.first_order and law.derivatives(item) == 2):
+        return None
+    values, jacobian = law.equations.dense(near, settings_for(model, freed))
+    try:
+        u = near[item - count] - np.linalg.solve(jacobian[:count, -count:], values[:count])[item]
+    except np.linalg.LinAlgError:
+        return None
+    return bool(model.limits[0][item] < u < model.limits[1][item])
 
 
 def _options(model: ScaledModel, item: int, mode: Array, u: Array, grip: Array, excess: Array) -> list[dict[int, int]]:

@@ -80,16 +80,19 @@ class Extremal:
 
 
 def solve_arcs(
-    model: ScaledModel, guess: Extremal, endless: bool, clock: Clock, barrier: float = 0.0
+    model: ScaledModel, guess: Extremal, endless: bool, clock: Clock, barrier: float = 0.0, warm: bool = True
 ) -> Extremal | None:
-    """The extremal with the guess's structure; None if Newton's method fails. See `Junctions` for `barrier`."""
+    """The extremal with the guess's structure; None if Newton's method fails.
+
+    See `Junctions` for `barrier`, and `interior_point` for `warm`.
+    """
     structure, rate = guess.structure, model.scales.rate
     meshes = with_events(model, structure, guess.meshes or first_meshes(rate, structure, guess.trajectory.edges))
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless, barrier), meshes)
     equations = BoundaryValueProblem(layout, first_iterate(layout, guess.trajectory))
     jacobian = closing = None
     if barrier:
-        if not (centre := interior_point(equations, barrier, _ON_THE_WAY, clock)):
+        if not (centre := interior_point(equations, barrier, _ON_THE_WAY, clock, warm)):
             return None
         unknowns, closing = centre.unknowns, centre.closing[:, equations.places[:, layout.ny :]]
     else:

@@ -14,7 +14,9 @@ from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 
 _SIDES = np.array([[1.0], [-1.0]])  # the way in from the lower limit, and from the upper
-_ITERATIONS = 100  # one that follows a change of weight or of mesh takes under ten, and a first one some dozens
+# From a direct solution it takes some dozens of steps. After a change of weight or of mesh it takes under ten as a
+# rule, and otherwise a smaller change is the quicker way.
+_ITERATIONS, _WARM_ITERATIONS = 100, 25
 _FIRST_GAP = 1e-2  # of its scale: the furthest that a guess is moved in from a limit
 _TO_THE_BOUNDARY = 0.99  # the share of a gap, or of a force, that one step may use up
 _LONGEST_STEP = 2.0  # in scales: the linear model means nothing beyond
@@ -35,8 +37,10 @@ class Centre(NamedTuple):
     closing: Array
 
 
-def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: float, clock: Clock) -> Centre | None:
-    """None if the steps do not fall below `tolerance`."""
+def interior_point(
+    equations: BoundaryValueProblem, barrier: float, tolerance: float, clock: Clock, warm: bool
+) -> Centre | None:
+    """None if the steps do not fall below `tolerance`. A `warm` start is a solution under another barrier or mesh."""
     rows, columns, limits, worth, sizes = equations.pairs()
     unknowns, weights, limited = equations.start.copy(), barrier * worth, np.isfinite(limits)
     # With only one limit the barrier would push without end, so a constant force pushes back.
@@ -49,7 +53,7 @@ def interior_point(equations: BoundaryValueProblem, barrier: float, tolerance: f
     forces = np.where(limited, np.fmax(weights / gaps, -_SIDES * pressure), 0.0)
     unpaired, stalls, damping = np.ones(len(unknowns), dtype=bool), 0, 0.0
     unpaired[columns] = False
-    for _ in range(_ITERATIONS):
+    for _ in range(_WARM_ITERATIONS if warm else _ITERATIONS):
         solve = None  # as in `newton`, no factors may be held at the clock
         clock.check()
         residual, push = equations.residual(unknowns), (_SIDES * weights / gaps).sum(axis=0) - tilt
