@@ -5,8 +5,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 from harvestocp.collocation.arcs.chattering import cascades, completed
+from harvestocp.collocation.arcs.completion import with_corners, with_ending
 from harvestocp.collocation.arcs.continuation import LIGHTEST, central_path
-from harvestocp.collocation.arcs.repair import with_corners, with_ending
 from harvestocp.collocation.arcs.short_bangs import with_short_bangs
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.collocation.arcs.warm_start import solve_from_neighbour

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harvestocp.collocation.arcs.completion import with_ending
 from harvestocp.collocation.arcs.lengthening import more_cycles
-from harvestocp.collocation.arcs.repair import with_ending
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
 from harvestocp.collocation.extremals.meshes import meshes_on

@@ -6,8 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from harvestocp.collocation.arcs.chattering import abridged, with_more_switches
+from harvestocp.collocation.arcs.completion import resting_when_closed
 from harvestocp.collocation.arcs.lengthening import longer
-from harvestocp.collocation.arcs.repair import noise_of, repairs, resting_when_closed
+from harvestocp.collocation.arcs.repair import noise_of, repairs
 from harvestocp.collocation.arcs.ties import at_limits, tied_controls
 from harvestocp.collocation.extremals.extremal import Extremal, shortest_arc, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
