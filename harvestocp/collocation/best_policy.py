@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from harvestocp.collocation.approximation import UNSTABLE
-from harvestocp.collocation.infinite_horizon import cut_note, finite_model, refuse_growing_payoff
+from harvestocp.collocation.horizon_cut import cut_note, finite_model, refuse_growing_payoff
 from harvestocp.errors import SolveError
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT
 from harvestocp.numerics.clock import Clock, OutOfTime

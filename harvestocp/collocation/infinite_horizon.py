@@ -2,45 +2,38 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from harvestocp.collocation.approximation import approximate, polish
+from harvestocp.collocation.arcs.lengthening import SlowApproach
 from harvestocp.collocation.cycles import into_cycle
 from harvestocp.collocation.direct import diagnosis
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
-from harvestocp.collocation.direct.solver import DirectSolution, Window
+from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.collocation.direct.turnpike import calmest
 from harvestocp.collocation.exact_solve import TURNED_OFF, solve_exactly
-from harvestocp.collocation.finite_horizon import solve_finite_horizon
+from harvestocp.collocation.horizon_cut import with_horizon_cut
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
-from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
-from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
-from harvestocp.numerics.clock import OutOfTime
+from harvestocp.errors import SolveError, UnboundedError
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.long_run import held_for_ever
 from harvestocp.pontryagin.periods import cycles
-from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point
 from harvestocp.settings import Collocation
-from harvestocp.verification.endless import SHORT, at_stake, with_cut_checked
 from harvestocp.verification.optimum import Optimum
 
-_COSTLY = 250  # intervals in the first window, with more of which the horizon is cut early
 _NEARLY_AT_REST = 0.02  # a direct solution that comes this near to a steady state is worth an exact solve
 _WORTH_POLISHING, _AT_REST = 1e-3, 1e-5  # without the exact solve it must come nearer, before and after refining
 _LONGER = 3  # by which the horizon grows while the path has not settled
 _MOST_LENGTHENINGS = 3  # of a horizon that has proved too short
 _CYCLING = 200  # intervals: a path that needs more is not slow to settle, but goes round
 _ROUGHLY_NO_PAYOFF, _NO_PAYOFF = 0.05, 1e-8  # of the flow, at the steady state of a direct and of an exact solution
-_MOST_STRETCH = 2.0  # of a cut horizon at one go, when the rest still counts
 
 
 def require_finite_sum(model: CompiledModel) -> None:
@@ -60,7 +53,7 @@ def solve_infinite_horizon(windows: RecedingHorizon, first: DirectSolution, sett
             "the path does not settle to a steady state, so the undiscounted objective has no value. "
             "Give a discount rate."
         )
-    return _with_horizon_cut(windows, first, settings)
+    return with_horizon_cut(windows, first, settings)
 
 
 def _can_settle(model: CompiledModel) -> bool:
@@ -69,7 +62,7 @@ def _can_settle(model: CompiledModel) -> bool:
 
 def _into_long_run(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum | None:
     """The exact path into a steady state or a cycle, or else a direct solution that comes to rest."""
-    model, resting = windows.solver.model, None
+    model, resting, tried = windows.solver.model, None, set[bytes]()
     may_cycle = settings.exact and model.discount > 0 and (model.system.autonomous or bool(cycles(model)))
     for own, direct in _ever_longer(windows, first, settings) if _can_settle(model) or may_cycle else ():
         solver, reason = own.solver, TURNED_OFF
@@ -83,12 +76,23 @@ def _into_long_run(windows: RecedingHorizon, first: DirectSolution, settings: Co
                     _refuse_undiscounted_payoff(solver.model, optimum.trajectory, _NO_PAYOFF)
                     return optimum
             resting = _roughly_at_rest(own, direct, reason)
-        cycling = functools.partial(into_cycle, solver.model, degree=solver.degree)
-        if may_cycle and (optimum := solve_exactly(own, direct, cycling, rounds=2)[0]):
-            return optimum
+        cycling = functools.partial(_into_new_cycle, solver, tried)
+        try:
+            if may_cycle and (optimum := solve_exactly(own, direct, cycling, rounds=2)[0]):
+                return optimum
+        except SlowApproach:
+            return resting
         if resting:
             return resting
     return None
+
+
+def _into_new_cycle(solver: DirectSolver, tried: set[bytes], trajectory: Trajectory) -> list[Trajectory]:
+    """A longer horizon often begins just as the shorter did, and would fail in the same way."""
+    paths = {own.edges.tobytes(): own for own in into_cycle(solver.model, trajectory, solver.degree)}
+    new = [own for mesh, own in paths.items() if mesh not in tried]
+    tried.update(paths)
+    return new
 
 
 def _ever_longer(
@@ -150,67 +154,3 @@ def _noted(optimum: Optimum) -> Optimum:
         "An infinite horizon has no end, so final conditions do not shape the policy; "
         "the certificate checks them in the long run."
     )
-
-
-def _with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
-    """The optimum of a finite problem whose horizon is long enough that the rest counts for next to nothing."""
-    factor = EARLY_CUT if not windows.single or len(first.edges) > _COSTLY else LATE_CUT
-    optimum = _until(cut_horizon(windows.solver.model.discount, factor), windows, first, settings)
-    for _ in range(_MOST_LENGTHENINGS):
-        if (share := at_stake(optimum.model, optimum.trajectory)[1]) <= SHORT:
-            break
-        # As if it fell exponentially from the start.
-        stretch = min(math.log(EARLY_CUT) / math.log(share), _MOST_STRETCH) if share < 1 else _MOST_STRETCH
-        try:
-            optimum = _until(float(f"{stretch * optimum.trajectory.edges[-1]:.3g}"), windows, first, settings)
-        except (InfeasibleError, UnboundedError):
-            raise
-        except (SolveError, OutOfTime, diagnosis.Stranded):
-            break
-        if math.isinf(share):
-            refuse_growing_payoff(optimum.model, optimum.trajectory)
-    refuse_growing_payoff(optimum.model, optimum.trajectory)
-    note = (
-        f"No steady state or cycle was found for the policy to settle in. {cut_note(optimum)} "
-        "The last stretch shows the effect of the end."
-    )
-    return dataclasses.replace(with_cut_checked(optimum), restart=None).with_note(note)
-
-
-def _until(end: float, windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
-    model, guess = finite_model(windows.solver.model, first.trajectory, end)
-    solver = windows.solver.but(model=model, window=Window())
-    if windows.single or model.system.final:
-        windows, direct = solve_from_guess(solver, guess, end, settings)
-    else:
-        windows = dataclasses.replace(windows, solver=solver, end=end)
-        windows, direct = solve_later_windows(windows, dataclasses.replace(first, trajectory=guess), settings)
-    return solve_finite_horizon(windows, direct, settings)
-
-
-def cut_note(optimum: Optimum) -> str:
-    amount, share = at_stake(optimum.model, optimum.trajectory)
-    return (
-        f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
-        f"The rest is {'' if share <= SHORT else 'not '}discounted away: "
-        f"by the trend until then, it may change the objective by about {amount:.1g}."
-    )
-
-
-def finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[ScaledModel, Trajectory]:
-    """The model with its horizon cut at `end`, and the path as a guess for it."""
-    lowest = path(np.linspace(0, 0.6 * path.edges[-1], 50)).x.min(axis=0)  # before the window's own end is felt
-    positive = [name for name, x, log in zip(model.equations.states, lowest, model.system.logs) if x > 0 and not log]
-    finite = compile_model(truncated(model.problem, end, positive))
-    guess = dataclasses.replace(path, system=finite.system)
-    scales = dataclasses.replace(model.scales, final=np.ones(len(finite.system.final)))
-    return rescaled(ScaledModel.of(finite, scales), guess), guess
-
-
-def refuse_growing_payoff(model: ScaledModel, path: Trajectory) -> None:
-    """`path` stands for an endless one, and is so long that the rest ought to be discounted away."""
-    if math.isinf(remainder(model, path).beyond):
-        raise UnboundedError(
-            "the payoff grows as fast as it is discounted, "
-            "so over an infinite horizon it has no finite sum. Raise the discount rate."
-        )

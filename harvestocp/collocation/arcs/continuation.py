@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from harvestocp.collocation.arcs.completion import with_ending
-from harvestocp.collocation.arcs.lengthening import more_cycles
+from harvestocp.collocation.arcs.lengthening import SlowApproach, more_cycles
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
 from harvestocp.collocation.extremals.meshes import meshes_on
@@ -101,5 +101,5 @@ class _Follower:
     def _longer(self, centre: Extremal) -> Extremal | None:
         try:
             return more_cycles(self.model, centre, _SETTLED)
-        except NoExactSolve:
+        except (NoExactSolve, SlowApproach):
             return None

@@ -26,6 +26,10 @@ _OF_THE_MESH = 1e-2  # of its error, which is a cautious estimate: what an unres
 _FIRST_CYCLES = 2  # that are added before the rate of approach is known
 
 
+class SlowApproach(Exception):
+    """The path nears its cycle too slowly to be followed there, whatever its first arcs are."""
+
+
 def longer(model: ScaledModel, extremal: Extremal, mesh_error: float) -> Extremal | None:
     """A longer guess, if an endless path has not yet come to its long run, as far as its mesh can tell.
 
@@ -64,7 +68,10 @@ def more_cycles(model: ScaledModel, extremal: Extremal, aim: float) -> Extremal 
     wanted = back * math.log(2 * now / aim) / math.log(earlier / now) if earlier > now else math.inf
     size = path.curves.coefficients[:, 0].size * (1 + wanted / count)
     seam = structure.modes[structure.phase_at(structure.end - path.period * (1 - 1e-9))]
-    if (count > _MANY_CYCLES and size > _AFFORDABLE) or (seam != structure.modes[-1]).any():
+    too_long = count > _MANY_CYCLES and size > _AFFORDABLE
+    if too_long and earlier > _DECAYING * now:
+        raise SlowApproach
+    if too_long or (seam != structure.modes[-1]).any():
         raise NoExactSolve("the path does not settle into a cycle")
     cycles = math.ceil(min(wanted, max(_FIRST_CYCLES, 2 * count)))
     structure, path = structure.unrolled(cycles), path.unrolled(cycles)

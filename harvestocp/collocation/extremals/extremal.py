@@ -87,7 +87,7 @@ def solve_arcs(
     See `Junctions` for `barrier`, and `interior_point` for `warm`.
     """
     structure, rate = guess.structure, model.scales.rate
-    meshes = with_events(model, structure, guess.meshes or first_meshes(rate, structure, guess.trajectory.edges))
+    meshes = with_events(model, structure, guess.meshes or first_meshes(model, structure, guess.trajectory.edges))
     layout = VariableLayout(Junctions(model, structure, guess.trajectory, endless, barrier), meshes)
     equations = BoundaryValueProblem(layout, first_iterate(layout, guess.trajectory))
     jacobian = closing = None

@@ -1,5 +1,7 @@
 """The meshes of the arc-wise solve: for each phase, its edges as shares of it."""
 
+import math
+
 import numpy as np
 
 from harvestocp.collocation.extremals.unknowns import DEGREE
@@ -9,6 +11,7 @@ from harvestocp.numerics.polynomials import gauss, to_coefficients
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_laws import variable_scales
 from harvestocp.pontryagin.events import event_edges
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import with_breakpoints
 from harvestocp.pontryagin.trajectory import SWITCHING_NODES, Trajectory
@@ -24,9 +27,9 @@ _BINDS = 0.25  # a multiplier that falls more slowly with the barrier is there t
 _SLIVER = 0.3  # of its neighbour: a shorter interval at the end of a phase is merged with that
 
 
-def first_meshes(rate: float, structure: ArcStructure, edges: Array) -> list[Array]:
-    """For each phase, shares that resolve motion at this rate near its ends, and elsewhere follow `edges`."""
-    meshes = []
+def first_meshes(model: ScaledModel, structure: ArcStructure, edges: Array) -> list[Array]:
+    """For each phase, shares that resolve the states and the seasons near its ends, and elsewhere follow `edges`."""
+    meshes, rate = [], max([model.scales.rate, *(math.tau / length for length in cycles(model))])
     for start, end in zip(structure.times[:-1], structure.times[1:]):
         span = (end - start) * rate
         if span < 1:
