@@ -54,13 +54,15 @@ def newton(
     iterations: int,
     tolerance: float,
     damped: bool = True,
+    rough: bool = False,
     clock: Clock | None = None,
     earlier: Jacobian | None = None,
 ) -> Iterate:
     """Iterate until a step is below `tolerance`, with at most `iterations` Jacobians.
 
     Unless `damped`, every step is taken in full, which suits a search from afar. `earlier` is the Jacobian of a
-    neighbouring problem, and is used for as long as it converges fast.
+    neighbouring problem, and is used for as long as it converges fast. A `rough` start may be far off in unknowns that
+    the others fix at once. Those can hide all progress, so if no damped first step shows any, it is taken in full.
     """
     unknowns, residual, damping = start, equations.residual(start), 1.0
     for iteration in range(iterations):
@@ -91,5 +93,9 @@ def newton(
             elif np.abs(step).max() < _ROUNDING:
                 return Iterate(unknowns, jacobian, True)
             elif (damping := damping / 3) < _LEAST_DAMPING:
-                return Iterate(unknowns, jacobian, False)
+                if iteration or not rough:
+                    return Iterate(unknowns, jacobian, False)
+                unknowns, damping = equations.restrain(unknowns - jacobian.scales * step, unknowns), 1.0
+                residual = equations.residual(unknowns)
+                break
     return Iterate(unknowns, jacobian, False)

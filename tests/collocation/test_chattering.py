@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import COST, DELTA, GOLDEN_STOCK, K, R, kinds, solved, switches
+from support import COST, DELTA, GOLDEN_STOCK, K, R, fishery, kinds, solved, switches
 
 import harvestocp as ho
 from harvestocp.results.arc import Arc
@@ -104,3 +104,17 @@ def test_the_policy_with_few_switches_calls_a_boundary_arc_by_its_name():
         )
     )
     assert "a lower until 0.666667, boundary until" in " ".join(solution.notes)
+
+
+@pytest.mark.slow
+def test_a_tax_may_chatter_onto_a_singular_arc_and_off_it_for_good():
+    rates = {
+        "x": ("0.329*x*log(61.5/x) - E*x - 0.230958*x*y/68.265", 24.723),
+        "y": ("0.793*y*(1 - y/68.265 - 0.41*x/61.5) - 0.229*E*y", 15.5595),
+        "E": ("3.15/65.19*((1.06 - tau)*x - 13.95066)*E", 0.314524),
+    }
+    profit, tax = "(1.06*x + 0.23358*y - 13.95066)*E", {"tau": ho.Control(0, 1.06)}
+    solution = ho.solve_ocp(fishery(rates, profit, tax, discount=0.0522, horizon=np.inf))
+    assert solution.certificate.verified
+    assert ("singular" in kinds(solution, "tau"), kinds(solution, "tau")[-1]) == (True, "lower")
+    assert solution.objective > 86.04316  # what a direct solve on 800 intervals earns

@@ -97,3 +97,15 @@ def test_a_predator_prey_cycle_has_its_short_singular_arcs():
     solution = verified(problem := fishery(rates, controls={"E": ho.Control(0, 0.3)}, horizon=60))
     assert kinds(solution).count("singular") == 3
     assert earned(problem, solution) == pytest.approx(solution.objective, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_short_singular_arc_in_every_year_is_not_taken_for_a_short_bang():
+    rates = {
+        "x": ("0.411*(1 + 0.437*sin(2*pi*t + 1.64))*x*(1 - (x/137)^2) - E*x - 0.146316*x*y/106.038", 103.983),
+        "y": ("0.367*y*(1 - y/106.038 - 0.314*x/137) - 0.139*E*y", 36.305),
+    }
+    profit, effort = "(0.787*x + 0.045314*y - 31.375329)*E", {"E": ho.Control(0, 0.62883)}
+    solution = verified(problem := fishery(rates, profit, effort, discount=0.12, horizon=10.7))
+    assert solution.objective > 54.05054  # what a direct solve on 800 intervals earns
+    assert earned(problem, solution) == pytest.approx(solution.objective, rel=1e-8)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 import pytest
-from support import COST, DELTA, GOLDEN_STOCK, K, R, kinds, schaefer, solved
+from support import COST, DELTA, GOLDEN_STOCK, K, R, fishery, kinds, schaefer, solved
 
 import harvestocp as ho
 
@@ -203,3 +203,28 @@ def test_a_cycle_may_take_many_centuries_to_reach():
     solution = ho.solve_ocp(problem, ho.Collocation(starts=1))
     assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
     assert solution.objective == pytest.approx(ho.solve_ocp(seasonal()).objective + 1 / 0.05 - 0.5 / 0.07, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_cycle_that_takes_too_long_to_reach_gives_way_to_a_cut_that_leaves_out_no_digit():
+    problem = seasonal(extra="y", others={"y": ho.State("0.001*(1 - y)", 0.5)})
+    solution = ho.solve_ocp(problem, ho.Collocation(starts=1))
+    assert solution.certificate.verified
+    assert "No steady state or cycle was found" in solution.notes[0]
+    assert solution.objective == pytest.approx(ho.solve_ocp(seasonal()).objective + 1 / 0.05 - 0.5 / 0.051, rel=3e-8)
+
+
+@pytest.mark.slow
+def test_closures_may_shrink_from_year_to_year_until_there_are_none():
+    growth = "0.61*(1 + 0.363*sin(2*pi*t + 5.94))*x*log(146/x)"
+    rates = {
+        "x": (f"{growth} - E*x - 1.1712*x*y/(x + 173.74)", 48.034),
+        "y": ("0.315*x*y/(x + 173.74) - 0.05103*y - 0.0945*y^2/146 - 0.453*E*y", 79.57),
+    }
+    problem = fishery(rates, "(1.31*x + 0.251415*y - 47.815)*E", {"E": ho.Control(0, 2.2326)}, discount=0.103)
+    solution = ho.solve_ocp(problem.replace(horizon=math.inf))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    closures = [arc.end - arc.start for arc in solution.arcs["E"] if arc.kind == "lower"]
+    assert len(closures) == 15
+    assert closures[1:] == sorted(closures[1:], reverse=True)
+    assert solution.objective > 145.4576  # what a direct solve on 800 intervals earns

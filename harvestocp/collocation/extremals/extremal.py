@@ -98,7 +98,13 @@ def solve_arcs(
     else:
         earlier = guess.jacobian if list(map(len, meshes)) == list(map(len, guess.meshes)) else None
         unknowns, jacobian, converged = newton(
-            equations, equations.start, iterations=_ITERATIONS, tolerance=_TOLERANCE, clock=clock, earlier=earlier
+            equations,
+            equations.start,
+            rough=True,
+            iterations=_ITERATIONS,
+            tolerance=_TOLERANCE,
+            clock=clock,
+            earlier=earlier,
         )
         if not converged:
             return None
