@@ -49,6 +49,8 @@ def central_path(model: ScaledModel, path: Trajectory, clock: Clock) -> Iterator
                 return
         assert centre
         yield weight, centre
+        while follower.spares:
+            yield follower.spares.pop()
 
 
 def _unstructured(model: ScaledModel, path: Trajectory) -> Extremal:
@@ -72,6 +74,8 @@ class _Follower:
     model: ScaledModel
     endless: bool
     clock: Clock
+    # Solutions on a finer mesh that could not be followed all the way. They may show more than the sharper one.
+    spares: list[tuple[float, Extremal]] = dataclasses.field(default_factory=list)
 
     def resolved(self, guess: Extremal, weight: float, warm: bool = True) -> Extremal | None:
         """On a mesh that is fine and long enough for this weight."""
@@ -93,10 +97,13 @@ class _Follower:
 
     def _eased(self, guess: Extremal, weight: float) -> Extremal | None:
         """A finer mesh can move a sharp solution further than Newton's method reaches. A smoother one moves less."""
-        found: Extremal | None = guess
+        reached: list[tuple[float, Extremal]] = []
         for heavier in _EASING:
-            found = found and solve_arcs(self.model, found, self.endless, self.clock, heavier * weight)
-        return found
+            if not (found := solve_arcs(self.model, guess, self.endless, self.clock, heavier * weight)):
+                self.spares.extend(reached[-1:])
+                return None
+            reached.append((heavier * weight, guess := found))
+        return guess
 
     def _longer(self, centre: Extremal) -> Extremal | None:
         try:
