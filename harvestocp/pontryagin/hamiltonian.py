@@ -85,6 +85,13 @@ def influence(model: ScaledModel, points: Points, lasting: bool = True) -> tuple
     return np.nan_to_num(effect + np.abs(grip).sum(axis=1), nan=1.0), np.nan_to_num(grip)
 
 
+def effect_on_rates(model: ScaledModel, points: Points) -> Array:
+    """By control, point and state: how far the scaled rate moves as that control rises by its scale."""
+    moves = np.vstack([np.zeros(model.system.m), np.diag(model.scales.control)])
+    rates = np.array([evaluate(model, points._replace(u=points.u + move))["working_rates"] for move in moves])
+    return np.asarray((rates[1:] - rates[0]) / model.working_scale)
+
+
 def distant_grip(model: ScaledModel, points: Points) -> Array:
     """The grip on the second derivative of each constraint, which a control has through another state."""
     system, scales = model.system, model.scales

@@ -64,12 +64,7 @@ def _tied(model: ScaledModel, path: Trajectory, mode: Array, start: float, end: 
 def _traded(model: ScaledModel, points: Points, free: Array) -> dict[int, int]:
     """The limits that are reached by trading free controls against each other, with no change to any rate."""
     sizes, (lower, upper), u, held = model.scales.control, model.limits, points.u.mean(axis=0), dict[int, int]()
-
-    def rates(move: Array) -> Array:
-        found = hamiltonian.evaluate(model, points._replace(u=points.u + move))
-        return np.asarray(found["working_rates"] / model.working_scale).ravel()
-
-    effects, free = np.array([rates(move) - rates(0 * move) for move in np.diag(sizes)]).T, free & model.system.linear
+    effects, free = hamiltonian.effect_on_rates(model, points).reshape(len(u), -1).T, free & model.system.linear
     while free.any() and (trades := null_space(effects[:, free], RANK_TOLERANCE)).size:
         way = np.zeros(len(u))
         way[free] = trades[:, 0] * sizes[free] * (np.abs(trades[:, 0]) > RANK_TOLERANCE)

@@ -22,12 +22,7 @@ _STEP, _LEAST_STEP = 3.0, 1.2  # by which limits widen at once, and the least to
 def narrowed(model: ScaledModel, path: Trajectory) -> ScaledModel | None:
     """The model with its wide limits drawn in; None if it has none."""
     scales, points = model.scales, model.admissible(path.at(np.array([0.5])))
-
-    def rates(move: Array) -> Array:
-        found = hamiltonian.evaluate(model, points._replace(u=points.u + move))
-        return np.asarray(found["working_rates"] / model.working_scale)
-
-    speeds = np.array([np.abs(rates(move) - rates(0 * move)).max() for move in np.diag(scales.control)])
+    speeds = np.abs(hamiltonian.effect_on_rates(model, points)).max(axis=(1, 2))
     reach = _BRISK * scales.rate * scales.control / (speeds + TINY)
     limits, rest = _limits(model), np.clip(0.0, *_limits(model))
     wide = model.system.linear & np.isfinite(limits) & (np.abs(limits - rest) > _WIDE * reach)
