@@ -125,5 +125,5 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     if not (stray := _stray_arcs(solution)) <= TOLERANCE:
         optimum = optimum.with_checks(Check.of("arcs", stray, TOLERANCE))
     if math.isinf(numbers_of(solution.problem).shortest) and not path.endless:
-        optimum = with_cut_checked(optimum)
+        optimum = with_cut_checked(optimum, solution.problem)
     return with_differences(with_second_order(optimum)[0], claims).certificate

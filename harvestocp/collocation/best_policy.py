@@ -11,6 +11,7 @@ from harvestocp.collocation.horizon_cut import cut_note, finite_model, refuse_gr
 from harvestocp.errors import SolveError
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT
 from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.earnings import BEATEN, CLEARLY_MORE, as_answer, beating, earned_by
 from harvestocp.trials.record import Record
@@ -62,21 +63,25 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
 
 def best_met(record: Record, reason: str) -> Optimum | None:
     """The best feasible policy that a solve has met, if it has met one."""
-    model, end, clock = record.model, record.horizon(EARLY_CUT), Clock(_GRACE)
-    if math.isinf(model.numbers.shortest) and not model.discount:
+    model, clock = record.model, Clock(_GRACE)
+    endless = math.isinf(model.numbers.shortest)
+    if (endless and not model.discount) or not (best := _best_until(record, record.horizon(EARLY_CUT), clock)):
         return None
+    growing = endless and math.isinf(remainder(model, best).beyond)
+    if growing and (longer := _best_until(record, record.horizon(LATE_CUT), clock)):
+        refuse_growing_payoff(model, longer)
+    with contextlib.suppress(SolveError):
+        return _answer(record, best, reason, Clock(_GRACE))
+    return None
+
+
+def _best_until(record: Record, end: float, clock: Clock) -> Trajectory | None:
     found = []
     with contextlib.suppress(OutOfTime):
         for policy in [*record.trial_policies(end), *record.planned_policies(end)]:
-            found.append(earned_by(model, policy, clock))
-    if not (usable := [own for own in found if own and own.breach < _NEARLY_FEASIBLE]):
-        return None
-    best = max(usable, key=lambda own: (own.feasible, own.policy.objective))
-    if math.isinf(model.numbers.shortest):
-        refuse_growing_payoff(model, best.policy)
-    with contextlib.suppress(SolveError):
-        return _answer(record, best.policy, reason, Clock(_GRACE))
-    return None
+            found.append(earned_by(record.model, policy, clock))
+    usable = [own for own in found if own and own.breach < _NEARLY_FEASIBLE]
+    return max(usable, key=lambda own: (own.feasible, own.policy.objective)).policy if usable else None
 
 
 def _higher(optimum: Optimum, start: Trajectory, follow: Follow) -> Optimum | None:
@@ -91,4 +96,4 @@ def _answer(record: Record, policy: Trajectory, reason: str, clock: Clock) -> Op
     if math.isfinite(record.model.numbers.shortest):
         return as_answer(record.model, policy, reason, clock)
     answer = as_answer(*finite_model(record.model, policy, float(policy.edges[-1])), reason, clock)
-    return answer.with_note(cut_note(answer))
+    return answer.with_note(cut_note(answer, record.model.problem))

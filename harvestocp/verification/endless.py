@@ -1,15 +1,17 @@
 """Whether a path stands for an infinite horizon: by its steady state, by its cycle, or by being long enough."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.long_run import distance_from_cycle
 from harvestocp.pontryagin.periods import repeats_from
-from harvestocp.pontryagin.remainder import remainder
+from harvestocp.pontryagin.remainder import later_breach, later_payoff, later_times, remainder
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import last_point
@@ -18,6 +20,7 @@ from harvestocp.verification.optimum import Optimum
 
 _ROUND = 65  # times in a cycle, at which a dying stock must be gone
 _LONG_FALL, _DEEPEST = 100.0, 300.0  # in its logarithm: below any floor; and as far as a double holds its square
+_WITHIN_REACH = 0.05  # of its scale: by so much a later season may ask for more than any before it
 SHORT = 1e-3  # of the whole payoff: ten times what the earliest cut leaves of a steady one
 
 
@@ -51,6 +54,8 @@ def orbit_gap(model: ScaledModel, trajectory: Trajectory) -> float:
     dying = np.where(model.system.logs & (drift < 0), largest, np.inf)
     seam = np.abs(last - first - drift * period) / model.working_scale
     gaps = [distance_from_cycle(model, trajectory, end, period), seam, np.where(drift, dying, 0.0)]
+    if model.system.path and not model.system.autonomous:  # no discounting hides a constraint, however late
+        gaps.append(_breaches(model, trajectory(later_times(model, trajectory))))
     # Every later cycle is taken to earn and to grow as this one does, however far those stocks fall.
     now, weight = hamiltonian.evaluate(model, points), math.exp(-model.discount * start)
     sizes = {"payoff": model.scales.flow, "working_rates": model.working_scale * model.scales.rate}
@@ -71,17 +76,34 @@ def _breaches(model: ScaledModel, points: Points) -> Array:
     return np.asarray((hamiltonian.evaluate(model, points)["path"] / model.scales.path).max(axis=0))
 
 
-def at_stake(model: ScaledModel, path: Trajectory) -> tuple[float, float]:
-    """By how much the cut may change the objective; and that as a share of the whole payoff.
+class Cut(NamedTuple):
+    """What a finite horizon may get wrong when it stands for an infinite one."""
 
-    Constraints are not discounted. One that a state is still running into shows in that state's price at the end.
+    amount: float  # by which the objective may change
+    share: float  # that, of the whole payoff
+    breach: float  # of a later constraint, in its scale; zero if the policy comes near to meeting all
+
+    @property
+    def error(self) -> float:
+        return max(self.share, self.breach)
+
+
+def judge_cut(model: ScaledModel, path: Trajectory, stated: Problem) -> Cut:
+    """`model` is the `stated` problem with its horizon cut.
+
+    Constraints are not discounted. One that a state is still running into shows in that state's price at the end, and
+    so does a floor that only the cut has put under it.
     """
     left, last = remainder(model, path), last_point(model, path)
-    pressure = np.nan_to_num(np.abs(last.costate * hamiltonian.evaluate(model, last)["rates"])).sum() / model.discount
-    amount = left.beyond + left.end_effect + math.exp(-model.discount * path.edges[-1]) * float(pressure)
-    return amount, amount / left.whole
+    moves = np.abs(hamiltonian.evaluate(model, last)["rates"][0]) / model.discount
+    floored = [index for index, (name, own) in enumerate(stated.states.items()) if own != model.problem.states[name]]
+    moves[floored] += model.scales.state[floored]
+    pressure = math.exp(-model.discount * path.edges[-1]) * float(np.nan_to_num(np.abs(last.costate) * moves).sum())
+    amount = max(left.beyond, later_payoff(model, path)) + left.end_effect + pressure
+    breach = later_breach(model, path)
+    return Cut(amount, amount / left.whole, breach if breach > _WITHIN_REACH else 0.0)
 
 
-def with_cut_checked(optimum: Optimum) -> Optimum:
-    share = at_stake(optimum.model, optimum.trajectory)[1]
-    return optimum if share <= SHORT else optimum.with_checks(Check.of("horizon", share, SHORT))
+def with_cut_checked(optimum: Optimum, stated: Problem) -> Optimum:
+    error = judge_cut(optimum.model, optimum.trajectory, stated).error
+    return optimum if error <= SHORT else optimum.with_checks(Check.of("horizon", error, SHORT))

@@ -118,3 +118,12 @@ def test_a_tax_may_chatter_onto_a_singular_arc_and_off_it_for_good():
     assert solution.certificate.verified
     assert ("singular" in kinds(solution, "tau"), kinds(solution, "tau")[-1]) == (True, "lower")
     assert solution.objective > 86.04316  # what a direct solve on 800 intervals earns
+
+
+@pytest.mark.slow
+def test_one_singular_arc_may_be_left_through_the_very_bang_arcs_that_enter_the_next():
+    rates = {"x": ("0.43*x*(1 - x) - E*x", 0.31), "E": ("2.14*E*((1 - tau)*x - 0.35)", 0.11)}
+    profit, tax = "(x*(1 + 0.05*sin(2*pi*t/5)) - 0.35)*E", {"tau": ho.Control(-0.4, 1.08)}
+    solution = ho.solve_ocp(problem := fishery(rates, profit, tax, discount=0.16, horizon=np.inf))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(5))
+    assert ho.simulate(problem, solution.controls).objective == pytest.approx(solution.objective, rel=1e-6)

@@ -207,8 +207,9 @@ def test_a_cycle_may_take_many_centuries_to_reach():
 
 @pytest.mark.slow
 def test_a_cycle_that_takes_too_long_to_reach_gives_way_to_a_cut_that_leaves_out_no_digit():
-    problem = seasonal(extra="y", others={"y": ho.State("0.001*(1 - y)", 0.5)})
-    solution = ho.solve_ocp(problem, ho.Collocation(starts=1))
+    problem = seasonal(extra="y", others={"y": ho.State("a*(1 - y)", 0.5)}, parameters={"a": 0.001})
+    quick = ho.solve_ocp(problem.with_parameters(a=0.5), ho.Collocation(starts=1))
+    solution = ho.solve_ocp(problem, guess=quick)
     assert solution.certificate.verified
     assert "No steady state or cycle was found" in solution.notes[0]
     assert solution.objective == pytest.approx(ho.solve_ocp(seasonal()).objective + 1 / 0.05 - 0.5 / 0.051, rel=3e-8)

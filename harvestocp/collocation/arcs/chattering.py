@@ -99,6 +99,8 @@ def _ended_after(
     inward = times[max(arc - 1, 0)] - times[arc] if arc else 0.0
     start = times[arc] + side * min(abs(times[arc + 1] - times[arc]) / 4, abs(inward) or _NEAR / model.scales.rate)
     limit = int(structure.modes[structure.phase_at(start), control])
+    if limit == FREE:  # the cascade from the next singular arc has taken this one's place
+        return None
     point, settings = variables_at(model, guess(np.array([start]))), settings_for(model, mode)
     beside = np.array([times[0] - side * abs(times[1] - times[0]) * _INSIDE])
     law, settings[-1] = law_for(model, mode, variables_at(model, guess(beside))[0]), 0.0

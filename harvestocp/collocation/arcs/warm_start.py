@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from harvestocp.collocation.arcs.lengthening import SlowApproach
 from harvestocp.collocation.arcs.structure_search import StructureSearch
 from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.model.numbers import Numbers
@@ -33,7 +34,10 @@ def solve_from_neighbour(model: CompiledModel, neighbour: Optimum, clock: Clock)
     if not (guess := guess and _with_dates(guess, model)):
         return None
     scaled = ScaledModel.of(model, dataclasses.replace(scales, rate=extremal.rate or scales.rate))
-    optimum = StructureSearch(scaled, clock, endless).run([guess], _MOST_STRUCTURES)
+    try:
+        optimum = StructureSearch(scaled, clock, endless).run([guess], _MOST_STRUCTURES)
+    except SlowApproach:
+        return None
     return optimum and dataclasses.replace(optimum, notes=neighbour.notes)
 
 
