@@ -89,8 +89,8 @@ def _into_long_run(windows: RecedingHorizon, first: DirectSolution, settings: Co
 
 def _into_new_cycle(solver: DirectSolver, tried: set[bytes], trajectory: Trajectory) -> list[Trajectory]:
     """A longer horizon often begins just as the shorter did, and would fail in the same way."""
-    paths = {own.edges.tobytes(): own for own in into_cycle(solver.model, trajectory, solver.degree)}
-    new = [own for mesh, own in paths.items() if mesh not in tried]
+    paths = {own.curves.coefficients.tobytes(): own for own in into_cycle(solver.model, trajectory, solver.degree)}
+    new = [own for key, own in paths.items() if key not in tried]
     tried.update(paths)
     return new
 
