@@ -10,7 +10,7 @@ from harvestocp.model.problem import equations_of, numbers_of
 from harvestocp.model.reformulation import EARLY_CUT
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.threads import exclusive
-from harvestocp.pontryagin.compiled_model import CompiledModel
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import measure, rescaled
 from harvestocp.results.certificate import Certificate, Check
@@ -125,5 +125,5 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     if not (stray := _stray_arcs(solution)) <= TOLERANCE:
         optimum = optimum.with_checks(Check.of("arcs", stray, TOLERANCE))
     if math.isinf(numbers_of(solution.problem).shortest) and not path.endless:
-        optimum = with_cut_checked(optimum, solution.problem)
+        optimum = with_cut_checked(optimum, compile_model(solution.problem))
     return with_differences(with_second_order(optimum)[0], claims).certificate

@@ -96,4 +96,4 @@ def _answer(record: Record, policy: Trajectory, reason: str, clock: Clock) -> Op
     if math.isfinite(record.model.numbers.shortest):
         return as_answer(record.model, policy, reason, clock)
     answer = as_answer(*finite_model(record.model, policy, float(policy.edges[-1])), reason, clock)
-    return answer.with_note(cut_note(answer, record.model.problem))
+    return answer.with_note(cut_note(answer, record.model))

@@ -11,11 +11,10 @@ from harvestocp.collocation.direct.solver import DirectSolution, Window
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
-from harvestocp.model.problem import Problem
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
@@ -36,7 +35,7 @@ def with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: 
     """The optimum of a finite problem whose horizon is long enough that the rest counts for next to nothing."""
     factor = EARLY_CUT if not windows.single or len(first.edges) > _COSTLY else LATE_CUT
     optimum = _until(cut_horizon(windows.solver.model.discount, factor), windows, first, settings)
-    stated = windows.solver.model.problem
+    stated = windows.solver.model
     for _ in range(_MOST_LENGTHENINGS):
         if (cut := judge_cut(optimum.model, optimum.trajectory, stated)).error <= SHORT:
             break
@@ -88,7 +87,7 @@ def _until(end: float, windows: RecedingHorizon, first: DirectSolution, settings
     return solve_finite_horizon(windows, direct, settings)
 
 
-def cut_note(optimum: Optimum, stated: Problem) -> str:
+def cut_note(optimum: Optimum, stated: CompiledModel) -> str:
     cut = judge_cut(optimum.model, optimum.trajectory, stated)
     note = f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
     if cut.breach:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.pontryagin import hamiltonian
+from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.long_run import distance_from_cycle
 from harvestocp.pontryagin.periods import repeats_from
 from harvestocp.pontryagin.remainder import later_breach, later_payoff, later_times, remainder
@@ -88,7 +88,7 @@ class Cut(NamedTuple):
         return max(self.share, self.breach)
 
 
-def judge_cut(model: ScaledModel, path: Trajectory, stated: Problem) -> Cut:
+def judge_cut(model: ScaledModel, path: Trajectory, stated: CompiledModel) -> Cut:
     """`model` is the `stated` problem with its horizon cut.
 
     Constraints are not discounted. One that a state is still running into shows in that state's price at the end, and
@@ -96,7 +96,8 @@ def judge_cut(model: ScaledModel, path: Trajectory, stated: Problem) -> Cut:
     """
     left, last = remainder(model, path), last_point(model, path)
     moves = np.abs(hamiltonian.evaluate(model, last)["rates"][0]) / model.discount
-    floored = [index for index, (name, own) in enumerate(stated.states.items()) if own != model.problem.states[name]]
+    states = stated.problem.states
+    floored = [index for index, name in enumerate(states) if states[name] != model.problem.states[name]]
     moves[floored] += model.scales.state[floored]
     pressure = math.exp(-model.discount * path.edges[-1]) * float(np.nan_to_num(np.abs(last.costate) * moves).sum())
     amount = max(left.beyond, later_payoff(model, path)) + left.end_effect + pressure
@@ -104,6 +105,6 @@ def judge_cut(model: ScaledModel, path: Trajectory, stated: Problem) -> Cut:
     return Cut(amount, amount / left.whole, breach if breach > _WITHIN_REACH else 0.0)
 
 
-def with_cut_checked(optimum: Optimum, stated: Problem) -> Optimum:
+def with_cut_checked(optimum: Optimum, stated: CompiledModel) -> Optimum:
     error = judge_cut(optimum.model, optimum.trajectory, stated).error
     return optimum if error <= SHORT else optimum.with_checks(Check.of("horizon", error, SHORT))
