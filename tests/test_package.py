@@ -48,6 +48,7 @@ def test_the_type_of_every_result_is_exported():
     assert [kind for kind in kinds if getattr(ho, kind.__name__, None) is not kind] == []
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_names_the_curves_and_the_kinds_of_arc(tmp_path):
     # Each comment must be needed, or mypy reports it.
     program = """

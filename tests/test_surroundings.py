@@ -16,6 +16,7 @@ from harvestocp.numerics import linear_algebra
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("raised", ["TimeoutError", "SystemExit", "KeyboardInterrupt"])
 def test_what_a_signal_handler_raises_comes_out_as_itself(raised):
@@ -40,6 +41,7 @@ def test_what_a_signal_handler_raises_comes_out_as_itself(raised):
     assert (run.stdout.splitlines(), run.stderr) == ([f"{raised}('ours')"] * 6 + ["True True"], "")
 
 
+@pytest.mark.slow
 @posix
 def test_a_handler_that_raises_nothing_runs_and_leaves_the_answer_alone():
     script = """
@@ -146,6 +148,7 @@ def test_a_solution_keeps_no_factors_for_another_thread_to_free(monkeypatch):
         gc.enable()
 
 
+@pytest.mark.slow
 def test_the_warnings_of_other_threads_are_not_swallowed(tmp_path):
     def work():
         ho.report(ho.solve_ocp(schaefer(title="漁業")), tmp_path / "report.html")

@@ -48,6 +48,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_no_file(tmp_path):
     assert "stopped" in shown and "Traceback" not in shown and "Interrupt" not in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_keeps_the_finished_points_of_a_scan(jobs, tmp_path):
     words = f"scan schaefer --vary c=10:20:20000 --csv s.csv --jobs {jobs}"

@@ -43,6 +43,7 @@ def test_a_floor_for_some_years_makes_the_price_jump_at_its_dates():
     assert solution.costates["x"](7) == pytest.approx(1 - COST / 60, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cap_is_held_until_the_control_that_holds_it_has_faded_to_nothing():
     states = {"S": ho.State("-2*(1 - u)*S*I", 0.99), "I": ho.State("2*(1 - u)*S*I - I/2", 0.01, max=0.03)}
     solution = verified(ho.Problem(states=states, controls={"u": ho.Control(0, 0.9)}, minimize="u", horizon=80))

@@ -60,6 +60,7 @@ def test_the_cycles_beyond_the_grid_earn_what_the_objective_counts():
     assert ho.simulate(CLOSED, solution.controls).objective == pytest.approx(solution.objective, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["delta", "season", "year", "r", "most"])
 def test_sensitivities_count_every_cycle(name):
     solution, value = closed(), CLOSED.parameters[name]
@@ -111,6 +112,7 @@ def test_a_cycle_may_begin_after_a_change():
     assert solution.t[-1] > 5
 
 
+@pytest.mark.slow
 def test_a_floor_may_bind_in_every_season():
     price = "(1 + 0.2*cos(2*pi*t))"
     solution = ho.solve_ocp(schaefer(x={"min": 50}, maximize=f"({price}*x - c)*E", horizon=math.inf))
@@ -153,6 +155,7 @@ def test_a_late_change_counts_though_it_acts_only_far_from_the_start():
     assert failed == ["periodic orbit"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("term", "weight"), [("b*(t > 40)", math.exp(-2) / 0.05), ("b*t", 1 / 0.05**2)])
 def test_a_parameter_at_zero_may_hide_a_term_that_does_not_repeat(term, weight):
     solution = ho.solve_ocp(seasonal(extra=term, parameters={"b": 0}), ho.Collocation(starts=1))
@@ -183,6 +186,7 @@ def test_a_payoff_that_feels_a_dying_stock_for_ever_is_not_summed_as_a_cycle():
     assert solution.objective == pytest.approx(plain.objective - 2e-5 / 0.05**2, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_first_year_that_differs_by_one_short_pulse_is_printed():
     solution = ho.solve_ocp(CLOSED.with_parameters(most=100))
     assert solution.certificate.verified

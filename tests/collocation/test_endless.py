@@ -136,6 +136,7 @@ def growing(price, discount=0.05):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [0.02, 0.04])
 def test_a_cut_says_how_much_it_leaves_out_of_a_payoff_that_grows(growth):
     solution = ho.solve_ocp(growing(f"exp({growth}*t)"), ho.Collocation(starts=1))
@@ -145,6 +146,7 @@ def test_a_cut_says_how_much_it_leaves_out_of_a_payoff_that_grows(growth):
     assert left_out < 1e-3 * solution.objective
 
 
+@pytest.mark.slow
 def test_a_payoff_that_grows_as_fast_as_it_is_discounted_has_no_sum():
     with pytest.raises(ho.UnboundedError):
         ho.solve_ocp(growing("exp(0.05*t)"), ho.Collocation(starts=1))

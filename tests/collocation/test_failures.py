@@ -89,7 +89,8 @@ def test_an_optimizer_that_fails_does_not_make_a_problem_infeasible(monkeypatch)
     assert "the solve failed" in solution.certificate.reason
 
 
-@pytest.mark.parametrize(("most", "budget"), [(1, 0.25), pytest.param(0.2, 0.24, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("most", "budget"), [(1, 0.25), (0.2, 0.24)])
 def test_a_threshold_that_a_tight_budget_can_just_cross_is_not_called_infeasible(most, budget):
     stock = ho.State("0.3*x*(x/0.3 - 1)*(1 - x) + u", 0.1, final_min=0.9)
     parts = {"states": {"x": stock}, "controls": {"u": ho.Control(0, most)}, "minimize": "u^2", "horizon": 60}

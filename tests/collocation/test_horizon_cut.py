@@ -68,6 +68,7 @@ def test_a_floor_that_begins_long_after_all_is_discounted_fails_a_cycle_that_bre
     assert failed(ho.verify(higher)) == ["periodic orbit"]
 
 
+@pytest.mark.slow
 def test_a_trend_that_is_faint_until_the_cut_may_still_leave_no_finite_sum():
     with pytest.raises(ho.UnboundedError):
         ho.solve_ocp(trending("(1 + 1e-5*exp(0.055*t))"), ONE_START)

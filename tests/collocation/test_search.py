@@ -33,6 +33,7 @@ def test_each_side_of_a_skiba_point_has_its_own_long_run(side, long_run):
     assert solution.local_optima == pytest.approx([solution.objective] * 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rival_with_another_long_run_is_put_in_the_users_terms():
     assert solved("depensation").local_optima == pytest.approx([0.3516747085, 0.1066165199])
     assert "fishing the stock out would earn 0.107" in solved("depensation").notes[0]
@@ -143,6 +144,7 @@ def test_an_approximate_answer_says_that_only_its_digits_are_in_doubt():
     assert 0.3 < estimate / (128.87215279 - solution.objective) < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["reserve_taxes", "fuller", "bryson_denham"])
 def test_controls_that_keep_their_limits_do_not_fail_that_check(name):
     assert [check.passed for check in solved(name).certificate.checks if check.name == "control limits"] == [True]

@@ -63,6 +63,7 @@ def test_a_part_that_does_not_apply_says_why(tmp_path):
     assert all(words in page for words in ("Not verified, because", "has no default", "back and forth"))
 
 
+@pytest.mark.slow
 def test_the_policy_in_words():
     assert policy_steps(solved("schaefer"), "E") == [
         "Keep E at its full level of 1 until t = 0.495.",

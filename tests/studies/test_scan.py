@@ -44,6 +44,7 @@ def test_a_start_the_horizon_and_the_discount_can_be_scanned():
     assert_like_cold_solves(found)
 
 
+@pytest.mark.slow
 def test_an_optimum_that_overtakes_the_one_being_followed_is_found():
     hills = fishery({"x": ("E", -0.0)}, "-E^2/100", {"E": ho.Control(-3, 3)}, parameters={"tilt": 0}, harvest=None)
     hills = hills.replace(terminal="tilt*x - (x^2 - 1)^2", horizon=1, discount=0)
@@ -65,6 +66,7 @@ def test_failed_points_hold_their_error_and_the_scan_goes_on():
     assert found.plot().axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -88,6 +88,7 @@ def test_settings_can_be_replaced_as_if_they_were_given():
         dataclasses.replace(ho.Sweep(update="projected"), relaxation=0.3)
 
 
+@pytest.mark.slow
 def test_a_fine_sweep_that_is_out_of_time_hands_over_a_coarse_last_iterate():
     with pytest.raises(ho.SolveError, match="time limit") as caught:
         ho.solve_ocp(reference_problem("warming"), ho.Sweep(steps=20_000, time_limit=4, tolerance=1e-15))

@@ -120,6 +120,7 @@ def test_a_late_gain_is_found_from_an_extremal_that_earns_nothing():
     assert solution.objective > 14.29  # what u = 0.7 from t = 200 earns
 
 
+@pytest.mark.slow
 def test_a_scan_leaves_a_saddle_between_its_searches():
     problem = reference_problem("twin_stocks")
     found = ho.scan(problem, {"a": np.linspace(0.5, 1.6, 12)}, method=NO_SEARCH)
