@@ -18,7 +18,7 @@ from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE, certify
 from harvestocp.verification.differences import Claims, with_differences
-from harvestocp.verification.endless import with_cut_checked
+from harvestocp.verification.endless import judge_cut, with_cut_checked
 from harvestocp.verification.multipliers import priced
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.restoration import columns_of, models_of, unpriced
@@ -125,5 +125,5 @@ def _certificate(compiled: CompiledModel, solution: Solution) -> Certificate:
     if not (stray := _stray_arcs(solution)) <= TOLERANCE:
         optimum = optimum.with_checks(Check.of("arcs", stray, TOLERANCE))
     if math.isinf(numbers_of(solution.problem).shortest) and not path.endless:
-        optimum = with_cut_checked(optimum, compile_model(solution.problem))
+        optimum = with_cut_checked(optimum, judge_cut(optimum, compile_model(solution.problem)))
     return with_differences(with_second_order(optimum)[0], claims).certificate

@@ -15,6 +15,7 @@ from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.earnings import BEATEN, CLEARLY_MORE, as_answer, beating, earned_by
 from harvestocp.trials.record import Record
+from harvestocp.verification.endless import judge_cut
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
 
@@ -96,4 +97,4 @@ def _answer(record: Record, policy: Trajectory, reason: str, clock: Clock) -> Op
     if math.isfinite(record.model.numbers.shortest):
         return as_answer(record.model, policy, reason, clock)
     answer = as_answer(*finite_model(record.model, policy, float(policy.edges[-1])), reason, clock)
-    return answer.with_note(cut_note(answer, record.model))
+    return answer.with_note(cut_note(answer, judge_cut(answer, record.model)))

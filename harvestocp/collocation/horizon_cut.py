@@ -14,13 +14,13 @@ from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.pontryagin.remainder import remainder
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.settings import Collocation
-from harvestocp.verification.endless import SHORT, judge_cut, with_cut_checked
+from harvestocp.verification.endless import SHORT, Cut, judge_cut, with_cut_checked
 from harvestocp.verification.optimum import Optimum
 
 _COSTLY = 250  # intervals in the first window, with more of which the horizon is cut early
@@ -37,7 +37,7 @@ def with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: 
     optimum = _until(cut_horizon(windows.solver.model.discount, factor), windows, first, settings)
     stated = windows.solver.model
     for _ in range(_MOST_LENGTHENINGS):
-        if (cut := judge_cut(optimum.model, optimum.trajectory, stated)).error <= SHORT:
+        if (cut := judge_cut(optimum, stated)).error <= SHORT:
             break
         # As if it fell exponentially from the start.
         fading = math.log(EARLY_CUT) / math.log(cut.share) if cut.share < 1 and not cut.breach else math.inf
@@ -49,11 +49,12 @@ def with_horizon_cut(windows: RecedingHorizon, first: DirectSolution, settings: 
             refuse_growing_payoff(optimum.model, optimum.trajectory)
     refuse_growing_payoff(optimum.model, optimum.trajectory)
     optimum = _cut_late(optimum, windows, first, settings)
+    cut = judge_cut(optimum, stated)
     note = (
-        f"No steady state or cycle was found for the policy to settle in. {cut_note(optimum, stated)} "
+        f"No steady state or cycle was found for the policy to settle in. {cut_note(optimum, cut)} "
         "The last stretch shows the effect of the end."
     )
-    return dataclasses.replace(with_cut_checked(optimum, stated), restart=None).with_note(note)
+    return dataclasses.replace(with_cut_checked(optimum, cut), restart=None).with_note(note)
 
 
 def _cut_late(early: Optimum, windows: RecedingHorizon, first: DirectSolution, settings: Collocation) -> Optimum:
@@ -87,15 +88,16 @@ def _until(end: float, windows: RecedingHorizon, first: DirectSolution, settings
     return solve_finite_horizon(windows, direct, settings)
 
 
-def cut_note(optimum: Optimum, stated: CompiledModel) -> str:
-    cut = judge_cut(optimum.model, optimum.trajectory, stated)
+def cut_note(optimum: Optimum, cut: Cut) -> str:
     note = f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
     if cut.breach:
         return note + "It ignores a later constraint, which the states that it leads to do not meet."
     change = f"by about {cut.amount:.1g}" if math.isfinite(cut.amount) else "without limit"
     note += f"The rest is {'' if cut.share <= SHORT else 'not '}discounted away: "
     note += f"by the trend until then, it may change the objective {change}."
-    return note + " Whether the constraints can be kept for ever is not known." * bool(optimum.model.system.path)
+    if optimum.model.system.path:
+        note += " Whether the constraints can be kept for ever is not known."
+    return note
 
 
 def finite_model(model: ScaledModel, path: Trajectory, end: float) -> tuple[ScaledModel, Trajectory]:

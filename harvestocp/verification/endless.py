@@ -88,12 +88,13 @@ class Cut(NamedTuple):
         return max(self.share, self.breach)
 
 
-def judge_cut(model: ScaledModel, path: Trajectory, stated: CompiledModel) -> Cut:
-    """`model` is the `stated` problem with its horizon cut.
+def judge_cut(optimum: Optimum, stated: CompiledModel) -> Cut:
+    """`optimum` solves the `stated` problem with its horizon cut.
 
     Constraints are not discounted. One that a state is still running into shows in that state's price at the end, and
     so does a floor that only the cut has put under it.
     """
+    model, path = optimum.model, optimum.trajectory
     left, last = remainder(model, path), last_point(model, path)
     moves = np.abs(hamiltonian.evaluate(model, last)["rates"][0]) / model.discount
     states = stated.problem.states
@@ -105,6 +106,5 @@ def judge_cut(model: ScaledModel, path: Trajectory, stated: CompiledModel) -> Cu
     return Cut(amount, amount / left.whole, breach if breach > _WITHIN_REACH else 0.0)
 
 
-def with_cut_checked(optimum: Optimum, stated: CompiledModel) -> Optimum:
-    error = judge_cut(optimum.model, optimum.trajectory, stated).error
-    return optimum if error <= SHORT else optimum.with_checks(Check.of("horizon", error, SHORT))
+def with_cut_checked(optimum: Optimum, cut: Cut) -> Optimum:
+    return optimum if cut.error <= SHORT else optimum.with_checks(Check.of("horizon", cut.error, SHORT))
