@@ -45,7 +45,7 @@ def solve_bellman(
     model: ScaledModel, grid: Grid, times: Array, choices: Array, reaches_end: bool, clock: Clock
 ) -> ValueFunction:
     """Without `reaches_end` nothing counts after the last time, which suits a horizon that is discounted away."""
-    z, stepper = model.system.to_working(grid.nodes), Stepper(model, len(choices) * grid.size)
+    z, stepper = model.system.to_working(grid.nodes), Stepper(model, len(choices) * grid.size, 1)
     stepper.z[:], stepper.u[:] = np.tile(z, (len(choices), 1)), choices.repeat(grid.size, axis=0)
     kinds, kept = kinds_of_step(model, times), dict[int, tuple[Array, scipy.sparse.csr_array]]()
     repeated, worst = np.bincount(kinds) > 1, -_FORBIDDEN * model.scales.value
@@ -77,7 +77,8 @@ class GreedyPolicy:
     """For `count` runs at once: the choice that earns most in one true step, with the value of where that leads."""
 
     def __init__(self, function: ValueFunction, count: int) -> None:
-        self.function, self.stepper = function, Stepper(function.model, count * len(function.choices))
+        self.function = function
+        self.stepper = Stepper(function.model, count * len(function.choices), len(function.times))
         self.stepper.u[:] = np.tile(function.choices, (count, 1))
 
     def __call__(self, step: int, z: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.special import erf
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, column
+from harvestocp.numerics.vectorization import instructions
 
 Range = tuple[Any, Any]
 _ANYTHING: Range = (-np.inf, np.inf)
@@ -21,12 +21,7 @@ class Enclosure:
     def __init__(self, inputs: Sequence[SX], outputs: SX) -> None:
         function = ca.Function("enclosure", [column(inputs)], [ca.densify(ca.vec(outputs))])
         self._size = outputs.numel()
-        self._steps = [
-            (op, function.instruction_input(k), function.instruction_output(k), constant)
-            for k in range(function.n_instructions())
-            for op in [function.instruction_id(k)]
-            for constant in [function.instruction_constant(k) if op == ca.OP_CONST else 0.0]
-        ]
+        self._steps = instructions(function)
 
     def __call__(self, ranges: Sequence[Range]) -> tuple[Array, Array]:
         """One range for each entry of the inputs. The bounds have a row for each output."""
@@ -131,7 +126,7 @@ _RULES: dict[int, Callable[..., Range]] = {
     ca.OP_SINH: _rising(np.sinh),
     ca.OP_COSH: lambda a: _rising(np.cosh)(_size(a)),
     ca.OP_TANH: _rising(np.tanh),
-    ca.OP_ERF: _rising(erf),
+    ca.OP_ERF: _rising(np.vectorize(math.erf, otypes=[float])),
     ca.OP_FABS: _size,
     ca.OP_SIGN: _rising(np.sign),
     ca.OP_FLOOR: _rising(np.floor),

@@ -8,22 +8,26 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.vectorization import LANES, Vectorized
 
 SX = Any  # CasADi's symbolic matrix
 
-_BLOCK = 2048  # points in one call: mapping a function over more takes longer than evaluating it
-_KEPT_BUFFERS, _KEPT_ENTRIES = 20, 100_000  # how many a kernel keeps for reuse, and how large: 16 MB at most
+_KEPT_BUFFERS, _KEPT_ENTRIES = 20, 100_000  # how many a kernel keeps for reuse, and how large: each fits a cache
 
 
 def column(entries: Sequence[Any]) -> SX:
-    return ca.vertcat(ca.SX(0, 1), *entries)
+    return ca.vcat([ca.SX(0, 1), *entries])
+
+
+def entries_of(matrix: SX) -> SX:
+    """Those that are not always zero, column by column."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1)) if matrix.nnz() else ca.SX(0, 1)
 
 
 def nonzeros(matrix: SX) -> tuple[SX, Array, Array]:
     """A sparse matrix as its entries, their rows and their columns."""
     rows, columns = matrix.sparsity().get_triplet()
-    entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1)) if matrix.nnz() else ca.SX(0, 1)
-    return entries, np.array(rows, dtype=int), np.array(columns, dtype=int)
+    return entries_of(matrix), np.array(rows, dtype=int), np.array(columns, dtype=int)
 
 
 class BufferedCall:
@@ -61,6 +65,14 @@ class Bound(NamedTuple):
     evaluate: Callable[[], None]
 
 
+class _Output(NamedTuple):
+    """Its entries in a point's row of results, and for a matrix its shape, and the row and column of each entry."""
+
+    place: slice
+    shape: tuple[int, int] | None = None
+    pattern: tuple[Array, Array] | None = None
+
+
 class Kernel:
     """Named outputs of one point, evaluated on many.
 
@@ -69,53 +81,73 @@ class Kernel:
 
     def __init__(self, inputs: Sequence[SX], **outputs: SX) -> None:
         self._inputs = list(itertools.accumulate((symbol.numel() for symbol in inputs), initial=0))
-        self._outputs: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self._outputs: dict[str, _Output] = {}
         parts, start = [], 0
         for name, output in outputs.items():
-            matrix = ca.SX(output[0] if isinstance(output, list) else output)
-            shape = matrix.shape if isinstance(output, list) else ()
-            self._outputs[name] = slice(start, start + matrix.numel()), shape
-            parts.append(ca.vec(matrix.T))
-            start += matrix.numel()
+            if isinstance(output, list):
+                entries, rows, columns = nonzeros(matrix := ca.SX(output[0]))
+                own = _Output(slice(start, start := start + len(rows)), matrix.shape, (rows, columns))
+            else:
+                entries = output if isinstance(output, ca.SX) and output.is_column() else ca.vec(ca.SX(output).T)
+                own = _Output(slice(start, start := start + entries.numel()))
+            self._outputs[name] = own
+            parts.append(entries)
         self._width = start
         self._function = ca.Function("kernel", [column(inputs)], [ca.densify(column(parts))], {"cse": True})
-        self._recent: dict[int, Bound] = {}
+        self._vectorized = Vectorized(self._function)
+        self._recent: dict[tuple[int, bool], Bound] = {}
 
     def __call__(self, *arguments: Any) -> dict[str, Array]:
         """Arguments of shape (points, size) vary from point to point; the others are shared."""
-        count = next((len(argument) for argument in arguments if getattr(argument, "ndim", 0) == 2), 1)
-        if count <= _BLOCK:
-            result = self._evaluate(count, arguments).copy()
-        else:
-            result = np.empty((count, self._width))
-            for first in range(0, count, _BLOCK):
-                block = slice(first, first + _BLOCK)
-                own = [part[block] if np.ndim(part) == 2 and len(part) == count else part for part in arguments]
-                result[block] = self._evaluate(min(_BLOCK, count - first), own)
-        return {
-            name: result[:, place].reshape(count, *shape) if shape else result[:, place]
-            for name, (place, shape) in self._outputs.items()
-        }
+        found = self.entries(*arguments)
+        for name, (_, shape, pattern) in self._outputs.items():
+            if shape and pattern:
+                entries, found[name] = found[name], np.zeros((len(found[name]), *shape))
+                found[name][:, pattern[0], pattern[1]] = entries
+        return found
 
-    def _evaluate(self, count: int, arguments: Sequence[Any]) -> Array:
-        if not (bound := self._recent.get(count)):
-            bound = self.bound(count)
+    def entries(self, *arguments: Any) -> dict[str, Array]:
+        """Likewise, but a matrix comes as a vector of the entries in its `pattern`."""
+        count = next((len(argument) for argument in arguments if getattr(argument, "ndim", 0) == 2), 1)
+        most = max(LANES, _KEPT_ENTRIES // (self._width + self._inputs[-1]) // LANES * LANES)
+        if count <= most:
+            result = self._evaluate(count, arguments, self._vectorized.pays(count)).copy()
+        else:
+            result, in_blocks = np.empty((count, self._width)), self._vectorized.pays(count)
+            for first in range(0, count, most):
+                block = slice(first, first + most)
+                own = [part[block] if np.ndim(part) == 2 and len(part) == count else part for part in arguments]
+                result[block] = self._evaluate(min(most, count - first), own, in_blocks)
+        return {name: result[:, output.place] for name, output in self._outputs.items()}
+
+    def pattern(self, name: str) -> tuple[Array, Array]:
+        """The rows and columns at which a matrix is not always zero."""
+        pattern = self._outputs[name].pattern
+        assert pattern
+        return pattern
+
+    def _evaluate(self, count: int, arguments: Sequence[Any], in_blocks: bool) -> Array:
+        if not (bound := self._recent.get((count, in_blocks))):
             if len(self._recent) > _KEPT_BUFFERS:
                 self._recent.clear()
-            if bound.result.size < _KEPT_ENTRIES:
-                self._recent[count] = bound
+            bound = self._recent[count, in_blocks] = self._bound(count, in_blocks)
         for place, argument in zip(bound.inputs, arguments, strict=True):
             place[...] = argument
         bound.evaluate()
         return bound.result.reshape(count, self._width)
 
-    def bound(self, count: int | None = None) -> Bound:
-        """For tight loops, over `count` points or a single one."""
-        shape = (*([] if count is None else [count]), self._inputs[-1])
-        if count == 0 or not self._width:
-            packed, result, evaluate = np.zeros(shape), np.zeros(0), lambda: None
+    def bound(self, count: int | None = None, calls: int = 1) -> Bound:
+        """For a tight loop of about so many `calls`, over `count` points or a single one."""
+        return self._bound(count, self._vectorized.pays(count or 1, calls))
+
+    def _bound(self, count: int | None, in_blocks: bool) -> Bound:
+        points, size = 1 if count is None else count, self._inputs[-1]
+        if not points or not self._width:
+            packed, result, evaluate = np.zeros(points * size), np.zeros(0), lambda: None
         else:
-            call = BufferedCall(self._function.map(count) if count and count > 1 else self._function)
+            mapped = self._vectorized.over if in_blocks else self._function.map
+            call = BufferedCall(mapped(points) if points > 1 else self._function)
             # The closure keeps the buffers alive.
-            packed, result, evaluate = call.inputs[0].reshape(shape), call.outputs[0], lambda: call.run()
+            packed, result, evaluate = call.inputs[0], call.outputs[0][: points * self._width], lambda: call.run()
+        packed = packed[: points * size].reshape((size,) if count is None else (count, size))
         return Bound([packed[..., start:end] for start, end in itertools.pairwise(self._inputs)], result, evaluate)

@@ -58,9 +58,10 @@ def step_times(model: ScaledModel, start: float, end: float) -> Array:
 class Stepper:
     """One step from each of `count` points. Set `z` and `u`, call it, and read `after`, `payoff` and `penalty`."""
 
-    def __init__(self, model: ScaledModel, count: int) -> None:
+    def __init__(self, model: ScaledModel, count: int, calls: int) -> None:
         system, scales = model.system, model.scales
-        (self._t, self._width, self.z, self.u, *fixed), results, self._evaluate = _step_kernel(system).bound(count)
+        places, results, self._evaluate = _step_kernel(system).bound(count, calls)
+        self._t, self._width, self.z, self.u, *fixed = places
         fixed[0][:], fixed[1][:] = model.p, _PENALTY * scales.flow / scales.path
         results = results.reshape(count, -1)
         self.after, self.payoff, self.penalty = results[:, :-2], results[:, -2], results[:, -1]
@@ -97,7 +98,7 @@ def run_all(
 ) -> Runs:
     """`u` has the controls by step and run. Where they are NaN the rule fills them in, from the step and the states."""
     system, (steps, count, _) = model.system, u.shape
-    z, stepper = np.empty((steps + 1, count, system.n)), Stepper(model, count)
+    z, stepper = np.empty((steps + 1, count, system.n)), Stepper(model, count, steps)
     flows, z[0] = np.zeros((2, steps + 1, count)), start
     with np.errstate(all="ignore"):
         for k, (begin, end) in enumerate(zip(times[:-1].tolist(), times[1:].tolist())):

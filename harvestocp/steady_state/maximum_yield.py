@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.nlp import ipopt
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.yields import Yields
 

@@ -21,7 +21,7 @@ from harvestocp.verification.kinds import impulses
 from harvestocp.verification.stated import stated
 
 _MOST_PIECES = 3000  # on a very long horizon the pieces grow instead
-_MOST_EVALUATIONS = 20_000  # short pieces take some dozens; with more the check fails
+_USUAL_EVALUATIONS, _MOST_EVALUATIONS = 26, 20_000  # short pieces take two steps or so; with the most the check fails
 _LEAST_GROSS = 1e-3  # of the value at stake, so that an objective of zero can be checked too
 _LONGEST_PIECE = 3.0  # time scales: an unstable mode grows at most twentyfold in one
 _STRAIGHT = 1e-13  # a highest coefficient with which the integrator needs one step
@@ -118,7 +118,7 @@ def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0, steps:
     system, pieces = model.system, Pieces(*map(np.concatenate, zip(*(vars(own).values() for own in groups))))
     count, scale = len(pieces.begin), np.append(model.working_scale, model.scales.flow / model.scales.rate)
     kernel = _slope_kernel(system, branched=bool(pieces.margins.size))
-    (share, change, u, multiplier, *fixed), slopes, evaluate = kernel.bound(count)
+    (share, change, u, multiplier, *fixed), slopes, evaluate = kernel.bound(count, _USUAL_EVALUATIONS)
     given = pieces.begin[:, None], (pieces.end - pieces.begin)[:, None], pieces.start, scale, pieces.parameters
     for place, values in zip(fixed, [*given, pieces.margins if pieces.margins.size else 0.0]):
         place[:] = values

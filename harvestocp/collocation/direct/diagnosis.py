@@ -8,8 +8,8 @@ from harvestocp.collocation.direct.mesh_refinement import COLD, NEAR, ROUGH, WAR
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.model.reformulation import EARLY_CUT
-from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.nlp import ipopt
 from harvestocp.numerics.piecewise import split
 from harvestocp.numerics.polynomials import CHEBYSHEV, radau
 from harvestocp.pontryagin import hamiltonian

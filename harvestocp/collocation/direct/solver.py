@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from harvestocp.collocation.direct.transcription import Transcription
-from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.nlp import filter_method, ipopt
+from harvestocp.numerics.nlp.banded import BandedProgram
+from harvestocp.numerics.nlp.program import Outcome
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.record import Record
 
+_WIDEST_BAND = 150  # variables of an interval, beyond which a sparse factorization is the quicker
 _FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)
 _LEAST_WEIGHT = 10.0  # a short horizon's objective must still stand out from the barrier
 _AIM_WEIGHT = 100  # of the final constraints, when only meeting them counts
@@ -79,6 +82,7 @@ class DirectSolver:
     clock: Clock
     record: Record
     window: Window = field(default_factory=Window)
+    banded: bool = False  # whether IPOPT is called only where the quicker method for banded programs stalls
     work: list[int] = field(default_factory=lambda: [0])  # variables times iterations, shared by copies
     _last: list[Any] = field(default_factory=lambda: [None, None])
 
@@ -99,10 +103,6 @@ class DirectSolver:
     def solve(self, edges: Array, guess: Trajectory, options: SolveOptions) -> DirectSolution:
         self.clock.check()
         count, scale = len(edges) - 1, self._scales(edges)
-        key = (count, self.transcription, options.barrier, options.tolerance, options.iterations, self.clock)
-        if self._last[0] != key:
-            self._last[:] = key, self.transcription.solver(count, self._ipopt_options(options))
-        solver = self._last[1]
         shares = (edges - edges[0]) / scale["span"]
         fading, n = self._fading(edges), self.model.system.n
         # What fades out of the payoff, or is cut off at the end, is paid for by the states that it would have used.
@@ -117,7 +117,7 @@ class DirectSolver:
         )
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
         inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(edges, guess, scale)
-        found, status, iterations, corrected = ipopt.run(solver, inputs)
+        found, status, iterations, corrected = self._minimize(count, inputs, options)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
         with np.errstate(all="ignore"):
@@ -127,19 +127,20 @@ class DirectSolver:
         middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges)
         return np.asarray(np.exp(-_FADING * self.window.fades * np.maximum(middles - 0.5, 0) ** 2))
 
-    def _ipopt_options(self, options: SolveOptions) -> dict[str, Any]:
-        push = min(1e-2, 10 * options.barrier)
-        return {
-            "tol": options.tolerance,
-            "acceptable_tol": 100 * options.tolerance,
-            "acceptable_iter": 8,
-            "max_iter": options.iterations,
-            "max_wall_time": float(np.clip(self.clock.left, 1e-3, 1e9)),
-            "mu_init": options.barrier,
-            "bound_push": push,
-            "bound_frac": push,
-            "bound_mult_init_method": "mu-based",
-        }
+    def _minimize(self, count: int, inputs: dict[str, Array], options: SolveOptions) -> Outcome:
+        if self._last[0] != (key := (count, self.transcription)):
+            self._last[:] = key, self.transcription.program(count)
+        program, barrier, spent = self._last[1], options.barrier, 0
+        if self.banded and self.transcription.interval.variables <= _WIDEST_BAND:
+            outcome = filter_method.minimize(
+                BandedProgram(program), inputs, barrier, options.tolerance, options.iterations, self.clock
+            )
+            if outcome.status != filter_method.STALLED:
+                return outcome
+            spent = outcome.iterations
+        solver = ipopt.solver_of(program, barrier, options.tolerance, options.iterations, self.clock.left)
+        outcome = ipopt.run(solver, inputs)
+        return outcome._replace(iterations=outcome.iterations + spent)
 
     def _scales(self, edges: Array) -> dict[str, Any]:
         system, scales, aim = self.model.system, self.model.scales, self.window.aim

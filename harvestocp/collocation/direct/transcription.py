@@ -12,12 +12,15 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from harvestocp.numerics import ipopt
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.kernel import SX, column
+from harvestocp.numerics.kernel import SX, column, entries_of
+from harvestocp.numerics.nlp.program import Program
 from harvestocp.numerics.polynomials import radau, slopes, to_coefficients
+from harvestocp.numerics.vectorization import Vectorized
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.trajectory import INSIDE
+
+_ITERATIONS = 20  # that IPOPT is expected to take
 
 
 class _Block:
@@ -28,13 +31,19 @@ class _Block:
         weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", self.rows)
         inputs = [variables, place, shared]
         hessian, _ = ca.hessian(weight * cost + ca.dot(multipliers, rows), variables)
-        self.functions = {
-            "cost": ca.Function("cost", inputs, [ca.densify(cost)]),
-            "rows": ca.Function("rows", inputs, [ca.densify(rows)]),
-            "gradient": ca.Function("gradient", inputs, [ca.densify(ca.gradient(cost, variables))]),
-            "jacobian": ca.Function("jacobian", inputs, [ca.jacobian(rows, variables)]),
-            "hessian": ca.Function("hessian", [*inputs, weight, multipliers], [ca.triu(hessian)]),
+        outputs = {
+            "cost": ca.densify(cost),
+            "rows": ca.densify(rows),
+            "gradient": ca.densify(ca.gradient(cost, variables)),
+            "jacobian": ca.jacobian(rows, variables),
+            "hessian": ca.triu(hessian),
         }
+        self.patterns = {name: output.sparsity() for name, output in outputs.items()}
+        self.functions = {
+            name: ca.Function(name, inputs + [weight, multipliers] * (name == "hessian"), [entries_of(output)])
+            for name, output in outputs.items()
+        }
+        self.vectorized = {name: Vectorized(own, shared=(2, 3)) for name, own in self.functions.items()}
 
 
 class Transcription:
@@ -113,8 +122,8 @@ class Transcription:
         cost = -scale["weight"] * place[2] * ca.exp(-terms.discount * span) * terminal + ca.dot(scale["aim"], final)
         return interval, _Block(w, place, shared, cost, ca.vertcat(w, final))
 
-    def solver(self, count: int, options: dict[str, Any]) -> Any:
-        """IPOPT for `count` intervals. Its parameters are each block's own, and then the shared ones.
+    def program(self, count: int) -> Program:
+        """For `count` intervals. Its parameters are each block's own, and then the shared ones.
 
         A block's own are its start, its width, the weight of its payoff, and what is paid for z and x at its end.
         """
@@ -135,29 +144,23 @@ class Transcription:
         ]
         last = [w_end, end_place, shared, weight, y_end]
 
-        def both(name: str) -> tuple[Any, Any]:
-            size = end.functions[name].n_in()
-            return interval.functions[name].map(count)(*along[:size]), end.functions[name](*last[:size])
-
         def stacked(name: str) -> Any:
-            blocks, tail = both(name)
-            return ca.vertcat(ca.vec(blocks), tail)
+            size = end.functions[name].n_in()
+            blocks = interval.vectorized[name].applied(count, _ITERATIONS, along[:size])
+            return ca.vertcat(ca.vec(blocks), end.functions[name](*last[:size]))
 
         def diagonal(name: str) -> Any:
-            blocks, tail = both(name)
-            pattern = ca.kron(ca.Sparsity.diag(count), interval.functions[name].sparsity_out(0))
-            return ca.diagcat(ca.sparsity_cast(blocks, pattern) if pattern.nnz() else ca.MX(*pattern.shape), tail)
+            pattern = ca.diagcat(ca.kron(ca.Sparsity.diag(count), interval.patterns[name]), end.patterns[name])
+            return ca.sparsity_cast(stacked(name), pattern) if pattern.nnz() else ca.MX(*pattern.shape)
 
         links = self._links(count)
         cost, rows = ca.sum1(stacked("cost")), stacked("rows") + ca.mtimes(links, w)
-        derivatives = {
-            "grad_f": ca.Function("grad_f", [w, p], [cost, stacked("gradient")]),
-            "jac_g": ca.Function("jac_g", [w, p], [rows, diagonal("jacobian") + links]),
-            "hess_lag": ca.Function("hess_lag", [w, p, weight, multipliers], [diagonal("hessian")]),
-        }
-        quiet = ipopt.QUIET | {"no_nlp_grad": True}
-        program = ca.Function("nlp", [w, p], [cost, rows], ["x", "p"], ["f", "g"])
-        return ca.nlpsol("collocation", "ipopt", program, derivatives | quiet | {"ipopt": ipopt.OPTIONS | options})
+        return Program(
+            ca.Function("nlp", [w, p], [cost, rows], ["x", "p"], ["f", "g"]),
+            ca.Function("grad_f", [w, p], [ca.MX(1, 1), stacked("gradient")]),
+            ca.Function("jac_g", [w, p], [ca.MX(*rows.shape), diagonal("jacobian") + links]),
+            ca.Function("hess_lag", [w, p, weight, multipliers], [diagonal("hessian")]),
+        )
 
     def _links(self, count: int) -> Any:
         """What each block's rows take from the last node, and the horizon, of the interval before."""

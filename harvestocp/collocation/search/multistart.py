@@ -51,7 +51,8 @@ class Multistart:
         survey: Survey,
         steady_states: SteadyStates | None = None,
     ) -> None:
-        self.solver = solver.but(clock=solver.clock.within(min(_SECONDS, _SHARE_OF_TIME * solver.clock.left)))
+        clock = solver.clock.within(min(_SECONDS, _SHARE_OF_TIME * solver.clock.left))
+        self.solver = solver.but(clock=clock, banded=True)
         self.model, self.settings, self.search = solver.model, settings, solver.record.search
         self.optima, self.spent, self.tried = Optima(self.solver, first), solver.work[0], 1
         self.survey, self.selection, self.steady_states = survey, Selection(survey, self.optima), steady_states

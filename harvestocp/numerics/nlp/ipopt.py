@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import BufferedCall
+from harvestocp.numerics.nlp import program as nlp
 from harvestocp.numerics.signals import InterruptGuard
 
-SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+SOLVED = (nlp.SOLVED, nlp.ACCEPTABLE)
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
 OVERCONSTRAINED = "Not_Enough_Degrees_Of_Freedom"
 OPTIONS = {
@@ -27,17 +29,32 @@ OPTIONS = {
 }
 
 
-def run(solver: Any, inputs: dict[str, Array]) -> tuple[dict[str, Array], str, int, bool]:
-    """The results by CasADi's names, IPOPT's status, its number of iterations, and whether the last was on a saddle."""
+def solver_of(program: nlp.Program, barrier: float, tolerance: float, iterations: int, seconds: float) -> Any:
+    options = {
+        "tol": tolerance,
+        "acceptable_tol": nlp.ACCEPTABLE_ERROR * tolerance,
+        "acceptable_iter": nlp.ACCEPTABLE_ITERATIONS,
+        "max_iter": iterations,
+        "max_wall_time": float(np.clip(seconds, 1e-3, 1e9)),
+        "mu_init": barrier,
+        "bound_push": nlp.first_gap(barrier),
+        "bound_frac": nlp.first_gap(barrier),
+        "bound_mult_init_method": "mu-based",
+    }
+    given = {"grad_f": program.gradient, "jac_g": program.jacobian, "hess_lag": program.hessian, "no_nlp_grad": True}
+    return ca.nlpsol("collocation", "ipopt", program.values, given | QUIET | {"ipopt": OPTIONS | options})
+
+
+def run(solver: Any, inputs: dict[str, Array]) -> nlp.Outcome:
     call = BufferedCall(solver)
     results = dict(zip(solver.name_out(), call.outputs))
     if np.sum(inputs["lbg"] == inputs["ubg"]) > np.sum(inputs["lbx"] < inputs["ubx"]):
         # IPOPT would try to free the fixed variables, and with unrelaxed limits that crashes the process.
-        return results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0, False
+        return nlp.Outcome(results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0, False)
     with InterruptGuard(muted=True):
         call(*(inputs.get(name, place) for name, place in zip(solver.name_in(), call.inputs)))
     stats = call.stats()
-    return (
+    return nlp.Outcome(
         results,
         stats["return_status"],
         stats["iter_count"],

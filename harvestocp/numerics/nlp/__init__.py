@@ -1,0 +1,1 @@
+"""Nonlinear programs, and the two interior-point methods that solve them."""
