@@ -9,7 +9,8 @@ from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import ControlLaw, law_for, variables_at
+from harvestocp.pontryagin.canonical.control_laws import ControlLaw, law_for
+from harvestocp.pontryagin.canonical.equations import variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc, ArcKind

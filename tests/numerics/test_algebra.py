@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from harvestocp.numerics.discontinuities import find_jumps
+from harvestocp.numerics.elimination.jacobians import sparse_jacobian
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.linear_algebra import independent_rows, sparse_jacobian
+from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
 from harvestocp.numerics.polynomials import radau
 

@@ -16,7 +16,8 @@ from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import law_for, settings_for, variables_at
+from harvestocp.pontryagin.canonical.control_laws import law_for
+from harvestocp.pontryagin.canonical.equations import settings_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc

@@ -5,7 +5,7 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import RANK_TOLERANCE
+from harvestocp.pontryagin.canonical.control_laws import RANK_TOLERANCE
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import end_equalities, last_point, terminal_conditions

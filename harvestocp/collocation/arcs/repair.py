@@ -6,7 +6,8 @@ from harvestocp.collocation.arcs.completion import independent_conditions
 from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import law_for, settings_for, variables_at
+from harvestocp.pontryagin.canonical.control_laws import law_for
+from harvestocp.pontryagin.canonical.equations import settings_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
 from harvestocp.pontryagin.transversality import end_scales, last_point, terminal_conditions

@@ -7,7 +7,8 @@ from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import RANK_TOLERANCE, law_for, variables_at
+from harvestocp.pontryagin.canonical.control_laws import RANK_TOLERANCE, law_for
+from harvestocp.pontryagin.canonical.equations import variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure

@@ -1,17 +1,21 @@
 """Pontryagin's conditions for a given arc structure, as a square system of equations with its Jacobian."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from harvestocp.collocation.extremals.batches import Batch
 from harvestocp.collocation.extremals.junctions import NoExactSolve
-from harvestocp.collocation.extremals.point_conditions import costate_jumps, point_conditions
+from harvestocp.collocation.extremals.partition import partition_of
+from harvestocp.collocation.extremals.point_conditions import PointCondition, costate_jumps, point_conditions
 from harvestocp.collocation.extremals.unknowns import DEGREE, STENCIL, VariableLayout
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.linear_algebra import Triplets, sparse_jacobian
+from harvestocp.numerics.elimination.condensation import Partition
+from harvestocp.numerics.elimination.jacobians import Triplets, sparse_jacobian
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations
-from harvestocp.pontryagin.control_laws import Linearized, variable_scales
+from harvestocp.pontryagin.canonical.equations import Linearized, variable_scales
 from harvestocp.pontryagin.transversality import end_equalities, end_scales
 from harvestocp.structure.arc_structure import FREE
 
@@ -44,15 +48,11 @@ class BoundaryValueProblem(NonlinearEquations):
         self.model, self.system, self.structure = layout.model, layout.system, layout.junctions.structure
         self.places = layout.at_node.reshape(-1, ny + layout.nw)
         self.phase = np.repeat(layout.phase, DEGREE)  # of each node
-        self.widths, self.settings = np.repeat(layout.widths, DEGREE)[:, None], self.junctions.settings[self.phase]
+        self.widths = np.repeat(layout.widths, DEGREE)[:, None]
         # An interval's equations take the numbers of its nodes' unknowns and of the next interval's start.
         self.stencil_rows = np.concatenate([layout.at_node[:, :, :ny], layout.at_edge[1:, None]], axis=1) - ny
-        self.node_rows, self.inner = self.places - ny, int(layout.at_edge[-1, 0])
-        self.laws = [
-            (law.equations, slice(DEGREE * first, DEGREE * last))
-            for law, first, last in zip(self.junctions.laws, layout.first, layout.first[1:])
-            if law.equations
-        ]
+        self.inner = int(layout.at_edge[-1, 0])
+        self.flow = self._at_nodes(self.junctions.form.linear_flow, slice(None), self.places[:, :ny] - ny)
         self.binding = np.zeros(len(layout.at_multiplier), dtype=bool)
         self.binding[list(self.structure.binding)] = True
         pinned, idle = self.structure.pinned, layout.at_multiplier[~self.binding]
@@ -64,11 +64,29 @@ class BoundaryValueProblem(NonlinearEquations):
         # A jump belongs to the equation that carries y on to the start of the next interval.
         carrying = [self.stencil_rows[layout.first[junction] - 1, -1] for junction, _ in self.junctions.jumps]
         self.jumps = list(zip(carrying, costate_jumps(layout)))
-        self.count = self.inner + len(self.given) + sum(len(point.loose) for point in self.points)
+        rows = self.inner + len(self.given) + np.cumsum([0, *(len(point.loose) for point in self.points)])
+        self.count, numbered = int(rows[-1]), list(zip(self.points, map(np.arange, rows, rows[1:])))
         if self.count < layout.size:
             raise NoExactSolve("the arcs that were found leave a switch time undetermined")
+        self.laws, self.conditions = list(self._laws()), list(_batched(numbered))
+        self.mixed = [(point, own) for point, own in numbered if point.mixing is not None]
         self.start = np.append(guess, np.zeros(self.count - layout.size))
+        self.loose = np.concatenate([own[point.loose] for point, own in numbered])
         self.slack = self._slack() if self.count > layout.size else None
+
+    def _at_nodes(self, equations: Linearized, nodes: Array | slice, targets: Array) -> Batch:
+        layout, phase = self.layout, self.phase[nodes]
+        ends, shares = layout.at_time[phase[:, None] + [0, 1]], layout.shares.ravel()[nodes]
+        return Batch(equations, targets, ends, shares, 0.0, self.places[nodes], self.junctions.settings[phase])
+
+    def _laws(self) -> Iterator[Batch]:
+        laws, nw = [law.equations for law in self.junctions.laws if law.equations], self.layout.nw
+        chosen = np.array([law.which[:nw] for law in laws])
+        for source in dict.fromkeys(law.source for law in laws):
+            nodes = np.flatnonzero(np.array([law.source is source for law in laws])[self.phase])
+            targets = np.full((len(nodes), source.shape[0]), -1)
+            np.put_along_axis(targets, chosen[self.phase[nodes]], self.places[nodes, -nw:] - self.layout.ny, axis=1)
+            yield self._at_nodes(source, nodes, targets)
 
     def pairs(self) -> Pairs:
         model, layout, scales, paths = self.model, self.layout, self.model.scales, len(self.system.path)
@@ -85,38 +103,34 @@ class BoundaryValueProblem(NonlinearEquations):
         return Pairs(*(np.concatenate(both, axis=-1) for both in zip(along, at_end)))
 
     def _slack(self) -> Array:
-        """Random directions are, but for bad luck, the ones that the equations lack."""
-        scales = self.layout.scales(self.start)
-        lengths = [np.abs(p.at(self.start, True)) @ scales[p.columns] * p.loose for p in self.points]
-        length = np.concatenate(lengths)[:, None]
-        return np.asarray(length * np.random.default_rng(0).normal(size=(len(length), self.count - self.layout.size)))
+        """On the loose rows. Random directions are, but for bad luck, the ones that the equations lack."""
+        entries, rows, columns = _flattened(list(self._at_points(self.start)))
+        lengths = np.bincount(rows, np.abs(entries) * self.layout.scales(self.start)[columns], self.count)
+        shape = len(self.loose), self.count - self.layout.size
+        return np.asarray(lengths[self.loose, None] * np.random.default_rng(0).normal(size=shape))
 
-    def _at_nodes(self, unknowns: Array) -> tuple[Array, Array]:
-        """The variables at each node, and the length of its interval."""
-        times, variables = unknowns[self.layout.at_time], np.empty((len(self.places), 1 + self.places.shape[1]))
-        variables[:, 0], variables[:, 1:] = self.layout.node_times(times).ravel(), unknowns[self.places]
-        return variables, self.widths * (times[1:] - times[:-1])[self.phase, None]
+    def _steps(self, unknowns: Array) -> Array:
+        """The length of each node's interval."""
+        times = unknowns[self.layout.at_time]
+        return np.asarray(self.widths * (times[1:] - times[:-1])[self.phase, None])
 
     def residual(self, unknowns: Array) -> Array:
-        layout, ny = self.layout, self.layout.ny
-        variables, steps = self._at_nodes(unknowns)
+        layout, flow, residual = self.layout, self.flow, np.empty(self.count)
+        slopes = self._steps(unknowns) * flow.equations.values(flow.variables(unknowns), flow.settings)
         stencil = STENCIL @ unknowns[layout.at_support]
         stencil[:, -1] += unknowns[layout.at_edge[1:]]
-        stencil[:, :-1] -= (steps * self.junctions.form.linear_flow.values(variables, self.settings)).reshape(
-            -1, DEGREE, ny
-        )
-        inner = np.empty(self.inner)
-        inner[self.stencil_rows] = stencil
-        for equations, part in self.laws:
-            inner[self.node_rows[part, ny:]] = equations.values(variables[part], self.settings[part.start])[
-                :, : layout.nw
-            ]
+        stencil[:, :-1] -= slopes.reshape(-1, DEGREE, layout.ny)
+        residual[self.stencil_rows] = stencil
+        residual[self.inner : self.inner + len(self.given)] = unknowns[self.given] - self.values
+        for batch in self.laws + self.conditions:
+            batch.fill(residual, unknowns)
+        for point, rows in self.mixed:
+            residual[rows] = point.at(unknowns)
         for rows, jump in self.jumps:
-            inner[rows] -= jump.at(unknowns)
-        at_points = np.concatenate([point.at(unknowns) for point in self.points])
+            residual[rows] -= jump.at(unknowns)
         if self.slack is not None:
-            at_points += self.slack @ unknowns[layout.size :]
-        return np.concatenate([inner, unknowns[self.given] - self.values, at_points])
+            residual[self.loose] += self.slack @ unknowns[layout.size :]
+        return residual
 
     def restrain(self, trial: Array, previous: Array) -> Array:
         return self.layout.restrain(self.layout.stepped(previous, trial - previous), previous)
@@ -124,34 +138,44 @@ class BoundaryValueProblem(NonlinearEquations):
     def jacobian(self, unknowns: Array, *more: Triplets) -> Jacobian:
         entries = self._entries(unknowns, more)
         reordered = self.system.n > _FEW_STATES or len(self.junctions.laws) > _FEW_PHASES
-        return sparse_jacobian(entries, self.layout.scales(unknowns), reordered)
+        return sparse_jacobian(entries, self.layout.scales(unknowns), reordered, self._partition)
+
+    @functools.cached_property
+    def _partition(self) -> Partition | None:
+        laws = []
+        for batch in self.laws:
+            items = np.where(
+                batch.targets < 0, -1, batch.targets + self.layout.ny - batch.places[:, -self.layout.nw, None]
+            )
+            laws.append((batch.equations, items.max(axis=0)))
+        return partition_of(self.layout, laws, self.count)
+
+    def _at_points(self, unknowns: Array) -> Iterator[Triplets]:
+        for batch in self.conditions:
+            yield from batch.jacobian(unknowns)
+        for point, rows in self.mixed:
+            i, j = np.nonzero(dense := point.at(unknowns, True))
+            yield dense[i, j], rows[i], point.columns[j]
 
     def _entries(self, unknowns: Array, more: tuple[Triplets, ...]) -> Triplets:
-        layout, ny, linear_flow = self.layout, self.layout.ny, self.junctions.form.linear_flow
-        variables, steps = self._at_nodes(unknowns)
-        flow, entries = linear_flow(variables, self.settings)
-        everywhere, rows = slice(None), self.node_rows[:, :ny]
+        layout, ny, flow = self.layout, self.layout.ny, self.flow
+        slopes, entries = flow.equations(flow.variables(unknowns), flow.settings)
         parts = [
             (STENCIL[:, :, None], self.stencil_rows[:, :, None], layout.at_support[:, None]),
             (np.ones(1), self.stencil_rows[:, -1], layout.at_edge[1:]),
             (np.ones(1), self.inner + np.arange(len(self.given)), self.given),
-            *self._at_phase_ends(self.widths * flow, -self.widths * flow, rows, everywhere),
-            *self._scattered(linear_flow, -steps * entries, rows, everywhere),
+            (self.widths * slopes, flow.targets, flow.ends[:, :1]),
+            (-self.widths * slopes, flow.targets, flow.ends[:, 1:]),
+            *flow.scattered(-self._steps(unknowns) * entries),
+            *(part for batch in self.laws for part in batch.jacobian(unknowns)),
+            *self._at_points(unknowns),
             *more,
         ]
-        parts += [(-jump.at(unknowns, True), own[:, None], jump.columns) for own, jump in self.jumps]
-        for equations, part in self.laws:
-            entries = equations(variables[part], self.settings[part.start])[1]
-            parts += self._scattered(equations, entries, self.node_rows[part, ny:], part)
-        first = row = self.inner + len(self.given)
-        for point in self.points:
-            dense = point.at(unknowns, True)
-            i, j = np.nonzero(dense)
-            parts.append((dense[i, j], row + i, point.columns[j]))
-            row += len(dense)
+        for own, jump in self.jumps:
+            i, j = np.nonzero(dense := jump.at(unknowns, True))
+            parts.append((-dense[i, j], own[i], jump.columns[j]))
         if self.slack is not None:
-            i, j = np.nonzero(self.slack)
-            parts.append((self.slack[i, j], first + i, layout.size + j))
+            parts.append((self.slack, self.loose[:, None], np.arange(layout.size, self.count)))
         entries, rows, columns = _flattened(parts)
         if self.model.steep.any():
             # A control held at a steep limit does not move, and its huge slopes would swamp the rest of their rows.
@@ -162,22 +186,16 @@ class BoundaryValueProblem(NonlinearEquations):
             entries = np.where(held[columns], entries == 1, entries)
         return entries, rows, columns
 
-    def _scattered(self, equations: Linearized, entries: Array, rows: Array, part: slice) -> Iterator[Triplets]:
-        """A Jacobian at some nodes, put in its place. A node's time moves with both ends of its phase."""
-        kept = equations.rows < rows.shape[1]
-        by_time, by_rest = kept & (equations.columns == 0), kept & (equations.columns > 0)
-        yield (
-            entries[:, by_rest],
-            rows[:, equations.rows[by_rest]],
-            self.places[part][:, equations.columns[by_rest] - 1],
-        )
-        if by_time.any():
-            shares, timed = self.layout.shares.reshape(-1, 1)[part], entries[:, by_time]
-            yield from self._at_phase_ends(timed * (1 - shares), timed * shares, rows[:, equations.rows[by_time]], part)
 
-    def _at_phase_ends(self, by_start: Array, by_end: Array, rows: Array, part: slice) -> Iterator[Triplets]:
-        for side, entries in enumerate((by_start, by_end)):
-            yield entries, rows, self.layout.at_time[self.phase[part] + side, None]
+def _batched(numbered: list[tuple[PointCondition, Array]]) -> Iterator[Batch]:
+    """The conditions that are rows of some equations, each given with its rows of the system."""
+    for source in dict.fromkeys(point.equations for point, _ in numbered if point.equations and point.mixing is None):
+        own = [(point, rows) for point, rows in numbered if point.equations is source and point.mixing is None]
+        targets = np.full((len(own), source.shape[0]), -1)
+        for target, (point, rows) in zip(targets, own):
+            target[point.rows] = rows
+        columns, nudges, settings = map(np.array, zip(*((p.columns, p.nudge, p.settings) for p, _ in own)))
+        yield Batch(source, targets, columns[:, [0, 0]], np.zeros(len(own)), nudges, columns[:, 1:], settings)
 
 
 def _flattened(parts: list[Triplets]) -> Triplets:

@@ -13,16 +13,8 @@ import numpy as np
 
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import (
-    ControlLaw,
-    canonical,
-    law_for,
-    opened_in,
-    plain_law,
-    settings_for,
-    variable_scales,
-    variables_at,
-)
+from harvestocp.pontryagin.canonical.control_laws import ControlLaw, law_for, opened_in, plain_law
+from harvestocp.pontryagin.canonical.equations import canonical, settings_for, variable_scales, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, ArcStructure
@@ -78,10 +70,12 @@ class Junctions:
         return np.asarray(self.opened & limited & bool(self.barrier))
 
     def _laws(self, guess: Trajectory) -> list[ControlLaw]:
-        times, laws = self.structure.times, []
+        times, modes = self.structure.times, self.structure.modes
         near = variables_at(self.model, guess((times[1:] + times[:-1]) / 2))
-        for mode, point in zip(self.structure.modes, near):
-            laws.append(law := law_for(self.model, mode, point))
+        # The law with the most free controls makes those within it easy.
+        order = np.argsort(-self.opened.sum(axis=1), kind="stable").tolist()
+        found = {phase: law_for(self.model, modes[phase], near[phase]) for phase in order}
+        for law in (laws := [found[phase] for phase in range(len(modes))]):
             if law.equations is None:
                 if (row := law.tags[-1][0]) >= self.system.m:
                     label = self.system.path[row - self.system.m].label

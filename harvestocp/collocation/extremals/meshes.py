@@ -9,7 +9,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.polynomials import gauss, to_coefficients
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.control_laws import variable_scales
+from harvestocp.pontryagin.canonical.equations import variable_scales
 from harvestocp.pontryagin.events import event_edges
 from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.scaled_model import ScaledModel

@@ -10,7 +10,7 @@ import scipy.linalg
 from harvestocp.collocation.extremals.junctions import JunctionCondition, NoExactSolve
 from harvestocp.collocation.extremals.unknowns import VariableLayout
 from harvestocp.numerics.arrays import Array
-from harvestocp.pontryagin.control_laws import CanonicalSystem, Linearized, variable_scales
+from harvestocp.pontryagin.canonical.equations import CanonicalSystem, Linearized, variable_scales
 from harvestocp.pontryagin.hamiltonian import hamiltonian
 from harvestocp.pontryagin.trajectory import JUST_BEFORE
 from harvestocp.pontryagin.transversality import end_conditions
@@ -97,7 +97,7 @@ def _at_junction(layout: VariableLayout, condition: JunctionCondition, index: in
     where = JUST_BEFORE * junctions.structure.end * (1 if at_start else -1), junctions.settings[condition.phase]
     if equations := junctions.laws[condition.phase].equations:
         rows = np.array([*np.flatnonzero(~barred), *(nw + own for own in condition.invariants)], dtype=int)
-        yield PointCondition(equations, rows, rows >= nw, columns, *where)
+        yield PointCondition(equations.source, equations.which[rows], rows >= nw, columns, *where)
     if barred.any():  # at one moment a barrier fixes them only to rounding over its weight
         beside = layout.at_node[layout.first[condition.junction] - (not at_start), 0 if at_start else -1, layout.ny :]
         yield _equal(place[barred], beside[barred])

@@ -10,7 +10,7 @@ from harvestocp.collocation.extremals.junctions import Junctions
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss, slopes, to_coefficients
-from harvestocp.pontryagin.control_laws import variable_scales
+from harvestocp.pontryagin.canonical.equations import variable_scales
 from harvestocp.pontryagin.transversality import end_scales
 
 DEGREE = 7  # of order 14 at the edges, so that a few intervals reach the certificate's tolerance

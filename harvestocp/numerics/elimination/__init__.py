@@ -1,0 +1,1 @@
+"""Gaussian elimination on the large sparse Jacobians of boundary-value problems."""
