@@ -112,6 +112,7 @@ def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[lis
     with contextlib.suppress(NoExactSolve):
         if cascades(model, structures[0], path):
             return  # no mesh shows enough of one
+    yield with_short_bangs(model, structures[0], path, opening=True)  # a start is on a singular arc only by design
     yield [Extremal(own, path) for own in (*structures, with_corners(model, structures[0], path))]
     yield with_short_bangs(model, structures[0], path)
 

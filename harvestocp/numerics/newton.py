@@ -1,5 +1,6 @@
 """Newton's method, damped by the natural monotonicity test: progress is judged by the length of the next step."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -73,7 +74,7 @@ def newton(
         jacobian = borrowed or equations.jacobian(unknowns)
         if not (solve := jacobian.factor()) or not np.isfinite(step := solve(residual)).all():
             break
-        damping, contraction = min(1.0, 4 * damping), 1.0
+        damping, contraction, steps = min(1.0, 4 * damping), 1.0, [step]
         while True:
             trial = equations.restrain(unknowns - damping * jacobian.scales * step, unknowns)
             if np.abs(step).max() * min(1.0, 10 * contraction) < tolerance:
@@ -83,9 +84,12 @@ def newton(
                 unknowns, residual = trial, remaining
                 break
             following = solve(remaining)
+            for one, other in itertools.pairwise(steps):  # Broyden's updates of the same factors (Deuflhard 2004)
+                following += other * (one @ following / (one @ one))
             contraction = float(np.sqrt(following @ following / (step @ step)))
             if contraction < 1 - damping / 4:
-                unknowns, residual, step = trial, remaining, following
+                unknowns, residual, step = trial, remaining, following / (1 - step @ following / (step @ step))
+                steps.append(step)
                 if damping < 1 or contraction > (_FAST_IF_BORROWED if borrowed else _FAST_CONTRACTION):
                     break
             elif borrowed:

@@ -95,6 +95,15 @@ class Piecewise:
         values = values.reshape(len(edges) - 1, self.size, self.coefficients.shape[2])
         return Piecewise(edges, to_coefficients(nodes) @ values, self.drift, self.period)
 
+    def unfolded(self) -> "Piecewise":
+        """From a mesh that runs back on itself in places: the sum of all pieces at a time, less those that run back."""
+        edges, nodes = np.unique(np.clip(self.edges, *self.edges[[0, -1]])), gauss(self.size)[0]
+        times, values = times_in(edges, nodes), np.zeros((len(edges) - 1, *self.coefficients.shape[1:]))
+        for start, end, coefficients in zip(self.edges, self.edges[1:], self.coefficients):
+            own = slice(edges[:-1].searchsorted(min(start, end)), edges[1:].searchsorted(max(start, end), "right"))
+            values[own] += np.sign(end - start) * basis((times[own] - start) / (end - start), self.size) @ coefficients
+        return Piecewise.through(edges, nodes, values)
+
     def columns(self, which: slice) -> "Piecewise":
         drift = None if self.drift is None else self.drift[which]
         return Piecewise(self.edges, self.coefficients[:, :, which], drift, self.period)

@@ -124,6 +124,12 @@ class ArcStructure:
         longer = self.but(events=[*self.events, *repeats], end=self.end + period * cycles)
         return longer.with_cycle(longer.end - period, not self.end_pinned)
 
+    def keeps_every_arc(self, slack: float) -> bool:
+        """Whether each item's own events are in order, by more than `slack`, though they may have passed others'."""
+        changes = np.diff(self.modes, axis=0) != 0
+        changes[self.pinned[1:-1] | [event.touches is not None for event in self.events]] = True
+        return all((np.diff(np.append(self.times[1:-1][own], self.end)) > slack).all() for own in changes.T)
+
     def untangled(self, slack: float = 0.0) -> "ArcStructure":
         """Without the arcs that last less than `slack`, or less than no time, and with the rest in order."""
         events = [event._replace(changes=dict(event.changes)) for event in self.events]

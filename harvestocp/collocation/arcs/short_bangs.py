@@ -11,16 +11,21 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
 
 _SHORTEST_BANG = 1e-9  # of the interval that it stands for; a bang of no length could not grow
+_LONGEST_OPENING = 0.1  # time scales: a longer bang would have shown, and on its own side
 
 
-def with_short_bangs(model: ScaledModel, structure: ArcStructure, guess: Trajectory) -> list[Extremal]:
+def with_short_bangs(
+    model: ScaledModel, structure: ArcStructure, guess: Trajectory, opening: bool = False
+) -> list[Extremal]:
     """A singular arc can seldom start or stop at a fixed time. Try a bang arc there, too short for the mesh to show.
 
-    The guess comes back with the interval that stood for the bang squeezed to the bang's length.
+    The guess comes back with the interval that stood for the bang squeezed to the bang's length. With `opening`, only
+    the start is looked at.
     """
     times, modes = structure.times, structure.modes
     likely, found, edges = structure, False, guess.edges.copy()
-    for junction in np.flatnonzero(structure.dated[:-1]).tolist() + [len(modes)] * (not guess.endless):
+    fixed = np.flatnonzero(structure.dated[:-1]).tolist() + [len(modes)] * (not guess.endless)
+    for junction in fixed[:1] if opening else fixed:
         for phase, inward in ((junction, 1), (junction - 1, -1)):
             if not 0 <= phase < len(modes):
                 continue
@@ -37,6 +42,20 @@ def with_short_bangs(model: ScaledModel, structure: ArcStructure, guess: Traject
     if np.diff(edges).min() > 0:
         guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
     return [Extremal(likely, guess)] if found else []
+
+
+def with_openings_reversed(model: ScaledModel, extremal: Extremal) -> ArcStructure:
+    """An opening bang that reaches its singular arc in less than no time stands for one at the other limit."""
+    structure, u = extremal.structure, extremal.trajectory.controls(np.zeros(1))[0]
+    first, times = structure.first.copy(), structure.times.copy()
+    for junction, event in enumerate(structure.events, 1):
+        if event.time < 0 and len(event.changes) == 1:
+            ((item, mode),) = event.changes.items()
+            if item < model.system.m and mode == FREE and model.system.linear[item] and first[item] != FREE:
+                wrong, right = np.abs(np.array(model.limits)[:: -first[item], item] - u[item])
+                if 0 < (length := -event.time * wrong / (right + TINY)) < _LONGEST_OPENING / model.scales.rate:
+                    first[item], times[junction] = -first[item], length
+    return dataclasses.replace(structure.retimed(times), first=first)
 
 
 def _bangs(model: ScaledModel, mode: Array, u: Array, lean: Array) -> list[tuple[int, int]]:

@@ -5,10 +5,14 @@ import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from harvestocp.collocation.arcs.chattering import abridged, with_more_switches
 from harvestocp.collocation.arcs.completion import resting_when_closed
 from harvestocp.collocation.arcs.lengthening import longer
 from harvestocp.collocation.arcs.repair import noise_of, repairs
+from harvestocp.collocation.arcs.short_bangs import with_openings_reversed
+from harvestocp.structure.arc_structure import ArcStructure
 from harvestocp.collocation.arcs.ties import at_limits, tied_controls
 from harvestocp.collocation.extremals.extremal import Extremal, shortest_arc, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
@@ -76,9 +80,10 @@ class StructureSearch:
             if not (extremal := solve_arcs(self.model, guess, self.endless, self.clock)):
                 return []
             structure, error = extremal.structure, extremal.errors.max()
-            untangled = structure.untangled(shortest_arc(self.model, guess.structure))
+            mended = structure if extremal.in_order else with_openings_reversed(self.model, extremal)
+            untangled = mended.untangled(shortest_arc(self.model, guess.structure))
             if not extremal.in_order or len(untangled.events) < len(guess.structure.events):
-                return [Extremal(untangled, extremal.trajectory)] if untangled.end > 0 and extremal.consistent else []
+                return [_guess_for(untangled, extremal, guess)] if untangled.end > 0 and extremal.consistent else []
             finer = extremal.refined(tolerance) if error > _NEARLY_RESOLVED * tolerance else None
             following = None if step or guess.jacobian else self._thinned(extremal)
             if not following and self.endless:
@@ -139,3 +144,12 @@ class StructureSearch:
         if deeper := with_more_switches(self.model, extremal.structure, path, noise):
             return [Extremal(deeper, path, meshes_on(deeper, path.edges))]
         return [Extremal(resting_when_closed(self.model, own, path), path) for own in repairs(self.model, extremal)]
+
+
+def _guess_for(untangled: ArcStructure, extremal: Extremal, guess: Extremal) -> Extremal:
+    """Where the switches have only changed places, the mesh is refined at the same time, which saves a solve."""
+    if extremal.in_order or extremal.trajectory is guess.trajectory:
+        return Extremal(untangled, extremal.trajectory)
+    meshes, times = (extremal.refined(_RESOLVED) or extremal).meshes, extremal.structure.times
+    edges = [start + mesh[1:-1] * (end - start) for mesh, start, end in zip(meshes, times, times[1:]) if end > start]
+    return Extremal(untangled, extremal.trajectory, meshes_on(untangled, np.unique(np.concatenate(edges))))

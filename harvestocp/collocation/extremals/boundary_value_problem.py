@@ -140,6 +140,15 @@ class BoundaryValueProblem(NonlinearEquations):
         reordered = self.system.n > _FEW_STATES or len(self.junctions.laws) > _FEW_PHASES
         return sparse_jacobian(entries, self.layout.scales(unknowns), reordered, self._partition)
 
+    @property
+    def entries_per_interval(self) -> int:
+        """About how many the factors have. A sparse LU is counted as if it filled each interval's block."""
+        ny, nw = self.layout.ny, self.layout.nw
+        if not self._partition:
+            return (DEGREE * (ny + nw)) ** 2
+        blocks, _, size = self._partition.rows.shape
+        return int(blocks * size**2 + 2 * (ny + nw) ** 2)
+
     @functools.cached_property
     def _partition(self) -> Partition | None:
         laws = []

@@ -23,7 +23,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import IMPULSE, Trajectory
 from harvestocp.structure.arc_structure import ArcStructure
 
-_MOST_ENTRIES = 1.2e8  # of the LU factors if each interval's block were dense: about a gigabyte
+_MOST_ENTRIES = 1.2e8  # of the Jacobian's factors: about a gigabyte
 _MOST_INTERVALS = 8000  # a path that needs more is not smooth between these junctions
 _ITERATIONS = 25  # of Newton's method; from a good guess it takes under ten
 _TOLERANCE = 1e-10  # its last step, in scales: a thousandth of what the certificate allows
@@ -54,14 +54,14 @@ class Extremal:
     multipliers: Array = field(default_factory=lambda: np.zeros(0))  # of the end conditions
     errors: Array = field(default_factory=lambda: np.zeros(0))  # of each interval
     consistent: bool = True  # whether the conditions that the structure states twice agree
-    in_order: bool = True  # false if an arc came out shorter than nothing; the trajectory is then still the guess
+    in_order: bool = True  # false if a phase came out shorter than nothing; the trajectory is then only a guess
+    affordable: float = math.inf  # intervals, on which the factors of its Jacobian would still fit the memory
     closing: Array | None = None  # under a barrier: that of `Centre`, by side, node and entry of w
 
     def refined(self, tolerance: float) -> "Extremal | None":
         """As a guess on finer meshes, unless these are fine enough or as large as is affordable."""
         pieces = pieces_for(self.errors, tolerance, DEGREE if self.closing is None else _ROUGH_ORDER, most=_MOST_PIECES)
-        block = DEGREE * self.trajectory.curves.coefficients.shape[2]
-        if pieces.max() == 1 or pieces.sum() * block**2 > _MOST_ENTRIES or pieces.sum() > _MOST_INTERVALS:
+        if pieces.max() == 1 or pieces.sum() > min(_MOST_INTERVALS, self.affordable):
             return None
         return Extremal(self.structure, self.trajectory, list(map(split, self.meshes, by_phase(pieces, self.meshes))))
 
@@ -110,10 +110,12 @@ def solve_arcs(
             return None
     unknowns[layout.at_time] = times = np.where(structure.pinned, structure.times, unknowns[layout.at_time])
     curves = layout.curves(unknowns)
-    trajectory = _trajectory(layout, curves, unknowns)
+    trajectory, solved = _trajectory(layout, curves, unknowns), structure.retimed(times)
+    # Switches that have only passed each other come out all but right, as each acts on states of its own.
+    crossed = not trajectory and not barrier and solved.keeps_every_arc(shortest_arc(model, structure))
     return Extremal(
-        structure=structure.retimed(times),
-        trajectory=trajectory or guess.trajectory,
+        structure=solved,
+        trajectory=trajectory or (_continued(layout, curves.unfolded()) if crossed else guess.trajectory),
         meshes=meshes,
         jacobian=jacobian,
         rate=rate,
@@ -121,6 +123,7 @@ def solve_arcs(
         errors=errors_of(model, curves, closing),
         consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < _CONSISTENT),
         in_order=trajectory is not None,
+        affordable=_MOST_ENTRIES / equations.entries_per_interval,
         closing=None if closing is None else closing[:, _lasting(layout, times).repeat(DEGREE)],
     )
 
@@ -146,9 +149,14 @@ def _trajectory(layout: VariableLayout, curves: Piecewise, unknowns: Array) -> T
         curves = _with_impulse(model, curves, times[junction], constraint, size, after or not before)
     if np.diff(curves.edges).min() <= 0:
         return None
-    trajectory = Trajectory(model.system, curves, 0.0)
+    return _continued(layout, curves)
+
+
+def _continued(layout: VariableLayout, curves: Piecewise) -> Trajectory:
+    """With the long run of an endless path, and the objective."""
+    model, structure, trajectory = layout.model, layout.junctions.structure, Trajectory(layout.system, curves, 0.0)
     if structure.cycle_start is not None:
-        trajectory = repeated_for_ever(model, trajectory, float(times[-1] - structure.cycle_start))
+        trajectory = repeated_for_ever(model, trajectory, float(curves.edges[-1] - structure.cycle_start))
     elif layout.junctions.endless:
         trajectory = held_for_ever(model, trajectory)
     objective = objective_of(model, trajectory)

@@ -6,11 +6,11 @@ import numpy as np
 
 from harvestocp.collocation.extremals.junctions import Junctions
 from harvestocp.collocation.extremals.unknowns import DEGREE, NODES, VariableLayout
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import times_in
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import terminal_conditions
-from harvestocp.structure.arc_structure import FREE
+from harvestocp.structure.arc_structure import FREE, ArcStructure
 
 _OFF_STEEP_LIMIT = 1e-9  # of a control's scale: a guess starts this far in, where its slopes are finite
 _UNSEEN = 1e-9  # of its scale: a guess this near a limit was read from another arc
@@ -25,6 +25,8 @@ def first_iterate(layout: VariableLayout, guess: Trajectory) -> Array:
     if junctions.barrier and guess.curves.size > DEGREE:  # between its nodes, a polynomial through a jump is wild
         known = times_in(guess.edges, NODES).ravel()
         values[:, ny:] = guess.curves(known[((known[1:] + known[:-1]) / 2).searchsorted(wanted)])[:, ny:]
+    elif not junctions.barrier:
+        _unsmear(structure, guess, wanted, values[:, ny : ny + m])
     limits = np.array(model.limits) + _OFF_STEEP_LIMIT * model.scales.control * model.steep * _INWARD
     values[:, ny : ny + m] = np.clip(values[:, ny : ny + m], *limits)
     nodes, edges = values[: times.size].reshape(layout.at_node.shape), values[times.size :]
@@ -41,6 +43,22 @@ def first_iterate(layout: VariableLayout, guess: Trajectory) -> Array:
     if junctions.barrier and not junctions.endless:  # it needs a guess of how hard each one presses
         unknowns[layout.at_multiplier] = terminal_conditions(model, guess.last, np.inf).multipliers
     return unknowns
+
+
+def _unsmear(structure: ArcStructure, guess: Trajectory, times: Array, u: Array) -> None:
+    """A stepwise control is a blend of both arcs on the step that holds a switch, and would all but hide its jump.
+
+    So a free arc takes its values from the steps that lie wholly within it.
+    """
+    steps, edges = guess.controls.coefficients, guess.edges
+    stepwise = np.abs(steps[:, 1:]).max(axis=(0, 1), initial=0.0) < _UNSEEN * np.abs(steps).max(axis=(0, 1))
+    for control in np.flatnonzero(stepwise & guess.system.linear).tolist():
+        for first, stop in runs_of(free := structure.modes[:, control] == FREE):
+            start, end = structure.times[[first, stop]]
+            earliest, latest = edges.searchsorted(start), edges.searchsorted(end, "right") - 2
+            if free[first] and earliest <= latest:
+                own = (times >= start) & (times <= end)
+                u[own, control] = steps[np.clip(edges.searchsorted(times[own]) - 1, earliest, latest), 0, control]
 
 
 def _onto_singular_arc(junctions: Junctions, phase: int, times: Array, nodes: Array) -> None:

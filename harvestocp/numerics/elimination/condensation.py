@@ -4,16 +4,16 @@ Inside an interval the matrix is block-tridiagonal if the states can be put in a
 near it. All the work is then in products of small dense blocks, which run many times faster than a sparse LU.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.elimination.frontal import FrontalFactors, Patch
+from harvestocp.numerics.elimination.frontal import FrontalFactors, entries_in_rows
 
-_AT_ONCE = 3_000_000  # entries of the blocks that are worked on together: enough to make the calls cheap
+_UNNOTICED = 1e-13  # a response, in scales, that is lost in the rounding of the others
+_AT_ONCE = 10_000_000  # entries of the blocks that are worked on together: enough to make the calls cheap
 
 
 class Partition(NamedTuple):
@@ -27,26 +27,23 @@ class Partition(NamedTuple):
     stages: Array
 
 
-class _Links:
-    """The entries that join inner unknowns or equations to outer ones, given as a matrix with a row for each inner one.
+class _Response(NamedTuple):
+    """How one block's unknowns move with the outer ones: by interval, place in the block, and entry of `columns`."""
 
-    `outer` has a row for each interval, of the outer ones that it is joined to; -1 fills a short row.
-    """
+    columns: Array
+    entries: Array
 
-    def __init__(self, part: Any, shape: tuple[int, ...]) -> None:
-        block, interval, place = np.unravel_index(part.row, shape)
-        pairs, pair = np.unique(interval * part.shape[1] + part.col, return_inverse=True)
-        counts = np.bincount(pairs // part.shape[1], minlength=shape[1])
-        self.outer = np.full((shape[1], counts.max()), -1)
-        self.outer[np.arange(counts.max()) < counts[:, None]] = pairs % part.shape[1]
-        order, local = np.argsort(interval, kind="stable"), pair - (np.cumsum(counts) - counts)[interval]
-        self._entries = [own[order] for own in (block, interval, place, local, part.data)]
+    def less(self, factor: Array, other: "_Response") -> "_Response":
+        columns = np.union1d(self.columns, other.columns)
+        entries = np.zeros((*self.entries.shape[:2], len(columns)))
+        entries[:, :, columns.searchsorted(other.columns)] = -factor @ other.entries
+        entries[:, :, columns.searchsorted(self.columns)] += self.entries
+        return _Response(columns, entries)
 
-    def of(self, chunk: range) -> list[Array]:
-        """Each entry's block, its interval within the chunk, its place in the block, its place in `outer`, and itself."""
-        own = slice(*self._entries[1].searchsorted([chunk.start, chunk.stop]))
-        block, interval, *others = (part[own] for part in self._entries)
-        return [block, interval - chunk.start, *others]
+    def noticeable(self) -> "_Response":
+        """A state hardly feels a distant one within an interval, and so the work grows only with their number."""
+        kept = ~(np.abs(self.entries).max(axis=(0, 1)) < _UNNOTICED)
+        return self if kept.all() else _Response(self.columns[kept], self.entries[:, :, kept])
 
 
 class CondensedFactors:
@@ -72,11 +69,23 @@ class CondensedFactors:
         between = matrix[outer, outer]
         del matrix
         self._inverses = np.empty((blocks, intervals, size, size))
-        pushed, felt = _Links(self._pushed.tocoo(), self._shape), _Links(self._felt.T.tocoo(), self._shape)
-        most, patches = max(1, _AT_ONCE // (blocks * size * (3 * size + pushed.outer.shape[1]))), list[Patch]()
+        self._feeling = self._felt.T.tocsr()
+        self._fillers, self._neighbours = partition.rows < 0, self._number_neighbours()
+        most = max(1, _AT_ONCE // (blocks * size * (size + self._neighbours.shape[1])))
         for first in range(0, intervals, most):
-            patches += self._condensed(range(first, min(first + most, intervals)), partition.rows < 0, pushed, felt)
-        self._outer = FrontalFactors(between, patches, stages)
+            between = between - self._responses(range(first, min(first + most, intervals)))
+        self._outer = FrontalFactors(between, stages)
+
+    def _number_neighbours(self) -> Array:
+        """A row for each interval, of the outer unknowns that its equations name. `_local` has each entry's place there."""
+        (_, intervals, size), pushed = self._shape, self._pushed.tocoo()
+        interval = pushed.row.astype(int) // size % intervals
+        pairs, pair = np.unique(interval * pushed.shape[1] + pushed.col, return_inverse=True)
+        counts = np.bincount(pairs // pushed.shape[1], minlength=intervals)
+        neighbours = np.zeros((intervals, counts.max()), dtype=int)
+        neighbours[np.arange(counts.max()) < counts[:, None]] = pairs % pushed.shape[1]
+        self._local = pair - (np.cumsum(counts) - counts)[interval]
+        return neighbours
 
     def _places(self, inner: Array) -> Array:
         places, real = np.full(self._count, -1, dtype=np.int32), np.flatnonzero(inner >= 0)
@@ -84,39 +93,52 @@ class CondensedFactors:
         places[places < 0] = self._inner + np.arange(self._count - len(real))
         return places
 
-    def _band(self, block: int, chunk: range, fillers: Array) -> list[Array]:
+    def _band(self, block: int, chunk: range) -> list[Array]:
         """For each interval: the blocks before, on and after the diagonal."""
         (_, intervals, size), band = self._shape, self._bands[block]
-        starts = band.indptr[chunk.start * size : chunk.stop * size + 1]
-        rows, columns = np.arange(len(starts) - 1).repeat(np.diff(starts)), band.indices[starts[0] : starts[-1]]
+        rows, own = entries_in_rows(band, chunk.start * size, chunk.stop * size)
         dense = np.zeros((3, len(chunk) * size, size))
-        dense[columns // (intervals * size) - block + 1, rows, columns % size] = band.data[starts[0] : starts[-1]]
-        rows = np.flatnonzero(fillers[block, chunk.start : chunk.stop])
+        dense[band.indices[own] // (intervals * size) - block + 1, rows, band.indices[own] % size] = band.data[own]
+        rows = np.flatnonzero(self._fillers[block, chunk.start : chunk.stop])
         dense[1, rows, rows % size] = 1.0
         return list(dense.reshape(3, -1, size, size))
 
-    def _condensed(self, chunk: range, fillers: Array, pushed: _Links, felt: _Links) -> Iterator[Patch]:
-        """What eliminating each interval's inner unknowns adds to the outer equations."""
-        blocks, _, size = self._shape
-        response, onward = np.zeros((blocks, len(chunk), size, pushed.outer.shape[1])), list[Array]()
-        *places, entries = pushed.of(chunk)
-        response[tuple(places)] = entries
+    def _push(self, block: int, chunk: range) -> _Response:
+        _, intervals, size = self._shape
+        rows, own = entries_in_rows(self._pushed, *(size * (block * intervals + k) for k in (chunk.start, chunk.stop)))
+        columns, places = np.unique(self._local[own], return_inverse=True)
+        entries = np.zeros((len(chunk) * size, len(columns)))
+        entries[rows, places] = self._pushed.data[own]
+        return _Response(columns, entries.reshape(len(chunk), size, -1))
+
+    def _responses(self, chunk: range) -> Any:
+        """Factor these intervals' blocks. Gives what eliminating their unknowns takes from the outer equations."""
+        (blocks, _, size), responses, onward = self._shape, list[_Response](), list[Array]()
         for block in range(blocks):
-            before, own, after = self._band(block, chunk, fillers)
+            (before, own, after), response = self._band(block, chunk), self._push(block, chunk)
             if block:
-                own -= before @ onward[-1]
-                response[block] -= before @ response[block - 1]
+                own, response = own - before @ onward[-1], response.less(before, responses[-1])
             self._inverses[block, chunk.start : chunk.stop] = inverse = np.linalg.inv(own)
-            response[block] = inverse @ response[block]
+            responses.append(_Response(response.columns, inverse @ response.entries).noticeable())
             onward.append(inverse @ after)
         for block in range(blocks - 2, -1, -1):
-            response[block] -= onward[block] @ response[block + 1]
-        (block, interval, place, row, entries), rows = felt.of(chunk), felt.outer.shape[1]
-        places = [interval * rows + row, (block * len(chunk) + interval) * size + place]
-        feeling = scipy.sparse.csr_array((-entries, places), (len(chunk) * rows, response[..., 0].size))
-        for k, added in zip(chunk, np.split(feeling @ response.reshape(feeling.shape[1], -1), len(chunk))):
-            own_rows, own_columns = (links.outer[k][links.outer[k] >= 0] for links in (felt, pushed))
-            yield Patch(own_rows, own_columns, added[: len(own_rows), : len(own_columns)])
+            responses[block] = responses[block].less(onward[block], responses[block + 1]).noticeable()
+        return self._felt_of(responses, chunk)
+
+    def _felt_of(self, responses: list[_Response], chunk: range) -> Any:
+        (_, intervals, size), parts = self._shape, []
+        for block, (columns, entries) in enumerate(responses):
+            inner, own = entries_in_rows(
+                self._feeling, *(size * (block * intervals + k) for k in (chunk.start, chunk.stop))
+            )
+            pairs, pair = np.unique(self._feeling.indices[own] * len(chunk) + inner // size, return_inverse=True)
+            weights = np.zeros((len(pairs), size))
+            weights[pair, inner % size] = self._feeling.data[own]
+            rows, interval = np.divmod(pairs, len(chunk))
+            added = (weights[:, None] @ entries[interval])[:, 0]
+            parts.append((added, rows.repeat(len(columns)), self._neighbours[chunk.start + interval[:, None], columns]))
+        added, *places = (np.concatenate(part, axis=None) for part in zip(*parts))
+        return scipy.sparse.csr_array((added, places), (self._felt.shape[0],) * 2)
 
     def _solve_inner(self, right: Array) -> Array:
         """A block that is being solved for counts as zero, so its band holds only what its neighbours add."""

@@ -1,6 +1,6 @@
 """The frontal method (Irons 1970): elimination with row pivoting, on a dense window that moves through the matrix."""
 
-from collections import defaultdict
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,10 @@ from scipy.linalg import blas, lapack
 
 from harvestocp.numerics.arrays import Array
 
+_VANISHING = 1e-60  # a smaller entry is made zero, as arithmetic that underflows is very slow
 
-class Patch(NamedTuple):
+
+class _Dense(NamedTuple):
     """A dense part of a matrix."""
 
     rows: Array
@@ -20,49 +22,34 @@ class Patch(NamedTuple):
 class _Stage(NamedTuple):
     """The factors of the pivots' own block, and the blocks under it and beside it."""
 
-    own: Patch
-    under: Patch
-    beside: Patch
+    own: _Dense
+    under: _Dense
+    beside: _Dense
 
 
 class FrontalFactors:
-    """Of a CSR matrix with the patches added. Columns are eliminated in the order of their `stages`.
+    """Of a CSR matrix, whose columns are eliminated in the order of their `stages`. Raises LinAlgError if singular."""
 
-    Raises LinAlgError if the matrix is singular.
-    """
-
-    def __init__(self, matrix: Any, patches: list[Patch], stages: Array) -> None:
-        last, rows = int(stages.max()), np.arange(len(stages)).repeat(np.diff(matrix.indptr))
-        joins = np.full(len(stages), last)  # the stage at which each row enters the front
-        np.minimum.at(joins, rows, stages[matrix.indices])
-        for patch in patches:
-            joins[patch.rows] = np.minimum(joins[patch.rows], stages[patch.columns].min(initial=last))
-        arriving = defaultdict(list)
-        for patch in patches:
-            for stage in np.unique(joins[patch.rows]).tolist():
-                own = joins[patch.rows] == stage
-                arriving[stage].append(
-                    patch if own.all() else Patch(patch.rows[own], patch.columns, patch.entries[own])
-                )
-        order = np.argsort(joins[rows], kind="stable")
-        by_stage = np.split(order, joins[rows][order].searchsorted(np.arange(1, last + 1)))
-
-        self._stages: list[_Stage] = []
-        front, place = Patch(rows[:0], rows[:0], np.zeros((0, 0))), np.empty((2, len(stages)), dtype=int)
-        for stage, own in enumerate(by_stage):
-            parts, columns = [front, *arriving.pop(stage, ())], matrix.indices[own]
-            named = np.unique(np.concatenate([columns, *(part.columns for part in parts)]))
-            pivots, later = np.flatnonzero(stages == stage), named[stages[named] > stage]
-            present = np.unique(np.concatenate([rows[own], *(part.rows for part in parts)]))
-            place[0, present] = np.arange(len(present))
-            place[1, np.append(pivots, later)] = np.arange(len(pivots) + len(later))
+    def __init__(self, matrix: Any, stages: Array) -> None:
+        if not np.diff(matrix.indptr).all():
+            raise np.linalg.LinAlgError
+        joins = np.minimum.reduceat(stages[matrix.indices], matrix.indptr[:-1])  # when each row enters the front
+        order, self._stages = np.argsort(joins, kind="stable"), list[_Stage]()
+        matrix, firsts = matrix[order], joins[order].searchsorted(np.arange(stages.max() + 2))
+        front, place = _Dense(order[:0], order[:0], np.zeros((0, 0))), np.empty(len(stages), dtype=int)
+        for stage, (first, stop) in enumerate(itertools.pairwise(firsts)):
+            rows, own = entries_in_rows(matrix, first, stop)
+            named = np.zeros(len(stages), dtype=bool)
+            named[matrix.indices[own]] = named[front.columns] = True
+            pivots, later = np.flatnonzero(stages == stage), np.flatnonzero(named & (stages > stage))
+            place[np.append(pivots, later)] = np.arange(len(pivots) + len(later))
+            present = np.append(front.rows, order[first:stop])
             dense = np.zeros((len(present), len(pivots) + len(later)), order="F")
-            dense[place[0, rows[own]], place[1, columns]] = matrix.data[own]
-            for part in parts:
-                dense[np.ix_(place[0, part.rows], place[1, part.columns])] += part.entries
-            front = self._eliminate(dense, present, pivots, later) if len(pivots) else Patch(present, later, dense)
+            dense[: len(front.rows), place[front.columns]] = front.entries
+            dense[len(front.rows) + rows, place[matrix.indices[own]]] = matrix.data[own]
+            front = self._eliminate(dense, present, pivots, later) if len(pivots) else _Dense(present, later, dense)
 
-    def _eliminate(self, dense: Array, rows: Array, pivots: Array, later: Array) -> Patch:
+    def _eliminate(self, dense: Array, rows: Array, pivots: Array, later: Array) -> _Dense:
         """What is left of the front."""
         count = len(pivots)
         if len(rows) < count:
@@ -74,8 +61,11 @@ class FrontalFactors:
         own, under, rest = np.asfortranarray(factors[:count]), factors[count:].copy(), dense[order, count:]
         beside = blas.dtrsm(1.0, own, rest[:count], lower=1, diag=1) if len(later) else rest[:count]
         used, others = np.split(rows[order], [count])
-        self._stages.append(_Stage(Patch(used, pivots, own), Patch(others, pivots, under), Patch(used, later, beside)))
-        return Patch(others, later, rest[count:] - under @ beside)
+        self._stages.append(
+            _Stage(_Dense(used, pivots, own), _Dense(others, pivots, under), _Dense(used, later, beside))
+        )
+        left = rest[count:] - under @ beside
+        return _Dense(others, later, left * (np.abs(left) > _VANISHING))
 
     def solve(self, right: Array) -> Array:
         right, solution = right.copy(), np.empty(len(right))
@@ -85,3 +75,9 @@ class FrontalFactors:
         for own, _, beside in reversed(self._stages):
             solution[own.columns] = blas.dtrsv(own.entries, right[own.rows] - beside.entries @ solution[beside.columns])
         return solution
+
+
+def entries_in_rows(matrix: Any, first: int, stop: int) -> tuple[Array, slice]:
+    """Of some rows of a CSR matrix: the row of each entry, counted from the first, and where they are stored."""
+    starts = matrix.indptr[first : stop + 1]
+    return np.arange(stop - first).repeat(np.diff(starts)), slice(starts[0], starts[-1])
