@@ -11,7 +11,7 @@ import pytest
 from support import run_python, schaefer, solved
 
 import harvestocp as ho
-from harvestocp.numerics import linear_algebra
+from harvestocp.numerics.elimination import jacobians
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 
@@ -130,14 +130,14 @@ def test_a_pool_can_be_forked_while_another_thread_solves():
 
 
 def test_a_solution_keeps_no_factors_for_another_thread_to_free(monkeypatch):
-    made, splu = [], linear_algebra.splu
+    made, splu = [], jacobians.splu
 
     class Factors:
         def __init__(self, *arguments, **options):
             self.solve = splu(*arguments, **options).solve
             made.append(weakref.ref(self))
 
-    monkeypatch.setattr(linear_algebra, "splu", Factors)
+    monkeypatch.setattr(jacobians, "splu", Factors)
     gc.disable()  # a later collection could run in any thread
     try:
         cold = ho.solve_ocp(schaefer())

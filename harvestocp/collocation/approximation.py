@@ -13,7 +13,7 @@ from harvestocp.collocation.direct.solver import DirectSolution, SolveOptions
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.numerics.ode import BlowUp
+from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.piecewise import split
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from harvestocp.numerics import lookup
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, column
 from harvestocp.numerics.vectorization import instructions
@@ -28,13 +29,15 @@ class Enclosure:
         work: dict[int, Range] = {}
         found: list[Range] = [_ANYTHING] * self._size
         with np.errstate(all="ignore"):
-            for op, sources, target, constant in self._steps:
+            for op, sources, target, detail in self._steps:
                 if op == ca.OP_OUTPUT:
                     found[target[1]] = work[sources[0]]
                 elif op == ca.OP_INPUT:
                     work[target[0]] = np.asarray(ranges[sources[1]][0], float), np.asarray(ranges[sources[1]][1], float)
                 elif op == ca.OP_CONST:
-                    work[target[0]] = np.float64(constant), np.float64(constant)
+                    work[target[0]] = np.float64(detail), np.float64(detail)
+                elif op == ca.OP_CALL:
+                    work[target[0]] = lookup.bounds(detail, *np.broadcast_arrays(*work[sources[0]]))
                 else:
                     low, high = _RULES[op](*(work[place] for place in sources)) if op in _RULES else _ANYTHING
                     work[target[0]] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing

@@ -109,7 +109,7 @@ class Kernel:
     def entries(self, *arguments: Any) -> dict[str, Array]:
         """Likewise, but a matrix comes as a vector of the entries in its `pattern`."""
         count = next((len(argument) for argument in arguments if getattr(argument, "ndim", 0) == 2), 1)
-        most = max(LANES, _KEPT_ENTRIES // (self._width + self._inputs[-1]) // LANES * LANES)
+        most = max(LANES, _KEPT_ENTRIES // (self._width + self._inputs[-1] + 1) // LANES * LANES)
         if count <= most:
             result = self._evaluate(count, arguments, self._vectorized.pays(count)).copy()
         else:

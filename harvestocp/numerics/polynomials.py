@@ -27,7 +27,12 @@ def radau(count: int) -> tuple[Array, Array]:
 
 def basis(shares: Array | float, size: int) -> Array:
     """The first `size` Legendre polynomials on [0, 1], one row for each point."""
-    return legendre.legvander(2 * shares - 1, size - 1).reshape(*np.shape(shares), size)
+    x = 2 * shares - 1
+    rows = [x * 0 + 1, x]
+    for k in range(2, size):
+        rows.append((2 - 1 / k) * x * rows[-1] - (1 - 1 / k) * rows[-2])
+    stacked = np.array(rows[:size])
+    return stacked.transpose(*range(1, stacked.ndim), 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -47,4 +52,9 @@ def to_coefficients(nodes: Array) -> Array:
 
 def slopes(shares: Array, size: int) -> Array:
     """Derivatives of `basis`."""
-    return np.asarray(basis(shares, size - 1) @ legendre.legder(np.eye(size), scl=2))
+    return _slopes_at(shares.tobytes(), size)
+
+
+@functools.lru_cache(maxsize=64)
+def _slopes_at(shares: bytes, size: int) -> Array:
+    return np.asarray(cached_basis(shares, size - 1) @ legendre.legder(np.eye(size), scl=2))

@@ -16,21 +16,29 @@ _WORTH_REBUILDING = 2500  # points that cost as much, one by one, as the rebuild
 
 
 class Instruction(NamedTuple):
-    """`sources` and `target` are registers. An input's source, and an output's target, is an argument and an entry."""
+    """`sources` and `target` are registers. An input's source, and an output's target, is an argument and an entry.
+
+    `detail` is a constant's value, or the function that is called.
+    """
 
     op: int
     sources: list[int]
     target: list[int]
-    constant: float
+    detail: Any
 
 
 def instructions(function: Any) -> list[Instruction]:
     """Of an SX function, in order."""
-    op_at, sources, target = function.instruction_id, function.instruction_input, function.instruction_output
-    return [
-        Instruction(op, sources(k), target(k), function.instruction_constant(k) if op == ca.OP_CONST else 0.0)
-        for k, op in enumerate(map(op_at, range(function.n_instructions())))
-    ]
+    ops = list(map(function.instruction_id, range(function.n_instructions())))
+    elements = function.instructions_sx() if ca.OP_CALL in ops else None
+
+    def detail(k: int, op: int) -> Any:
+        if op == ca.OP_CONST:
+            return function.instruction_constant(k)
+        return elements[k].which_function() if elements is not None and op == ca.OP_CALL else None
+
+    sources, target = function.instruction_input, function.instruction_output
+    return [Instruction(op, sources(k), target(k), detail(k, op)) for k, op in enumerate(ops)]
 
 
 class Vectorized:
@@ -75,11 +83,13 @@ class Vectorized:
         rows = [ca.horzsplit(own.T) for own in arguments]
         work: dict[int, Any] = {}
         results: list[Any] = [None] * function.nnz_out(0)
-        for op, sources, target, constant in instructions(function):
+        for op, sources, target, detail in instructions(function):
             if op == ca.OP_INPUT:
                 work[target[0]] = rows[sources[0]][sources[1]]
             elif op == ca.OP_CONST:
-                work[target[0]] = ca.MX(constant)
+                work[target[0]] = ca.MX(detail)
+            elif op == ca.OP_CALL:  # of a lookup
+                work[target[0]] = detail(work[sources[0]].T)[0, :].T
             elif op == ca.OP_OUTPUT:
                 own = work[sources[0]]
                 results[target[1]] = own if own.nnz() == LANES else ca.repmat(ca.densify(own), LANES // own.numel(), 1)

@@ -97,7 +97,7 @@ def vanishing_rates(equations: Equations, numbers: Numbers) -> tuple[bool, ...]:
     u = inside_limits(numbers.lower, numbers.upper, shares)
     values = dict(zip(equations.parameters, numbers.parameters)) | dict(zip(equations.controls, u.T))
     values |= dict(zip(equations.states, np.moveaxis(x, -1, 0)))
-    results = equations.tape.evaluate(values | {"t": times * min(numbers.longest, 10.0)})
+    results = equations.tape.evaluate(values | {"t": times * min(numbers.longest, 10.0)}, equations.per_capita)
     logs = []
     for index, node in enumerate(equations.per_capita):
         near, nearer = np.abs(np.broadcast_to(results[node], x.shape[:-1])[:, index])

@@ -4,6 +4,7 @@ Inside the package every problem is a maximization, and each integral constraint
 condition. A stock that cannot reach zero is integrated as its logarithm; `z` names these working coordinates.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -16,6 +17,7 @@ from harvestocp.model.equations import Constraint, Equations
 from harvestocp.model.formulas.tape import ARITHMETIC
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, column
+from harvestocp.pontryagin.staircases import Staircases
 
 Built = TypeVar("Built")
 Kinks = Literal["exact", "smoothed", "branched"]
@@ -53,7 +55,6 @@ class ControlSystem:
         self.costate, self.multiplier = ca.SX.sym("costate", self.n), ca.SX.sym("multiplier", len(self.path))
         self.x_of_z = column([ca.exp(z) if log else z for z, log in zip(ca.vertsplit(self.z), self.logs)])
         self._built: dict[Any, Any] = {}
-        self.last_breakpoints: tuple[Any, Array] = None, np.zeros(0)
         self._find_kinks()
         self.k = ca.SX.sym("k", len(self.kinks))  # a smoothing width, or the sign of a branch, for each kink
         self._classify()
@@ -102,6 +103,8 @@ class ControlSystem:
         self.has_jumps = any(tape.nodes[i].op in ("step", "sign") for i in self.kinks)
         self.stated_kinks = len(self.kinks)
         self.kinks += [i for i in tape.needed_by(*self._rate_nodes) if i in tape.twins and i not in self.kinks]
+        self.staircases = Staircases(tape, [*equations.stated, *self._rate_nodes] if self.time_switches else [])
+        self.moving_switches = [i for i in self.time_switches if i not in self.staircases.dates]
         self.autonomous = not any("t" in tape.names[i] for i in stated)
 
     def _classify(self) -> None:
@@ -137,7 +140,12 @@ class ControlSystem:
                 continue
             if index in settings:
                 margins[index] = args[0] - args[1] if len(args) == 2 else args[0]
-            if index in settings and kinks == "smoothed":
+            if terms := self.staircases.sums.get(index):
+                weights = (own if isinstance(own, int) else own(self.t) for own, _ in terms)
+                nodes[index] = sum(
+                    math.prod((nodes[i] for i in term.factors), start=own) for own, term in zip(weights, terms)
+                )
+            elif index in settings and kinks == "smoothed":
                 nodes[index] = _smoothed(op, args, margins[index], settings[index])
             elif index in settings and kinks == "branched":
                 nodes[index] = _branched(op, args, settings.get(tape.twins.get(index, index), margins[index]))

@@ -14,9 +14,9 @@ from harvestocp.model.equations import Equations
 from harvestocp.model.numbers import inside_limits
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.integrators.ode import BlowUp, integrate
 from harvestocp.numerics.intervals import Enclosure
 from harvestocp.numerics.kernel import Kernel, column
-from harvestocp.numerics.ode import BlowUp, integrate
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.polynomials import CHEBYSHEV, to_coefficients
 from harvestocp.pontryagin.compiled_model import CompiledModel

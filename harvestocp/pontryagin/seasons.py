@@ -1,13 +1,15 @@
 """The times at which a model switches by the calendar alone, such as the ends of a closed season."""
 
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 
 from harvestocp.model.numbers import Numbers
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.discontinuities import find_jumps
+from harvestocp.numerics.discontinuities import APART, find_jumps
 from harvestocp.numerics.intervals import Enclosure
-from harvestocp.numerics.kernel import SX, column
+from harvestocp.numerics.kernel import SX, Kernel, column
 from harvestocp.pontryagin.control_system import ControlSystem
 
 _SAMPLES = 2**16 + 7  # off the round numbers at which seasons tend to turn
@@ -16,68 +18,108 @@ _TO_THE_LAST_BIT = 1e-20  # of the span, so that an early date is as sharp as a 
 _BRIEFEST = 1e-9  # of the span: a season that is shorter is one moment
 _FIRST_CELLS = 2**10 + 7  # of the search for brief seasons, which any number of cells would find
 _SLIVER = 0.3  # of its interval: an edge this near to a date gives way to it
+_BESIDE = 1e-14  # of a date that is known but for rounding: it lies within this
+_REMEMBERED, _WIDER = (
+    5,
+    100,
+)  # searches that are kept; and how much wider one may be, and still tell dates as well apart
+
+
+class _Dates(NamedTuple):
+    key: bytes
+    start: float
+    end: float
+    times: Array
 
 
 def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
     """Every time strictly between `start` and `end` at which a condition on t changes its answer."""
     if not system.time_switches:
         return np.zeros(0)
-    key = ("breaks", numbers.parameters.tobytes(), start, end)
-    if system.last_breakpoints[0] != key:
-        system.last_breakpoints = key, _locate(system, numbers, start, end)
-    return system.last_breakpoints[1]
+    fixed, hair = (
+        system.once("fixed dates", lambda: np.unique([*system.staircases.dates.values()])),
+        APART * (end - start),
+    )
+    times = np.union1d(fixed, _moving(system, numbers, start, end)) if system.moving_switches else fixed
+    times = times[times.searchsorted(start + hair, "right") : times.searchsorted(end - hair)]
+    return np.asarray(times[np.diff(times, prepend=start) > hair])
+
+
+def _moving(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
+    """The dates that must be searched for, with perhaps some outside the span."""
+    timing, known = system.once("timing", lambda: _timing(system)), system.once("known dates", list[_Dates])
+    key = numbers.parameters[timing].tobytes()
+    for own in known:
+        covers = own.start <= start and end <= own.end and own.end - own.start <= _WIDER * (end - start)
+        if own.key == key and (own[1:3] == (start, end) or (covers and len(own.times) < _MOST_BREAKPOINTS)):
+            return own.times
+    known[:] = _Dates(key, start, end, _locate(system, numbers, start, end)), *known[:_REMEMBERED]
+    return known[0].times
+
+
+def _timing(system: ControlSystem) -> Array:
+    """Which parameters the dates depend on."""
+    names = frozenset().union(*(system.equations.tape.names[index] for index in system.moving_switches))
+    return np.array([name in names for name in system.equations.parameters], dtype=bool)
 
 
 def _locate(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
-    equations = system.equations
-    nodes = equations.tape.nodes
-    parameters = dict(zip(equations.parameters, numbers.parameters))
-
-    def answers(times: Array) -> Array:
-        results = equations.tape.evaluate(parameters | {"t": times})
-        rows = []
-        for index in system.time_switches:
-            args = [results[arg] for arg in nodes[index].args]
-            margin = args[0] - args[1] if len(args) == 2 else args[0]
-            rows.append(np.floor(margin) if nodes[index].op == "floor" else margin > 0)
-        return np.nan_to_num(np.array(rows, dtype=float))
+    kernel = system.once("answers", lambda: _answers(system))
 
     def turns(before: Array, after: Array) -> Array:
-        changed = (answers(before) != answers(after)).any(axis=0)
+        one, other = np.split(kernel(np.append(before, after)[:, None], numbers.parameters)["answers"][:, 0], 2)
         # A condition that turns without end, such as one on sin(1/t), would double the work at each halving.
-        return np.asarray(changed & (np.cumsum(changed) <= _SAMPLES))
+        return np.asarray((one != other) & (np.cumsum(one != other) <= _SAMPLES))
 
-    samples = np.union1d(np.linspace(start, end, _SAMPLES), _brief_seasons(system, numbers, start, end))
+    plain, curved = system.once("kinds of date", lambda: _kinds(system))
+    found = plain(0.0, numbers.parameters)
+    roots = -found["margins"][0] / found["slopes"][0]
+    samples = np.outer(roots[(roots > start) & (roots < end)], [1 - _BESIDE, 1 + _BESIDE]).ravel()
+    if len(roots) < len(system.moving_switches):
+        samples = np.append(samples, np.linspace(start, end, _SAMPLES))
+    samples = np.append(samples, _brief_seasons(curved, numbers, start, end) if curved else [])
+    samples = np.union1d(np.clip(samples, start, end), [start, end])
     return find_jumps(turns, samples, _TO_THE_LAST_BIT)[:_MOST_BREAKPOINTS]
 
 
+def _answers(system: ControlSystem) -> Kernel:
+    """One number that changes whenever a condition on t does: the sum of their answers, with random weights."""
+    ops = [system.equations.tape.nodes[index].op for index in system.moving_switches]
+    answers = column([ca.floor(own) if op == "floor" else own > 0 for op, own in zip(ops, margins(system))])
+    weights = np.random.default_rng(0).uniform(1, 2, len(ops))
+    return Kernel([system.t, system.p], answers=ca.dot(weights, ca.if_else(ca.fabs(answers) < np.inf, answers, 0)))
+
+
 def margins(system: ControlSystem) -> list[SX]:
-    """For each condition on t, what changes its sign when that turns; for a floor, what passes a whole number."""
+    """For each condition on t with no fixed date, what changes its sign when that turns; for a floor, what passes a whole number."""
     nodes, tape = system.terms().nodes, system.equations.tape
-    sides = [[nodes[place] for place in tape.nodes[index].args] for index in system.time_switches]
+    sides = [[nodes[place] for place in tape.nodes[index].args] for index in system.moving_switches]
     return [own[0] - own[1] if len(own) == 2 else own[0] for own in sides]
 
 
-def _brief_seasons(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
+def _kinds(system: ControlSystem) -> tuple[Kernel, Enclosure | None]:
+    """The margins of conditions such as t > 5, which turn once, with their slopes; and bounds on those that are curved."""
+    plain, curved = [], []
+    for index, own in zip(system.moving_switches, margins(system)):
+        repeats = system.equations.tape.nodes[index].op == "floor"
+        if not (own.is_smooth() and ca.is_linear(own, system.t)):
+            curved.append(ca.sin(np.pi * own) if repeats else own)
+        elif not repeats:
+            plain.append(own)
+    inputs, straight = [system.t, system.p], column(plain)
+    kernel = Kernel(inputs, margins=straight, slopes=ca.jacobian(straight, system.t))
+    return kernel, Enclosure(inputs, column(curved)) if curved else None
+
+
+def _brief_seasons(curved: Enclosure, numbers: Numbers, start: float, end: float) -> Array:
     """Times just after each possible turn of a condition that could turn and turn back between two samples."""
 
-    def build() -> Enclosure | None:
-        ops = [system.equations.tape.nodes[index].op for index in system.time_switches]
-        curved = [
-            ca.sin(np.pi * own) if op == "floor" else own
-            for op, own in zip(ops, margins(system))
-            if not (own.is_smooth() and ca.is_linear(own, system.t))
-        ]
-        return Enclosure([system.t, system.p], column(curved)) if curved else None
-
     def may_turn(before: Array, after: Array) -> Array:
-        assert enclosure
-        low, high = enclosure([(before, after), *((value, value) for value in numbers.parameters)])
+        low, high = curved([(before, after), *((value, value) for value in numbers.parameters)])
         straddles = ((low < 0) & (high > 0)).any(axis=0)
         return np.asarray(straddles & (np.cumsum(straddles) <= _MOST_BREAKPOINTS))
 
-    enclosure = system.once("brief seasons", build)
-    return find_jumps(may_turn, np.linspace(start, end, _FIRST_CELLS), _BRIEFEST) if enclosure else np.zeros(0)
+    return find_jumps(may_turn, np.linspace(start, end, _FIRST_CELLS), _BRIEFEST)
 
 
 def with_breakpoints(edges: Array, times: Array, sliver: float | None = None) -> Array:

@@ -63,14 +63,17 @@ def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
     """Moving a date, such as the opening of a season, trades the Hamiltonian after it for that before."""
     system = model.system
     dates = breakpoints(system, model.numbers, 0.0, float(trajectory.edges[-1]))
-    if not len(dates):
+    if not (len(dates) and system.moving_switches):
         return np.zeros(len(model.p))
     hair = SAME_MOMENT * trajectory.edges[-1]
     before, after = (hamiltonian.evaluate(model, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
-    found = system.once("dates", lambda: _dates(system))(dates[:, None], model.p)
-    turning = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf).argmin(axis=1)
-    each = np.arange(len(dates))
-    shifts = -found["by_parameter"][each, turning] / found["by_time"][each, turning, None]
+    kernel, shifts = system.once("dates", lambda: _dates(system)), np.zeros((len(dates), len(model.p)))
+    found, (switches, parameters) = kernel.entries(dates[:, None], model.p), kernel.pattern("by_parameter")
+    away, each = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf), np.arange(len(dates))
+    turning = away.argmin(axis=1)
+    # A date that is far from all of these is a fixed one.
+    date, entry = np.nonzero((turning[:, None] == switches) & (away[each, turning, None] < hair))
+    shifts[date, parameters[entry]] = -found["by_parameter"][date, entry] / found["by_time"][date, turning[date]]
     return np.asarray(np.exp(-model.discount * dates) * repeats(model, trajectory, dates) @ ((before - after) * shifts))
 
 
@@ -101,7 +104,7 @@ def _fixed(system: ControlSystem) -> Kernel:
 
 
 def _dates(system: ControlSystem) -> Kernel:
-    ops = [system.equations.tape.nodes[index].op for index in system.time_switches]
+    ops = [system.equations.tape.nodes[index].op for index in system.moving_switches]
     stacked = column([own - ca.floor(own + 0.5) if op == "floor" else own for op, own in zip(ops, margins(system))])
     return Kernel(
         [system.t, system.p],

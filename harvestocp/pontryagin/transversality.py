@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import nnls
 
 from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.forks import importing
 from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.hamiltonian import hamiltonian, point_inputs
@@ -55,6 +55,9 @@ def terminal_conditions(model: ScaledModel, point: Points, touching: float = _TO
     wanted = (found["terminal_x"] - point.costate[0]) / scale
     multipliers, binding = np.zeros(len(scales)), equal | (excess > -touching)
     if binding.any() and np.isfinite(wanted).all() and np.isfinite(found["conditions_x"][binding]).all():
+        with importing():
+            from scipy.optimize import nnls  # which takes longer to import than most solves take
+
         used = np.concatenate([np.flatnonzero(binding), np.flatnonzero(equal)])  # an equality may push either way
         signs = np.where(np.arange(len(used)) < binding.sum(), 1.0, -1.0)
         columns = (found["conditions_x"][used] * signs[:, None] / scale).T

@@ -104,8 +104,9 @@ def flows(problem: Problem, times: Array, states: Mapping[str, Curve], controls:
     """The harvest, which the problem must have, and the undiscounted payoff."""
     equations = equations_of(problem)
     values = {name: curve(times) for name, curve in (*states.items(), *controls.items())} | {"t": times}
-    found = equations.tape.evaluate(values | dict(zip(problem.parameters, numbers_of(problem).parameters)))
-    return [found[node] + np.zeros(times.shape) for node in (equations.slots["objective", "harvest"], equations.payoff)]
+    wanted = equations.slots["objective", "harvest"], equations.payoff
+    found = equations.tape.evaluate(values | dict(zip(problem.parameters, numbers_of(problem).parameters)), wanted)
+    return [found[node] + np.zeros(times.shape) for node in wanted]
 
 
 def free_heading(heading: str, taken: Container[str]) -> str:

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.integrators.ode import BlowUp, advance
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.ode import BlowUp, advance
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, times_in
 from harvestocp.numerics.polynomials import basis, gauss
 from harvestocp.pontryagin.compiled_model import CompiledModel

@@ -140,7 +140,7 @@ def _formula_of_time(model: CompiledModel, what: str, formula: str) -> Schedule:
         (node,) = tape.push(parse(formula), resolve)
     except ModelError as error:
         raise ModelError(f"{what}: {error}") from None
-    return lambda times: np.asarray(tape.evaluate(known | {"t": times})[node])
+    return lambda times: np.asarray(tape.evaluate(known | {"t": times}, [node])[node])
 
 
 def _events_of(model: CompiledModel, formula: str, end: float) -> Array | None:

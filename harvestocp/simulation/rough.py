@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.integrators.explicit import ExplicitFlow
+from harvestocp.numerics.integrators.lsoda import Stalled
+from harvestocp.numerics.integrators.ode import solve_ode
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.lsoda import Stalled
-from harvestocp.numerics.ode import solve_ode
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.control_system import ControlSystem
@@ -17,6 +18,9 @@ from harvestocp.pontryagin.trajectory import Trajectory
 _TOLERANCE = 1e-4  # relative, in each state: a start needs no more
 _MOST_STEPS = 15_000  # a run that takes more is chattering, or close to a blow-up
 _FEWEST_STEPS = 30  # so that a calm stretch does not step over a season
+_AT_ONCE = 30  # intervals in one call of the explicit integrator
+_UNKNOWN_SIZE = 1e-6  # of a state that starts at zero
+_NO_CONTROL = 1e100  # the scale of the payoff, which rides along on the steps that the states need
 _BLOWN_UP = 1e60  # a sum of rates that no model means, and that still leaves room below overflow
 
 
@@ -28,9 +32,13 @@ def rough_run(
     A run that blows up stays where it was, and the number returned is the share of the times that it lasted.
     """
     system = model.system
-    y = _as_far_as_possible(model, times, controls, system.to_working(model.start) if start is None else start)
+    z0, u = (
+        system.to_working(model.start) if start is None else start,
+        np.broadcast_to(controls, (len(times) - 1, system.m)),
+    )
+    if (y := _explicitly(model, times, u, z0)) is None:
+        y = _as_far_as_possible(model, times, controls, z0)
     z = np.pad(y[:, :-1], ((0, len(times) - len(y)), (0, 0)), mode="edge")
-    u = np.broadcast_to(controls, (len(times) - 1, system.m))
     found = _outcome(model, times, z, u)
     objective = float(y[-1, -1] + np.exp(-model.discount * np.ptp(times)) * found["terminal"][-1, 0])
     usable = math.isfinite(objective + _violation(system, found["path"]) + found["payoff"].sum())
@@ -50,6 +58,32 @@ def sample_times(horizon: float, start: float = 0.0) -> Array:
     return start + horizon * np.linspace(0, 1, 61) ** 2
 
 
+def _explicitly(model: CompiledModel, times: Array, u: Array, z0: Array) -> Array | None:
+    """As `_as_far_as_possible`, and quicker, for a run that is not stiff and gets to the end."""
+    system = model.system
+    flow, rows = system.once("rough flow", lambda: _flow(system)), [np.append(z0, 0.0)[None]]
+    scales = np.append(np.where(system.logs, 1.0, np.where(z0 == 0, _UNKNOWN_SIZE, np.abs(z0))), _NO_CONTROL)
+    # Each interval takes one unit of the flow's time, and those that fill up its last call have no length.
+    steps = np.column_stack([times[:-1], np.diff(times), u])
+    for first in range(0, len(steps), _AT_ONCE):
+        own = steps[np.minimum(first + np.arange(_AT_ONCE), len(steps) - 1)]
+        own[len(steps) - first :, 1] = 0.0
+        own[:, 0] -= own[:, 1] * np.arange(_AT_ONCE)
+        if (found := flow(rows[-1][-1], scales, np.append(model.p, times[0]), own)) is None:
+            return None
+        rows.append(found[1:])
+    y = np.vstack(rows)[: len(times)]
+    return y if np.abs(y[:, :-1]).max() < _BLOWN_UP else None
+
+
+def _flow(system: ControlSystem) -> ExplicitFlow:
+    count, origin, line = ca.SX.sym("count"), ca.SX.sym("origin"), ca.SX.sym("line", 2)
+    time, y = line[0] + count * line[1], ca.vertcat(system.z, ca.SX.sym("earned"))
+    slope = line[1] * system.rates_and_payoff(time, system.z, system.u, time - origin)
+    outputs = np.arange(1.0, _AT_ONCE + 1)
+    return ExplicitFlow(count, y, slope, [system.p, origin], [line, system.u], outputs, _TOLERANCE / 10)
+
+
 def _as_far_as_possible(model: CompiledModel, times: Array, controls: Array, z0: Array) -> Array:
     """The working states, and last the discounted payoff so far, at as many of the times as are reached."""
     system = model.system
@@ -67,9 +101,11 @@ def _as_far_as_possible(model: CompiledModel, times: Array, controls: Array, z0:
             raise Stalled
         return np.zeros(len(y))  # the last step overshoots, to where the model need not be finite
 
-    # A logarithm's absolute error is its stock's relative one. The payoff rides along on the states' steps.
+    # A logarithm's absolute error is its stock's relative one.
     rtol = np.append(np.where(system.logs, 1e-9, _TOLERANCE), _TOLERANCE)
-    atol = np.append(np.where(system.logs, _TOLERANCE, 1e-5 * np.where(z0 == 0, 1e-6, np.abs(z0))), 1e100)
+    atol = np.append(
+        np.where(system.logs, _TOLERANCE, 1e-5 * np.where(z0 == 0, _UNKNOWN_SIZE, np.abs(z0))), _NO_CONTROL
+    )
     start, count = np.append(z0, 0.0), len(times)
     while count > 1:
         try:

@@ -50,7 +50,9 @@ class ArcStructure:
     def modes(self) -> Array:
         modes = np.tile(self.first, (len(self.events) + 1, 1))
         for index, event in enumerate(self.events, 1):
-            modes[index:, list(event.changes)] = list(event.changes.values())
+            modes[index] = modes[index - 1]
+            for item, value in event.changes.items():
+                modes[index, item] = value
         return modes
 
     @property

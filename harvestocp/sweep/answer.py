@@ -5,8 +5,8 @@ import numpy as np
 
 from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.kernel import Kernel
-from harvestocp.numerics.ode import BlowUp
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel

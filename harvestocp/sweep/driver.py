@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.numerics.ode import BlowUp
+from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.scaled_model import ScaledModel

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.ode import BlowUp
+from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, split
 from harvestocp.numerics.polynomials import CHEBYSHEV
 from harvestocp.pontryagin import hamiltonian

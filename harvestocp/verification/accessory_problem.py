@@ -6,8 +6,11 @@ Its variables are the change in the working states where it starts, and then its
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel
@@ -96,51 +99,61 @@ class AccessoryProblem:
         at_edges: dict[int, list[Stage]] = {}
         for stage in self._at_edges():
             at_edges.setdefault(stage.interval, []).append(stage)
-        block = max(1, _ENTRIES // (len(_NODES) * len(self.scale)) ** 2)
+        block = max(1, _ENTRIES // (2 * len(_NODES) * len(self.scale) ** 2))
         stages = []
         for first in range(0, len(free), block):
             for stage in self._intervals(first, free[first : first + block]):
                 stages += [*at_edges.get(stage.interval, ()), stage]
         return [*stages, self._end()]
 
-    def _evaluate(self, points: Points, kernel: Kernel, *more: Array) -> dict[str, Array]:
+    def _arguments(self, points: Points) -> tuple[Array, ...]:
         system = self.model.system
         z, prices = system.to_working(points.x), working_prices(system, points)
-        return kernel(points.t, z, prices, points.u, points.multiplier, self.model.p, *more)
+        return points.t, z, prices, points.u, points.multiplier, self.model.p
+
+    def _evaluate(self, points: Points, kernel: Kernel, *more: Array) -> dict[str, Array]:
+        return kernel(*self._arguments(points), *more)
 
     def _intervals(self, first: int, free: Array) -> Iterator[Stage]:
         model, scales, (n, m) = self.model, self.model.scales, (self.model.system.n, self.model.system.m)
         count, nodes, widths = len(free), len(_NODES), self.widths[first : first + len(free)]
-        found = self._evaluate(
-            self.points.take(slice(first * nodes, (first + count) * nodes)), second_derivatives(model.system)
+        kernel, points = (
+            second_derivatives(model.system),
+            self.points.take(slice(first * nodes, (first + count) * nodes)),
         )
-        moving = np.hstack([np.ones((count, n), dtype=bool), free])[:, None, :]
+        found = kernel.entries(*self._arguments(points))
+        moving = np.hstack([np.ones((count, n), dtype=bool), free])
 
-        def scaled(name: str) -> Array:
-            """Without the slopes of controls that stay at a limit, which may be infinite."""
-            matrices = found[name].reshape(count, nodes, -1, n + m)
-            return np.where(moving[:, :, None, :], matrices * self.scale, 0.0)
+        def scaled(name: str, by_row: Array) -> Any:
+            """Each node's matrix, along a diagonal. The slopes of controls that stay at a limit may be infinite."""
+            rows, columns = kernel.pattern(name)
+            kept = (moving[:, columns] & (moving[:, rows] if name == "hessian" else True)).repeat(nodes, axis=0)
+            entries = np.where(kept, found[name] * self.scale[columns] * by_row[rows], 0.0)
+            node = np.arange(count * nodes)[:, None]
+            places = (node * len(by_row) + rows).ravel(), (node * (n + m) + columns).ravel()
+            return scipy.sparse.csr_array((entries.ravel(), places), (len(node) * len(by_row), len(node) * (n + m)))
 
-        rates = scaled("jacobian") / self.scale[:n, None]
-        hessian = np.where(moving[:, :, :, None], scaled("hessian") * self.scale[:, None], 0.0) / scales.flow
+        def times_spread(matrix: Any) -> Array:
+            return np.asarray(matrix @ spread.reshape(-1, n + 2 * m)).reshape(count, nodes, -1, n + 2 * m)
+
         # From a stage's variables to the changes in the states and controls at each node.
         spread = np.zeros((count, nodes, n + m, n + 2 * m))
         spread[:, :, n:, n:] = np.kron(basis(_NODES, 2)[:, None, :], np.eye(m))
-        steps = widths[:, None, None] * _INTEGRAL
-        implicit = np.eye(nodes * n) - np.einsum("kij,kjab->kiajb", steps, rates[..., :n]).reshape(count, nodes * n, -1)
-        driven = np.einsum("kij,kjab->kiab", steps, rates @ spread) + np.eye(n, n + 2 * m)
-        spread[:, :, :n] = np.linalg.solve(implicit, driven.reshape(count, nodes * n, -1)).reshape(driven.shape)
+        rates = scaled("jacobian", 1 / model.working_scale)
+        spread[:, :, :n] = _integrated(rates, widths, times_spread(rates))
         weights = scales.rate * widths[:, None] * _WEIGHTS * np.exp(-model.discount * np.outer(widths, _NODES))
-        forms = (weights[:, :, None, None] * spread.swapaxes(2, 3) @ hessian @ spread).sum(axis=1)
+        bent = weights[:, :, None, None] * times_spread(scaled("hessian", self.scale / scales.flow))
+        forms = spread.reshape(count, -1, n + 2 * m).swapaxes(1, 2) @ bent.reshape(count, -1, n + 2 * m)
         if self.active.any():
             # A straight line can hold a constraint at two nodes; a third would lock the states too.
-            held = (scaled("path") / scales.path[:, None] @ spread)[:, 1::2] * self.active[
-                first : first + count, None, :, None
-            ]
+            held = (
+                times_spread(scaled("path", 1 / scales.path))[:, 1::2]
+                * self.active[first : first + count, None, :, None]
+            )
             lasting = np.where(self.impulses[first : first + count], 1.0, weights.sum(axis=1))
             forms -= _PENALTY * (held.swapaxes(2, 3) @ held).sum(axis=1) * lasting[:, None, None]
         for k, own in enumerate(free):
-            kept = np.flatnonzero(np.concatenate([moving[k, 0], own]))
+            kept = np.flatnonzero(np.concatenate([moving[k], own]))
             discount = float(np.exp(-model.discount * widths[k]))
             form = forms[k].take(kept, 0).take(kept, 1)
             yield Stage(first + k, spread[k, -1, :n].take(kept, 1), form, float(weights[k].sum()), discount, free=own)
@@ -214,3 +227,24 @@ class AccessoryProblem:
         held = (found["conditions"][0, :, :size] * scale / end_scales(model)[:, None])[binding]
         form = found["hessian"][0, :size, :size] * np.outer(scale, scale) / worth - _PENALTY * held.T @ held
         return Stage(len(self.widths), np.zeros((n, size)), form, float(self.free_horizon))
+
+
+def _integrated(rates: Any, widths: Array, driving: Array) -> Array:
+    """The changes in the states, by interval, node, state and variable of the stage, by Radau's method.
+
+    `rates` has each node's Jacobian in the states and controls, and `driving` what the controls add to the rates.
+    """
+    (count, nodes, n, size), rates = driving.shape, rates.tocoo()
+    (node, row), column = np.divmod(rates.row, n), rates.col % (rates.shape[1] // (count * nodes))
+    node, row, column, entries = (own[column < n] for own in (node, row, column, rates.data))
+    steps, diagonal = widths[:, None, None] * _INTEGRAL, np.arange(count * nodes * n)
+    entries = np.append(-steps[node // nodes, :, node % nodes] * entries[:, None], np.ones(len(diagonal)))
+    rows = np.append((node // nodes * nodes * n + row)[:, None] + n * np.arange(nodes), diagonal)
+    implicit = scipy.sparse.csc_matrix((entries, (rows, np.append((node * n + column).repeat(nodes), diagonal))))
+    driven = (steps @ driving.reshape(count, nodes, -1)).reshape(driving.shape) + np.eye(n, size)
+    if not np.isfinite(entries).all():
+        return np.full(driving.shape, np.nan)
+    try:
+        return np.asarray(splu(implicit).solve(driven.reshape(-1, size))).reshape(driving.shape)
+    except RuntimeError:
+        return np.full(driving.shape, np.nan)

@@ -129,7 +129,8 @@ def _first_order(model: ScaledModel, trajectory: Trajectory, sample: _Sample, la
 
     levels = by_interval(found["hamiltonian"])[:, :, 0]
     dates = breakpoints(model.system, model.numbers, 0.0, float(trajectory.edges[-1]))
-    dated = (np.abs(trajectory.edges[1:-1, None] - dates) < SAME_MOMENT * trajectory.edges[-1]).any(axis=1)
+    inner, hair = trajectory.edges[1:-1], SAME_MOMENT * trajectory.edges[-1]
+    dated = dates.searchsorted(inner + hair) > dates.searchsorted(inner - hair, "right")
     terms = by_interval(np.abs(sample.points.costate * found["rates"]).sum(axis=1) + np.abs(found["payoff"][:, 0]))[
         :, :, 0
     ]

@@ -138,7 +138,7 @@ class _Differences:
         pieces = dataclasses.replace(self.pieces, begin=edges[:-1], end=edges[1:], parameters=parameters)
         return _with_controls(pieces, np.ones_like(offset), np.asarray(offset))
 
-    def _constants(self, step: float) -> list[Array]:
+    def _constants(self, step: float) -> dict[int, Array]:
         equations = self.model.equations
         return equations.tape.evaluate(dict(zip(equations.parameters, self.model.p + step * self.by_parameter)))
 

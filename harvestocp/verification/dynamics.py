@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.integrators.dormand_prince import dormand_prince
 from harvestocp.numerics.kernel import Kernel
 from harvestocp.numerics.piecewise import split
 from harvestocp.numerics.polynomials import basis
@@ -122,37 +122,30 @@ def changes_over(model: ScaledModel, *groups: Pieces, slack: float = 1.0, steps:
     given = pieces.begin[:, None], (pieces.end - pieces.begin)[:, None], pieces.start, scale, pieces.parameters
     for place, values in zip(fixed, [*given, pieces.margins if pieces.margins.size else 0.0]):
         place[:] = values
-    controls, multipliers, calls = pieces.controls.swapaxes(1, 2), pieces.multipliers.swapaxes(1, 2), 0
-    margin = inside(pieces.begin, pieces.end)
+    size, margin, calls = pieces.controls.shape[1], inside(pieces.begin, pieces.end), 0
+    controls, multipliers = (own.swapaxes(1, 2).reshape(-1, size) for own in (pieces.controls, pieces.multipliers))
 
     def slope(at: float, flat: Array) -> Array:
         nonlocal calls
         calls += 1
         share[:], change[:] = np.minimum(np.maximum(at, margin), 1 - margin), flat.reshape(count, -1)
-        polynomials = basis(at, controls.shape[2])
-        u[:] = np.minimum(np.maximum(controls @ polynomials, pieces.lower), pieces.upper)
-        multiplier[:] = multipliers @ polynomials
+        polynomials = basis(at, size)
+        u[:] = np.minimum(np.maximum((controls @ polynomials).reshape(u.shape), pieces.lower), pieces.upper)
+        multiplier[:] = (multipliers @ polynomials).reshape(multiplier.shape)
         evaluate()
         if calls > _MOST_EVALUATIONS or not math.isfinite(slopes.sum()):
             raise FloatingPointError
-        return slopes.copy()
+        return slopes
 
     found = np.full(len(slopes), np.nan)
     for first_step in (1.0, _CAUTIOUS_STEP):
         try:
-            run = solve_ivp(
-                slope,
-                (0, 1),
-                np.zeros(len(slopes)),
-                "DOP853",
-                rtol=slack * _RTOL,
-                atol=slack * _ATOL,
-                first_step=first_step / steps,
-                max_step=1 / steps,
+            end = dormand_prince(
+                slope, np.zeros(len(slopes)), slack * _RTOL, slack * _ATOL, first_step / steps, 1 / steps
             )
         except FloatingPointError:
             continue
-        found = run.y[:, -1] if run.success else found
+        found = found if end is None else end
         break
     return np.split(found.reshape(count, -1) * scale, np.cumsum([len(own.begin) for own in groups[:-1]], dtype=int))
 

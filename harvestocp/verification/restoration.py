@@ -45,11 +45,12 @@ def models_of(solution: SolutionData) -> Iterator[CompiledModel]:
         yield compile_model(lifted(problem, bounds))
 
 
-def _nodes_along(model: CompiledModel, solution: SolutionData) -> list[Array]:
+def _nodes_along(model: CompiledModel, solution: SolutionData) -> dict[int, Array]:
     times = times_in(solution.t, NODES).ravel()
     values = {name: curve(times) for name, curve in (*solution.states.items(), *solution.controls.items())}
-    nodes = model.equations.tape.evaluate(values | {"t": times} | dict(zip(model.equations.parameters, model.p)))
-    return [own + np.zeros(len(times)) for own in nodes]
+    tape, values = model.equations.tape, values | {"t": times} | dict(zip(model.equations.parameters, model.p))
+    wanted = [own for kink in model.system.kinks for own in (kink, *tape.nodes[kink].args)]
+    return {node: own + np.zeros(len(times)) for node, own in tape.evaluate(values, wanted).items()}
 
 
 def columns_of(curves: Iterable[Curve]) -> Piecewise:

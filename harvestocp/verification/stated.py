@@ -24,7 +24,7 @@ def stated(model: CompiledModel, points: Points, parameters: Array) -> Stated:
     equations, count = model.equations, len(points.t)
     values = dict(zip(equations.parameters, parameters)) | {"t": points.t[:, 0]}
     values |= dict(zip(equations.states, points.x.T)) | dict(zip(equations.controls, points.u.T))
-    nodes = equations.tape.evaluate(values)
+    nodes = equations.tape.evaluate(values, equations.stated)
 
     def columns(entries: list[Array]) -> Array:
         return np.array([own + np.zeros(count) for own in entries]).reshape(-1, count).T

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.lsoda import Stalled
-from harvestocp.numerics.ode import BlowUp, integrate, solve_ode
+from harvestocp.numerics.integrators.lsoda import Stalled
+from harvestocp.numerics.integrators.ode import BlowUp, integrate, solve_ode
 
 ONE = np.ones(1)
 

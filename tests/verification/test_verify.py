@@ -12,7 +12,8 @@ import harvestocp as ho
 from harvestocp import solving
 from harvestocp.cli.main import main
 from harvestocp.collocation import driver
-from harvestocp.pontryagin import control_laws, hamiltonian, sensitivities
+from harvestocp.pontryagin.canonical import equations
+from harvestocp.pontryagin import hamiltonian, sensitivities
 from harvestocp.pontryagin.control_system import ControlSystem
 
 
@@ -28,7 +29,7 @@ def plant(monkeypatch, **errors):
         own = right(system, kinks)
         return dataclasses.replace(own, **{name: getattr(own, name) + error(system) for name, error in errors.items()})
 
-    for module in (hamiltonian, control_laws):
+    for module in (hamiltonian, equations):
         monkeypatch.setattr(module, "hamiltonian", wrong)
     monkeypatch.setattr(driver, "unbeaten", lambda optimum, *_: optimum)
 

@@ -12,7 +12,6 @@ from harvestocp.collocation.arcs.completion import resting_when_closed
 from harvestocp.collocation.arcs.lengthening import longer
 from harvestocp.collocation.arcs.repair import noise_of, repairs
 from harvestocp.collocation.arcs.short_bangs import with_openings_reversed
-from harvestocp.structure.arc_structure import ArcStructure
 from harvestocp.collocation.arcs.ties import at_limits, tied_controls
 from harvestocp.collocation.extremals.extremal import Extremal, shortest_arc, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
@@ -21,6 +20,7 @@ from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
 from harvestocp.results.certificate import Certificate
+from harvestocp.structure.arc_structure import ArcStructure
 from harvestocp.structure.classification import exact_arcs
 from harvestocp.verification.certify import FINAL, certify
 from harvestocp.verification.optimum import Optimum

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,16 +87,24 @@ class Tape:
                 stack.append(self.apply(op, *args))
         return stack
 
-    def evaluate(self, values: Mapping[str, Any]) -> list[Any]:
-        """The value of every node. Values may be arrays, and a missing one counts as NaN."""
-        results: list[Any] = []
+    def evaluate(self, values: Mapping[str, Any], wanted: Iterable[int] | None = None) -> dict[int, Any]:
+        """The value of every node, or of the `wanted` ones alone. Values may be arrays; a missing one counts as NaN."""
+        results: dict[int, Any] = {}
+        kept = set() if wanted is None else set(wanted)
+        order = range(len(self.nodes)) if wanted is None else self.needed_by(*kept)
+        # On many points a long tape would fill the memory, so each value goes after its last use.
+        last_use = {arg: index for index in order if kept for arg in self.nodes[index].args if arg not in kept}
         with np.errstate(all="ignore"):
-            for op, args, value in self.nodes:
+            for index in order:
+                op, args, value = self.nodes[index]
                 if args:
-                    results.append(_NUMERIC[op](*[results[arg] for arg in args]))
+                    results[index] = _NUMERIC[op](*[results[arg] for arg in args])
                 else:
                     leaf = values.get(value, np.nan) if isinstance(value, str) else value
-                    results.append(np.asarray(leaf, dtype=float)[()])
+                    results[index] = np.asarray(leaf, dtype=float)[()]
+                for arg in args:
+                    if last_use.get(arg) == index:
+                        results.pop(arg, None)
         return results
 
     def divided(self, root: int, name: str) -> int:

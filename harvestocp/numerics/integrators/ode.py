@@ -1,18 +1,23 @@
-"""Initial-value problems, by LSODA, and by an implicit Radau method where that fails to notice stiffness."""
+"""Initial-value problems: by an explicit pair, else by LSODA, and by Radau's method where that misses stiffness.
+
+SciPy's integrators are imported on first use, as that takes longer than most solves do.
+"""
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import casadi as ca
 import numpy as np
-from scipy.integrate import Radau
-from scipy.optimize import approx_fprime
 
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.lsoda import Slope, Stalled, Stuck, finite, lsoda
+from harvestocp.numerics.forks import importing
+from harvestocp.numerics.integrators.explicit import ExplicitFlow
+from harvestocp.numerics.integrators.lsoda import Slope, Stalled, Stuck, finite, lsoda
+from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.numerics.polynomials import CHEBYSHEV, to_coefficients
 
@@ -34,6 +39,26 @@ class BlowUp(SolveError):
     """The integration cannot go on."""
 
 
+class CompiledSlope:
+    """A slope given as an expression. The values of its `settings` are written into the arrays of that name."""
+
+    def __init__(self, time: SX, y: SX, settings: list[SX], slope: SX) -> None:
+        (self._time, self._y, *self.settings), self._result, self._evaluate = Kernel(
+            [time, y, *settings], slope=slope
+        ).bound()
+        share, span = ca.SX.sym("share"), ca.SX.sym("span", 2)
+        scaled = span[1] * ca.substitute(slope, time, span[0] + share * span[1])
+        self._flow = ExplicitFlow(share, y, scaled, [span, *settings], [], CHEBYSHEV[1:], _TOLERANCE)
+
+    def __call__(self, y: Array, t: float) -> Array:
+        self._time[0], self._y[:] = t, y
+        self._evaluate()
+        return self._result
+
+    def explicitly(self, start: Array, begin: float, width: float, scales: Array) -> Array | None:
+        return self._flow(start, scales, np.concatenate([[begin, width], *self.settings]))
+
+
 def solve_ode(
     slope: Slope, start: Array, times: Array, rtol: Any, atol: Any, most_steps: int, longest_step: float = 0.0
 ) -> Array:
@@ -49,12 +74,18 @@ def solve_ode(
 
 
 def _is_stiff(slope: Slope, start: Array, times: Array, scales: Array) -> bool:
+    with importing():
+        from scipy.optimize import approx_fprime
+
     nudges = _NUDGE * (np.abs(start) + scales)
     jacobian = np.atleast_2d(approx_fprime(start, lambda y: finite(slope(y, times[0])).copy(), nudges))
     return bool((np.linalg.eigvals(finite(jacobian)).real * (times[-1] - times[0])).min() < -_STIFF)
 
 
 def _radau(slope: Slope, start: Array, times: Array, rtol: float, atol: Any, longest_step: float) -> Array:
+    with importing():
+        from scipy.integrate import Radau
+
     def rates(t: float, y: Array) -> Array:
         return finite(slope(y, t)).copy()
 
@@ -72,6 +103,12 @@ def _radau(slope: Slope, start: Array, times: Array, rtol: float, atol: Any, lon
     raise Stalled
 
 
+def _at_nodes(slope: Slope, start: Array, begin: float, width: float, scales: Array) -> Array:
+    if isinstance(slope, CompiledSlope) and (values := slope.explicitly(start, begin, width, scales)) is not None:
+        return values
+    return solve_ode(slope, start, begin + width * CHEBYSHEV, _TOLERANCE, _TOLERANCE * scales, _STEPS_PER_PIECE)
+
+
 def advance(
     slope_on: Callable[[int], Slope], edges: Array, start: Array, scales: Array, clock: Clock
 ) -> Iterator[tuple[float, Array, Array]]:
@@ -83,9 +120,7 @@ def advance(
             clock.check()
             width = ends[-1] - begin
             try:
-                values = solve_ode(
-                    slope, y, begin + width * CHEBYSHEV, _TOLERANCE, _TOLERANCE * scales, _STEPS_PER_PIECE
-                )
+                values = _at_nodes(slope, y, begin, width, scales)
                 fitted = _FIT @ values
                 error = np.max(np.abs(fitted[-2:]) / (scales + np.abs(fitted[0])))
             except Stalled:

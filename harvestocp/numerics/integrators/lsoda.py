@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.forks import importing
 
 Slope = Callable[[Array, float], Array]
 
@@ -72,6 +72,9 @@ def finite(values: Array) -> Array:
 def lsoda(
     slope: Slope, start: Array, times: Array, rtol: Any, atol: Any, most_steps: int, longest_step: float
 ) -> Array:
+    with importing():
+        from scipy.integrate import ODEintWarning, odeint
+
     begin, span = float(times[0]), abs(times[-1] - times[0])
     if times[-1] < begin:  # LSODA's allowance for rounding has the wrong sign backward, and it then refuses a time
         try:

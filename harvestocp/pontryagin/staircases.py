@@ -1,0 +1,125 @@
+"""Long sums of conditions on time, such as a price for each week, as tables.
+
+Written out, every evaluation of the model would go through all of them, and a solve would cost their number squared.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from harvestocp.model.formulas.tape import Tape
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.lookup import Lookup
+
+_MANY = 32  # conditions: fewer are evaluated faster than one is looked up
+_SAME_DATE = 1e-13  # relative: what rounding leaves between two ways of writing one date
+_SIGNS = {"+": (1, 1), "-": (1, -1), "neg": (-1,)}
+
+
+class Term(NamedTuple):
+    """A part of a sum: a step function of time, or else a sign, times some nodes of the tape."""
+
+    weight: Lookup | int
+    factors: tuple[int, ...]
+
+
+class Staircases:
+    """`dates` has the date of each condition such as t > 5, which no parameter moves. `sums` has the nodes to replace.
+
+    `written_out` counts those conditions that are still evaluated one by one.
+    """
+
+    def __init__(self, tape: Tape, roots: list[int]) -> None:
+        self.tape, self.dates, self.sums = tape, dict[int, float](), dict[int, list[Term]]()
+        self._conditions, self._stepwise, lines = dict[int, int](), set[int](), dict[int, tuple[float, float]]()
+        for index in tape.needed_by(*roots):
+            op, args, _ = tape.nodes[index]
+            if line := self._line(index, lines):
+                lines[index] = line
+            if op in ("step", "sign") and args[0] in lines and lines[args[0]][1]:
+                self.dates[index] = -lines[args[0]][0] / lines[args[0]][1] + 0.0
+            if op == "number" or index in self.dates or (args and self._stepwise.issuperset(args)):
+                self._stepwise.add(index)
+            self._conditions[index] = min(_MANY, (index in self.dates) + sum(self._conditions[arg] for arg in args))
+        self.evaluated, waiting = set(roots), list(roots)
+        while waiting:
+            fresh = set(self._replace(waiting.pop())) - self.evaluated
+            self.evaluated |= fresh
+            waiting.extend(fresh)
+
+    def _line(self, index: int, lines: dict[int, tuple[float, float]]) -> tuple[float, float] | None:
+        """The value at t = 0 and the slope, of a node that is a straight line in t and names nothing else."""
+        op, args, value = self.tape.nodes[index]
+        if not args:
+            return (value, 0.0) if isinstance(value, float) else (0.0, 1.0) if value == "t" else None
+        if not all(arg in lines for arg in args):
+            return None
+        (a, b), (c, d) = lines[args[0]], lines[args[-1]]
+        if op in _SIGNS:
+            return (-a, -b) if op == "neg" else (a + _SIGNS[op][1] * c, b + _SIGNS[op][1] * d)
+        if op == "*" and not (b and d):
+            return a * c, a * d + b * c
+        return (a / c, b / c) if op == "/" and c and not d else None
+
+    def _replace(self, index: int) -> list[int]:
+        """Put the node among the `sums` if that pays. Gives the nodes that it then needs."""
+        op, args, _ = self.tape.nodes[index]
+        if self._conditions[index] < _MANY or not (op in _SIGNS or index in self._stepwise):
+            return list(args)
+        alike = defaultdict(list)
+        for sign, addend in self._addends(index):
+            factors = self._factors(addend)
+            steps = [own for own in factors if own in self._stepwise]
+            alike[tuple(sorted(own for own in factors if own not in self._stepwise))].append((sign, steps, addend))
+        terms = []
+        for others, addends in alike.items():
+            many = sum(self._conditions[own] for _, steps, _ in addends for own in steps) >= _MANY
+            table = self._table([own[:2] for own in addends]) if many else None
+            terms += [Term(table, others)] if table else [Term(sign, (addend,)) for sign, _, addend in addends]
+        if terms == [Term(1, (index,))]:
+            return list(args)
+        if any(isinstance(term.weight, Lookup) for term in terms):
+            self.sums[index] = terms
+        return [factor for term in terms for factor in term.factors]
+
+    def _addends(self, root: int) -> Iterator[tuple[int, int]]:
+        waiting = [(1, root)]
+        while waiting:
+            sign, index = waiting.pop()
+            op, args, _ = self.tape.nodes[index]
+            if op in _SIGNS and self._conditions[index] and index not in self._stepwise:
+                waiting += [(sign * own, arg) for own, arg in zip(_SIGNS[op], args)]
+            else:
+                yield sign, index
+
+    def _factors(self, root: int) -> list[int]:
+        factors, waiting = [], [root]
+        while waiting:
+            op, args, _ = self.tape.nodes[index := waiting.pop()]
+            if op == "*" and self._conditions[index] and index not in self._stepwise:
+                waiting += args
+            else:
+                factors.append(index)
+        return factors
+
+    def _table(self, addends: list[tuple[int, list[int]]]) -> Lookup | None:
+        """Of a sum of signed products of stepwise nodes; None if it is not finite at all times."""
+        dates = np.unique(
+            [
+                self.dates[own]
+                for own in self.tape.needed_by(*(own for _, steps in addends for own in steps))
+                if own in self.dates
+            ]
+        )
+        dates = dates[np.diff(dates, prepend=-math.inf) > _SAME_DATE * np.abs(dates)]
+        room = 1 + np.abs(dates).max()
+        edges = np.concatenate([[dates[0] - room], dates, [dates[-1] + room]])
+        times = np.append((edges[1:] + edges[:-1]) / 2, dates)
+        total: Array = np.zeros(len(times))
+        for sign, steps in addends:
+            values = self.tape.evaluate({"t": times}, steps)
+            total += sign * math.prod(values[own] for own in steps)
+        return Lookup(dates, *np.split(total, [len(dates) + 1])) if np.isfinite(total).all() else None
