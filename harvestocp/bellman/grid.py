@@ -1,6 +1,7 @@
 """A grid of states, and linear interpolation on it."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 _MARGIN = 0.05  # of its range, by which an axis goes beyond the states that were seen
 _GONE = 1e-5  # of its highest value: a stock is not followed further down
 _NEAR_START = 0.02  # of the range: within this of the start, where a threshold would decide most, nodes are densest
+_JUST_INSIDE = 1 - 1e-15  # keeps the last node in the last cell
 _FINE = 2000  # points on which the density of the nodes is summed
 
 
@@ -39,16 +41,26 @@ class Grid:
     def nodes(self) -> Array:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
 
-    def interpolation(self, x: Array) -> tuple[Array, Array]:
-        """The nodes about each point and their weights, with a row for each corner of a cell."""
-        corners, weights = np.zeros((1, len(x)), dtype=int), np.ones((1, len(x)))
-        for axis, values in zip(self.axes, x.T):
-            place = np.fmin(np.interp(values, axis, np.arange(len(axis))), len(axis) - 1)
-            below = np.minimum(place.astype(int), len(axis) - 2)
-            share, corners = place - below, corners * len(axis) + below
-            corners = np.concatenate([corners, corners + 1])
-            weights = np.concatenate([weights * (1 - share), weights * share])
-        return corners, weights
+    @functools.cached_property
+    def _numbers(self) -> list[Array]:
+        return [np.arange(len(axis), dtype=float) for axis in self.axes]
+
+    @functools.cached_property
+    def _offsets(self) -> Array:
+        """Of the corners of a cell from its first. The first axis changes fastest among them."""
+        sides = np.array(list(itertools.product((0, 1), repeat=len(self.axes))))[:, ::-1]
+        return np.ravel_multi_index(tuple(sides.T), list(map(len, self.axes)))[:, None]
+
+    def interpolation(self, x: Array, total: float = 1.0) -> tuple[Array, Array]:
+        """The nodes about each point and their weights, which add up to `total`, with a row for each corner of a cell."""
+        first, weights = np.zeros(len(x), dtype=int), np.empty((2 ** len(self.axes), len(x)))
+        weights[0] = total
+        for count, (axis, numbers, values) in enumerate(zip(self.axes, self._numbers, x.T)):
+            place = np.fmin(np.interp(values, axis, numbers), (len(axis) - 1) * _JUST_INSIDE)
+            below, known = place.astype(int), weights[: 2**count]
+            first = first * len(axis) + below
+            known -= np.multiply(known, place - below, out=weights[2**count : 2 ** (count + 1)])
+        return first + self._offsets, weights
 
 
 def _axis(lowest: float, highest: float, start: float, scale: float, positive: bool, nodes: int) -> Array:

@@ -45,8 +45,8 @@ def solve_bellman(
     model: ScaledModel, grid: Grid, times: Array, choices: Array, reaches_end: bool, clock: Clock
 ) -> ValueFunction:
     """Without `reaches_end` nothing counts after the last time, which suits a horizon that is discounted away."""
-    z, stepper = model.system.to_working(grid.nodes), Stepper(model, len(choices) * grid.size, 1)
-    stepper.z[:], stepper.u[:] = np.tile(z, (len(choices), 1)), choices.repeat(grid.size, axis=0)
+    z, steps = model.system.to_working(grid.nodes), _Steps(model, grid, choices.repeat(grid.size, axis=0), 1)
+    steps.stepper.z[:] = np.tile(z, (len(choices), 1))
     kinds, kept = kinds_of_step(model, times), dict[int, tuple[Array, scipy.sparse.csr_array]]()
     repeated, worst = np.bincount(kinds) > 1, -_FORBIDDEN * model.scales.value
 
@@ -56,7 +56,7 @@ def solve_bellman(
 
     def transition(k: int) -> tuple[Array, scipy.sparse.csr_array]:
         clock.check()
-        gains, corners, weights = _step(model, grid, stepper, times[k], times[k + 1])
+        gains, corners, weights = steps(times[k], times[k + 1])
         rows = np.arange(0, corners.size + 1, len(corners))
         return gains, scipy.sparse.csr_array((weights.T.ravel(), corners.T.ravel(), rows), (len(gains), grid.size))
 
@@ -77,24 +77,31 @@ class GreedyPolicy:
     """For `count` runs at once: the choice that earns most in one true step, with the value of where that leads."""
 
     def __init__(self, function: ValueFunction, count: int) -> None:
-        self.function = function
-        self.stepper = Stepper(function.model, count * len(function.choices), len(function.times))
-        self.stepper.u[:] = np.tile(function.choices, (count, 1))
+        choices, self.function = function.choices, function
+        self.steps = _Steps(function.model, function.grid, np.tile(choices, (count, 1)), len(function.times))
 
     def __call__(self, step: int, z: Array) -> Array:
         own = self.function
-        self.stepper.z[:] = z.repeat(len(own.choices), axis=0)
-        gains, corners, weights = _step(own.model, own.grid, self.stepper, own.times[step], own.times[step + 1])
-        totals = gains + (weights * own.values[step + 1, corners]).sum(axis=0)
+        self.steps.stepper.z[:] = z.repeat(len(own.choices), axis=0)
+        gains, corners, weights = self.steps(own.times[step], own.times[step + 1])
+        totals = gains + (weights * own.values[step + 1][corners]).sum(axis=0)
         return np.asarray(own.choices[totals.reshape(len(z), -1).argmax(axis=1)])
 
 
-def _step(model: ScaledModel, grid: Grid, stepper: Stepper, begin: float, end: float) -> tuple[Array, Array, Array]:
-    """What the step gains from each of the stepper's points; and the nodes where it lands, with discounted weights."""
-    stepper(begin, end)
-    x = model.system.to_states(stepper.after)
-    # Beyond the grid the value is flat, so that a stock at its edge could be fished for ever at no loss.
-    gains = stepper.payoff - stepper.penalty - np.abs(x - np.clip(x, *grid.ends)) @ cost_of_leaving(model)
-    gains[~np.isfinite(gains + stepper.after.sum(axis=1))] = -_FORBIDDEN * model.scales.value
-    corners, weights = grid.interpolation(x)
-    return gains, corners, math.exp(-model.discount * (end - begin)) * weights
+class _Steps:
+    """Under each row of controls, from the points that are put into the `stepper`."""
+
+    def __init__(self, model: ScaledModel, grid: Grid, u: Array, calls: int) -> None:
+        self.model, self.grid, self.stepper = model, grid, Stepper(model, len(u), calls)
+        self.stepper.u[:], self.cost, self.ones = u, cost_of_leaving(model), np.ones(model.system.n + 2)
+
+    def __call__(self, begin: float, end: float) -> tuple[Array, Array, Array]:
+        """What each step gains; and the nodes where it lands, with discounted weights."""
+        model, stepper, (lowest, highest) = self.model, self.stepper, self.grid.ends
+        stepper.span[:] = begin, end - begin
+        stepper.evaluate()
+        x = model.system.to_states(stepper.after)
+        # Beyond the grid the value is flat, so that a stock at its edge could be fished for ever at no loss.
+        gains = stepper.payoff - stepper.penalty - np.maximum(np.maximum(lowest - x, x - highest), 0.0) @ self.cost
+        gains[~np.isfinite(gains + stepper.results @ self.ones)] = -_FORBIDDEN * model.scales.value
+        return gains, *self.grid.interpolation(x, math.exp(-model.discount * (end - begin)))

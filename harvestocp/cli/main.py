@@ -1,7 +1,9 @@
 """The `harvestocp` command. Exit status: 0 done, 1 no answer or not verified, 2 bad input, 130 stopped by Ctrl-C."""
 
 import contextlib
+import gc
 import json
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,9 +12,22 @@ from harvestocp.cli.streams import prepare_streams, show
 from harvestocp.errors import AlreadyShown, ModelError, NotVerified, SolveError
 from harvestocp.numerics.forks import importing
 
+_BETWEEN_COLLECTIONS = 100_000  # new objects; the imports make a few times as many
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    if argv is not None:
+        return _run(list(argv))
+    # In a process of its own, idle BLAS threads and the collector's walks would take as long as a short solve does.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_BETWEEN_COLLECTIONS)
+    try:
+        return _run(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def _run(words: list[str]) -> int:
     prepare_streams()
     try:
         parser = build_parser()

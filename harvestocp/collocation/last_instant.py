@@ -31,9 +31,11 @@ _AT_ITS_LIMIT = 1e-3  # of its scale: a state that a higher cap moves by less, a
 def capped(model: ScaledModel, path: Trajectory) -> CompiledModel | None:
     """The model with a cap on each control in which H, at the end and with no constraint in play, rises ever less."""
     system, numbers = model.system, model.numbers
-    if numbers.shortest != numbers.longest or np.isinf(numbers.longest) or system.final or system.state_only:
+    unlimited = np.isinf(numbers.upper) & ~system.linear
+    fixed = numbers.shortest == numbers.longest < np.inf
+    if not (fixed and unlimited.any()) or system.final or system.state_only:
         return None
-    last, unlimited = last_point(model, path), np.isinf(numbers.upper) & ~system.linear
+    last = last_point(model, path)
     last = last._replace(t=0 * last.t + numbers.longest, multiplier=0 * last.multiplier)
     last = last._replace(costate=terminal_conditions(model, last).terminal_slope[None])
     far = last._replace(u=np.where(unlimited, _FAR * model.scales.control, last.u))

@@ -16,11 +16,15 @@ _KEPT_BUFFERS, _KEPT_ENTRIES = 20, 100_000  # how many a kernel keeps for reuse,
 
 
 def column(entries: Sequence[Any]) -> SX:
+    if len(entries) == 1 and isinstance(entries[0], ca.SX) and entries[0].is_column():
+        return entries[0]  # a call into CasADi costs as much as a dozen into NumPy
     return ca.vcat([ca.SX(0, 1), *entries])
 
 
 def entries_of(matrix: SX) -> SX:
     """Those that are not always zero, column by column."""
+    if matrix.is_column() and matrix.is_dense():
+        return matrix
     return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1)) if matrix.nnz() else ca.SX(0, 1)
 
 
@@ -93,7 +97,9 @@ class Kernel:
             self._outputs[name] = own
             parts.append(entries)
         self._width = start
-        self._function = ca.Function("kernel", [column(inputs)], [ca.densify(column(parts))], {"cse": True})
+        stacked = column(parts)
+        stacked = stacked if stacked.is_dense() else ca.densify(stacked)
+        self._function = ca.Function("kernel", [column(inputs)], [stacked], {"cse": True})
         self._vectorized = Vectorized(self._function)
         self._recent: dict[tuple[int, bool], Bound] = {}
 

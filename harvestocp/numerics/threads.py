@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
+from harvestocp.numerics.blas import one_thread
 from harvestocp.numerics.forks import fork_allowed, no_fork
 from harvestocp.numerics.signals import InterruptGuard
 
@@ -22,7 +23,7 @@ def exclusive(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(function)
     def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with InterruptGuard(), fork_allowed(), _working, no_fork(), np.errstate(all="ignore"):
+        with InterruptGuard(), fork_allowed(), _working, no_fork(), one_thread(), np.errstate(all="ignore"):
             return function(*arguments, **keywords)
 
     return guarded

@@ -81,7 +81,7 @@ class Vectorized:
             for index in range(function.n_in())
         ]
         rows = [ca.horzsplit(own.T) for own in arguments]
-        work: dict[int, Any] = {}
+        ones, work = ca.MX.ones(LANES), dict[int, Any]()
         results: list[Any] = [None] * function.nnz_out(0)
         for op, sources, target, detail in instructions(function):
             if op == ca.OP_INPUT:
@@ -92,9 +92,9 @@ class Vectorized:
                 work[target[0]] = detail(work[sources[0]].T)[0, :].T
             elif op == ca.OP_OUTPUT:
                 own = work[sources[0]]
-                results[target[1]] = own if own.nnz() == LANES else ca.repmat(ca.densify(own), LANES // own.numel(), 1)
+                results[target[1]] = own if own.nnz() == LANES else binary(ca.OP_MUL, own, ones)
             elif len(sources) == 1:
                 work[target[0]] = unary(op, work[sources[0]])
             else:
                 work[target[0]] = binary(op, work[sources[0]], work[sources[1]])
-        return ca.Function("block", arguments, [ca.horzcat(*results).T])
+        return ca.Function("block", arguments, [ca.densify(ca.horzcat(*results)).T])

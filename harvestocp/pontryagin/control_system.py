@@ -46,6 +46,7 @@ class ControlSystem:
         self.equations = equations
         self.states = [*equations.states, *(constraint.label for constraint in equations.integral)]
         self.logs = np.array([*logs, *[False] * len(equations.integral)])
+        self._all_logs = bool(self.logs.all())
         self.n, self.m = len(self.states), len(equations.controls)
         self.path, self.final = equations.path, [*equations.final, *equations.integral]
         self.path_equal = np.array([c.relation == "==" for c in self.path], dtype=bool)
@@ -69,6 +70,8 @@ class ControlSystem:
         return self.once(("terms", kinks), lambda: self._express(kinks))
 
     def in_working(self, *expressions: SX) -> list[SX]:
+        if len(expressions) == 1:
+            return [ca.substitute(expressions[0], self.x, self.x_of_z)]
         return list(ca.substitute(list(expressions), [self.x], [self.x_of_z]))
 
     def rates_and_payoff(self, t: SX, z: SX, u: SX, elapsed: SX) -> SX:
@@ -82,7 +85,8 @@ class ControlSystem:
         return self.once("rates and payoff", build)(t, z, u, elapsed, self.p)
 
     def to_states(self, z: Array) -> Array:
-        return np.where(self.logs, np.exp(np.minimum(z, _LARGEST_LOGARITHM)), z)
+        x = np.exp(np.minimum(z, _LARGEST_LOGARITHM))
+        return np.asarray(x) if self._all_logs else np.where(self.logs, x, z)
 
     def to_working(self, x: Array) -> Array:
         return np.where(self.logs, np.log(np.maximum(x, TINY)), x)

@@ -56,19 +56,18 @@ def step_times(model: ScaledModel, start: float, end: float) -> Array:
 
 
 class Stepper:
-    """One step from each of `count` points. Set `z` and `u`, call it, and read `after`, `payoff` and `penalty`."""
+    """One step from each of `count` points. Set `span` (its start and its length), `z` and `u`, and call `evaluate`.
+
+    `results` then has `after`, `payoff` and `penalty`, side by side.
+    """
 
     def __init__(self, model: ScaledModel, count: int, calls: int) -> None:
         system, scales = model.system, model.scales
-        places, results, self._evaluate = _step_kernel(system).bound(count, calls)
-        self._t, self._width, self.z, self.u, *fixed = places
+        places, results, self.evaluate = _step_kernel(system).bound(count, calls)
+        self.span, self.z, self.u, *fixed = places
         fixed[0][:], fixed[1][:] = model.p, _PENALTY * scales.flow / scales.path
-        results = results.reshape(count, -1)
+        self.results = results = results.reshape(count, -1)
         self.after, self.payoff, self.penalty = results[:, :-2], results[:, -2], results[:, -1]
-
-    def __call__(self, begin: float, end: float) -> None:
-        self._t[:], self._width[:] = begin, end - begin
-        self._evaluate()
 
 
 def cost_of_leaving(model: ScaledModel) -> Array:
@@ -98,17 +97,18 @@ def run_all(
 ) -> Runs:
     """`u` has the controls by step and run. Where they are NaN the rule fills them in, from the step and the states."""
     system, (steps, count, _) = model.system, u.shape
-    z, stepper = np.empty((steps + 1, count, system.n)), Stepper(model, count, steps)
-    flows, z[0] = np.zeros((2, steps + 1, count)), start
+    stepper, results = Stepper(model, count, steps), np.zeros((steps + 1, count, system.n + 2))
+    z, results[0, :, :-2] = results[:, :, :-2], start
     with np.errstate(all="ignore"):
-        for k, (begin, end) in enumerate(zip(times[:-1].tolist(), times[1:].tolist())):
+        for k, span in enumerate(np.column_stack([times[:-1], np.diff(times)])):
             if k % _BETWEEN_LOOKS == 0:
                 clock.check()
             if rule:
-                u[k] = np.where(np.isnan(u[k]), rule(k, z[k]), u[k])
-            stepper.z[:], stepper.u[:] = z[k], u[k]
-            stepper(begin, end)
-            z[k + 1], flows[0, k + 1], flows[1, k + 1] = stepper.after, stepper.payoff, stepper.penalty
+                np.copyto(u[k], rule(k, z[k]), where=np.isnan(u[k]))
+            stepper.span[:], stepper.z[:], stepper.u[:] = span, z[k], u[k]
+            stepper.evaluate()
+            results[k + 1] = stepper.results
+        flows = np.moveaxis(results[:, :, -2:], 2, 0)
         discounts = np.exp(-model.discount * (times - times[0]))[:, None]
         broken = np.maximum.accumulate(flows[1] > 0)
         flows[:, 1:] *= discounts[:-1]
@@ -140,7 +140,7 @@ def shadow_prices(model: ScaledModel, run: Trajectory, reaches_end: bool) -> Pie
         return Kernel(inputs[:-1], slopes=[slopes], terminal=ca.gradient(terminal, system.z))
 
     u, widths = run.controls(times), np.append(np.diff(times), 0.0)
-    found = system.once("step adjoint", build)(times[:, None], widths[:, None], run.working(times), u, model.p)
+    found = system.once("step adjoint", build)(np.column_stack([times, widths]), run.working(times), u, model.p)
     prices = np.zeros((len(times), system.n))
     prices[-1] = found["terminal"][-1] * reaches_end
     with np.errstate(all="ignore"):
@@ -152,29 +152,27 @@ def shadow_prices(model: ScaledModel, run: Trajectory, reaches_end: bool) -> Pie
 def _step(system: ControlSystem) -> tuple[list[SX], SX, SX, SX]:
     """The exponential Runge-Kutta step of order 2 (Cox & Matthews 2002), on the diagonal of the Jacobian."""
     terms, width, weights = system.terms(), ca.SX.sym("width"), ca.SX.sym("weights", len(system.path))
-    inputs = [system.t, system.z, system.u, system.p]
     rates, payoff, path = system.in_working(terms.working_rates, terms.payoff, terms.path)
-    slope, flow, excess = (ca.Function("part", inputs, [own]) for own in (rates, payoff, path))
+    diagonal = ca.densify(ca.diag(ca.jacobian(rates, system.z)))
+    parts = ca.Function("parts", [system.t, system.z, system.u, system.p], [rates, payoff, path, diagonal])
 
-    def at(function: ca.Function, share: float, z: SX) -> SX:
-        return function(system.t + width * min(max(share, INSIDE), 1 - INSIDE), z, system.u, system.p)
+    def at(share: float, z: SX) -> list[SX]:
+        return list(parts(system.t + width * min(max(share, INSIDE), 1 - INSIDE), z, system.u, system.p))
 
-    diagonal = ca.Function("diagonal", inputs, [ca.densify(ca.diag(ca.jacobian(rates, system.z)))])
-    decay = ca.fmin(width * at(diagonal, 0, system.z), -_SLOWEST)
-    first = width * at(slope, 0, system.z)
-    rough = first * ca.expm1(decay) / decay
-    change = (
-        rough + (width * at(slope, 1, system.z + rough) - first - decay * rough) * (ca.expm1(decay) - decay) / decay**2
-    )
-    simpson = [(0, 1 / 6, system.z), (0.5, 4 / 6, system.z + (rough + change) / 4), (1, 1 / 6, system.z + change)]
-    earned = sum(weight * ca.exp(-terms.discount * width * share) * at(flow, share, z) for share, weight, z in simpson)
+    start = at(0, system.z)
+    decay, first = ca.fmin(width * start[3], -_SLOWEST), width * start[0]
+    weight = ca.expm1(decay) / decay
+    rough = first * weight
+    change = rough + (width * at(1, system.z + rough)[0] - first - decay * rough) * (weight - 1) / decay
+    middle, end = at(0.5, system.z + (rough + change) / 4), at(1, after := system.z + change)
+    fading = ca.exp(terms.discount * width * -0.5)
+    earned = (start[1] + fading * (4 * middle[1] + fading * end[1])) / 6
     broken = ca.SX(0)
-    for share in (0, 1) if system.path else ():
-        found = at(excess, share, system.z + share * change)
+    for _, _, found, _ in (start, end) if system.path else ():
         broken += ca.dot(weights, ca.fmax(found, -found * ca.DM(1.0 * system.path_equal)))
     return (
-        [system.t, width, system.z, system.u, system.p, weights],
-        system.z + change,
+        [ca.vertcat(system.t, width), system.z, system.u, system.p, weights],
+        after,
         width * earned,
         width * broken / 2,
     )

@@ -9,7 +9,7 @@ import scipy.linalg
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import column
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
-from harvestocp.steady_state.roots import NonlinearSystem
+from harvestocp.steady_state.roots import ITERATIONS, NonlinearSystem
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import Yields
 
@@ -19,6 +19,7 @@ _TRACE = 1e-30
 _SLACK = 1e-9  # a scaled slope or excess below this is rounding, and frees nothing
 _SAME = 1e-6  # relative: two solutions that differ by less are one
 _MOST_CORRECTIONS = 6  # of a start's guess of what is held; with more it is going round
+_SEEDED_ITERATIONS = 30  # from where policies end up, a root is as a rule first met within 15
 _RUNAWAY = 1e9  # scales: such a start is not worth correcting
 _ALGEBRAIC = 1e3  # a mode this much faster than the model is an infinite one of the pencil, in rounding
 _ON_THE_AXIS = 1e-8  # the real part's distance from half the discount rate, over the frequency
@@ -66,39 +67,44 @@ class GoldenRuleConditions:
         points = self._priced(points, free)
         for width in self.widths:
             self.width[0] = width
-            points, free = self._settled(*self._unique(points, free))
+            points, free = self._settled(points, free, ITERATIONS if seeds is None else _SEEDED_ITERATIONS)
         if not len(points):
             return points
         distinct: list[Array] = []
         emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(
             axis=1
         )
-        for point in points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])]:
-            x = self._bare(point)[self.x]
-            if not any(np.allclose(x, own[self.x], _SAME, 1e-12 * self.rest.scale) for own in distinct):
-                distinct.append(self._bare(point))
+        left = self._bare(points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])])
+        while len(left):
+            distinct.append(left[0])
+            left = left[1:][~np.isclose(left[1:, self.x], left[0, self.x], _SAME, 1e-12 * self.rest.scale).all(axis=1)]
         found = np.reshape(distinct, (-1, points.shape[1]))
         return found[np.argsort(-self.yields(found[:, : self.mu.start])["payoff"][:, 0], kind="stable")]
 
-    def _settled(self, w: Array, free: Array) -> tuple[Array, Array]:
+    def _settled(self, w: Array, free: Array, iterations: int) -> tuple[Array, Array]:
         """The solutions that the starts lead to, with wrong guesses of what is held mended on the way."""
-        found = [(w[:0], free[:0])]
-        for _ in range(_MOST_CORRECTIONS):
+        found, tried = [(w[:0], free[:0])], set[bytes]()
+        for correction in range(_MOST_CORRECTIONS):
+            w, free = self._untried(w, free, tried)
             if not len(w):
                 break
-            w, solved = self.balance.solve(w, free, self.width)
-            w, changed = self._corrected(w, free, solved)
-            good = solved & ~changed & self._is_maximum(w, free)
+            w, solved = self.balance.solve(self._priced(w, free) if correction else w, free, self.width, iterations)
+            errors, slopes = self.balance.relative(w, self.width)
+            w, changed = self._corrected(w, free, solved, errors)
+            good = solved & ~changed & self._is_maximum(free, slopes)
             found.append((w[good], free[good]))
             again = changed & (np.abs(w) < _RUNAWAY * self.balance.scale).all(axis=1)
-            w, free = self._unique(w[again], free[again])
-            w = self._priced(w, free) if len(w) else w
+            w, free = w[again], free[again]
         points, frees = map(np.vstack, zip(*found))
         return points, frees
 
-    def _unique(self, w: Array, free: Array) -> tuple[Array, Array]:
-        first = np.sort(np.unique(np.hstack([w, free]).astype(np.float32), axis=0, return_index=True)[1])
-        return w[first], free[first]
+    def _untried(self, w: Array, free: Array, tried: set[bytes]) -> tuple[Array, Array]:
+        """Each start once. Its prices follow from the rest."""
+        keys = np.hstack([self._bare(w)[:, : self.mu.start], free]).astype(np.float32)
+        places = {key.tobytes(): place for place, key in reversed(list(enumerate(keys)))}
+        fresh = sorted(place for key, place in places.items() if key not in tried)
+        tried.update(places)
+        return w[fresh], free[fresh]
 
     def remarks(self, point: Array) -> list[str]:
         x, u = point[self.x], point[self.u]
@@ -186,9 +192,9 @@ class GoldenRuleConditions:
         w[:, count:] = fitted[:, :, 0] * self.balance.scale[count:] * free[:, count:]
         return w
 
-    def _corrected(self, w: Array, free: Array, solved: Array) -> tuple[Array, Array]:
+    def _corrected(self, w: Array, free: Array, solved: Array, errors: Array) -> tuple[Array, Array]:
         """Hold what left its range, and free what pulls away from its limit. `free` is changed in place."""
-        before, errors, scale = free.copy(), self.balance.relative(w, self.width)[0], self.balance.scale
+        before, scale = free.copy(), self.balance.scale
         gone = self.rest.optional & (w[:, self.x] == 0)
         w[:, self.x] = np.where(gone, _TRACE * self.rest.scale, w[:, self.x])
         free[:, self.x] &= ~gone
@@ -202,7 +208,7 @@ class GoldenRuleConditions:
         free[:, self.mu] = self.equal | wanted
         return w, (free != before).any(axis=1)
 
-    def _is_maximum(self, w: Array, free: Array) -> Array:
+    def _is_maximum(self, free: Array, slopes: Array) -> Array:
         """A zero switching function may also mark a minimum of the Hamiltonian."""
-        curvature = np.diagonal(self.balance.relative(w, self.width)[1], axis1=1, axis2=2)[:, self.u]
+        curvature = np.diagonal(slopes, axis1=1, axis2=2)[:, self.u]
         return np.asarray(((curvature <= _SLACK) | ~free[:, self.u]).all(axis=1) | free[:, self.mu].any(axis=1))

@@ -13,7 +13,7 @@ from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, Kernel
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
 
-_ITERATIONS = 70  # enough to cross many decades at tenfold a step, and then converge on a double root
+ITERATIONS = 70  # enough to cross many decades at tenfold a step, and then converge on a double root
 _TOLERANCE = 1e-11  # of a residual, against the terms that make it up
 _SETTLED = 1e-12  # a relative step after which a start is left alone
 _ROUNDING = 3e-16  # a relative residual that no step can improve
@@ -79,7 +79,7 @@ class NonlinearSystem:
         size = np.nan_to_num(np.abs(found["jacobian"]) * reach[:, None, :]).sum(axis=2) + change + TINY
         return found["residual"] / size, np.nan_to_num(found["jacobian"] * reach[:, None, :] / size[:, :, None])
 
-    def solve(self, starts: Array, free: Array, parameters: Array) -> tuple[Array, Array]:
+    def solve(self, starts: Array, free: Array, parameters: Array, iterations: int = ITERATIONS) -> tuple[Array, Array]:
         """Where Newton's method ends from each start, and whether that is a root."""
         values, solved = starts.copy(), np.zeros(len(starts), dtype=bool)
         parameters = np.broadcast_to(parameters, (len(starts), parameters.shape[-1]))
@@ -87,9 +87,7 @@ class NonlinearSystem:
         for first in range(0, len(starts), count):
             part = slice(first, first + count)
             batch = _ManyStarts(self, free[part].copy(), parameters[part])
-            values[part] = newton(
-                batch, values[part], iterations=_ITERATIONS, tolerance=_SETTLED, damped=False
-            ).unknowns
+            values[part] = newton(batch, values[part], iterations=iterations, tolerance=_SETTLED, damped=False).unknowns
             errors = np.abs(self.relative(values[part], parameters[part])[0])
             solved[part] = ((errors <= _TOLERANCE) | ~free[part]).all(axis=1)
         return values, solved & (np.abs(values) < self.scale / _GONE).all(axis=1)
@@ -180,21 +178,24 @@ class _ManyStarts(NonlinearEquations):
         return Jacobian(lambda: functools.partial(self._steps, width[self.live]), width)
 
     def _steps(self, width: Array, residual: Array) -> Array:
-        moving, identity = self.free[self.live], np.eye(self.free.shape[1])
-        matrix = np.where(moving[:, None, :] & moving[:, :, None], self.found["jacobian"] * width[:, None, :], 0.0)
-        rows = np.abs(matrix).sum(axis=2)
+        moving, diagonal = self.free[self.live], np.arange(self.free.shape[1])
+        matrix = self.found["jacobian"] * width[:, None, :]
+        matrix[~(moving[:, None, :] & moving[:, :, None])] = 0.0
+        rows = np.abs(matrix) @ np.ones(len(diagonal))
         rows[rows == 0] = 1.0
         residual = residual / rows
-        matrix = matrix / rows[:, :, None] + identity * ~moving[:, None, :] + self.tremor
-        usable = np.isfinite(matrix.sum(axis=(1, 2)) + residual.sum(axis=1))
-        usable &= np.abs(residual).max(axis=1) > _ROUNDING
-        matrix[~usable], residual[~usable] = identity, 0.0
+        matrix /= rows[:, :, None]
+        matrix += self.tremor
+        matrix[:, diagonal, diagonal] += ~moving
+        size = np.abs(residual).max(axis=1)
+        if not (usable := np.isfinite(size + rows.sum(axis=1)) & (size > _ROUNDING)).all():
+            matrix[~usable], residual[~usable] = np.eye(len(diagonal)), 0.0
         try:
             falls = np.linalg.solve(matrix, residual[:, :, None])
         except np.linalg.LinAlgError:
             falls = np.linalg.pinv(matrix) @ residual[:, :, None]
-        falls = np.nan_to_num(falls[:, :, 0] * moving)
-        self.falls = np.clip(falls, -_MOST_RISE, np.where(self.system.signed, _MOST_RISE, _MOST_FALL))
+        falls = np.where(moving & ~np.isnan(falls[:, :, 0]), falls[:, :, 0], 0.0)
+        self.falls = np.minimum(np.maximum(falls, -_MOST_RISE), np.where(self.system.signed, _MOST_RISE, _MOST_FALL))
         steps = np.zeros(self.free.shape)
         steps[self.live] = self.falls
         return steps

@@ -32,6 +32,8 @@ _GAIN_BY_BREACH = 100  # values for each scale of a constraint: more than a brea
 _REPEATED = (0.4, 0.8)  # of a policy that is too short: the stretch, clear of its start and its end, that is repeated
 _MOST_PIECES = 20_000  # past these, where all is long discounted away, the repeated stretch gives way to its mean
 _FINER = 3  # steps for each of the survey's: the error falls ninefold, so an eighth of the difference is left
+_SURE_BREACH = 10  # times that difference: a penalty that finer steps will not take away
+_FAR_OUTSIDE = 0.01  # of the value: and one that is far more than a breach within the tolerance would bring
 _DOUBT = 0.25  # of that difference: twice what is left
 
 
@@ -101,7 +103,7 @@ def beating(model: ScaledModel, policies: Iterable[Trajectory], objective: float
 
 
 def _at_most(model: ScaledModel, policy: Trajectory, clock: Clock) -> float:
-    """An estimate from above, which saves most policies the accurate integration."""
+    """An estimate from above, or -inf if it is far from feasible. That saves most policies the accurate integration."""
     if model.equations.free_horizon:
         return math.inf
     times = np.union1d(policy.edges, step_times(model, 0.0, float(policy.edges[-1])))
@@ -109,8 +111,11 @@ def _at_most(model: ScaledModel, policy: Trajectory, clock: Clock) -> float:
     for pieces in (1, _FINER):
         steps = split(times, np.full(len(times) - 1, pieces))
         controls = np.clip(policy.controls((steps[1:] + steps[:-1]) / 2), *model.limits)[:, None]
-        found.append(float(run_all(model, steps, start, controls, ends, clock).objectives[0]))
-    rough, fine = found
+        runs = run_all(model, steps, start, controls, ends, clock)
+        found.append((float(runs.objectives[0]), float(runs.objectives[0] - runs.merits[0])))
+    (rough, rough_penalty), (fine, penalty) = found
+    if penalty > _SURE_BREACH * abs(penalty - rough_penalty) + _FAR_OUTSIDE * model.scales.value:
+        return -math.inf
     return (
         fine + (fine - rough) / (_FINER**2 - 1) + _DOUBT * abs(fine - rough)
         if math.isfinite(rough + fine)

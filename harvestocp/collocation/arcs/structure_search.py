@@ -85,7 +85,7 @@ class StructureSearch:
             if not extremal.in_order or len(untangled.events) < len(guess.structure.events):
                 return [_guess_for(untangled, extremal, guess)] if untangled.end > 0 and extremal.consistent else []
             finer = extremal.refined(tolerance) if error > _NEARLY_RESOLVED * tolerance else None
-            following = None if step or guess.jacobian else self._thinned(extremal)
+            following = None if step or guess.jacobian else self._thinned(extremal, finer)
             if not following and self.endless:
                 following = longer(self.model, extremal, error if finer else 0.0)
             # The conditions on a cycle agree only once the lead-in is long enough.
@@ -105,10 +105,14 @@ class StructureSearch:
             guess = following
         return []
 
-    def _thinned(self, extremal: Extremal) -> Extremal | None:
+    def _thinned(self, extremal: Extremal, finer: Extremal | None) -> Extremal | None:
+        """With the edges that `finer` adds, which are in intervals that thinning leaves as they are."""
         meshes = coarsened(extremal.meshes, extremal.errors, _RESOLVED)
-        wasteful = sum(map(len, meshes)) < _WASTEFUL * sum(map(len, extremal.meshes))
-        return Extremal(extremal.structure, extremal.trajectory, meshes) if wasteful else None
+        if not sum(map(len, meshes)) < _WASTEFUL * sum(map(len, extremal.meshes)):
+            return None
+        if finer:
+            meshes = list(map(np.union1d, meshes, map(np.setdiff1d, finer.meshes, extremal.meshes)))
+        return Extremal(extremal.structure, extremal.trajectory, meshes)
 
     def _described(self, optimum: Optimum, extremal: Extremal) -> Optimum:
         optimum = dataclasses.replace(optimum, tied=tuple(tied_controls(optimum.model, extremal)))

@@ -13,13 +13,14 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.nlp import filter_method, ipopt
 from harvestocp.numerics.nlp.banded import BandedProgram
-from harvestocp.numerics.nlp.program import Outcome
+from harvestocp.numerics.nlp.program import Outcome, Program
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.record import Record
 
 _WIDEST_BAND = 150  # variables of an interval, beyond which a sparse factorization is the quicker
+_KEPT_PROGRAMS = 6  # for meshes that come again
 _FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)
 _LEAST_WEIGHT = 10.0  # a short horizon's objective must still stand out from the barrier
 _AIM_WEIGHT = 100  # of the final constraints, when only meeting them counts
@@ -84,7 +85,7 @@ class DirectSolver:
     window: Window = field(default_factory=Window)
     banded: bool = False  # whether IPOPT is called only where the quicker method for banded programs stalls
     work: list[int] = field(default_factory=lambda: [0])  # variables times iterations, shared by copies
-    _last: list[Any] = field(default_factory=lambda: [None, None])
+    _programs: dict[tuple[int, Transcription], Program] = field(default_factory=dict)
 
     @property
     def transcription(self) -> Transcription:
@@ -128,9 +129,11 @@ class DirectSolver:
         return np.asarray(np.exp(-_FADING * self.window.fades * np.maximum(middles - 0.5, 0) ** 2))
 
     def _minimize(self, count: int, inputs: dict[str, Array], options: SolveOptions) -> Outcome:
-        if self._last[0] != (key := (count, self.transcription)):
-            self._last[:] = key, self.transcription.program(count)
-        program, barrier, spent = self._last[1], options.barrier, 0
+        if not (program := self._programs.get(key := (count, self.transcription))):
+            if len(self._programs) >= _KEPT_PROGRAMS:
+                del self._programs[next(iter(self._programs))]
+            program = self._programs[key] = self.transcription.program(count)
+        barrier, spent = options.barrier, 0
         if self.banded and self.transcription.interval.variables <= _WIDEST_BAND:
             outcome = filter_method.minimize(
                 BandedProgram(program), inputs, barrier, options.tolerance, options.iterations, self.clock

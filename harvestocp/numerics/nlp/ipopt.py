@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.blas import one_thread
 from harvestocp.numerics.kernel import BufferedCall
 from harvestocp.numerics.nlp import program as nlp
 from harvestocp.numerics.signals import InterruptGuard
@@ -51,7 +52,7 @@ def run(solver: Any, inputs: dict[str, Array]) -> nlp.Outcome:
     if np.sum(inputs["lbg"] == inputs["ubg"]) > np.sum(inputs["lbx"] < inputs["ubx"]):
         # IPOPT would try to free the fixed variables, and with unrelaxed limits that crashes the process.
         return nlp.Outcome(results | {"x": inputs["x0"]}, OVERCONSTRAINED, 0, False)
-    with InterruptGuard(muted=True):
+    with InterruptGuard(muted=True), one_thread(ipopt=True):
         call(*(inputs.get(name, place) for name, place in zip(solver.name_in(), call.inputs)))
     stats = call.stats()
     return nlp.Outcome(

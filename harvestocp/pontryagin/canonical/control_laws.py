@@ -29,6 +29,7 @@ from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.scaled_model import ScaledModel
 
 _DEEPEST = 4  # derivatives; a singular arc of order 2 needs four
+_SINGULAR = 2  # derivatives that a linear control is likely to need somewhere, so that one kernel serves all its arcs
 RANK_TOLERANCE = 1e-8  # of rows of length 1: well above rounding, and below any real dependence
 _ON_MANIFOLD = 1e-11  # so near that what is left cannot pass the rank test
 _LONGEST_STEP = 0.5  # in scales; a longer one could land on another sheet of the manifold
@@ -131,7 +132,7 @@ class _Differentiated:
     def rows(self) -> Rows:
         if self.own:
             return Rows(Linearized(self.form, column(self.own)), np.arange(len(self.own)))
-        return self.form.rows_at(*self._places)
+        return self.form.rows_at(*self._places, least=_SINGULAR * self.form.system.piecewise_linear.any())
 
     def differentiate(self, waiting: list[int], settled: Sequence[int] = (), pivots: Array | None = None) -> None:
         """If the waiting rows name unknowns, but only the `pivots` that the settled ones fix, those are followed."""

@@ -95,9 +95,9 @@ class CanonicalSystem:
             ("signals", self.kinks, level), lambda: ca.densify(self.in_time(lower) + self.rate * lower)
         )
 
-    def rows_at(self, items: Array, levels: Array) -> Rows:
-        """These entries' signals at these levels. All laws of one depth share their kernel, however many they are."""
-        depth = int(levels.max(initial=0))
+    def rows_at(self, items: Array, levels: Array, least: int = 0) -> Rows:
+        """These entries' signals at these levels. Laws share the kernel that goes as deep as they do, or as `least`."""
+        depth = int(levels.max(initial=least))
         source = self.system.once(
             ("all signals", self.kinks, depth),
             lambda: Linearized(self, ca.vcat([self.signals_at(level) for level in range(-1, depth + 1)])),
