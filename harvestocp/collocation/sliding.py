@@ -35,7 +35,7 @@ def lifted_where_sliding(solver: DirectSolver, path: Trajectory, settings: Collo
         return None
     window = Window(reaches_end=bool(path.edges[-1] <= model.numbers.longest <= 3 * path.edges[-1]))
     edges, options = graded(model, 0.0, float(path.edges[-1]), 2 * settings.intervals), COLD
-    solver, widths = solver.but(window=window), None
+    solver, widths = solver.but(window=window, banded=True), None
     for smoothing in _SMOOTHINGS:
         if not (direct := solver.solve(edges, path, dataclasses.replace(options, smoothing=smoothing))).solved:
             break

@@ -56,4 +56,4 @@ def test_a_kernel_takes_any_number_of_points(count):
 
 def test_a_jacobian_that_is_singular_by_its_pattern_has_no_factors():
     rows, columns = np.array([0, 1, 2, 2]), np.array([0, 0, 1, 2])
-    assert sparse_jacobian((np.ones(4), rows, columns), np.ones(3), reordered=False).factor() is None
+    assert sparse_jacobian((np.ones(4), rows, columns), np.ones(3), np.arange(3)).factor() is None

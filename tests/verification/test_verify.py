@@ -12,8 +12,8 @@ import harvestocp as ho
 from harvestocp import solving
 from harvestocp.cli.main import main
 from harvestocp.collocation import driver
-from harvestocp.pontryagin.canonical import equations
 from harvestocp.pontryagin import hamiltonian, sensitivities
+from harvestocp.pontryagin.canonical import equations
 from harvestocp.pontryagin.control_system import ControlSystem
 
 

@@ -1,6 +1,7 @@
 """Direct solves on ever finer meshes: first until the dynamics are resolved, then where the control needs it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from harvestocp.collocation.direct.mesh import control_gaps, pieces_for, state_errors
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver, SolveOptions
 from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.nlp.program import TOO_MANY_ITERATIONS
 from harvestocp.numerics.piecewise import split
 from harvestocp.pontryagin.trajectory import Trajectory
 
@@ -52,14 +54,16 @@ def solve_adaptively(
             return direct
         errors = state_errors(solver.model, direct.trajectory)
         if not solver.window.reaches_end:  # the last of such a window is thrown away, and may be wild
-            errors[direct.edges[:-1] > direct.edges[-1] - _WILD_END * np.ptp(direct.edges)] *= _WILD_END_WEIGHT * min(
-                1, tolerance / ROUGH
-            )
+            kept = (1 - _WILD_END) * np.ptp(direct.edges)
+            weight = min(_WILD_END_WEIGHT, math.exp(-max(solver.model.discount, 0.0) * kept))
+            errors[direct.edges[:-1] > direct.edges[0] + kept] *= weight * min(1, tolerance / ROUGH)
         resolved, failures = errors.max() < tolerance, failures + (not direct.solved)
         if direct.solved and errors.max() < _USABLE * max(tolerance, ROUGH):
             best = direct
-        if resolved and (direct.solved or failures > 1 or direct.status != "Maximum_Iterations_Exceeded"):
+        if resolved and (direct.solved or failures > 1 or direct.status != TOO_MANY_ITERATIONS):
             return best or direct
+        if direct.status == TOO_MANY_ITERATIONS:  # as IPOPT does on a long horizon, and would again on a finer mesh
+            solver = solver.but(banded=True)
         pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
         if attempt > 1:  # a pulse is sliding off the fine intervals onto its neighbours' errors
             pieces = np.maximum(pieces, _as_fine_as_neighbours(direct.edges, pieces, 2))

@@ -21,6 +21,7 @@ from harvestocp.trials.record import Record
 
 _WIDEST_BAND = 150  # variables of an interval, beyond which a sparse factorization is the quicker
 _KEPT_PROGRAMS = 6  # for meshes that come again
+_LEAST_WORTH = 1e-4  # of an interval, beside the first: under a lighter barrier its steps would be lost in rounding
 _FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)
 _LEAST_WEIGHT = 10.0  # a short horizon's objective must still stand out from the barrier
 _AIM_WEIGHT = 100  # of the final constraints, when only meeting them counts
@@ -83,7 +84,7 @@ class DirectSolver:
     clock: Clock
     record: Record
     window: Window = field(default_factory=Window)
-    banded: bool = False  # whether IPOPT is called only where the quicker method for banded programs stalls
+    banded: bool = False  # whether IPOPT is called only where the method for banded programs stalls
     work: list[int] = field(default_factory=lambda: [0])  # variables times iterations, shared by copies
     _programs: dict[tuple[int, Transcription], Program] = field(default_factory=dict)
 
@@ -118,11 +119,19 @@ class DirectSolver:
         )
         inputs = {"x0": self._pack(edges, guess, scale), "p": parameters}
         inputs |= self._variable_bounds(count, scale, inputs["x0"][-n:]) | self._row_bounds(edges, guess, scale)
+        inputs["weight"] = self._weights(np.exp(-self.model.discount * (edges[:-1] - edges[0])) * fading)
         found, status, iterations, corrected = self._minimize(count, inputs, options)
         self.work[0] += len(found["x"]) * (iterations + 3)
         self.clock.check()
         with np.errstate(all="ignore"):
             return dataclasses.replace(self._unpack(edges, found, scale, status, options.smoothing), saddle=corrected)
+
+    def _weights(self, worth: Array) -> Array:
+        """Of the variables and then the rows, from what each interval's payoff is worth."""
+        interval, end = self.transcription.interval, self.transcription.end
+        worth = np.maximum(worth / worth.max(), _LEAST_WORTH)
+        parts = worth.repeat(interval.variables), worth[[-1] * end.variables]
+        return np.concatenate([*parts, worth.repeat(interval.rows), worth[[-1] * end.rows]])
 
     def _fading(self, edges: Array) -> Array:
         middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / np.ptp(edges)
@@ -141,7 +150,7 @@ class DirectSolver:
             if outcome.status != filter_method.STALLED:
                 return outcome
             spent = outcome.iterations
-        solver = ipopt.solver_of(program, barrier, options.tolerance, options.iterations, self.clock.left)
+        solver = ipopt.solver_of(program, barrier, options.tolerance, options.iterations - spent, self.clock.left)
         outcome = ipopt.run(solver, inputs)
         return outcome._replace(iterations=outcome.iterations + spent)
 

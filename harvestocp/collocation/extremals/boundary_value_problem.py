@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestocp.collocation.extremals.batches import Batch
+from harvestocp.collocation.extremals.elimination_order import elimination_order
 from harvestocp.collocation.extremals.junctions import NoExactSolve
-from harvestocp.collocation.extremals.partition import partition_of
 from harvestocp.collocation.extremals.point_conditions import PointCondition, costate_jumps, point_conditions
 from harvestocp.collocation.extremals.unknowns import DEGREE, STENCIL, VariableLayout
 from harvestocp.numerics.arrays import Array
@@ -18,9 +18,6 @@ from harvestocp.numerics.newton import Jacobian, NonlinearEquations
 from harvestocp.pontryagin.canonical.equations import Linearized, variable_scales
 from harvestocp.pontryagin.transversality import end_equalities, end_scales
 from harvestocp.structure.arc_structure import FREE
-
-_FEW_STATES = 10  # up to here the order of time is the best for the LU; beyond, the states' own sparsity pays
-_FEW_PHASES = 30  # the junctions come last, so that in the order of time each would fill a row and a column
 
 
 class Pairs(NamedTuple):
@@ -136,28 +133,24 @@ class BoundaryValueProblem(NonlinearEquations):
         return self.layout.restrain(self.layout.stepped(previous, trial - previous), previous)
 
     def jacobian(self, unknowns: Array, *more: Triplets) -> Jacobian:
-        entries = self._entries(unknowns, more)
-        reordered = self.system.n > _FEW_STATES or len(self.junctions.laws) > _FEW_PHASES
-        return sparse_jacobian(entries, self.layout.scales(unknowns), reordered, self._partition)
+        return sparse_jacobian(self._entries(unknowns, more), self.layout.scales(unknowns), self._order)
 
     @property
     def entries_per_interval(self) -> int:
         """About how many the factors have. A sparse LU is counted as if it filled each interval's block."""
         ny, nw = self.layout.ny, self.layout.nw
-        if not self._partition:
+        if not isinstance(self._order, Partition):
             return (DEGREE * (ny + nw)) ** 2
-        blocks, _, size = self._partition.rows.shape
+        blocks, _, size = self._order.rows.shape
         return int(blocks * size**2 + 2 * (ny + nw) ** 2)
 
     @functools.cached_property
-    def _partition(self) -> Partition | None:
-        laws = []
-        for batch in self.laws:
-            items = np.where(
-                batch.targets < 0, -1, batch.targets + self.layout.ny - batch.places[:, -self.layout.nw, None]
-            )
-            laws.append((batch.equations, items.max(axis=0)))
-        return partition_of(self.layout, laws, self.count)
+    def _order(self) -> Partition | Array | None:
+        def items(batch: Batch) -> Array:
+            firsts = batch.places[:, -self.layout.nw, None] - self.layout.ny
+            return np.asarray(np.where(batch.targets < 0, -1, batch.targets - firsts).max(axis=0))
+
+        return elimination_order(self.layout, ((batch.equations, items(batch)) for batch in self.laws), self.count)
 
     def _at_points(self, unknowns: Array) -> Iterator[Triplets]:
         for batch in self.conditions:

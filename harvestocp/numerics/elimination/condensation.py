@@ -28,22 +28,25 @@ class Partition(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """How one block's unknowns move with the outer ones: by interval, place in the block, and entry of `columns`."""
+    """How one block's unknowns move with the outer ones: by interval, entry of `columns`, and place in the block."""
 
     columns: Array
     entries: Array
 
     def less(self, factor: Array, other: "_Response") -> "_Response":
-        columns = np.union1d(self.columns, other.columns)
-        entries = np.zeros((*self.entries.shape[:2], len(columns)))
-        entries[:, :, columns.searchsorted(other.columns)] = -factor @ other.entries
-        entries[:, :, columns.searchsorted(self.columns)] += self.entries
+        columns, taken = np.union1d(self.columns, other.columns), other.entries @ -factor.swapaxes(1, 2)
+        if len(columns) == len(other.columns):
+            entries = taken
+        else:
+            entries = np.zeros((len(taken), len(columns), taken.shape[2]))
+            entries[:, columns.searchsorted(other.columns)] = taken
+        entries[:, columns.searchsorted(self.columns)] += self.entries
         return _Response(columns, entries)
 
     def noticeable(self) -> "_Response":
         """A state hardly feels a distant one within an interval, and so the work grows only with their number."""
-        kept = ~(np.abs(self.entries).max(axis=(0, 1)) < _UNNOTICED)
-        return self if kept.all() else _Response(self.columns[kept], self.entries[:, :, kept])
+        kept = ~(np.einsum("ijk,ijk->j", self.entries, self.entries) < _UNNOTICED**2)
+        return self if kept.all() else _Response(self.columns[kept], self.entries[:, kept])
 
 
 class CondensedFactors:
@@ -77,7 +80,7 @@ class CondensedFactors:
         self._outer = FrontalFactors(between, stages)
 
     def _number_neighbours(self) -> Array:
-        """A row for each interval, of the outer unknowns that its equations name. `_local` has each entry's place there."""
+        """For each interval, the outer unknowns that its equations name. `_local` has each entry's place there."""
         (_, intervals, size), pushed = self._shape, self._pushed.tocoo()
         interval = pushed.row.astype(int) // size % intervals
         pairs, pair = np.unique(interval * pushed.shape[1] + pushed.col, return_inverse=True)
@@ -107,38 +110,39 @@ class CondensedFactors:
         _, intervals, size = self._shape
         rows, own = entries_in_rows(self._pushed, *(size * (block * intervals + k) for k in (chunk.start, chunk.stop)))
         columns, places = np.unique(self._local[own], return_inverse=True)
-        entries = np.zeros((len(chunk) * size, len(columns)))
-        entries[rows, places] = self._pushed.data[own]
-        return _Response(columns, entries.reshape(len(chunk), size, -1))
+        entries = np.zeros((len(chunk), len(columns), size))
+        entries[rows // size, places, rows % size] = self._pushed.data[own]
+        return _Response(columns, entries)
 
     def _responses(self, chunk: range) -> Any:
         """Factor these intervals' blocks. Gives what eliminating their unknowns takes from the outer equations."""
-        (blocks, _, size), responses, onward = self._shape, list[_Response](), list[Array]()
+        blocks, responses, onward = self._shape[0], list[_Response](), list[Array]()
         for block in range(blocks):
             (before, own, after), response = self._band(block, chunk), self._push(block, chunk)
             if block:
                 own, response = own - before @ onward[-1], response.less(before, responses[-1])
             self._inverses[block, chunk.start : chunk.stop] = inverse = np.linalg.inv(own)
-            responses.append(_Response(response.columns, inverse @ response.entries).noticeable())
+            responses.append(_Response(response.columns, response.entries @ inverse.swapaxes(1, 2)).noticeable())
             onward.append(inverse @ after)
         for block in range(blocks - 2, -1, -1):
             responses[block] = responses[block].less(onward[block], responses[block + 1]).noticeable()
         return self._felt_of(responses, chunk)
 
     def _felt_of(self, responses: list[_Response], chunk: range) -> Any:
-        (_, intervals, size), parts = self._shape, []
+        (_, intervals, size), count, parts = self._shape, self._felt.shape[0], []
         for block, (columns, entries) in enumerate(responses):
             inner, own = entries_in_rows(
                 self._feeling, *(size * (block * intervals + k) for k in (chunk.start, chunk.stop))
             )
-            pairs, pair = np.unique(self._feeling.indices[own] * len(chunk) + inner // size, return_inverse=True)
-            weights = np.zeros((len(pairs), size))
-            weights[pair, inner % size] = self._feeling.data[own]
-            rows, interval = np.divmod(pairs, len(chunk))
-            added = (weights[:, None] @ entries[interval])[:, 0]
+            pairs, pair = np.unique(inner // size * count + self._feeling.indices[own], return_inverse=True)
+            interval, rows = np.divmod(pairs, count)
+            place = np.arange(len(pairs)) - interval.searchsorted(interval)  # among the rows that feel its interval
+            weights = np.zeros((len(chunk), place.max(initial=0) + 1, size))
+            weights[inner // size, place[pair], inner % size] = self._feeling.data[own]
+            added = (weights @ entries.swapaxes(1, 2))[interval, place]
             parts.append((added, rows.repeat(len(columns)), self._neighbours[chunk.start + interval[:, None], columns]))
         added, *places = (np.concatenate(part, axis=None) for part in zip(*parts))
-        return scipy.sparse.csr_array((added, places), (self._felt.shape[0],) * 2)
+        return scipy.sparse.csr_array((added, places), (count, count))
 
     def _solve_inner(self, right: Array) -> Array:
         """A block that is being solved for counts as zero, so its band holds only what its neighbours add."""

@@ -1,6 +1,7 @@
 """Sparse Jacobians for Newton's method."""
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ _STABLE = 1e-8  # the backward error of condensed factors with which Newton's me
 _MOST_FOR_SPARSE_LU = 300_000  # unknowns of a system with wide blocks: more would take minutes and gigabytes
 
 
-def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool, partition: Partition | None = None) -> Jacobian:
+def sparse_jacobian(triplets: Triplets, scales: Array, order: Partition | Array | None = None) -> Jacobian:
     """With scaled columns and rows of length 1. The entries are overwritten.
 
-    It is condensed if it has a `partition`. Otherwise the unknowns are eliminated as they come, unless `reordered`.
+    The unknowns are eliminated by condensation, or each at its place in the `order`, or else as SuperLU finds best.
     """
     (entries, rows, columns), shape = triplets, (len(scales), len(scales))
     entries *= scales[columns]
@@ -28,29 +29,33 @@ def sparse_jacobian(triplets: Triplets, scales: Array, reordered: bool, partitio
     if not np.isfinite(lengths).all():
         return Jacobian(lambda: None, scales)
     entries /= lengths[rows]
-    matrix = scipy.sparse.csr_array((entries, (rows, columns)), shape) if partition else _for_superlu(triplets, shape)
+    if isinstance(order, Partition):
+        factors = functools.partial(_condensed, scipy.sparse.csr_array((entries, (rows, columns)), shape), order)
+    else:
+        placed = entries, rows, columns if order is None else order[columns]
+        factors = functools.partial(_sparse_lu, _for_superlu(placed, shape), order)
 
     def factor() -> Solve | None:
-        solve = _condensed(matrix, partition) if partition else _sparse_lu(matrix, reordered)
-        return solve and (lambda residual: np.asarray(solve(residual / lengths)))
+        solve = factors()
+        return solve and (lambda residual: solve(residual / lengths))
 
     return Jacobian(factor, scales)
 
 
 def _for_superlu(triplets: Triplets, shape: tuple[int, int]) -> Any:
-    """SuperLU can crash on a matrix that is singular by its pattern alone. With zeros stored on the diagonal, none is."""
+    """SuperLU can crash on a matrix that is singular by its pattern alone. With a diagonal of stored zeros, none is."""
     entries, rows, columns = triplets
     diagonal = np.arange(shape[0], dtype=rows.dtype)
     stored = np.append(entries, 0.0 * diagonal), (np.append(rows, diagonal), np.append(columns, diagonal))
     return scipy.sparse.csc_matrix(stored, shape)
 
 
-def _sparse_lu(matrix: Any, reordered: bool) -> Solve | None:
+def _sparse_lu(matrix: Any, order: Array | None) -> Solve | None:
     try:
-        solve: Solve = splu(matrix, permc_spec="COLAMD" if reordered else "NATURAL", panel_size=1, relax=1).solve
+        factors = splu(matrix, permc_spec="COLAMD" if order is None else "NATURAL", panel_size=1, relax=1)
     except RuntimeError:
         return None
-    return solve
+    return lambda right: np.asarray(factors.solve(right)[slice(None) if order is None else order])
 
 
 def _condensed(matrix: Any, partition: Partition) -> Solve | None:
@@ -63,4 +68,4 @@ def _condensed(matrix: Any, partition: Partition) -> Solve | None:
     if matrix.shape[0] > _MOST_FOR_SPARSE_LU:
         return None
     stored = matrix.tocoo()
-    return _sparse_lu(_for_superlu((stored.data, stored.row, stored.col), matrix.shape), reordered=True)
+    return _sparse_lu(_for_superlu((stored.data, stored.row, stored.col), matrix.shape), None)

@@ -1,7 +1,7 @@
 """IPOPT's method (Wächter & Biegler 2006) on a banded program, where a step costs a fraction of IPOPT's own.
 
 The equalities enter Newton's equations as a stiff penalty on the step, so that the matrix is positive definite just when
-the step leads to a minimum. There is no restoration phase: where the line search fails, the iteration ends as `STALLED`.
+the step leads to a minimum. Its restoration phase is a plain one, and where that fails the iteration ends as `STALLED`.
 Constants that are not explained are the paper's.
 """
 
@@ -32,6 +32,13 @@ _SWITCHING_POWERS = 2.3, 1.1  # of the slope, and of the infeasibility
 _SHORTEST_STEP = 1e-7  # the paper's bound is far lower, but steps that short lead to its restoration phase anyway
 _MOST_SECOND_ORDER_STEPS, _WORTH_ANOTHER = 4, 0.99
 _MOST_BLOCKED = 5  # iterations in a row in which the filter cuts the step, after which it is emptied
+_MOST_RESTORATIONS, _RESTORING_STEPS, _MOST_HALVINGS = (
+    8,
+    20,
+    12,
+)  # past these IPOPT's own restoration is the better hope
+_RESTORED = 0.1  # of the infeasibility: with more left, the next steps are blocked again
+_KEEPING_OFF = 1e-2  # a gap that is all used up counts as much as the root of this in a variable
 _ROUNDING = 10 * np.finfo(float).eps
 
 
@@ -55,7 +62,11 @@ class _Step(NamedTuple):
 def minimize(
     program: BandedProgram, inputs: dict[str, Array], barrier: float, tolerance: float, iterations: int, clock: Clock
 ) -> nlp.Outcome:
-    """`inputs` has the start, the parameters and the limits, as CasADi names them."""
+    """`inputs` has the start, the parameters and the limits, as CasADi names them.
+
+    It also has the `weight` in the objective of each variable and then each row, which is 1 at most. The barrier and the
+    corrections of the Hessian follow it. Even ones would swamp what is discounted, which then takes many steps to free.
+    """
     program.bind(inputs["p"])
     method, acceptable = _FilterMethod(program, inputs, barrier), 0
     for count in range(iterations + 1):
@@ -65,7 +76,7 @@ def minimize(
         acceptable = acceptable + 1 if error < nlp.ACCEPTABLE_ERROR * tolerance else 0
         if error < tolerance or acceptable >= nlp.ACCEPTABLE_ITERATIONS:
             return method.outcome(nlp.SOLVED if error < tolerance else nlp.ACCEPTABLE, count)
-        if count < iterations and not method.advance():
+        if count < iterations and not (method.advance() or (not acceptable and method.restore())):
             return method.outcome(nlp.ACCEPTABLE if acceptable else STALLED, count)
     return method.outcome(nlp.TOO_MANY_ITERATIONS, iterations)
 
@@ -76,11 +87,12 @@ class _FilterMethod:
     def __init__(self, program: BandedProgram, inputs: dict[str, Array], barrier: float) -> None:
         self.program, self.barrier, n = program, barrier, program.size
         lower, upper = np.append(inputs["lbx"], inputs["lbg"]), np.append(inputs["ubx"], inputs["ubg"])
-        self.moving = lower < upper
+        self.moving, self.weight = lower < upper, inputs["weight"]
         limited = np.isfinite([lower, upper]) & self.moving
         sides, self.places = np.nonzero(limited)
         self.sides, self.limits = 1.0 - 2 * sides, np.array([lower, upper])[limited]
         self.tilts = _TILT * (limited.sum(axis=0) == 1)[self.places]
+        self.shares = self.weight[self.places]
         self.counted = np.isfinite(lower[n:]) | np.isfinite(upper[n:])
         self.curvature = np.where(self.moving, _FREE, _FIXED)
         self.inequalities = bool((self.counted & self.moving[n:]).any())
@@ -90,18 +102,18 @@ class _FilterMethod:
         x = np.clip(inputs["x0"], lower[:n], upper[:n])
         slacks = np.where(self.counted, np.clip(program.values(x)[1], lower[n:], upper[n:]), 0.0)
         self.point = self._at(np.append(x, slacks))
-        self.forces, self.multipliers = barrier / self.point.gaps, np.zeros(program.rows)
+        self.forces, self.multipliers = barrier * self.shares / self.point.gaps, np.zeros(program.rows)
         self.filter: list[tuple[float, float]] = []
         self.nearly_feasible, self.far_from_feasible = max(1.0, self.point.infeasibility) * np.array([1e-4, 1e4])
         self.correction = self.last_correction = 0.0
-        self.blocked = 0
+        self.blocked = self.restorations = 0
         program.differentiate(x)
         self._estimate_multipliers()
 
     def _at(self, v: Array) -> _Point:
         objective, rows = self.program.values(v[: self.program.size])
         gaps, defects = self.sides * (v[self.places] - self.limits), (rows - v[self.program.size :]) * self.counted
-        logarithms = float(self.tilts @ gaps - np.log(gaps).sum())
+        logarithms = float(self.shares @ (self.tilts * gaps - np.log(gaps)))
         return _Point(v, gaps, objective, defects, float(np.abs(defects).sum()), logarithms)
 
     def _cost(self, point: _Point) -> float:
@@ -125,7 +137,7 @@ class _FilterMethod:
     def lighten(self, tolerance: float) -> float:
         """Lighten the barrier as far as the point allows, and return the point's error with none."""
         self.slopes, count = self._slopes(), len(self.forces)
-        total, products = self.forces.sum(), self.forces * self.point.gaps
+        total, products = self.forces.sum(), self.forces * self.point.gaps / self.shares
         mean = (total + np.abs(self.multipliers).sum()) / (count + self.program.rows)
         dual = np.abs((self.slopes - self._spread(self.sides * self.forces)) * self.moving).max()
         self.violation = np.abs(self.point.defects).max()
@@ -141,10 +153,10 @@ class _FilterMethod:
     def advance(self) -> bool:
         """One step; False if there is none to take."""
         point, program, forces = self.point, self.program, self.forces
-        centred = self.barrier / point.gaps
+        centred = self.barrier * self.shares / point.gaps
         if not self._factor_convexified(self.curvature + self._spread(forces / point.gaps)):
             return False
-        push = self._spread(self.sides * (self.barrier * self.tilts - centred))
+        push = self._spread(self.sides * (self.barrier * self.shares * self.tilts - centred))
         slopes = self.slopes + push
         step = self._step(slopes, point.defects)
         if not (
@@ -154,17 +166,44 @@ class _FilterMethod:
         self.point, step, share = taken
         pressing = centred - forces * (1 + step.widening)
         forces = forces + self._within(pressing / forces) * pressing
-        centred = self.barrier / self.point.gaps
+        centred = self.barrier * self.shares / self.point.gaps
         self.forces = np.minimum(np.maximum(forces, centred / _SPREAD), centred * _SPREAD)
         self.multipliers = self.multipliers + share * step.multipliers
         program.differentiate(self.point.v[: program.size])
         return bool(np.abs(self.point.v).max() < _DIVERGING)
 
+    def restore(self) -> bool:
+        """Where no step makes progress: Gauss-Newton steps toward the constraints, until the filter takes the point."""
+        start, self.restorations = self.point, self.restorations + 1
+        if self.restorations > _MOST_RESTORATIONS or not np.abs(start.v).max() < _DIVERGING:
+            return False
+        self.filter.append((start.infeasibility, self._cost(start)))
+        for _ in range(_RESTORING_STEPS):
+            point = self.point
+            if not self._factor(0.0, self.curvature + self._spread(_KEEPING_OFF / point.gaps**2) + 1):
+                return False
+            step = self._solve(0 * point.v, point.defects)
+            shares = self._within(step.widening) / 2.0 ** np.arange(_MOST_HALVINGS)
+            trials = (self._at(point.v + share * step.v) for share in shares)
+            if not (better := next((own for own in trials if own.infeasibility < point.infeasibility), None)):
+                return False
+            self.point = better
+            self.program.differentiate(better.v[: self.program.size])
+            if better.infeasibility < _RESTORED * start.infeasibility and not self._filtered(better):
+                self.forces, self.multipliers = self.barrier * self.shares / better.gaps, 0 * self.multipliers
+                self._estimate_multipliers()
+                return True
+        return False
+
+    def _filtered(self, trial: _Point) -> bool:
+        cost = self._cost(trial)
+        return any(trial.infeasibility > own and cost > theirs for own, theirs in self.filter)
+
     def _factor_convexified(self, diagonal: Array) -> bool:
         """With as little added to the diagonal as makes the step one toward a minimum."""
         curvatures = self.program.curvatures(self.point.v[: self.program.size], self.multipliers)
         self.correction, last = 0.0, self.last_correction
-        while not self._factor(curvatures, diagonal + self.correction, again=self.correction > 0):
+        while not self._factor(curvatures, diagonal + self.correction * self.weight, again=self.correction > 0):
             if self.correction:
                 self.correction *= 8 if last and self.correction < 1e5 * last else 100
             else:
@@ -237,7 +276,7 @@ class _FilterMethod:
             progress = descends
         else:
             progress = trial.infeasibility <= corner[0] + _ROUNDING or gain >= _MARGIN_IN_COST * infeasibility
-        if not progress or any(trial.infeasibility > own and new > theirs for own, theirs in self.filter):
+        if not progress or self._filtered(trial):
             self.was_blocked = progress
             return False
         self.blocked = self.blocked + 1 if self.was_blocked else 0

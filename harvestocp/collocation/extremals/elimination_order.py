@@ -1,4 +1,6 @@
-"""The order in which the unknowns of a model with many states are eliminated."""
+"""The order in which the unknowns of the arc-wise solve are eliminated."""
+
+from collections.abc import Iterable
 
 import casadi as ca
 import numpy as np
@@ -11,15 +13,25 @@ from harvestocp.numerics.forks import importing
 from harvestocp.pontryagin.canonical.equations import Linearized
 from harvestocp.pontryagin.control_system import ControlSystem
 
-_FEW_STATES = 6  # with up to so many, a sparse LU is the quicker
+_FEW_STATES = 9  # with up to so many, a sparse LU in the order of time is the quickest
 _WIDEST_BLOCK = 40  # variables of a node: past these a model is no row of neighbours, and a sparse LU does better
 
 
-def partition_of(layout: VariableLayout, laws: list[tuple[Linearized, Array]], count: int) -> Partition | None:
-    """None if condensation would not pay. Each law comes with the entry of w that each of its rows is for, or -1."""
+def elimination_order(
+    layout: VariableLayout, laws: Iterable[tuple[Linearized, Array]], count: int
+) -> Partition | Array | None:
+    """As `sparse_jacobian` takes it. Each law comes with the entry of w that each of its rows is for, or -1."""
     system, ny = layout.system, layout.ny
+    # Each outer unknown goes as soon as the last interval that names it has been reached.
+    stages = np.full(count, len(layout.phase))
+    stages[layout.at_edge] = np.arange(len(layout.at_edge))[:, None]
+    stages[layout.at_junction] = layout.first[[own.junction for own in layout.junctions.conditions], None]
+    stages[layout.at_time[:-1]] = layout.first[1:]
     if system.n <= _FEW_STATES:
-        return None
+        # An interval's controls go first and its start last, as that fills in least.
+        turns, starts = 3 * stages + 2, 3 * np.arange(len(layout.phase))[:, None, None]
+        turns[layout.at_node] = starts + (np.arange(ny + layout.nw) < ny)
+        return np.argsort(np.argsort(turns, kind="stable")).astype(np.int32)
     links = [(layout.junctions.form.linear_flow, np.arange(ny))]
     links += [(equations, np.where(items < 0, -1, ny + items)) for equations, items in laws]
     rows = np.concatenate([variables[equations.rows] for equations, variables in links])
@@ -30,11 +42,6 @@ def partition_of(layout: VariableLayout, laws: list[tuple[Linearized, Array]], c
         return None
     inner = np.where(blocks < 0, -1, layout.at_node[:, :, blocks]).transpose(2, 0, 1, 3)
     inner = inner.reshape(len(blocks), -1, DEGREE * blocks.shape[1])
-    # Each outer unknown goes as soon as the front has passed the last interval that names it.
-    stages = np.full(count, len(layout.phase))
-    stages[layout.at_edge] = np.arange(len(layout.at_edge))[:, None]
-    stages[layout.at_junction] = layout.first[[own.junction for own in layout.junctions.conditions], None]
-    stages[layout.at_time[:-1]] = layout.first[1:]
     return Partition(np.where(inner < 0, -1, inner - ny), inner, stages)
 
 
