@@ -25,7 +25,8 @@ from harvestocp.results.curves import Named, curves_of
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
 from harvestocp.steady_state.candidates import candidates
-from harvestocp.sweep.driver import solve_by_sweep
+from harvestocp.output.progress import narrating
+from harvestocp.numerics.forks import importing
 from harvestocp.verification.concavity import is_concave
 from harvestocp.verification.differences import Claims, with_differences
 from harvestocp.verification.optimum import Optimum
@@ -85,10 +86,11 @@ def solve_ocp(
     start = functools.partial(_as_trajectory, model, guess) if guess else None
     name = "sweep" if isinstance(settings, Sweep) else "collocation"
     try:
-        if isinstance(settings, Sweep):
-            optimum = solve_by_sweep(model, settings, clock, start() if start else None)
-        else:
-            optimum = solve_by_collocation(model, settings, clock, candidates, start, _neighbour(model, guess))
+        with narrating():
+            if isinstance(settings, Sweep):
+                optimum = _swept(model, settings, clock, start() if start else None)
+            else:
+                optimum = solve_by_collocation(model, settings, clock, candidates, start, _neighbour(model, guess))
     except OutOfTime:
         raise clock.error() from None
     except SolveError as error:
@@ -96,6 +98,13 @@ def solve_ocp(
             error.last_iterate = _as_solution(model, name, error.last_iterate)
         raise
     return _as_solution(model, name, optimum)
+
+
+def _swept(model: CompiledModel, settings: Sweep, clock: Clock, start: Trajectory | None) -> Optimum:
+    with importing():
+        from harvestocp.sweep.driver import solve_by_sweep  # which most solves need not wait for
+
+    return solve_by_sweep(model, settings, clock, start)
 
 
 def _require_guess(problem: Problem, guess: object) -> None:

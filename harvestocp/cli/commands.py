@@ -70,8 +70,7 @@ def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
 
 def _solve(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     settings = (ho.Sweep if arguments.method == "sweep" else ho.Collocation)(time_limit=inputs.time_limit(arguments))
-    with narrating():
-        solution = ho.solve_ocp(problem, settings)
+    solution = ho.solve_ocp(problem, settings)
     if arguments.save:
         solution.save(arguments.save)
     emit(arguments, Result(solution, solution_text.as_json(solution), solution.table, solution.plot))

@@ -23,7 +23,7 @@ from harvestocp.collocation.search.windows import search_first_window, searching
 from harvestocp.collocation.sliding import is_tight, lifted_where_sliding, with_arcs_as_stated
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.clock import Clock, OutOfTime, progress
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.search import Search
@@ -48,6 +48,8 @@ def solve_by_collocation(
 ) -> Optimum:
     """`neighbour` is the exact optimum of a problem with the same equations; `guess` makes a path to start from."""
     way_up = None
+    if shown := progress.get():
+        shown.best = None  # that of an earlier solve
     if neighbour and settings.exact and (optimum := solve_from_neighbour(model, neighbour, clock)):
         optimum, way_up = with_second_order(optimum)
         if optimum.certificate.verified:

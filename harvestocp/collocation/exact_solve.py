@@ -17,7 +17,7 @@ from harvestocp.collocation.direct.mesh_refinement import NEAR, SHARP_ENOUGH, WA
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
 from harvestocp.collocation.extremals.extremal import Extremal
-from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.junctions import NoExactSolve, TooLarge
 from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.errors import SolveError
 from harvestocp.numerics.clock import OutOfTime
@@ -81,6 +81,8 @@ def solve_exactly(
             direct = finer
     except OutOfTime:
         return None, direct, "the time limit ended the search for the exact arcs"
+    except TooLarge as obstacle:
+        return None, direct, str(obstacle)
     return None, direct, search.reason
 
 
@@ -109,9 +111,13 @@ def _as_shown(model: ScaledModel, path: Trajectory, degree: int) -> Iterator[lis
     """The direct solution's arcs, from the reading that doubts short runs most to the one that believes them all."""
     sets = read_active_sets(model, path, degree)
     structures = [_ended(model, detect_structure(model, sets, doubt), path, path.period) for doubt in (2, 1, 0)]
-    with contextlib.suppress(NoExactSolve):
+    try:
         if cascades(model, structures[0], path):
             return  # no mesh shows enough of one
+    except TooLarge:
+        raise
+    except NoExactSolve:
+        pass  # the search will meet it again, and report it
     yield with_short_bangs(model, structures[0], path, opening=True)  # a start is on a singular arc only by design
     yield [Extremal(own, path) for own in (*structures, with_corners(model, structures[0], path))]
     yield with_short_bangs(model, structures[0], path)

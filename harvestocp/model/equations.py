@@ -40,6 +40,7 @@ class Equations:
             canonical(name): self.tape.name(name) for name in (*self.states, *self.controls, *self.parameters)
         }
         self.varying = frozenset(["t", *self.states, *self.controls])
+        self._outset: set[int] = set()
         self._define(problem)
         self.path: list[Constraint] = []
         self.final: list[Constraint] = []
@@ -55,9 +56,13 @@ class Equations:
         return vars(self) | {"built": {}}
 
     def same_as(self, other: "Equations") -> bool:
+        """But for the numbers at which the states start and the horizon ends, which no solver's function holds."""
+
         def form(equations: Equations) -> tuple[Any, ...]:
+            nodes = [None if index in equations._outset else node for index, node in enumerate(equations.tape.nodes)]
             constraints = (equations.path, equations.final, equations.integral)
-            return equations.tape.nodes, equations.slots, equations.sense, equations.parameters, constraints
+            horizon = (equations.free_horizon, equations.shortest, equations.longest)
+            return nodes, equations.slots, equations.sense, equations.parameters, constraints, horizon
 
         return self is other or form(self) == form(other)
 
@@ -102,7 +107,7 @@ class Equations:
         self.rates = []
         for index, (name, state) in enumerate(problem.states.items()):
             self.rates.append(self._slot(state.rate, ("states", name, "rate")))
-            self._constant(state.initial, ("states", name, "initial"))
+            self._of_the_outset(state.initial, ("states", name, "initial"))
             for limit, relation in _LIMITS.items():
                 if (value := getattr(state, limit)) is not None:
                     key, final = ("states", name, limit), limit.startswith("final")
@@ -128,7 +133,7 @@ class Equations:
         horizon = (0.0, math.inf) if problem.horizon == "free" else problem.horizon
         self.free_horizon = isinstance(horizon, tuple)
         ends = horizon if isinstance(horizon, tuple) else (horizon, horizon)
-        self.shortest, self.longest = (self._constant(end, ("objective", "horizon")) for end in ends)
+        self.shortest, self.longest = (self._of_the_outset(end, ("objective", "horizon")) for end in ends)
 
     def _constraint(self, kind: str, text: str) -> Constraint:
         key = ("constraints", kind)
@@ -195,6 +200,13 @@ class Equations:
         hint = " For a limit that varies, use a path constraint." if key[-1] in ("min", "max") else ""
         self._forbid(node, self.varying, key, f"only numbers and parameters may stand here.{hint}")
         return node
+
+    def _of_the_outset(self, value: Any, key: Key) -> int:
+        if isinstance(value, str):
+            return self._constant(value, key)
+        self.slots[key] = self.tape.own_number(value)
+        self._outset.add(self.slots[key])
+        return self.slots[key]
 
     def _forbid(self, node: int, names: frozenset[str], key: Key, rule: str) -> None:
         if found := self.tape.names[node] & names:

@@ -10,5 +10,7 @@ CONTROLS = 500
 CONSTRAINTS = 1_000
 NAMED_VALUES = 10_000  # parameters, and likewise definitions
 MESH_INTERVALS = 50_000
+DATES = 10_000  # written as conditions such as t > 5: each is an edge of the mesh
+WRITTEN_OUT_CONDITIONS = 1_000  # on time, that do not make a table: each evaluation of the model goes through them all
 VANISHING_STATES = 12  # in a search for equilibria, where each doubles the work
 SCAN_POINTS = 100_000

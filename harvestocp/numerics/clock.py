@@ -2,14 +2,23 @@
 
 import math
 import time
-from collections.abc import Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 from harvestocp.errors import SolveError
 from harvestocp.numerics.forks import offer_fork
 from harvestocp.numerics.signals import raise_kept_interrupt
 
-listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+@dataclass
+class Progress:
+    """What a solve is doing, and the best objective that it has met, in the user's sense."""
+
+    doing: str = "working"
+    best: float | None = None
+
+
+progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
 class OutOfTime(Exception):
@@ -30,8 +39,8 @@ class Clock:
         offer_fork()
         if self.left <= 0:
             raise OutOfTime
-        if doing and (tell := listener.get()):
-            tell(doing)
+        if doing and (shown := progress.get()):
+            shown.doing = doing
 
     def within(self, seconds: float) -> "Clock":
         return Clock(min(seconds, self.left))

@@ -30,7 +30,7 @@ class CompiledModel:
 
     @property
     def equations(self) -> Equations:
-        return self.system.equations
+        return equations_of(self.problem)  # the system's may have another start or horizon
 
     @property
     def p(self) -> Array:

@@ -12,7 +12,8 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 import numpy as np
 
-from harvestocp.errors import error_at
+from harvestocp.errors import ModelError, error_at
+from harvestocp.model import limits
 from harvestocp.model.equations import Constraint, Equations
 from harvestocp.model.formulas.tape import ARITHMETIC
 from harvestocp.numerics.arrays import TINY, Array
@@ -109,6 +110,12 @@ class ControlSystem:
         self.kinks += [i for i in tape.needed_by(*self._rate_nodes) if i in tape.twins and i not in self.kinks]
         self.staircases = Staircases(tape, [*equations.stated, *self._rate_nodes] if self.time_switches else [])
         self.moving_switches = [i for i in self.time_switches if i not in self.staircases.dates]
+        if (count := len(self.staircases.evaluated.intersection(self.time_switches))) > limits.WRITTEN_OUT_CONDITIONS:
+            raise ModelError(
+                f"{count:,} conditions on t would have to be evaluated one by one, and the limit is "
+                f"{limits.WRITTEN_OUT_CONDITIONS:,}. Many more are allowed in a sum whose dates and levels are plain "
+                "numbers, such as p*(1 + 0.1*(t > 1) - 0.2*(t > 2) + ...). Or write seasons that repeat with mod(t, 1)."
+            )
         self.autonomous = not any("t" in tape.names[i] for i in stated)
 
     def _classify(self) -> None:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestocp.errors import ModelError
+from harvestocp.model import limits
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.lookup import Lookup
@@ -29,7 +31,7 @@ class Term(NamedTuple):
 class Staircases:
     """`dates` has the date of each condition such as t > 5, which no parameter moves. `sums` has the nodes to replace.
 
-    `written_out` counts those conditions that are still evaluated one by one.
+    `evaluated` has the nodes that are still needed then. Too many dates are refused.
     """
 
     def __init__(self, tape: Tape, roots: list[int]) -> None:
@@ -44,6 +46,11 @@ class Staircases:
             if op == "number" or index in self.dates or (args and self._stepwise.issuperset(args)):
                 self._stepwise.add(index)
             self._conditions[index] = min(_MANY, (index in self.dates) + sum(self._conditions[arg] for arg in args))
+        if (count := len(set(self.dates.values()))) > limits.DATES:
+            raise ModelError(
+                f"the conditions on t name {count:,} dates, and the limit is {limits.DATES:,}. Take longer steps, or "
+                "write seasons that repeat with mod(t, 1)."
+            )
         self.evaluated, waiting = set(roots), list(roots)
         while waiting:
             fresh = set(self._replace(waiting.pop())) - self.evaluated

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from harvestocp.model.reformulation import cut_horizon
-from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.clock import Clock, progress
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.pontryagin.periods import period
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -21,6 +21,7 @@ from harvestocp.trials.survey import Survey
 _FAR_FUTURE = 30  # discounting times: as far as a model that changes with time is surveyed, since its payoff may grow
 _LONGER = 3  # times the first guess of a free horizon: as far as that is surveyed
 _LEADERS = 2  # trials of each survey that an answer is held against
+_NO_MATTER = 1e-3  # a discount factor past which the payoff hardly shows in a rough objective
 _RARE = 1e-3  # of its scale: the price of a rarer stock says nothing of what more of it would cost
 _SOARING = 1e3  # times the worth of all stocks: such prices belong to an unstable run, and say nothing of the optimum
 
@@ -60,6 +61,8 @@ class Record:
         if not survey.trials:
             return None, None
         path = survey.path_of(survey.trials[0])
+        if (shown := progress.get()) and survey.trials[0].feasible and shown.best is None:
+            shown.best = self.model.equations.sense * path.objective
         prices = shadow_prices(self.model, path, survey.reaches_end)
         worth = np.abs(prices.coefficients[:, 0] * self.model.working_scale).sum(axis=1)
         present = worth * np.exp(-self.model.discount * path.edges[:-1])
@@ -88,6 +91,14 @@ class Record:
         length = 0.0 if self.model.equations.free_horizon else float(plan.edges[-1])
         if not plan.edges[0] and plan.objective >= self.plans.get(length, plan).objective:
             self.plans[length] = plan
+            self._show_best()
+
+    def _show_best(self) -> None:
+        """Of the longest plan, unless what comes after that may still count."""
+        model, plan = self.model, self.plans[max(self.plans)]
+        ended = model.equations.free_horizon or plan.edges[-1] >= model.numbers.longest * (1 - SAME_MOMENT)
+        if (shown := progress.get()) and (ended or math.exp(-model.discount * plan.edges[-1]) < _NO_MATTER):
+            shown.best = model.equations.sense * plan.objective
 
     def planned_policies(self, end: float, least: float = -math.inf) -> Iterator[Trajectory]:
         """The plans that promised at least so much, completed like the trials."""

@@ -10,7 +10,7 @@ from harvestocp.collocation.direct.mesh import pieces_for
 from harvestocp.collocation.extremals.boundary_value_problem import BoundaryValueProblem
 from harvestocp.collocation.extremals.first_iterate import first_iterate
 from harvestocp.collocation.extremals.interior_point import interior_point
-from harvestocp.collocation.extremals.junctions import Junctions
+from harvestocp.collocation.extremals.junctions import MOST_ENTRIES, Junctions
 from harvestocp.collocation.extremals.meshes import by_phase, coarsened, errors_of, first_meshes, with_events
 from harvestocp.collocation.extremals.unknowns import DEGREE, VariableLayout
 from harvestocp.numerics.arrays import Array
@@ -23,8 +23,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import IMPULSE, Trajectory
 from harvestocp.structure.arc_structure import ArcStructure
 
-_MOST_ENTRIES = 1.2e8  # of the Jacobian's factors: about a gigabyte
-_MOST_INTERVALS = 8000  # a path that needs more is not smooth between these junctions
+_MOST_INTERVALS = 8000  # beyond two for each phase: a path that needs more is not smooth between these junctions
 _ITERATIONS = 25  # of Newton's method; from a good guess it takes under ten
 _TOLERANCE = 1e-10  # its last step, in scales: a thousandth of what the certificate allows
 _CONSISTENT = 1e-7  # the slack that conditions stated twice may leave, which is the certificate's tolerance
@@ -61,7 +60,7 @@ class Extremal:
     def refined(self, tolerance: float) -> "Extremal | None":
         """As a guess on finer meshes, unless these are fine enough or as large as is affordable."""
         pieces = pieces_for(self.errors, tolerance, DEGREE if self.closing is None else _ROUGH_ORDER, most=_MOST_PIECES)
-        if pieces.max() == 1 or pieces.sum() > min(_MOST_INTERVALS, self.affordable):
+        if pieces.max() == 1 or pieces.sum() > min(_MOST_INTERVALS + 2 * len(self.meshes), self.affordable):
             return None
         return Extremal(self.structure, self.trajectory, list(map(split, self.meshes, by_phase(pieces, self.meshes))))
 
@@ -123,7 +122,7 @@ def solve_arcs(
         errors=errors_of(model, curves, closing),
         consistent=bool(np.abs(unknowns[layout.size :]).max(initial=0.0) < _CONSISTENT),
         in_order=trajectory is not None,
-        affordable=_MOST_ENTRIES / equations.entries_per_interval,
+        affordable=MOST_ENTRIES / equations.entries_per_interval,
         closing=None if closing is None else closing[:, _lasting(layout, times).repeat(DEGREE)],
     )
 

@@ -19,6 +19,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.structure.arc_structure import FREE, ArcStructure
 
+MOST_ENTRIES = 1.2e8  # of the Jacobian's factors, which is about 2 GB with all that goes with them
 _IDENTICALLY_ZERO = 1e-12  # a scaled signal that is only rounding
 _SECOND_ORDER = 4  # invariants of such an arc
 _LEAP = 1e-2  # of its scale: a control that moves less leaves its limit smoothly, whatever rounding says of H there
@@ -27,6 +28,10 @@ _SHARPEST_KINK = 1e-4  # of its margin's scale: sharp enough to show each crossi
 
 class NoExactSolve(Exception):
     """The structure has no square system, and the message says why."""
+
+
+class TooLarge(NoExactSolve):
+    """Nor would any other reading of the same arcs fit the memory."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,10 @@ class Junctions:
         self.model, self.structure, self.endless, self.barrier = model, structure, endless, barrier
         self.system, self.form = model.system, canonical(model.system, "smoothed" if barrier else "branched")
         self.nw, self.opened = self.system.m + len(self.system.path), opened_in(self.system, structure.modes)
+        if len(structure.modes) * 2 * (2 * self.system.n + self.nw) ** 2 > MOST_ENTRIES:
+            raise TooLarge(
+                f"{len(structure.events):,} switches among {self.system.n} states are too many for the exact solve"
+            )
         self.settings = np.array([settings_for(model, mode) for mode in structure.modes])
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")

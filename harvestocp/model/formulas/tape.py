@@ -53,6 +53,13 @@ class Tape:
     def number(self, value: float) -> int:
         return self._store(Node("number", (), float(value)))
 
+    def own_number(self, value: float) -> int:
+        """A node that no formula shares, so that its value has no bearing on the numbering of the others."""
+        self.nodes.append(Node("number", (), float(value)))
+        self.names.append(frozenset())
+        self._sizes.append(1)
+        return len(self.nodes) - 1
+
     def name(self, name: str) -> int:
         return self._store(Node("name", (), name))
 
