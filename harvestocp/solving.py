@@ -12,11 +12,13 @@ from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.likely_mistakes import likely_mistakes
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.forks import importing
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.cautions import comebacks, few_switches
 from harvestocp.output.evidence_text import GLOBAL, evidence, rival_notes
+from harvestocp.output.progress import narrating
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.sensitivities import sensitivities
@@ -25,8 +27,6 @@ from harvestocp.results.curves import Named, curves_of
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
 from harvestocp.steady_state.candidates import candidates
-from harvestocp.output.progress import narrating
-from harvestocp.numerics.forks import importing
 from harvestocp.verification.concavity import is_concave
 from harvestocp.verification.differences import Claims, with_differences
 from harvestocp.verification.optimum import Optimum

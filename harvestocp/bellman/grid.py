@@ -52,7 +52,7 @@ class Grid:
         return np.ravel_multi_index(tuple(sides.T), list(map(len, self.axes)))[:, None]
 
     def interpolation(self, x: Array, total: float = 1.0) -> tuple[Array, Array]:
-        """The nodes about each point and their weights, which add up to `total`, with a row for each corner of a cell."""
+        """The nodes about each point, and weights that add up to `total`, with a row for each corner of a cell."""
         first, weights = np.zeros(len(x), dtype=int), np.empty((2 ** len(self.axes), len(x)))
         weights[0] = total
         for count, (axis, numbers, values) in enumerate(zip(self.axes, self._numbers, x.T)):

@@ -88,6 +88,20 @@ class GreedyPolicy:
         return np.asarray(own.choices[totals.reshape(len(z), -1).argmax(axis=1)])
 
 
+def has_one_attractor(function: ValueFunction) -> bool:
+    """For a single state: whether the greedy policy raises it from every node below some level, and from none above."""
+    model, nodes = function.model, function.grid.nodes
+    z, steps = (
+        model.system.to_working(nodes),
+        _Steps(model, function.grid, np.tile(function.choices, (len(nodes), 1)), 1),
+    )
+    steps.stepper.z[:] = z.repeat(len(function.choices), axis=0)
+    gains, corners, weights = steps(*function.times[:2])
+    best = (gains + (weights * function.values[1][corners]).sum(axis=0)).reshape(len(z), -1).argmax(axis=1)
+    rising = steps.stepper.after.reshape(len(z), -1)[np.arange(len(z)), best] > z[:, 0]
+    return bool(rising[0] and np.count_nonzero(np.diff(rising)) == 1)
+
+
 class _Steps:
     """Under each row of controls, from the points that are put into the `stepper`."""
 

@@ -1,4 +1,4 @@
-"""Linear algebra on one thread. On more, its rounding depends on their number, and our matrices are too small to gain."""
+"""Linear algebra on one thread. On more, its rounding depends on their number, and small matrices gain nothing."""
 
 import functools
 import sys

@@ -12,6 +12,7 @@ import casadi as ca
 
 LANES = 64  # points in a block: with more there is nothing left to gain, and short calls waste more
 _FEWEST_POINTS = 16  # a call on fewer is quicker point by point
+_KEPT_MAPS = 40
 _WORTH_REBUILDING = 2500  # points that cost as much, one by one, as the rebuilding does
 
 
@@ -49,6 +50,7 @@ class Vectorized:
 
     def __init__(self, function: Any, shared: Sequence[int] = ()) -> None:
         self.function, self.shared, self._points = function, shared, 0
+        self._maps: dict[int, Any] = {}
 
     def pays(self, count: int, calls: int = 1) -> bool:
         """Take note of so many calls on `count` points, and say whether they should go by blocks."""
@@ -58,7 +60,11 @@ class Vectorized:
     def over(self, count: int) -> Any:
         """Like `function.map`, for `count` rounded up to whole blocks."""
         blocks = -(-count // LANES)
-        return self._block.map(blocks) if blocks > 1 else self._block
+        if blocks not in self._maps:
+            if len(self._maps) > _KEPT_MAPS:
+                self._maps.clear()
+            self._maps[blocks] = self._block.map(blocks) if blocks > 1 else self._block
+        return self._maps[blocks]
 
     def applied(self, count: int, calls: int, arguments: Sequence[Any]) -> Any:
         """To MX arguments with a column for each point, in an expression that will be evaluated about `calls` times."""

@@ -91,14 +91,14 @@ def _answers(system: ControlSystem) -> Kernel:
 
 
 def margins(system: ControlSystem) -> list[SX]:
-    """For each condition on t with no fixed date, what changes its sign when that turns; for a floor, what passes a whole number."""
+    """For each moving condition, what changes its sign when that turns; for a floor, what passes a whole number."""
     nodes, tape = system.terms().nodes, system.equations.tape
     sides = [[nodes[place] for place in tape.nodes[index].args] for index in system.moving_switches]
     return [own[0] - own[1] if len(own) == 2 else own[0] for own in sides]
 
 
 def _kinds(system: ControlSystem) -> tuple[Kernel, Enclosure | None]:
-    """The margins of conditions such as t > 5, which turn once, with their slopes; and bounds on those that are curved."""
+    """The margins of conditions such as t > a, which turn once, with their slopes; and bounds on curved margins."""
     plain, curved = [], []
     for index, own in zip(system.moving_switches, margins(system)):
         repeats = system.equations.tape.nodes[index].op == "floor"

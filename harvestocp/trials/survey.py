@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.bellman.grid import Grid
-from harvestocp.bellman.value_function import GreedyPolicy, kinds_of_step, solve_bellman
+from harvestocp.bellman.value_function import GreedyPolicy, has_one_attractor, kinds_of_step, solve_bellman
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.scaled_model import ScaledModel
@@ -56,6 +56,7 @@ class Survey:
     ) -> None:
         self.model, self.start, self.reaches_end, self.clock = model, start, reaches_end, clock
         self.times, self.trials, self.has_rule = step_times(model, begin, end), list[Trial](), False
+        self.one_attractor = False  # whether the rule leads a single state to one level, wherever it starts
 
     def path_of(self, trial: Trial) -> Trajectory:
         return trial.runs.trajectory(self.model.system, trial.run)
@@ -114,7 +115,7 @@ class Survey:
         )
         plans = [by_rule, *schedules.held_then(times, firsts, by_rule[:1], _FORCED)]
         self._run(plans, GreedyPolicy(function, len(plans)))
-        self.has_rule = True
+        self.has_rule, self.one_attractor = True, n == 1 and model.system.autonomous and has_one_attractor(function)
 
     def _choices(self) -> Array:
         """Combinations of the controls' levels. A control that enters linearly needs few, as it can alternate."""

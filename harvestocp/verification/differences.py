@@ -140,7 +140,9 @@ class _Differences:
 
     def _constants(self, step: float) -> dict[int, Array]:
         equations = self.model.equations
-        return equations.tape.evaluate(dict(zip(equations.parameters, self.model.p + step * self.by_parameter)))
+        wanted = [node for node in equations.slots.values() if not equations.tape.names[node] & equations.varying]
+        values = dict(zip(equations.parameters, self.model.p + step * self.by_parameter))
+        return equations.tape.evaluate(values, [*wanted, equations.shortest])
 
     def _moved_dates(self) -> dict[float, Array]:
         """The model's dates at each step. Parameters that would move one past an end have no derivative, and stay."""

@@ -64,7 +64,10 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
                 options.sort(key=lambda own: own != {item: FREE})
             # An arc put in too short may shrink to nothing, which also solves the equations. So try it longer too.
             likely = _BLOCKED if singular is not None and mode[item] == FREE else 1.0
-            spans = (_stretched(structure, start, end, factor) for factor in (likely, 3.0, 1.0))
+            spans = (
+                _stretched(structure, item if singular is not None else None, start, end, factor)
+                for factor in (likely, 3.0, 1.0)
+            )
             mended = [own.with_arc(options[k], *span) for own, k, span in zip(mended, (0, 0, -1), spans)]
     if mended[2].shape == mended[0].shape:
         mended.pop()
@@ -81,10 +84,17 @@ def _crossing(times: Array, faults: Array, modes: Array, last: int, way: int) ->
     return float(np.interp(0.0, faults[[beyond, last]], times[[beyond, last]]))
 
 
-def _stretched(structure: ArcStructure, start: float, end: float, factor: float) -> Array:
-    """The span, so many times as long within its phase."""
+def _stretched(structure: ArcStructure, control: int | None, start: float, end: float, factor: float) -> Array:
+    """The span, so many times as long within its phase.
+
+    A singular `control` may break a limit only until another's switch. The bang that makes up for it goes on past that.
+    """
     phase, more = int(structure.phase_at((start + end) / 2)), (factor - 1) * (end - start) / 2
-    return np.asarray(np.clip([start - more, end + more], *structure.times[phase : phase + 2]))
+    room, free = structure.times[phase : phase + 2].copy(), structure.modes[:, control] == FREE
+    for side, beside in enumerate(() if control is None else (phase - 1, phase + 1)):
+        if 0 <= beside < len(free) and not structure.pinned[phase + side] and free[beside] and free[phase]:
+            room[side] = structure.times[beside : beside + 2].mean()
+    return np.asarray(np.clip([start - more, end + more], *room))
 
 
 def _singular_within_limits(model: ScaledModel, mode: Array, item: int, point: Points) -> bool | None:

@@ -19,7 +19,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.record import Record
 
-_WIDEST_BAND = 150  # variables of an interval, beyond which a sparse factorization is the quicker
+_WIDEST_BAND = 80  # variables of an interval, beyond which a sparse factorization is the quicker
 _KEPT_PROGRAMS = 6  # for meshes that come again
 _LEAST_WORTH = 1e-4  # of an interval, beside the first: under a lighter barrier its steps would be lost in rounding
 _FADING = 20  # over a window's second half the payoff's weight falls to exp(-5)

@@ -8,7 +8,7 @@ import numpy as np
 
 from harvestocp.collocation.extremals.batches import Batch
 from harvestocp.collocation.extremals.elimination_order import elimination_order
-from harvestocp.collocation.extremals.junctions import NoExactSolve
+from harvestocp.collocation.extremals.junctions import MOST_ENTRIES, NoExactSolve
 from harvestocp.collocation.extremals.point_conditions import PointCondition, costate_jumps, point_conditions
 from harvestocp.collocation.extremals.unknowns import DEGREE, STENCIL, VariableLayout
 from harvestocp.numerics.arrays import Array
@@ -65,6 +65,8 @@ class BoundaryValueProblem(NonlinearEquations):
         self.count, numbered = int(rows[-1]), list(zip(self.points, map(np.arange, rows, rows[1:])))
         if self.count < layout.size:
             raise NoExactSolve("the arcs that were found leave a switch time undetermined")
+        if self.count * (self.count - layout.size) > MOST_ENTRIES / 4:  # each slack unknown fills a whole column
+            raise NoExactSolve("the arcs that were found ask far more than their switches can meet")
         self.laws, self.conditions = list(self._laws()), list(_batched(numbered))
         self.mixed = [(point, own) for point, own in numbered if point.mixing is not None]
         self.start = np.append(guess, np.zeros(self.count - layout.size))

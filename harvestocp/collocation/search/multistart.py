@@ -35,6 +35,7 @@ _HORIZONS = (0.4, 2.5)  # of a free horizon: the optimum is also tried this much
 _FEWEST_INTERVALS, _MOST_INTERVALS = 40, 400  # of an even mesh: enough to show a pulse, and few enough for many tries
 _PICKS_IF_PULSED = 3  # of trials in one round: each leads to some schedule, and changing the best one does better
 _MOST_STEADY_STATES = 12  # that are steered to, those with the best payoff first
+_BEFORE_THE_END, _DISCOUNTED_AWAY = 0.8, 7.0  # of a window; and discounting times, after which little is at stake
 _SAME_LONG_RUN = 0.05  # of each state's scale: an optimum that comes this near has been to that steady state
 
 
@@ -85,7 +86,14 @@ class Multistart:
 
     @property
     def _pulsed(self) -> bool:
-        return self.model.system.autonomous and bool(starts.cycles_of(self.model, self.optima[0].trajectory))
+        return self.model.system.autonomous and self._has_cycles(self.optima[0].trajectory)
+
+    def _has_cycles(self, path: Trajectory) -> bool:
+        """The pulses with which a window cashes in at its end, where that is discounted away, make none."""
+        start, span = float(path.edges[0]), float(np.ptp(path.edges))
+        if not self.solver.window.reaches_end and self.model.discount * span * _BEFORE_THE_END > _DISCOUNTED_AWAY:
+            path = starts.until(path, start + _BEFORE_THE_END * span)
+        return bool(starts.cycles_of(self.model, path))
 
     def _try(self, start: Trajectory, edges: Array | None = None, options: SolveOptions | None = None) -> bool:
         """Solve from a start, and say whether that gave a new best."""
@@ -155,12 +163,13 @@ class Multistart:
         """From the best optimum, for as long as that leads higher. It has a budget of its own, as it pays most."""
         began, tried = self.solver.work[0], None
         while self.optima[0] is not tried and self.solver.work[0] - began < _WORK:
-            tried = self.optima[0]
+            if not self._has_cycles((tried := self.optima[0]).trajectory):
+                return
             for start in starts.one_pulse_more_or_less(self.model, tried.trajectory):
                 self._try(start)
 
     def _explore(self) -> None:
-        pulsed = any(starts.cycles_of(self.model, own.trajectory) for own in self.optima)
+        pulsed = any(self._has_cycles(own.trajectory) for own in self.optima)
         since, patience = 0, _PATIENCE if pulsed else _PATIENCE_WITHOUT_PULSES
         while self.settings.starts or (self._in_budget and since < patience):
             parent = self.optima[min(int(self.random.exponential(1.0)), len(self.optima) - 1)]

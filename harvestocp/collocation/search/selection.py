@@ -7,6 +7,7 @@ import numpy as np
 from harvestocp.collocation.search.optima import Optima, states_at
 from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.batch import Runs
 from harvestocp.trials.survey import Survey, Trial
 
 LONG_RUN = np.linspace(0.5, 0.8, 10)  # of the span: where a path is past its start, and does not yet feel its end
@@ -24,6 +25,7 @@ class Selection:
     def __init__(self, survey: Survey, optima: Optima) -> None:
         self.survey, self.optima, self.tried = survey, optima, list[Array]()
         self.shares = np.append(optima.shares[::_THINNING], LONG_RUN)
+        self._known_steps: dict[tuple[Runs, int], Array] = {}
 
     def picks(self) -> Iterator[Trajectory]:
         """Each is chosen after the last was solved, since that may have found its optimum."""
@@ -63,18 +65,28 @@ class Selection:
     def long_runs(self) -> tuple[Array, Array]:
         """The states and controls at which the optima, and an even sample of the trials, end up."""
         trials = self.survey.trials[:: 1 + len(self.survey.trials) // _SEEDS]
-        paths = [*(own.trajectory for own in self.optima), *map(self.survey.path_of, trials)]
-        late = [path(path.edges[0] + LONG_RUN * np.ptp(path.edges)) for path in paths]
-        return np.array([own.x.mean(axis=0) for own in late]), np.array([own.u.mean(axis=0) for own in late])
+        late = [own.trajectory(own.edges[0] + LONG_RUN * np.ptp(own.edges)) for own in self.optima]
+        x, u = [own.x.mean(axis=0) for own in late], [own.u.mean(axis=0) for own in late]
+        for trial in trials:
+            x.append(self._path(trial)[_LATE].mean(axis=0))
+            u.append(trial.runs.u[self._steps(trial)[_LATE] - 1, trial.run].mean(axis=0))
+        return np.array(x), np.array(u)
 
     @property
     def one_basin(self) -> bool:
-        """Whether a single state, pushed as far as it goes either way, comes back under the rule to one long run."""
+        """Whether a single state comes back under the rule to one long run: from all over, or else when pushed far."""
         ends = [self._path(own)[_LATE].mean() for own in self.survey.trials if own.by_rule]
         model = self.optima.model
-        return model.system.n == 1 and bool(ends) and bool(np.ptp(ends) < _ELSEWHERE * model.scales.state[0])
+        if model.system.n != 1 or not ends:
+            return False
+        return self.survey.one_attractor or bool(np.ptp(ends) < _ELSEWHERE * model.scales.state[0])
+
+    def _steps(self, trial: Trial) -> Array:
+        """At which it is compared with others."""
+        if (key := (trial.runs, int(trial.runs.stops[trial.run]))) not in self._known_steps:
+            times = trial.runs.times
+            self._known_steps[key] = times.searchsorted(times[0] + self.shares * (times[key[1]] - times[0]))
+        return self._known_steps[key]
 
     def _path(self, trial: Trial) -> Array:
-        runs = trial.runs
-        times = runs.times[0] + self.shares * (runs.times[runs.stops[trial.run]] - runs.times[0])
-        return self.survey.model.system.to_states(runs.z[runs.times.searchsorted(times), trial.run])
+        return self.survey.model.system.to_states(trial.runs.z[self._steps(trial), trial.run])

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,13 @@ def sparse_jacobian(triplets: Triplets, scales: Array, order: Partition | Array 
     if not np.isfinite(lengths).all():
         return Jacobian(lambda: None, scales)
     entries /= lengths[rows]
+    factors: Callable[[], Solve | None]
     if isinstance(order, Partition):
         factors = functools.partial(_condensed, scipy.sparse.csr_array((entries, (rows, columns)), shape), order)
+    elif order is None:
+        factors = functools.partial(_sparse_lu, _for_superlu(triplets, shape), "COLAMD")
     else:
-        placed = entries, rows, columns if order is None else order[columns]
-        factors = functools.partial(_sparse_lu, _for_superlu(placed, shape), order)
+        factors = _in_order(triplets, order)
 
     def factor() -> Solve | None:
         solve = factors()
@@ -50,12 +53,27 @@ def _for_superlu(triplets: Triplets, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csc_matrix(stored, shape)
 
 
-def _sparse_lu(matrix: Any, order: Array | None) -> Solve | None:
+def _sparse_lu(matrix: Any, ordering: str) -> Solve | None:
     try:
-        factors = splu(matrix, permc_spec="COLAMD" if order is None else "NATURAL", panel_size=1, relax=1)
+        solve: Solve = splu(matrix, permc_spec=ordering, panel_size=1, relax=1).solve
     except RuntimeError:
         return None
-    return lambda right: np.asarray(factors.solve(right)[slice(None) if order is None else order])
+    return solve
+
+
+def _in_order(triplets: Triplets, order: Array) -> Callable[[], Solve | None]:
+    """The rows follow their first columns, or the stored diagonal would lie far from the entries, and fill in."""
+    (entries, rows, columns), count = triplets, len(order)
+    columns, firsts, places = order[columns], np.full(count, count, dtype=order.dtype), np.empty_like(order)
+    np.minimum.at(firsts, rows, columns)
+    places[sources := np.argsort(firsts, kind="stable")] = np.arange(count)
+    matrix = _for_superlu((entries, places[rows], columns), (count, count))
+
+    def factors() -> Solve | None:
+        solve = _sparse_lu(matrix, "NATURAL")
+        return solve and (lambda right: solve(right[sources])[order])
+
+    return factors
 
 
 def _condensed(matrix: Any, partition: Partition) -> Solve | None:
@@ -68,4 +86,4 @@ def _condensed(matrix: Any, partition: Partition) -> Solve | None:
     if matrix.shape[0] > _MOST_FOR_SPARSE_LU:
         return None
     stored = matrix.tocoo()
-    return _sparse_lu(_for_superlu((stored.data, stored.row, stored.col), matrix.shape), None)
+    return _sparse_lu(_for_superlu((stored.data, stored.row, stored.col), matrix.shape), "COLAMD")

@@ -1,7 +1,7 @@
 """IPOPT's method (Wächter & Biegler 2006) on a banded program, where a step costs a fraction of IPOPT's own.
 
-The equalities enter Newton's equations as a stiff penalty on the step, so that the matrix is positive definite just when
-the step leads to a minimum. Its restoration phase is a plain one, and where that fails the iteration ends as `STALLED`.
+The equalities enter Newton's equations as a stiff penalty on the step, so that the matrix is positive definite just
+when the step leads to a minimum. The restoration phase is a plain one, and where it fails the iteration is `STALLED`.
 Constants that are not explained are the paper's.
 """
 
@@ -64,8 +64,8 @@ def minimize(
 ) -> nlp.Outcome:
     """`inputs` has the start, the parameters and the limits, as CasADi names them.
 
-    It also has the `weight` in the objective of each variable and then each row, which is 1 at most. The barrier and the
-    corrections of the Hessian follow it. Even ones would swamp what is discounted, which then takes many steps to free.
+    It also has the `weight` in the objective of each variable and then each row, which is 1 at most. The barrier and
+    the corrections of the Hessian follow it. Even ones would swamp what is discounted, and take many steps to undo.
     """
     program.bind(inputs["p"])
     method, acceptable = _FilterMethod(program, inputs, barrier), 0

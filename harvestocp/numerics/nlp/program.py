@@ -11,8 +11,8 @@ ACCEPTABLE_ERROR, ACCEPTABLE_ITERATIONS = 100, 8  # times the tolerance; and how
 class Program(NamedTuple):
     """Minimize f(x, p) with limits on x and on g(x, p). Each member is a CasADi function of x and p.
 
-    `values` gives f and g. `gradient` and `jacobian` give a blank, and then the derivative of f and of g. `hessian` also
-    takes a weight of f and multipliers of g, and gives the upper triangle for their weighted sum.
+    `values` gives f and g. `gradient` and `jacobian` give a blank, and then the derivative of f and of g. `hessian`
+    also takes a weight of f and multipliers of g, and gives the upper triangle for their weighted sum.
     """
 
     values: Any
