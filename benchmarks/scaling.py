@@ -1,4 +1,4 @@
-"""Time and memory against the number of patches, and against the horizon. Each solve has a process of its own.
+"""Time and memory against the patches, the seasons and the horizon. Each solve has a process of its own.
 
 python benchmarks/scaling.py
 """
@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 from models import MODELS
 from timing import print_machine, print_table, timed
 
@@ -14,20 +15,30 @@ import harvestocp as ho
 
 
 def chain(count: int) -> ho.Problem:
-    """Schaefer patches in a row, each with its own growth rate, start and effort. Fish move between neighbours."""
+    """Schaefer patches in a row, each with its own growth rate, capacity, start and effort. Fish move between them."""
 
     def patch(i: int) -> ho.State:
         moving = " + ".join(f"x{j} - x{i}" for j in (i - 1, i + 1) if 0 <= j < count) or "0"
-        return ho.State(f"r{i}*x{i}*(1 - x{i}/K) - E{i}*x{i} + m*({moving})", 30 + 4.5 * (7 * i % 10))
+        return ho.State(f"r{i}*x{i}*(1 - x{i}/K{i}) - E{i}*x{i} + m*({moving})", 30 + 4.5 * (7 * i % 10))
 
     return ho.Problem(
-        parameters={"K": 80.5, "m": 0.05, "c": 17.5} | {f"r{i}": 0.5 + 0.4 * i / count for i in range(count)},
+        parameters={"m": 0.05, "c": 17.5}
+        | {f"r{i}": 0.5 + 0.4 * i / count for i in range(count)}
+        | {f"K{i}": 70 + 2.5 * (3 * i % 11) for i in range(count)},
         states={f"x{i}": patch(i) for i in range(count)},
         controls={f"E{i}": ho.Control(0, 1) for i in range(count)},
         maximize=" + ".join(f"(x{i} - c)*E{i}" for i in range(count)),
         discount=0.05,
         horizon=20,
     )
+
+
+def monthly_prices(count: int) -> ho.Problem:
+    """The Schaefer stock under a price that is written as a sum, with a step for each month."""
+    prices = 1 + 0.2 * np.sin(np.arange(count) * np.pi / 6) + 0.05 * np.random.default_rng(0).random(count)
+    steps = [f"{step:.6f}*(12*t >= {month})" for month, step in enumerate(np.diff(prices, prepend=0.0))]
+    sums = {f"sum{first}": " + ".join(steps[first : first + 500]) for first in range(0, count, 500)}
+    return ho.load("schaefer").replace(definitions=sums, maximize=f"(({' + '.join(sums)})*x - c)*E", horizon=count / 12)
 
 
 def measure(problem: ho.Problem, repeats: int) -> tuple[float, float, bool]:
@@ -42,9 +53,9 @@ def apart(problem: ho.Problem, repeats: int = 1) -> tuple[float, float, bool]:
         return pool.submit(measure, problem, repeats).result()
 
 
-def patches():
-    for count in (1, 2, 5, 10, 20, 50):
-        seconds, memory, verified = apart(chain(count))
+def growing(problem_of, counts):
+    for count in counts:
+        seconds, memory, verified = apart(problem_of(count), 3 if count <= 20 else 1)
         yield str(count), f"{seconds:.2f} s", f"{memory:.0f} MB", "yes" if verified else "no"
 
 
@@ -65,5 +76,6 @@ def horizons():
 
 if __name__ == "__main__":
     print_machine()
-    print_table(("patches", "time", "peak memory", "verified"), patches())
+    print_table(("patches", "time", "peak memory", "verified"), growing(chain, (1, 2, 5, 10, 20, 50, 100)))
+    print_table(("months", "time", "peak memory", "verified"), growing(monthly_prices, (84, 168, 336, 672, 1344)))
     print_table(("problem", "usual horizon", "ten times", "ratio", "memory", "at ten times"), horizons())

@@ -1,9 +1,14 @@
-"""A cold solve against the hand-written transcription, a warm solve against a cold one, and a scan.
+"""A cold solve against the hand-written transcription, a warm solve and scans against cold ones, and the command.
 
 python benchmarks/speed.py
 """
 
+import functools
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 
 import handwritten
 import numpy as np
@@ -55,14 +60,28 @@ def warm_against_cold():
         yield name, f"{1e3 * slow:.0f} ms", f"{1e3 * quick:.1f} ms", f"{quick / slow:.3f}"
 
 
-def scan_in_cold_solves() -> float:
-    costs = []
-    for _ in range(5):
-        one = timed(lambda: cold("prey_harvest"), 5)[0]
-        seconds, scan = timed(lambda: ho.scan(ho.load("prey_harvest"), {"delta": np.linspace(0.01, 0.2, 100)}))
-        assert all(solution.certificate.verified for solution in scan.solutions)
-        costs.append(seconds / one)
-    return statistics.median(costs)
+def scans():
+    for name, (lowest, highest) in {"p2": (1.1, 2), "x": (20, 45), "horizon": (10, 30)}.items():
+        costs, values = [], {name: np.linspace(lowest, highest, 100)}
+        for _ in range(3):
+            before = timed(lambda: cold("two_efforts"), 5)[0]
+            seconds, scan = timed(lambda values=values: ho.scan(ho.load("two_efforts"), values))
+            costs.append(2 * seconds / (before + timed(lambda: cold("two_efforts"), 5)[0]))
+        verified = sum(solution.certificate.verified for solution in scan.solutions)
+        yield f"{name} from {lowest} to {highest}", f"{verified} of 100", f"{statistics.median(costs):.0f}"
+
+
+def command_against_imports() -> tuple[float, float]:
+    """Both as whole processes, with their byte code kept as an installed package has it."""
+    commands = ["-m", "harvestocp", "solve", "schaefer"], ["-c", "import casadi, numpy, scipy.sparse.linalg"]
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        runs = [
+            functools.partial(subprocess.run, [sys.executable, *words], env=settings, capture_output=True, check=True)
+            for words in commands
+        ]
+        ours, theirs = np.median([[timed(run)[0] for run in runs] for _ in range(16)][1:], axis=0)
+    return ours, theirs
 
 
 def main() -> None:
@@ -76,7 +95,11 @@ def main() -> None:
     )
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.0f} times faster.\n")
     print_table(("problem", "cold", "warm", "warm / cold"), warm_against_cold())
-    print(f"100 values of delta on prey_harvest cost {scan_in_cold_solves():.1f} cold solves.")
+    print_table(("scan of two_efforts", "verified", "cold solves"), scans())
+    ours, theirs = command_against_imports()
+    print(
+        f"The command takes {ours:.2f} s, or {ours / theirs:.2f} times the {theirs:.2f} s of importing its libraries."
+    )
 
 
 if __name__ == "__main__":

@@ -26,6 +26,16 @@ def test_starting_up_loads_no_heavy_library(code):
     assert run_python(code + report, check=True).stdout.splitlines()[-1] == "loaded:"
 
 
+def test_a_plain_solve_loads_none_of_the_slow_parts_of_scipy():
+    script = """
+        import sys
+        import harvestocp as ho
+        ho.solve_ocp(ho.load("schaefer"))
+        print(*(name for name in ("integrate", "optimize", "special") if "scipy." + name in sys.modules))
+    """
+    assert run_python(script, check=True).stdout.strip() == ""
+
+
 def broken_promises(promised, now):
     """Anything may be added, but a new argument comes after the old ones, and has a default."""
     for topic, facts in promised.items():

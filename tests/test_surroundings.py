@@ -8,10 +8,12 @@ import warnings
 import weakref
 
 import pytest
+import threadpoolctl
 from support import run_python, schaefer, solved
 
 import harvestocp as ho
 from harvestocp.numerics.elimination import jacobians
+from harvestocp.numerics.kernel import BufferedCall
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
 
@@ -197,3 +199,15 @@ def test_an_overconstrained_problem_ends_in_an_error_and_prints_nothing(change):
     """
     run = run_python(script)
     assert (run.stdout, run.stderr) == ("refused\n", "")
+
+
+def test_every_blas_has_one_thread_during_a_solve_and_its_own_number_after(monkeypatch):
+    def threads():
+        return {own["num_threads"] for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas"}
+
+    seen, call = set(), BufferedCall.__call__
+    ho.solve_ocp(schaefer())  # IPOPT's is loaded with it
+    monkeypatch.setattr(BufferedCall, "__call__", lambda *given: seen.update(threads()) or call(*given))
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        ho.solve_ocp(schaefer())
+        assert (seen, threads()) == ({1}, {3})

@@ -212,9 +212,12 @@ def revised(
                 raise ModelError(f"{brief(name)} is not a {kind}. {suggest(str(name), table)}")
         return {**table, **{name: dataclasses.replace(table[name], **{key: value}) for name, value in values.items()}}
 
-    return problem.replace(
+    copy = problem.replace(
         parameters={**problem.parameters, **(parameters or {})},
         states=changed(problem.states, "state", "initial", starts or {}),
         controls=changed(problem.controls, "control", "default", defaults or {}),
         **objective,
     )
+    if equations_of(copy).same_as(equations_of(problem)):
+        equations_of(copy).built = equations_of(problem).built
+    return copy

@@ -4,7 +4,6 @@ Inside the package every problem is a maximization, and each integral constraint
 condition. A stock that cannot reach zero is integrated as its logarithm; `z` names these working coordinates.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -152,10 +151,7 @@ class ControlSystem:
             if index in settings:
                 margins[index] = args[0] - args[1] if len(args) == 2 else args[0]
             if terms := self.staircases.sums.get(index):
-                weights = (own if isinstance(own, int) else own(self.t) for own, _ in terms)
-                nodes[index] = sum(
-                    math.prod((nodes[i] for i in term.factors), start=own) for own, term in zip(weights, terms)
-                )
+                nodes[index] = sum(term.value(self.t, nodes) for term in terms)
             elif index in settings and kinks == "smoothed":
                 nodes[index] = _smoothed(op, args, margins[index], settings[index])
             elif index in settings and kinks == "branched":

@@ -5,8 +5,8 @@ Written out, every evaluation of the model would go through all of them, and a s
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,25 @@ _SAME_DATE = 1e-13  # relative: what rounding leaves between two ways of writing
 _SIGNS = {"+": (1, 1), "-": (1, -1), "neg": (-1,)}
 
 
+class Factor(NamedTuple):
+    node: int
+    divides: bool = False
+
+
 class Term(NamedTuple):
     """A part of a sum: a step function of time, or else a sign, times some nodes of the tape."""
 
     weight: Lookup | int
-    factors: tuple[int, ...]
+    factors: tuple[Factor, ...]
+
+    def value(self, t: Any, nodes: Any) -> Any:
+        return _product(self.weight if isinstance(self.weight, int) else self.weight(t), self.factors, nodes)
+
+
+def _product(start: Any, factors: Iterable[Factor], nodes: Any) -> Any:
+    for node, divides in factors:
+        start = start / nodes[node] if divides else start * nodes[node]
+    return start
 
 
 class Staircases:
@@ -78,55 +92,54 @@ class Staircases:
             return list(args)
         alike = defaultdict(list)
         for sign, addend in self._addends(index):
-            factors = self._factors(addend)
-            steps = [own for own in factors if own in self._stepwise]
-            alike[tuple(sorted(own for own in factors if own not in self._stepwise))].append((sign, steps, addend))
+            own_sign, factors = self._factors(addend)
+            steps = [own for own in factors if own.node in self._stepwise]
+            others = tuple(sorted(own for own in factors if own.node not in self._stepwise))
+            alike[others].append((sign * own_sign, steps, Term(sign, (Factor(addend),))))
         terms = []
         for others, addends in alike.items():
-            many = sum(self._conditions[own] for _, steps, _ in addends for own in steps) >= _MANY
+            many = sum(self._conditions[own.node] for _, steps, _ in addends for own in steps) >= _MANY
             table = self._table([own[:2] for own in addends]) if many else None
-            terms += [Term(table, others)] if table else [Term(sign, (addend,)) for sign, _, addend in addends]
-        if terms == [Term(1, (index,))]:
-            return list(args)
+            terms += [Term(table, others)] if table else [as_written for _, _, as_written in addends]
+        if terms == [Term(1, (Factor(index),))]:  # it has no table, and each shorter sum in it would be tried in vain
+            return [own for _, own in self._addends(index, whole=False)] if op in _SIGNS else list(args)
         if any(isinstance(term.weight, Lookup) for term in terms):
             self.sums[index] = terms
-        return [factor for term in terms for factor in term.factors]
+        return [factor.node for term in terms for factor in term.factors]
 
-    def _addends(self, root: int) -> Iterator[tuple[int, int]]:
+    def _addends(self, root: int, whole: bool = True) -> Iterator[tuple[int, int]]:
+        """With their signs. Stepwise ones are left `whole`."""
         waiting = [(1, root)]
         while waiting:
             sign, index = waiting.pop()
             op, args, _ = self.tape.nodes[index]
-            if op in _SIGNS and self._conditions[index] and index not in self._stepwise:
+            if op in _SIGNS and self._conditions[index] and not (whole and index in self._stepwise):
                 waiting += [(sign * own, arg) for own, arg in zip(_SIGNS[op], args)]
             else:
                 yield sign, index
 
-    def _factors(self, root: int) -> list[int]:
-        factors, waiting = [], [root]
+    def _factors(self, root: int) -> tuple[int, list[Factor]]:
+        """With the sign of the product."""
+        sign, factors, waiting = 1, [], [Factor(root)]
         while waiting:
-            op, args, _ = self.tape.nodes[index := waiting.pop()]
-            if op == "*" and self._conditions[index] and index not in self._stepwise:
-                waiting += args
+            op, args, _ = self.tape.nodes[(factor := waiting.pop()).node]
+            if op in ("*", "/", "neg") and factor.node not in self._stepwise:
+                waiting += [Factor(arg, factor.divides != (op == "/" and k == 1)) for k, arg in enumerate(args)]
+                sign *= -1 if op == "neg" else 1
             else:
-                factors.append(index)
-        return factors
+                factors.append(factor)
+        return sign, factors
 
-    def _table(self, addends: list[tuple[int, list[int]]]) -> Lookup | None:
+    def _table(self, addends: list[tuple[int, list[Factor]]]) -> Lookup | None:
         """Of a sum of signed products of stepwise nodes; None if it is not finite at all times."""
-        dates = np.unique(
-            [
-                self.dates[own]
-                for own in self.tape.needed_by(*(own for _, steps in addends for own in steps))
-                if own in self.dates
-            ]
-        )
+        needed = self.tape.needed_by(*(own.node for _, steps in addends for own in steps))
+        dates = np.unique([self.dates[own] for own in needed if own in self.dates])
         dates = dates[np.diff(dates, prepend=-math.inf) > _SAME_DATE * np.abs(dates)]
         room = 1 + np.abs(dates).max()
         edges = np.concatenate([[dates[0] - room], dates, [dates[-1] + room]])
         times = np.append((edges[1:] + edges[:-1]) / 2, dates)
         total: Array = np.zeros(len(times))
         for sign, steps in addends:
-            values = self.tape.evaluate({"t": times}, steps)
-            total += sign * math.prod(values[own] for own in steps)
+            with np.errstate(all="ignore"):
+                total += _product(sign, steps, self.tape.evaluate({"t": times}, [own.node for own in steps]))
         return Lookup(dates, *np.split(total, [len(dates) + 1])) if np.isfinite(total).all() else None

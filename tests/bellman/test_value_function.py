@@ -45,3 +45,13 @@ def test_steps_share_their_transitions_only_if_the_model_repeats_itself():
     assert kinds(schaefer(maximize="(x*(2 + cos(2*pi*t)) - c)*E")) == 20
     assert kinds(schaefer(maximize="(x*(2 + cos(2*pi*t) + t/1000) - c)*E")) == 1
     assert kinds(ho.load("schaefer")) > 20
+
+
+@pytest.mark.parametrize(
+    ("name", "single"), [("schaefer", True), ("depensation", False), ("allee", False), ("lake", False)]
+)
+def test_the_rule_shows_one_attractor_only_where_there_is_no_tipping_point(name, single):
+    survey = Record(*initial_guess(compile_model(reference_problem(name)))).survey(Clock())
+    with np.errstate(all="ignore"):
+        survey.try_rule()
+    assert survey.has_rule and survey.one_attractor == single

@@ -48,6 +48,12 @@ def test_ctrl_c_stops_a_solve_and_leaves_no_file(tmp_path):
     assert "stopped" in shown and "Traceback" not in shown and "Interrupt" not in shown
 
 
+def test_a_long_search_shows_its_best_objective_so_far(tmp_path):
+    pattern = rb"searching[^\r]*; best so far about (\d+)\."
+    _, shown = interrupted("solve seasonal_lake", tmp_path, pattern)
+    assert 150 < int(re.search(pattern.decode(), shown)[1]) <= 171  # the optimum is 170.91
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_keeps_the_finished_points_of_a_scan(jobs, tmp_path):

@@ -195,3 +195,19 @@ def test_a_stock_that_is_mined_quickly_and_then_left_has_an_exact_switch():
     fishing, _ = solution.arcs["u"]
     # What is left is worth nothing, so fishing stops where a catch just covers its cost.
     assert solution.states["x"](fishing.end) == pytest.approx(0.024, rel=1e-7)
+
+
+@pytest.mark.parametrize("price", [1.3727, 1.3818])
+def test_a_singular_effort_that_would_dip_below_zero_rests_until_just_after_the_other_fleet_starts(price):
+    solution = ho.solve_ocp(ho.load("two_efforts").with_parameters(p2=price), ho.Collocation(starts=1))
+    prey, predator = solution.controls
+    assert solution.certificate.verified
+    assert kinds(solution, prey) == ["upper", "singular", "lower", "singular", "upper"]
+    assert switches(solution, prey)[1] < switches(solution, predator)[0] < switches(solution, prey)[2]
+
+
+@pytest.mark.parametrize("gap", [-1e-2, -1e-5, 1e-5, 1e-2])
+def test_a_start_a_hair_from_the_golden_stock_gets_its_short_bang(gap):
+    solution = ho.solve_ocp(schaefer(x={"initial": GOLDEN_STOCK + gap}), ho.Collocation(starts=1))
+    assert kinds(solution) == ["upper" if gap > 0 else "lower", "singular", "upper"]
+    assert switches(solution)[0] == pytest.approx(logistic_time(GOLDEN_STOCK + gap, GOLDEN_STOCK, gap > 0), rel=1e-3)

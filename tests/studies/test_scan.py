@@ -10,6 +10,8 @@ from distributed import Client
 from support import fishery, kinds, schaefer, switches
 
 import harvestocp as ho
+from harvestocp.collocation import driver
+from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.studies import warm_starts
 
 GRID = {"c": [10, 25], "delta": [0.1, 0.02, 0.05]}
@@ -141,3 +143,17 @@ def test_a_pool_that_breaks_costs_only_its_unfinished_points():
     assert found.table()["verified"] == [True] * 4 + [False] * 4
     assert "a worker died" in str(found.solutions[4]) and "it takes no more" in str(found.solutions[7])
     assert not found.interrupted
+
+
+@pytest.mark.parametrize(("name", "values"), [("x", np.linspace(60, 75, 21)), ("horizon", np.linspace(15, 25, 21))])
+def test_a_scan_of_a_start_or_a_horizon_builds_the_model_once_and_follows_the_arcs(name, values, monkeypatch):
+    built, first_windows = [], []
+    build, solve = ControlSystem.__init__, driver.solve_first_window
+    monkeypatch.setattr(ControlSystem, "__init__", lambda *given: built.append(build(*given)))
+    monkeypatch.setattr(driver, "solve_first_window", lambda *given: first_windows.append(1) or solve(*given))
+    warm = ho.scan(schaefer(), {name: values}).solutions[10]
+    assert len(built) == 1 and len(first_windows) <= 8
+    cold = ho.solve_ocp(warm.problem.replace())
+    assert warm.certificate.verified and warm.horizon == cold.horizon
+    assert switches(warm) == pytest.approx(switches(cold), abs=1e-8)
+    assert dict(warm.sensitivities) == pytest.approx(dict(cold.sensitivities), rel=1e-7)

@@ -62,7 +62,10 @@ class BoundaryValueProblem(NonlinearEquations):
         carrying = [self.stencil_rows[layout.first[junction] - 1, -1] for junction, _ in self.junctions.jumps]
         self.jumps = list(zip(carrying, costate_jumps(layout)))
         rows = self.inner + len(self.given) + np.cumsum([0, *(len(point.loose) for point in self.points)])
-        self.count, numbered = int(rows[-1]), list(zip(self.points, map(np.arange, rows, rows[1:])))
+        self.count, numbered = (
+            int(rows[-1]),
+            list[tuple[PointCondition, Array]](zip(self.points, map(np.arange, rows, rows[1:]))),
+        )
         if self.count < layout.size:
             raise NoExactSolve("the arcs that were found leave a switch time undetermined")
         if self.count * (self.count - layout.size) > MOST_ENTRIES / 4:  # each slack unknown fills a whole column

@@ -277,7 +277,7 @@ class _FilterMethod:
         else:
             progress = trial.infeasibility <= corner[0] + _ROUNDING or gain >= _MARGIN_IN_COST * infeasibility
         if not progress or self._filtered(trial):
-            self.was_blocked = progress
+            self.was_blocked = bool(progress)
             return False
         self.blocked = self.blocked + 1 if self.was_blocked else 0
         if self.blocked >= _MOST_BLOCKED:

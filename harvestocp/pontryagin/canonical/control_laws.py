@@ -132,7 +132,8 @@ class _Differentiated:
     def rows(self) -> Rows:
         if self.own:
             return Rows(Linearized(self.form, column(self.own)), np.arange(len(self.own)))
-        return self.form.rows_at(*self._places, least=_SINGULAR * self.form.system.piecewise_linear.any())
+        items, levels = self._places
+        return self.form.rows_at(items, levels, _SINGULAR if self.form.system.piecewise_linear.any() else 0)
 
     def differentiate(self, waiting: list[int], settled: Sequence[int] = (), pivots: Array | None = None) -> None:
         """If the waiting rows name unknowns, but only the `pivots` that the settled ones fix, those are followed."""
