@@ -34,6 +34,7 @@ _MOST_PIECES = 20_000  # past these, where all is long discounted away, the repe
 _FINER = 3  # steps for each of the survey's: the error falls ninefold, so an eighth of the difference is left
 _SURE_BREACH = 10  # times that difference: a penalty that finer steps will not take away
 _FAR_OUTSIDE = 0.01  # of the value: and one that is far more than a breach within the tolerance would bring
+_WORTH_REFINING = 1000  # steps: three times as many more would cost as much as the accurate integration
 _DOUBT = 0.25  # of that difference: twice what is left
 
 
@@ -94,7 +95,7 @@ def beating(model: ScaledModel, policies: Iterable[Trajectory], objective: float
     """The best of some complete policies that keep the constraints and earn clearly more than the objective."""
     best, needed = None, objective + CLEARLY_MORE * model.scales.value
     for policy in policies:
-        if _at_most(model, policy, clock) > needed:
+        if _may_earn(model, policy, needed, clock):
             earned = earned_by(model, policy, clock)
             gained = _GAIN_BY_BREACH * model.scales.value * earned.breach if earned else 0.0
             if earned and earned.feasible and earned.policy.objective - gained > needed:
@@ -102,25 +103,29 @@ def beating(model: ScaledModel, policies: Iterable[Trajectory], objective: float
     return best
 
 
-def _at_most(model: ScaledModel, policy: Trajectory, clock: Clock) -> float:
-    """An estimate from above, or -inf if it is far from feasible. That saves most policies the accurate integration."""
+def _may_earn(model: ScaledModel, policy: Trajectory, needed: float, clock: Clock) -> bool:
+    """By fixed steps, ever finer, which save most policies the accurate integration."""
     if model.equations.free_horizon:
-        return math.inf
-    times = np.union1d(policy.edges, step_times(model, 0.0, float(policy.edges[-1])))
-    start, ends, found = model.system.to_working(model.start), math.isfinite(model.numbers.shortest), []
-    for pieces in (1, _FINER):
-        steps = split(times, np.full(len(times) - 1, pieces))
+        return True
+    steps = np.union1d(policy.edges, step_times(model, 0.0, float(policy.edges[-1])))
+    start, ends = model.system.to_working(model.start), math.isfinite(model.numbers.shortest)
+
+    def earned() -> tuple[float, float]:
         controls = np.clip(policy.controls((steps[1:] + steps[:-1]) / 2), *model.limits)[:, None]
         runs = run_all(model, steps, start, controls, ends, clock)
-        found.append((float(runs.objectives[0]), float(runs.objectives[0] - runs.merits[0])))
-    (rough, rough_penalty), (fine, penalty) = found
-    if penalty > _SURE_BREACH * abs(penalty - rough_penalty) + _FAR_OUTSIDE * model.scales.value:
-        return -math.inf
-    return (
-        fine + (fine - rough) / (_FINER**2 - 1) + _DOUBT * abs(fine - rough)
-        if math.isfinite(rough + fine)
-        else math.inf
-    )
+        return float(runs.objectives[0]), float(runs.objectives[0] - runs.merits[0])
+
+    fine, penalty = earned()
+    while True:
+        rough, rough_penalty, steps = fine, penalty, split(steps, np.full(len(steps) - 1, _FINER))
+        fine, penalty = earned()
+        if penalty > _SURE_BREACH * abs(penalty - rough_penalty) + _FAR_OUTSIDE * model.scales.value:
+            return False
+        likely = fine + (fine - rough) / (_FINER**2 - 1)
+        if likely + _DOUBT * abs(fine - rough) <= needed:
+            return False
+        if not likely < needed or len(steps) > _WORTH_REFINING:
+            return True
 
 
 def as_answer(model: ScaledModel, policy: Trajectory, reason: str, clock: Clock) -> Optimum:

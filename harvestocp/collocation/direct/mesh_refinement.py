@@ -20,6 +20,7 @@ _WORK = 1_500_000  # IPOPT's variables times iterations, after which a mesh that
 COLD = SolveOptions(barrier=1e-1, iterations=150)  # from a rough start; if it takes longer, a finer mesh is the cure
 NEAR = dataclasses.replace(COLD, barrier=1e-3)  # from a guess that should not be forgotten
 WARM = SolveOptions(barrier=1e-4, iterations=300)  # from the solution on a coarser mesh
+_IPOPT_ALONE = 60  # iterations. As a rule it takes under 30; past these the banded method takes fewer, and quicker ones
 _MOST_BY_DEFAULT = 1500  # intervals, for a solve that is only one try among several
 _WILD_END, _WILD_END_WEIGHT = 0.1, 0.01  # the share of a window that is thrown away unseen, and what its errors count
 _USABLE = 10  # times the tolerance: an error with which a solution still shows the optimum
@@ -48,8 +49,11 @@ def solve_adaptively(
     A solution that is already `known` is not refined. One that never comes near has the status "Unresolved".
     """
     failures, best, spent = 0, None, solver.work[0]
-    for attempt in range(rounds):
-        direct = solver.solve(edges, guess, options)
+    for attempt in range(rounds + solver.ipopt_first):
+        hurried = solver.ipopt_first and options.iterations > _IPOPT_ALONE
+        direct = solver.solve(
+            edges, guess, dataclasses.replace(options, iterations=_IPOPT_ALONE) if hurried else options
+        )
         if direct.solved and known(direct):
             return direct
         errors = state_errors(solver.model, direct.trajectory)
@@ -57,13 +61,13 @@ def solve_adaptively(
             kept = (1 - _WILD_END) * np.ptp(direct.edges)
             weight = min(_WILD_END_WEIGHT, math.exp(-max(solver.model.discount, 0.0) * kept))
             errors[direct.edges[:-1] > direct.edges[0] + kept] *= weight * min(1, tolerance / ROUGH)
-        resolved, failures = errors.max() < tolerance, failures + (not direct.solved)
+        if handed_over := hurried and direct.status == TOO_MANY_ITERATIONS:
+            solver = solver.but(banded=True)
+        resolved, failures = errors.max() < tolerance, failures + (not direct.solved and not handed_over)
         if direct.solved and errors.max() < _USABLE * max(tolerance, ROUGH):
             best = direct
         if resolved and (direct.solved or failures > 1 or direct.status != TOO_MANY_ITERATIONS):
             return best or direct
-        if direct.status == TOO_MANY_ITERATIONS:  # as IPOPT does on a long horizon, and would again on a finer mesh
-            solver = solver.but(banded=True)
         pieces = pieces_for(errors, tolerance / 2, solver.degree + 1)
         if attempt > 1:  # a pulse is sliding off the fine intervals onto its neighbours' errors
             pieces = np.maximum(pieces, _as_fine_as_neighbours(direct.edges, pieces, 2))

@@ -99,6 +99,15 @@ class DirectSolver:
         return dataclasses.replace(self, **changes)
 
     @property
+    def ipopt_first(self) -> bool:
+        """Whether IPOPT solves a program that the banded method could take over."""
+        return self._narrow and not self.banded
+
+    @property
+    def _narrow(self) -> bool:
+        return bool(self.transcription.interval.variables <= _WIDEST_BAND)
+
+    @property
     def _dropped(self) -> tuple[int, ...]:
         return (*self.window.dropped, *self.model.uncontrolled)
 
@@ -143,7 +152,7 @@ class DirectSolver:
                 del self._programs[next(iter(self._programs))]
             program = self._programs[key] = self.transcription.program(count)
         barrier, spent = options.barrier, 0
-        if self.banded and self.transcription.interval.variables <= _WIDEST_BAND:
+        if self.banded and self._narrow:
             outcome = filter_method.minimize(
                 BandedProgram(program), inputs, barrier, options.tolerance, options.iterations, self.clock
             )

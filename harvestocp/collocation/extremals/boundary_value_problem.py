@@ -78,7 +78,7 @@ class BoundaryValueProblem(NonlinearEquations):
 
     def _at_nodes(self, equations: Linearized, nodes: Array | slice, targets: Array) -> Batch:
         layout, phase = self.layout, self.phase[nodes]
-        ends, shares = layout.at_time[phase[:, None] + [0, 1]], layout.shares.ravel()[nodes]
+        ends, shares = layout.at_time[np.column_stack([phase, phase + 1])], layout.shares.ravel()[nodes]
         return Batch(equations, targets, ends, shares, 0.0, self.places[nodes], self.junctions.settings[phase])
 
     def _laws(self) -> Iterator[Batch]:
