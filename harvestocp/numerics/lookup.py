@@ -27,8 +27,10 @@ class Lookup:
         self._ends, self._range = grid[[0, -1]].tolist(), (float(values.min()), float(values.max()))
 
     def __call__(self, at: Any) -> Any:
-        # CasADi 3.8 gives a wrong forward derivative of a call that has none. That of a floor is zero whatever it gets.
-        whole = ca.floor(self._line(_clipped(at, *self._ends))[0] * _WHOLE)
+        # CasADi 3.8 gets the forward derivative of a call that has none wrong, but that of a floor is zero whatever it
+        # is given. Nor does it see that such a call depends on its argument: a condition that never holds shows it.
+        at = _clipped(at, *self._ends)
+        whole = ca.floor(self._line(at)[0] * _WHOLE + (at > self._ends[1]))
         return _clipped(whole / _WHOLE, *self._range)
 
 

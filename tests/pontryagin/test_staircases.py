@@ -8,6 +8,7 @@ from support import COST, GOLDEN_STOCK, logistic_time, schaefer, switches
 import harvestocp as ho
 from harvestocp.pontryagin import staircases
 from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.pontryagin.periods import cycles
 from harvestocp.pontryagin.seasons import breakpoints
 
 LEVELS = np.random.default_rng(0).uniform(-0.01, 0.01, 60).round(4)
@@ -75,3 +76,20 @@ def test_too_many_conditions_are_refused_before_any_work(term, count, message):
     problem = schaefer(definitions=total(term, count), maximize="(x - c)*E + total")
     with pytest.raises(ho.ModelError, match=message):
         ho.solve_ocp(problem)
+
+
+def test_a_table_is_known_to_depend_on_the_time():
+    definitions = total("{level}*(t > {k})")
+    problem = schaefer(definitions=definitions, maximize="((1 + total + sin(total*t)/9)*x - c)*E")
+    with pytest.raises(ho.ModelError, match="depends on the time"):
+        ho.reference_points(problem)
+    assert cycles(compile_model(problem)) == []
+    capped = compile_model(schaefer(definitions=definitions, constraints={"path": ["E <= 0.5 + total"]}))
+    assert capped.system.path_varies.all()
+
+
+def test_a_date_that_falls_on_a_fixed_one_has_no_sensitivity():
+    parameters = {**schaefer().parameters, "T": 5.0, "other": 8.0}
+    solution = ho.solve_ocp(schaefer(maximize="(x - c)*E + 3*(t > 5) + (t > T) + (t > other)", parameters=parameters))
+    assert solution.certificate.verified and np.isnan(solution.sensitivities["T"])
+    assert solution.sensitivities["other"] == pytest.approx(-np.exp(-0.05 * 8), rel=1e-6)
