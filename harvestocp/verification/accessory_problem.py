@@ -4,6 +4,7 @@ A stage is a short interval, on which each free control moves along a straight l
 Its variables are the change in the working states where it starts, and then its own. All are in their scales.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +42,7 @@ _PENALTY = 1e6  # holds an active constraint to a thousandth of the change, and 
 _BINDS = 1e-6  # a scaled multiplier, or switching function, that is more than the first-order checks leave open
 _JUMP = 1e-4  # of its scale: less, between the two sides of an edge, is no switch and no kink
 _BESIDE = 1e-7  # of a stage: how far from an edge its two sides are told apart
+_FEW_STATES = 40  # with up to so many, a dense solve on each interval is quicker than a sparse one
 _ENTRIES = 2_000_000  # of the matrices that are worked on at once
 
 
@@ -237,14 +239,21 @@ def _integrated(rates: Any, widths: Array, driving: Array) -> Array:
     (count, nodes, n, size), rates = driving.shape, rates.tocoo()
     (node, row), column = np.divmod(rates.row, n), rates.col % (rates.shape[1] // (count * nodes))
     node, row, column, entries = (own[column < n] for own in (node, row, column, rates.data))
-    steps, diagonal = widths[:, None, None] * _INTEGRAL, np.arange(count * nodes * n)
-    entries = np.append(-steps[node // nodes, :, node % nodes] * entries[:, None], np.ones(len(diagonal)))
-    rows = np.append((node // nodes * nodes * n + row)[:, None] + n * np.arange(nodes), diagonal)
-    implicit = scipy.sparse.csc_matrix((entries, (rows, np.append((node * n + column).repeat(nodes), diagonal))))
+    steps = widths[:, None, None] * _INTEGRAL
     driven = (steps @ driving.reshape(count, nodes, -1)).reshape(driving.shape) + np.eye(n, size)
-    if not np.isfinite(entries).all():
-        return np.full(driving.shape, np.nan)
-    try:
-        return np.asarray(splu(implicit).solve(driven.reshape(-1, size))).reshape(driving.shape)
-    except RuntimeError:
-        return np.full(driving.shape, np.nan)
+    entries = -steps[node // nodes, :, node % nodes] * entries[:, None]
+    rows = (node // nodes * nodes * n + row)[:, None] + n * np.arange(nodes)
+    columns = np.broadcast_to((node * n + column)[:, None], rows.shape)
+    with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+        if n <= _FEW_STATES:
+            blocks = np.tile(np.eye(nodes * n), (count, 1))
+            blocks[rows, columns % (nodes * n)] += entries
+            found = np.linalg.solve(blocks.reshape(count, nodes * n, -1), driven.reshape(count, nodes * n, -1))
+            return found.reshape(driving.shape)
+        if np.isfinite(entries).all():
+            implicit = scipy.sparse.csc_matrix(
+                (entries.ravel(), (rows.ravel(), columns.ravel())), (count * nodes * n,) * 2
+            )
+            factors = splu(implicit + scipy.sparse.identity(count * nodes * n, format="csc"))
+            return np.asarray(factors.solve(driven.reshape(-1, size))).reshape(driving.shape)
+    return np.full(driving.shape, np.nan)

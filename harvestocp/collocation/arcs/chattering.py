@@ -29,6 +29,7 @@ _OVERSHOOT = 0.33  # of the third derivative at the last switch: what it is at t
 _SAMPLES = 40
 _FEW = 3  # bang arcs at each end, in a policy that someone could carry out
 _RESOLVED = 1e-7  # mesh error; the objective's is then below its twelfth digit
+_NOT_THE_MESH = 100  # times its error: a control that far beyond its limit is so on any mesh
 _MOST_MESHES = 4
 _NEAR = 0.1  # time scales: over so long the derivatives still move as a double integrator
 _INSIDE = 1e-3  # of the last bang arc: a point just within the singular one
@@ -153,10 +154,12 @@ def _solved(model: ScaledModel, structure: ArcStructure, path: Trajectory, clock
         for _ in range(_MOST_MESHES):
             if not (found := solve_arcs(model, guess, path.endless, clock)) or not found.in_order:
                 return None
+            u, (lower, upper) = found.trajectory.at(np.linspace(0, 1, 9)).u, model.limits
+            beyond = (np.maximum(lower - u, u - upper) / model.scales.control).max()
             if not (finer := found.refined(_RESOLVED)):
-                u, (lower, upper) = found.trajectory.at(np.linspace(0, 1, 9)).u, model.limits
-                feasible = (np.maximum(lower - u, u - upper) < _RESOLVED * model.scales.control).all()
-                return found if feasible and found.consistent else None
+                return found if beyond < _RESOLVED and found.consistent else None
+            if beyond > _NOT_THE_MESH * found.errors.max():
+                return None
             guess = finer
     return None
 

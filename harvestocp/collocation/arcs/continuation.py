@@ -13,7 +13,7 @@ from harvestocp.collocation.arcs.completion import with_ending
 from harvestocp.collocation.arcs.lengthening import SlowApproach, more_cycles
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
 from harvestocp.collocation.extremals.junctions import NoExactSolve
-from harvestocp.collocation.extremals.meshes import meshes_on
+from harvestocp.collocation.extremals.meshes import coarsened, meshes_on
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.seasons import breakpoints
@@ -27,6 +27,8 @@ _STEP, _LEAST_STEP = 100.0, 2.0  # by which the weight falls, and the least to w
 _EASING = (100.0, 10.0, 1.0)  # times the weight: the way back to it on a new mesh
 _MOST_MESHES = 6  # at one weight
 _ON_THE_WAY = 1e-2  # mesh error. Where arcs are read it is the weight's root: an arc that long pulls with that weight
+_CALM = 1e-4  # mesh error, up to which intervals are merged: a tenth of that at which the arcs are first read
+_WORTH_THINNING = 1e5  # intervals spared, times the square of the variables: about a tenth of a second in each step
 _SETTLED = 1e-5  # so near its long run, a path has made its last change of arc
 _RESTING = 0.25  # the last share of a path into a steady state, which is treated as a cycle of that length
 
@@ -37,6 +39,7 @@ def central_path(model: ScaledModel, path: Trajectory, clock: Clock) -> Iterator
     centre = None
     for weight in _FIRST_WEIGHTS:
         if centre := follower.resolved(start, weight, warm=False):
+            centre = follower.thinned(centre, weight)
             break
     for wanted in _READ_AT if centre else ():
         step = _STEP
@@ -94,6 +97,14 @@ class _Follower:
                 break
             guess = following
         return centre
+
+    def thinned(self, centre: Extremal, weight: float) -> Extremal:
+        """Without the direct solve's edges where nothing happens, if the model is so large that they are dear."""
+        meshes = coarsened(centre.meshes, centre.errors, _CALM)
+        spared = sum(map(len, centre.meshes)) - sum(map(len, meshes))
+        if spared * centre.trajectory.curves.coefficients.shape[2] ** 2 < _WORTH_THINNING:
+            return centre
+        return self.resolved(Extremal(centre.structure, centre.trajectory, meshes), weight) or centre
 
     def _eased(self, guess: Extremal, weight: float) -> Extremal | None:
         """A finer mesh can move a sharp solution further than Newton's method reaches. A smoother one moves less."""

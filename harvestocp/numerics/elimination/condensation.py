@@ -13,6 +13,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.elimination.frontal import FrontalFactors, entries_in_rows
 
 _UNNOTICED = 1e-13  # a response, in scales, that is lost in the rounding of the others
+_BETWEEN_LOOKS = 3  # blocks, after which such responses are dropped
 _AT_ONCE = 10_000_000  # entries of the blocks that are worked on together: enough to make the calls cheap
 
 
@@ -34,19 +35,24 @@ class _Response(NamedTuple):
     entries: Array
 
     def less(self, factor: Array, other: "_Response") -> "_Response":
-        columns, taken = np.union1d(self.columns, other.columns), other.entries @ -factor.swapaxes(1, 2)
-        if len(columns) == len(other.columns):
-            entries = taken
-        else:
-            entries = np.zeros((len(taken), len(columns), taken.shape[2]))
-            entries[:, columns.searchsorted(other.columns)] = taken
-        entries[:, columns.searchsorted(self.columns)] += self.entries
-        return _Response(columns, entries)
+        """The other's columns come first, so that as a rule no entry has to be moved."""
+        shared, places = np.nonzero(self.columns[:, None] == other.columns)
+        alone, count = np.delete(np.arange(len(self.columns)), shared), len(other.columns)
+        entries = np.empty((len(factor), count + len(alone), factor.shape[1]))
+        np.matmul(other.entries, np.negative(factor.swapaxes(1, 2), order="C"), out=entries[:, :count])
+        entries[:, count:] = self.entries[:, alone]
+        entries[:, _sliced(places)] += self.entries[:, _sliced(shared)]
+        return _Response(np.append(other.columns, self.columns[alone]), entries)
 
     def noticeable(self) -> "_Response":
         """A state hardly feels a distant one within an interval, and so the work grows only with their number."""
         kept = ~(np.einsum("ijk,ijk->j", self.entries, self.entries) < _UNNOTICED**2)
         return self if kept.all() else _Response(self.columns[kept], self.entries[:, kept])
+
+
+def _sliced(places: Array) -> Array | slice:
+    """The same places, in a form that copies nothing if they are in a row."""
+    return slice(places[0], places[-1] + 1) if len(places) and (np.diff(places) == 1).all() else places
 
 
 class CondensedFactors:
@@ -118,14 +124,16 @@ class CondensedFactors:
         """Factor these intervals' blocks. Gives what eliminating their unknowns takes from the outer equations."""
         blocks, responses, onward = self._shape[0], list[_Response](), list[Array]()
         for block in range(blocks):
-            (before, own, after), response = self._band(block, chunk), self._push(block, chunk)
-            if block:
-                own, response = own - before @ onward[-1], response.less(before, responses[-1])
-            self._inverses[block, chunk.start : chunk.stop] = inverse = np.linalg.inv(own)
-            responses.append(_Response(response.columns, response.entries @ inverse.swapaxes(1, 2)).noticeable())
+            (before, own, after), (columns, push) = self._band(block, chunk), self._push(block, chunk)
+            inverse = np.linalg.inv(own - before @ onward[-1] if block else own)
+            self._inverses[block, chunk.start : chunk.stop] = inverse
+            response = _Response(columns, push @ inverse.swapaxes(1, 2))
+            response = response.less(inverse @ before, responses[-1]) if block else response
+            responses.append(response if block % _BETWEEN_LOOKS else response.noticeable())
             onward.append(inverse @ after)
         for block in range(blocks - 2, -1, -1):
-            responses[block] = responses[block].less(onward[block], responses[block + 1]).noticeable()
+            response = responses[block].less(onward[block], responses[block + 1])
+            responses[block] = response if block % _BETWEEN_LOOKS else response.noticeable()
         return self._felt_of(responses, chunk)
 
     def _felt_of(self, responses: list[_Response], chunk: range) -> Any:
