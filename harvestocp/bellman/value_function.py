@@ -81,24 +81,25 @@ class GreedyPolicy:
         self.steps = _Steps(function.model, function.grid, np.tile(choices, (count, 1)), len(function.times))
 
     def __call__(self, step: int, z: Array) -> Array:
+        return np.asarray(self.function.choices[self._best(step, z)])
+
+    def landing(self, step: int, z: Array) -> Array:
+        """Where its choices lead."""
+        best = self._best(step, z)
+        return np.asarray(self.steps.stepper.after[np.arange(len(z)) * len(self.function.choices) + best])
+
+    def _best(self, step: int, z: Array) -> Array:
         own = self.function
         self.steps.stepper.z[:] = z.repeat(len(own.choices), axis=0)
         gains, corners, weights = self.steps(own.times[step], own.times[step + 1])
         totals = gains + (weights * own.values[step + 1][corners]).sum(axis=0)
-        return np.asarray(own.choices[totals.reshape(len(z), -1).argmax(axis=1)])
+        return np.asarray(totals.reshape(len(z), -1).argmax(axis=1))
 
 
 def has_one_attractor(function: ValueFunction) -> bool:
     """For a single state: whether the greedy policy raises it from every node below some level, and from none above."""
-    model, nodes = function.model, function.grid.nodes
-    z, steps = (
-        model.system.to_working(nodes),
-        _Steps(model, function.grid, np.tile(function.choices, (len(nodes), 1)), 1),
-    )
-    steps.stepper.z[:] = z.repeat(len(function.choices), axis=0)
-    gains, corners, weights = steps(*function.times[:2])
-    best = (gains + (weights * function.values[1][corners]).sum(axis=0)).reshape(len(z), -1).argmax(axis=1)
-    rising = steps.stepper.after.reshape(len(z), -1)[np.arange(len(z)), best] > z[:, 0]
+    z = function.model.system.to_working(function.grid.nodes)
+    rising = (GreedyPolicy(function, len(z)).landing(0, z) > z)[:, 0]
     return bool(rising[0] and np.count_nonzero(np.diff(rising)) == 1)
 
 

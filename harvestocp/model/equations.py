@@ -72,6 +72,11 @@ class Equations:
         sides = [side for c in (*self.path, *self.final, *self.integral) for side in (c.left, c.right)]
         return [*self.rates, self.payoff, self.terminal, *sides]
 
+    def parameters_in(self, nodes: Iterable[int]) -> list[bool]:
+        """For each parameter, whether any of these nodes depends on it."""
+        names = frozenset().union(*(self.tape.names[node] for node in nodes))
+        return [name in names for name in self.parameters]
+
     def affected_by(self, controls: Iterable[str]) -> set[str]:
         """These controls, and each state that they act on, directly or through others."""
         moved = set(controls)

@@ -19,10 +19,8 @@ _BRIEFEST = 1e-9  # of the span: a season that is shorter is one moment
 _FIRST_CELLS = 2**10 + 7  # of the search for brief seasons, which any number of cells would find
 _SLIVER = 0.3  # of its interval: an edge this near to a date gives way to it
 _BESIDE = 1e-14  # of a date that is known but for rounding: it lies within this
-_REMEMBERED, _WIDER = (
-    5,
-    100,
-)  # searches that are kept; and how much wider one may be, and still tell dates as well apart
+_REMEMBERED = 5  # earlier searches that are kept
+_WIDER = 100  # times a span: a search of a wider one would merge dates that this one tells apart
 
 
 class _Dates(NamedTuple):
@@ -47,7 +45,8 @@ def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: floa
 
 def _moving(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
     """The dates that must be searched for, with perhaps some outside the span."""
-    timing, known = system.once("timing", lambda: _timing(system)), system.once("known dates", list[_Dates])
+    timing = system.once("timing", lambda: np.array(system.equations.parameters_in(system.moving_switches), dtype=bool))
+    known = system.once("known dates", list[_Dates])
     key = numbers.parameters[timing].tobytes()
     for own in known:
         covers = own.start <= start and end <= own.end and own.end - own.start <= _WIDER * (end - start)
@@ -55,12 +54,6 @@ def _moving(system: ControlSystem, numbers: Numbers, start: float, end: float) -
             return own.times
     known[:] = _Dates(key, start, end, _locate(system, numbers, start, end)), *known[:_REMEMBERED]
     return known[0].times
-
-
-def _timing(system: ControlSystem) -> Array:
-    """Which parameters the dates depend on."""
-    names = frozenset().union(*(system.equations.tape.names[index] for index in system.moving_switches))
-    return np.array([name in names for name in system.equations.parameters], dtype=bool)
 
 
 def _locate(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:

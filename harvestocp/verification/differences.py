@@ -236,8 +236,7 @@ class _Differences:
 
 def _setting(model: ScaledModel, nodes: list[int]) -> Array:
     """Which parameters these nodes of the tape depend on."""
-    names = frozenset().union(*(model.equations.tape.names[node] for node in nodes))
-    return np.array([name in names for name in model.equations.parameters], dtype=bool)
+    return np.array(model.equations.parameters_in(nodes), dtype=bool)
 
 
 def _with_controls(pieces: Pieces, gain: Array, offset: Array) -> Pieces:

@@ -90,10 +90,11 @@ def _stretched(structure: ArcStructure, control: int | None, start: float, end: 
     A singular `control` may break a limit only until another's switch. The bang that makes up for it goes on past that.
     """
     phase, more = int(structure.phase_at((start + end) / 2)), (factor - 1) * (end - start) / 2
-    room, free = structure.times[phase : phase + 2].copy(), structure.modes[:, control] == FREE
-    for side, beside in enumerate(() if control is None else (phase - 1, phase + 1)):
-        if 0 <= beside < len(free) and not structure.pinned[phase + side] and free[beside] and free[phase]:
-            room[side] = structure.times[beside : beside + 2].mean()
+    room = structure.times[phase : phase + 2].copy()
+    if control is not None and (free := structure.modes[:, control] == FREE)[phase]:
+        for side, beside in enumerate((phase - 1, phase + 1)):
+            if 0 <= beside < len(free) and free[beside] and not structure.pinned[phase + side]:
+                room[side] = structure.times[beside : beside + 2].mean()
     return np.asarray(np.clip([start - more, end + more], *room))
 
 

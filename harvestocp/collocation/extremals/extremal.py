@@ -110,7 +110,7 @@ def solve_arcs(
     unknowns[layout.at_time] = times = np.where(structure.pinned, structure.times, unknowns[layout.at_time])
     curves = layout.curves(unknowns)
     trajectory, solved = _trajectory(layout, curves, unknowns), structure.retimed(times)
-    # Switches that have only passed each other come out all but right, as each acts on states of its own.
+    # Switches that have only passed each other come out nearly right, the more so the less their controls interact.
     crossed = not trajectory and not barrier and solved.keeps_every_arc(shortest_arc(model, structure))
     return Extremal(
         structure=solved,

@@ -32,11 +32,8 @@ _SWITCHING_POWERS = 2.3, 1.1  # of the slope, and of the infeasibility
 _SHORTEST_STEP = 1e-7  # the paper's bound is far lower, but steps that short lead to its restoration phase anyway
 _MOST_SECOND_ORDER_STEPS, _WORTH_ANOTHER = 4, 0.99
 _MOST_BLOCKED = 5  # iterations in a row in which the filter cuts the step, after which it is emptied
-_MOST_RESTORATIONS, _RESTORING_STEPS, _MOST_HALVINGS = (
-    8,
-    20,
-    12,
-)  # past these IPOPT's own restoration is the better hope
+# Past these, IPOPT's own restoration is the better hope.
+_MOST_RESTORATIONS, _RESTORING_STEPS, _MOST_HALVINGS = 8, 20, 12
 _RESTORED = 0.1  # of the infeasibility: with more left, the next steps are blocked again
 _KEEPING_OFF = 1e-2  # a gap that is all used up counts as much as the root of this in a variable
 _ROUNDING = 10 * np.finfo(float).eps
