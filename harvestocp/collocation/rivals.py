@@ -43,17 +43,27 @@ def best_of(
     unseen = 0.0 if ends else _BEYOND_THE_WINDOW * model.scales.value * math.exp(-model.discount * leader.edges[-1])
     # What the exact solve added to the best shows what it may add to another.
     margin = doubt(model, leader) + unseen + _AS_MUCH_AGAIN * abs(objective - leader.objective) * ends
-    of_new_kind = _of_new_kind(model, optima)
+
+    def contend(other: DirectSolution) -> Optimum | None:
+        if finished[-1].certificate.verified and len(finished) <= _MOST_CONTENDERS:
+            with contextlib.suppress(SolveError, OutOfTime):
+                finished.append(finish(windows.scaled_to(other), other))
+                return finished[-1]
+        return None
+
+    of_new_kind, hidden = _of_new_kind(model, optima), []
     for other in sorted(others, key=lambda own: own not in of_new_kind):
         shortfall, path, new = leader.objective - other.objective, other.trajectory, other in of_new_kind
         close = shortfall <= margin + doubt(model, other)
-        wanted = close or (new and not cycles_of(model, path))
-        if wanted and finished[-1].certificate.verified and len(finished) <= _MOST_CONTENDERS:
-            with contextlib.suppress(SolveError, OutOfTime):
-                finished.append(finish(windows.scaled_to(other), other))
-                new &= not finished[-1].certificate.verified
-        if new:
+        found = contend(other) if close or (new and not cycles_of(model, path)) else None
+        if new and found and any(_earn_alike(model, found, own) for own in finished[:-1]):
+            # Only the mesh held it there. A true optimum of its kind would be the one furthest from the best.
+            lower = (own for own in others if own.objective < other.objective and not own.saddle)
+            hidden += [own for own in lower if not _differ_in_kind(model, own.trajectory, path)][-1:]
+        elif new and not (found and found.certificate.verified):
             rough.append((objective - shortfall, path.long_run))
+    for other in hidden:
+        contend(other)
     # What is verified gives way only to what earns clearly more.
     finished.sort(key=lambda own: -own.trajectory.objective - _SAME * model.scales.value * own.certificate.verified)
     best, rivals = finished[0], list[Rival]()
@@ -64,6 +74,10 @@ def best_of(
         if earned < last - _SAME * model.scales.value:
             rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
     return dataclasses.replace(best, rivals=tuple(rivals))
+
+
+def _earn_alike(model: ScaledModel, one: Optimum, other: Optimum) -> bool:
+    return abs(one.trajectory.objective - other.trajectory.objective) < _SAME * model.scales.value
 
 
 def _of_new_kind(model: ScaledModel, optima: list[DirectSolution]) -> list[DirectSolution]:

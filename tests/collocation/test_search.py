@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 from support import earned, fishery, kinds, reference_problem, schaefer, solved
 
 import harvestocp as ho
@@ -177,6 +178,20 @@ def test_a_free_horizon_ends_in_the_best_season():
 def test_a_pulse_that_a_mesh_holds_in_the_wrong_place_is_no_rival():
     problem = fishery({"x": ("0.283*x*(x/0.271 - 1)*(1 - x) - E*x", 0.294)}, "(x - 0.02)*E", {"E": ho.Control(0, 1)})
     assert ho.solve_ocp(problem.replace(discount=0.1, horizon=50)).local_optima == pytest.approx([0.2684706, 0.1909613])
+
+
+@pytest.mark.slow
+def test_a_collapse_that_a_mesh_holds_late_does_not_hide_the_one_that_is_a_rival():
+    prey, predator = "0.279*x*(x/0.206 - 1)*(1 - x) - 0.166*x*y - E*x", "y*(0.236*x + 0.1 - 0.337*y)"
+    states = {"x": ho.State(prey, 0.262339256424608), "y": ho.State(predator, 0.126)}
+    problem = ho.Problem(
+        states=states, controls={"E": ho.Control(0, 1)}, maximize="(x - 0.074)*E", discount=0.099, horizon=math.inf
+    )
+    # The rival fishes flat out until the stock earns no more rent.
+    mined = -minimize_scalar(
+        lambda stop: -ho.simulate(problem, {"E": f"t < {stop}"}, horizon=3).objective, bounds=(0.5, 2)
+    ).fun
+    assert ho.solve_ocp(problem).local_optima == pytest.approx([0.25262944, mined], rel=1e-5)
 
 
 @pytest.mark.parametrize("terminal", ["2*sqrt((x - 0.3)^2)", "-0.001/(x - 0.3)^2"])
