@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
 from harvestocp.collocation.extremals.junctions import Junctions, NoExactSolve
-from harvestocp.collocation.extremals.meshes import meshes_on
+from harvestocp.collocation.extremals.meshes import coarsened, meshes_on
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
@@ -29,6 +29,7 @@ _OVERSHOOT = 0.33  # of the third derivative at the last switch: what it is at t
 _SAMPLES = 40
 _FEW = 3  # bang arcs at each end, in a policy that someone could carry out
 _RESOLVED = 1e-7  # mesh error; the objective's is then below its twelfth digit
+_ENOUGH_TO_TRY = 1e-3  # mesh error, at which most of the policies that have too few arcs already fail
 _NOT_THE_MESH = 100  # times its error: a control that far beyond its limit is so on any mesh
 _MOST_MESHES = 4
 _NEAR = 0.1  # time scales: over so long the derivatives still move as a double integrator
@@ -129,6 +130,8 @@ def abridged(model: ScaledModel, extremal: Extremal, arcs: list[list[Arc]], cloc
     path = extremal.trajectory
     if not (found := cascades(model, extremal.structure, path)):
         return None
+    meshes, times = coarsened(extremal.meshes, extremal.errors, _ENOUGH_TO_TRY), extremal.structure.times
+    edges = np.unique(np.concatenate([np.interp(own, [0, 1], times[k : k + 2]) for k, own in enumerate(meshes)]))
     for few in range(_FEW, max(len(own.times) for own in found) - 1):
         structure = extremal.structure
         for cascade in found:
@@ -137,7 +140,7 @@ def abridged(model: ScaledModel, extremal: Extremal, arcs: list[list[Arc]], cloc
                 if shorter := _ended_after(model, structure, path, cascade, dropped + 1):
                     structure = shorter
                     break
-        if structure is not extremal.structure and (plain := _solved(model, structure, path, clock)):
+        if structure is not extremal.structure and (plain := _solved(model, structure, path, edges, clock)):
             return _described(model, plain, path.objective - plain.trajectory.objective)
     return _described(model, extremal, 0.0)
 
@@ -148,8 +151,10 @@ def _chattering(cascade: Cascade, arcs: list[Arc]) -> int:
     return sum(arc.kind == "chattering" and arc.start < time < arc.end for arc in arcs for time in middles)
 
 
-def _solved(model: ScaledModel, structure: ArcStructure, path: Trajectory, clock: Clock) -> Extremal | None:
-    guess = Extremal(structure, path, meshes_on(structure, path.edges))
+def _solved(
+    model: ScaledModel, structure: ArcStructure, path: Trajectory, edges: Array, clock: Clock
+) -> Extremal | None:
+    guess = Extremal(structure, path, meshes_on(structure, edges))
     with contextlib.suppress(NoExactSolve):
         for _ in range(_MOST_MESHES):
             if not (found := solve_arcs(model, guess, path.endless, clock)) or not found.in_order:
