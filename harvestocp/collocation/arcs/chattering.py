@@ -12,7 +12,7 @@ import numpy as np
 
 from harvestocp.collocation.extremals.extremal import Extremal, solve_arcs
 from harvestocp.collocation.extremals.junctions import Junctions, NoExactSolve
-from harvestocp.collocation.extremals.meshes import coarsened, meshes_on
+from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
@@ -130,8 +130,7 @@ def abridged(model: ScaledModel, extremal: Extremal, arcs: list[list[Arc]], cloc
     path = extremal.trajectory
     if not (found := cascades(model, extremal.structure, path)):
         return None
-    meshes, times = coarsened(extremal.meshes, extremal.errors, _ENOUGH_TO_TRY), extremal.structure.times
-    edges = np.unique(np.concatenate([np.interp(own, [0, 1], times[k : k + 2]) for k, own in enumerate(meshes)]))
+    edges = extremal.edges_for(_ENOUGH_TO_TRY)
     for few in range(_FEW, max(len(own.times) for own in found) - 1):
         structure = extremal.structure
         for cascade in found:

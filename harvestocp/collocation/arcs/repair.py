@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from harvestocp.collocation.arcs.completion import independent_conditions
+from harvestocp.collocation.arcs.completion import independent_conditions, resting_when_closed
 from harvestocp.collocation.extremals.extremal import Extremal
+from harvestocp.collocation.extremals.meshes import meshes_on
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.canonical.control_laws import law_for
@@ -18,6 +19,8 @@ _SHARES = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2  # closest at the ends, be
 _NOISE = 3e-8  # a scaled violation below a third of the certificate's tolerance needs no new arc
 # A bang that cuts off a singular control's peak must make up for all of it, and so lasts this many times as long.
 _BLOCKED = 3**0.5
+_SEEN_ON_A_FIRST_MESH = 1e-3  # a slighter fault is lost in such a mesh's error, and the arc that mends it has no root
+_OF_THE_FAULT = 1e-2  # the mesh error with which a slighter one is mended
 
 
 def noise_of(extremal: Extremal) -> float:
@@ -25,8 +28,8 @@ def noise_of(extremal: Extremal) -> float:
     return float(max(_NOISE, 10 * extremal.errors.max()))
 
 
-def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
-    """Structures to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
+def repairs(model: ScaledModel, extremal: Extremal) -> list[Extremal]:
+    """Guesses to try in place of one that breaks a sign or a limit, likeliest first; none if it breaks nothing."""
     structure, trajectory = extremal.structure, extremal.trajectory
     system, scales, m = model.system, model.scales, model.system.m
     points = trajectory.at(_SHARES)
@@ -47,12 +50,13 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
     ends, dates = _ending_repair(model, extremal), structure.times[structure.dated]
-    mended = [ends or structure] * 3
+    mended, slightest = [ends or structure] * 3, np.inf
     for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
         for first, last in runs_of(np.column_stack([faults[:, item] > -_NOISE, modes[:, item]])):
             worst = first + int(faults[first:last, item].argmax())
             if faults[worst, item] <= noise or (ends and item >= m and last == len(times) == worst + 1):
                 continue
+            slightest = min(slightest, faults[worst, item])
             start, end = (
                 _crossing(times, faults[:, item], modes[:, item], *own) for own in ((first, -1), (last - 1, 1))
             )
@@ -73,7 +77,11 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[ArcStructure]:
         mended.pop()
     elif mended[1] is not structure:
         mended.append(mended.pop(1))
-    return [own for own in mended if own is not structure]
+    mended = [resting_when_closed(model, own, trajectory) for own in mended if own is not structure]
+    if slightest > _SEEN_ON_A_FIRST_MESH:
+        return [Extremal(own, trajectory) for own in mended]
+    edges = extremal.edges_for(_OF_THE_FAULT * slightest)
+    return [Extremal(own, trajectory, meshes_on(own, edges)) for own in mended]
 
 
 def _crossing(times: Array, faults: Array, modes: Array, last: int, way: int) -> float:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.collocation.arcs.chattering import abridged, with_more_switches
-from harvestocp.collocation.arcs.completion import resting_when_closed
 from harvestocp.collocation.arcs.lengthening import longer
 from harvestocp.collocation.arcs.repair import noise_of, repairs
 from harvestocp.collocation.arcs.short_bangs import with_openings_reversed
@@ -147,7 +146,7 @@ class StructureSearch:
         path, noise = extremal.trajectory, noise_of(extremal)
         if deeper := with_more_switches(self.model, extremal.structure, path, noise):
             return [Extremal(deeper, path, meshes_on(deeper, path.edges))]
-        return [Extremal(resting_when_closed(self.model, own, path), path) for own in repairs(self.model, extremal)]
+        return repairs(self.model, extremal)
 
 
 def _guess_for(untangled: ArcStructure, extremal: Extremal, guess: Extremal) -> Extremal:

@@ -64,6 +64,11 @@ class Extremal:
             return None
         return Extremal(self.structure, self.trajectory, list(map(split, self.meshes, by_phase(pieces, self.meshes))))
 
+    def edges_for(self, tolerance: float) -> Array:
+        """Those of its edges that this error needs, as times."""
+        meshes, times = coarsened(self.meshes, self.errors, tolerance), self.structure.times
+        return np.unique(np.concatenate([np.interp(own, [0, 1], times[k : k + 2]) for k, own in enumerate(meshes)]))
+
     def for_neighbours(self, tolerance: float, rate: float) -> "Extremal":
         """As a guess for a neighbouring problem: with its mesh and Jacobian, unless a much coarser mesh would do."""
         assert self.jacobian and self.rate
