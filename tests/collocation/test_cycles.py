@@ -233,3 +233,13 @@ def test_closures_may_shrink_from_year_to_year_until_there_are_none():
     assert len(closures) == 15
     assert closures[1:] == sorted(closures[1:], reverse=True)
     assert solution.objective > 145.4576  # what a direct solve on 800 intervals earns
+
+
+@pytest.mark.slow
+def test_a_singular_effort_may_graze_its_limit_in_every_season():
+    prey = "1.33*(1 + 0.5*sin(2*pi*t + 4.57))*x*(1 - (x/137)^2) - E*x - 0.37905*x*y/202.76"
+    rates = {"x": (prey, 85.625), "y": ("0.303*y*(1 - y/202.76 - 0.679*x/137)", 57.54)}
+    effort = {"E": ho.Control(0, 2.6866)}
+    solution = ho.solve_ocp(fishery(rates, "(1.36*x - 21.05416)*E", effort, discount=0.0675, horizon=math.inf))
+    assert (solution.certificate.verified, solution.period) == (True, pytest.approx(1))
+    assert kinds(solution)[-4:].count("singular") == 2
