@@ -24,6 +24,7 @@ _STALLED, _MOST_STALLS = 1e-3, 4  # a step cut to this share makes no headway; a
 # Where the problem is not concave, Newton's steps point anywhere and are cut short. Damping turns them uphill.
 _CRAMPED, _ROOMY = 0.15, 0.5  # the shares of a step below which the damping grows, and above which it shrinks
 _DAMPING, _LEAST_DAMPING = 4.0, 4.0  # its factor each time, and its first value: the barrier's own, at mid-range
+_CORRECTORS = 2  # for the product of the changes in gap and force (Mehrotra 1992): they save a fifth of the steps
 _CENTRED = 0.1  # of its gap: a step that moves each paired unknown by less leaves an error of its square
 
 
@@ -35,6 +36,23 @@ class Centre(NamedTuple):
 
     unknowns: Array
     closing: Array
+
+
+class _Step(NamedTuple):
+    """How the unknowns move, the gaps as shares of themselves, and the forces both outright and as shares."""
+
+    move: Array
+    widening: Array
+    pressing: Array
+    growth: Array
+
+    @property
+    def room(self) -> float:
+        return _within(self.widening) + _within(self.growth)
+
+    @property
+    def centred(self) -> bool:
+        return bool(np.abs([self.widening, self.growth]).max(initial=0.0) < _CENTRED)
 
 
 def interior_point(
@@ -61,19 +79,28 @@ def interior_point(
         jacobian = equations.jacobian(
             unknowns, (-(forces / gaps).sum(axis=0) - damping * weights / sizes**2, rows, columns)
         )
-        if not (solve := jacobian.factor()) or not np.isfinite(step := -solve(residual)).all():
+        if not (solve := jacobian.factor()):
             return None
-        move, length = jacobian.scales * step, np.abs(step[unpaired]).max()
-        widening = _SIDES * move[columns] / gaps
-        pressing = weights / gaps - forces * (1 + widening)
-        share = min(_within(widening), _LONGEST_STEP / (length + TINY))
-        unknowns = equations.layout.stepped(unknowns, share * move)
-        gaps, forces = gaps * (1 + share * widening), forces + _within(pressing / (forces + TINY)) * pressing
-        if (
-            length < tolerance
-            and not damping
-            and max(np.abs(widening).max(initial=0.0), np.abs(pressing / (forces + TINY)).max(initial=0.0)) < _CENTRED
-        ):
+        step, cross = None, np.zeros_like(gaps)
+        for _ in range(1 + _CORRECTORS):
+            bent = residual.copy()
+            bent[rows] -= (_SIDES * cross).sum(axis=0)
+            move = -jacobian.scales * solve(bent)
+            widening = _SIDES * move[columns] / gaps
+            pressing = weights / gaps - forces * (1 + widening) - cross
+            trial = _Step(move, widening, pressing, pressing / (forces + TINY))
+            if not np.isfinite(move).all() or (step and trial.room < step.room):
+                break
+            step, cross = trial, pressing * widening
+            if step.centred:
+                break
+        if not step:
+            return None
+        length = np.abs(step.move / jacobian.scales)[unpaired].max()
+        share = min(_within(step.widening), _LONGEST_STEP / (length + TINY))
+        unknowns = equations.layout.stepped(unknowns, share * step.move)
+        gaps, forces = gaps * (1 + share * step.widening), forces + _within(step.growth) * step.pressing
+        if length < tolerance and not damping and step.centred:
             residual[:] = 0.0
             residual[rows] = push
             closing = np.zeros((2, len(unknowns)))
