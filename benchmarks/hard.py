@@ -16,6 +16,7 @@ from timing import print_machine, print_table, timed
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "6cffc37"  # 0.1.0
+TURNS = 3  # of which the median counts: single timings on a shared machine differ by a third
 PROBLEMS = [
     (name, endless) for name in ("reserve_taxes", "dynamic_effort", "seasonal_lake") for endless in (False, True)
 ]
@@ -39,7 +40,8 @@ def solve_with(source: Path, name: str, endless: bool) -> list:
 
 def rows(earlier: Path, ratios: list[float]):
     for name, endless in PROBLEMS:
-        theirs, ours = (solve_with(source, name, endless) for source in (earlier, ROOT))
+        turns = [[solve_with(source, name, endless) for source in (earlier, ROOT)] for _ in range(TURNS)]
+        theirs, ours = map(statistics.median_low, zip(*turns))
         ratios.append(theirs[0] / ours[0])
         cells = [(f"{own[0]:.1f} s", f"{own[1]:.8g}", "yes" if own[2] else "no") for own in (ours, theirs)]
         yield Path(name).stem + " for ever" * endless, *cells[0], *cells[1], f"{ratios[-1]:.1f}×"
