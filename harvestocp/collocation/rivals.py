@@ -12,6 +12,7 @@ from harvestocp.collocation.direct.solver import DirectSolution
 from harvestocp.collocation.search.optima import SAME_HORIZON, doubt
 from harvestocp.collocation.search.starts import cycles_of
 from harvestocp.errors import SolveError
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -20,64 +21,98 @@ from harvestocp.trials.schedules import pulses_in
 from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.second_order import with_second_order
 
+Finish = Callable[[RecedingHorizon, DirectSolution], Optimum]
+
 _BEYOND_THE_WINDOW = 2.0  # times the value, discounted from a window's end: what two optima may differ by after it
 _AS_MUCH_AGAIN = 3.0  # times what its mesh cost the best optimum: what a mesh may cost one with longer pulses
 _MOST_CONTENDERS = 3  # rough optima beside the best that are solved exactly too
+_HURRIED = 0.3  # of the time that it had: a solve that leaves less has had its exact arcs cut off by the limit
 _SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum, or mirror images
 
 
-def best_of(
-    windows: RecedingHorizon, optima: list[DirectSolution], finish: Callable[[RecedingHorizon, DirectSolution], Optimum]
-) -> Optimum:
+def best_of(windows: RecedingHorizon, optima: list[DirectSolution], finish: Finish) -> Optimum:
     """The next best are solved exactly too, if they are of another kind or too close to the best to call.
 
-    A mesh can hold a pulse in a wrong place, so that one optimum looks like several. A rough one is therefore listed
-    only if it differs in kind from all that are better.
+    A mesh can hold a pulse or a collapse in a wrong place, so that one optimum looks like several. A rough one is
+    therefore listed only if it differs in kind from all that are better, and a closer look does not move it.
     """
-    (leader, *others), model = optima, windows.solver.model
-    finished = [finish(windows, leader)]
+    best = finish(windows, optima[0])
     if windows.resimulated:  # the optima of a short window are none of the whole problem
-        return finished[0]
-    objective, rough = finished[0].trajectory.objective, []
-    ends = windows.single and windows.solver.window.reaches_end
-    unseen = 0.0 if ends else _BEYOND_THE_WINDOW * model.scales.value * math.exp(-model.discount * leader.edges[-1])
-    # What the exact solve added to the best shows what it may add to another.
-    margin = doubt(model, leader) + unseen + _AS_MUCH_AGAIN * abs(objective - leader.objective) * ends
-
-    def contend(other: DirectSolution) -> Optimum | None:
-        if finished[-1].certificate.verified and len(finished) <= _MOST_CONTENDERS:
-            with contextlib.suppress(SolveError, OutOfTime):
-                finished.append(finish(windows.scaled_to(other), other))
-                return finished[-1]
-        return None
-
-    of_new_kind, hidden = _of_new_kind(model, optima), []
-    for other in sorted(others, key=lambda own: own not in of_new_kind):
-        shortfall, path, new = leader.objective - other.objective, other.trajectory, other in of_new_kind
-        close = shortfall <= margin + doubt(model, other)
-        found = contend(other) if close or (new and not cycles_of(model, path)) else None
-        if new and found and any(_earn_alike(model, found, own) for own in finished[:-1]):
-            # Only the mesh held it there. A true optimum of its kind would be the one furthest from the best.
-            lower = (own for own in others if own.objective < other.objective and not own.saddle)
-            hidden += [own for own in lower if not _differ_in_kind(model, own.trajectory, path)][-1:]
-        elif new and not (found and found.certificate.verified):
-            rough.append((objective - shortfall, path.long_run))
-    for other in hidden:
-        contend(other)
-    # What is verified gives way only to what earns clearly more.
-    finished.sort(key=lambda own: -own.trajectory.objective - _SAME * model.scales.value * own.certificate.verified)
-    best, rivals = finished[0], list[Rival]()
-    checked = (with_second_order(own)[0] for own in finished[1:])
-    exact = [(own.trajectory.objective, own.trajectory.long_run) for own in checked if own.certificate.verified]
-    last = best.trajectory.objective
-    for earned, long_run in sorted(exact + rough, key=lambda own: -own[0]):
-        if earned < last - _SAME * model.scales.value:
-            rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
-    return dataclasses.replace(best, rivals=tuple(rivals))
+        return best
+    contest = _Contest(windows, optima, finish, best)
+    contest.run()
+    return contest.winner()
 
 
-def _earn_alike(model: ScaledModel, one: Optimum, other: Optimum) -> bool:
-    return abs(one.trajectory.objective - other.trajectory.objective) < _SAME * model.scales.value
+class _Contest:
+    """`finished` has what the exact solves came to, and `rough` the objective and long run of the other rivals."""
+
+    def __init__(self, windows: RecedingHorizon, optima: list[DirectSolution], finish: Finish, best: Optimum) -> None:
+        self.windows, self.optima, self.finish, self.model = windows, optima, finish, windows.solver.model
+        self.finished, self.rough, self.cut_short = [best], list[tuple[float, Array]](), False
+        leader, model = optima[0], self.model
+        ends = windows.single and windows.solver.window.reaches_end
+        beyond = _BEYOND_THE_WINDOW * model.scales.value * math.exp(-model.discount * leader.edges[-1])
+        # What the exact solve added to the best shows what it may add to another.
+        self.added = best.trajectory.objective - leader.objective
+        self.margin = doubt(model, leader) + (_AS_MUCH_AGAIN * abs(self.added) if ends else beyond)
+
+    def run(self) -> None:
+        (leader, *others), model, finished = self.optima, self.model, self.finished
+        of_new_kind, moved = _of_new_kind(model, self.optima), []
+        for other in sorted(others, key=lambda own: own not in of_new_kind):
+            new, close = other in of_new_kind, leader.objective - other.objective <= self.margin + doubt(model, other)
+            # A solve that is not verified is slow, so after one only those go on that the user would be told of.
+            wanted = close and finished[-1].certificate.verified
+            wanted |= new and finished[0].certificate.verified and not cycles_of(model, other.trajectory)
+            found = self._solved(other) if wanted and len(finished) <= _MOST_CONTENDERS else None
+            if new and found and self._has_moved(other, found):
+                moved.append(other)
+            elif new and not (found and found.certificate.verified) and not (wanted and self.cut_short):
+                self.rough.append((other.objective + self.added, other.trajectory.long_run))
+        for other in moved:
+            self._look_under(other)
+
+    def _solved(self, other: DirectSolution) -> Optimum | None:
+        clock, found = self.windows.solver.clock, None
+        before = clock.left
+        with contextlib.suppress(SolveError, OutOfTime):
+            self.finished.append(found := self.finish(self.windows.scaled_to(other), other))
+        if clock.left < _HURRIED * max(before, 0.0) and not (found and found.certificate.verified):
+            self.cut_short = self.windows.solver.record.search.cut_short = True
+        return found
+
+    def _has_moved(self, start: DirectSolution, found: Optimum) -> bool:
+        """To an optimum that is known already, or on the way to somewhere else."""
+        path, known = found.trajectory, (own.trajectory for own in self.finished if own is not found)
+        if any(abs(path.objective - own.objective) < _SAME * self.model.scales.value for own in known):
+            return True
+        gained = path.objective - start.objective > self.margin + doubt(self.model, start)
+        return not found.certificate.verified and (gained or _end_apart(self.model, path, start.trajectory))
+
+    def _look_under(self, moved: DirectSolution) -> None:
+        """For a true optimum of the same kind. It is likeliest among the lowest, which have slid least far."""
+        lower = [own for own in reversed(self.optima) if own.objective < moved.objective and not own.saddle]
+        alike = [own for own in lower if not _differ_in_kind(self.model, own.trajectory, moved.trajectory)]
+        for other in alike[:_MOST_CONTENDERS]:
+            if not ((found := self._solved(other)) and found.certificate.verified):
+                return
+            if not self._has_moved(other, found) and with_second_order(found)[0].certificate.verified:
+                return
+
+    def winner(self) -> Optimum:
+        same = _SAME * self.model.scales.value
+        # What is verified gives way only to what earns clearly more.
+        best, *others = sorted(
+            self.finished, key=lambda own: -own.trajectory.objective - same * own.certificate.verified
+        )
+        checked = (with_second_order(own)[0] for own in others)
+        exact = [(own.trajectory.objective, own.trajectory.long_run) for own in checked if own.certificate.verified]
+        last, rivals = best.trajectory.objective, list[Rival]()
+        for earned, long_run in sorted(exact + self.rough, key=lambda own: -own[0]):
+            if earned < last - same:
+                rivals.append(Rival(last := earned, best.trajectory.objective - earned, long_run))
+        return dataclasses.replace(best, rivals=tuple(rivals))
 
 
 def _of_new_kind(model: ScaledModel, optima: list[DirectSolution]) -> list[DirectSolution]:
@@ -96,9 +131,13 @@ def _differ_in_kind(model: ScaledModel, one: Trajectory, other: Trajectory) -> b
         controls = zip(path.controls.coefficients[:, 0].T, model.scales.control)
         return [len(pulses_in(control, scale)) for control, scale in controls]
 
-    size = np.maximum(model.scales.state, np.abs([one.long_run[0], other.long_run[0]]).max(axis=0))
     return bool(
-        long_runs_differ(one.long_run, other.long_run, size).any()
+        _end_apart(model, one, other)
         or abs(one.edges[-1] / other.edges[-1] - 1) > SAME_HORIZON
         or (pulses(one) != pulses(other) and (cycles_of(model, one) or cycles_of(model, other)))
     )
+
+
+def _end_apart(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:
+    size = np.maximum(model.scales.state, np.abs([one.long_run[0], other.long_run[0]]).max(axis=0))
+    return bool(long_runs_differ(one.long_run, other.long_run, size).any())

@@ -1,5 +1,6 @@
 """The best optimum is found, its rivals are told truly, and no trial policy beats an answer."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from support import earned, fishery, kinds, reference_problem, schaefer, solved
 
 import harvestocp as ho
 from harvestocp.collocation import driver
-from harvestocp.numerics.clock import OutOfTime
+from harvestocp.numerics.clock import Clock, OutOfTime
 
 SKIBA_POINT = 1.083281  # of the lake: where its two saddle paths, integrated, earn the same
 CLEAR, TURBID = 0.30072837, 1.50522921
@@ -180,18 +181,52 @@ def test_a_pulse_that_a_mesh_holds_in_the_wrong_place_is_no_rival():
     assert ho.solve_ocp(problem.replace(discount=0.1, horizon=50)).local_optima == pytest.approx([0.2684706, 0.1909613])
 
 
+def with_predator(growth, threshold, eaten, fed, crowding, starts, cost, discount):
+    prey = f"{growth}*x*(x/{threshold} - 1)*(1 - x) - {eaten}*x*y - E*x"
+    rates = {"x": (prey, starts[0]), "y": (f"y*({fed}*x + 0.1 - {crowding}*y)", starts[1])}
+    return fishery(rates, f"(x - {cost})*E", {"E": ho.Control(0, 1)}, discount=discount, horizon=math.inf)
+
+
+SLOW_TO_SLIDE = with_predator(0.2638, 0.2112, 0.1688, 0.2226, 0.323, (0.2678, 0.1317), 0.07771, 0.09361)
+
+
 @pytest.mark.slow
-def test_a_collapse_that_a_mesh_holds_late_does_not_hide_the_one_that_is_a_rival():
-    prey, predator = "0.279*x*(x/0.206 - 1)*(1 - x) - 0.166*x*y - E*x", "y*(0.236*x + 0.1 - 0.337*y)"
-    states = {"x": ho.State(prey, 0.262339256424608), "y": ho.State(predator, 0.126)}
-    problem = ho.Problem(
-        states=states, controls={"E": ho.Control(0, 1)}, maximize="(x - 0.074)*E", discount=0.099, horizon=math.inf
-    )
+@pytest.mark.parametrize(
+    ("problem", "kept"),
+    [
+        (with_predator(0.279, 0.206, 0.166, 0.236, 0.337, (0.262339256424608, 0.126), 0.074, 0.099), 0.25262944),
+        (SLOW_TO_SLIDE, 0.18584792),
+    ],
+    ids=["quick to slide", "slow to slide"],
+)
+def test_a_collapse_that_a_mesh_holds_late_does_not_hide_the_one_that_is_a_rival(problem, kept):
     # The rival fishes flat out until the stock earns no more rent.
     mined = -minimize_scalar(
         lambda stop: -ho.simulate(problem, {"E": f"t < {stop}"}, horizon=3).objective, bounds=(0.5, 2)
     ).fun
-    assert ho.solve_ocp(problem).local_optima == pytest.approx([0.25262944, mined], rel=1e-5)
+    assert ho.solve_ocp(problem).local_optima == pytest.approx([kept, mined], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_collapse_that_is_under_way_is_no_long_run():
+    solution = ho.solve_ocp(with_predator(0.207, 0.218, 0.11, 0.163, 0.386, (0.3117, 0.117), 0.0816, 0.14))
+    assert solution.local_optima == pytest.approx([0.13138369, 0.13133725], rel=1e-7)
+
+
+def test_a_rival_whose_check_runs_out_of_time_is_not_listed(monkeypatch):
+    finish, calls = driver._Solve.finish, itertools.count()
+
+    def only_once(solve, *arguments):
+        if not next(calls):
+            return finish(solve, *arguments)
+        monkeypatch.setattr(Clock, "left", -1.0)
+        raise OutOfTime
+
+    monkeypatch.setattr(driver._Solve, "finish", only_once)
+    monkeypatch.setattr(driver, "unbeaten", lambda optimum, *_: optimum)
+    solution = ho.solve_ocp(SLOW_TO_SLIDE)
+    assert solution.local_optima == pytest.approx([0.18584792])
+    assert "until the time for that ran out" in solution.evidence
 
 
 @pytest.mark.parametrize("terminal", ["2*sqrt((x - 0.3)^2)", "-0.001/(x - 0.3)^2"])
