@@ -26,6 +26,7 @@ Finish = Callable[[RecedingHorizon, DirectSolution], Optimum]
 _BEYOND_THE_WINDOW = 2.0  # times the value, discounted from a window's end: what two optima may differ by after it
 _AS_MUCH_AGAIN = 3.0  # times what its mesh cost the best optimum: what a mesh may cost one with longer pulses
 _MOST_CONTENDERS = 3  # rough optima beside the best that are solved exactly too
+_GLANCE = 3.0  # seconds for a hidden optimum: a true one takes a tenth of one, and one that slides may take thirty
 _HURRIED = 0.3  # of the time that it had: a solve that leaves less has had its exact arcs cut off by the limit
 _SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum, or mirror images
 
@@ -73,11 +74,11 @@ class _Contest:
         for other in moved:
             self._look_under(other)
 
-    def _solved(self, other: DirectSolution) -> Optimum | None:
+    def _solved(self, other: DirectSolution, seconds: float = math.inf) -> Optimum | None:
         clock, found = self.windows.solver.clock, None
-        before = clock.left
+        before, windows = clock.left, self.windows.scaled_to(other).on_clock(clock.within(seconds))
         with contextlib.suppress(SolveError, OutOfTime):
-            self.finished.append(found := self.finish(self.windows.scaled_to(other), other))
+            self.finished.append(found := self.finish(windows, other))
         if clock.left < _HURRIED * max(before, 0.0) and not (found and found.certificate.verified):
             self.cut_short = self.windows.solver.record.search.cut_short = True
         return found
@@ -95,7 +96,7 @@ class _Contest:
         lower = [own for own in reversed(self.optima) if own.objective < moved.objective and not own.saddle]
         alike = [own for own in lower if not _differ_in_kind(self.model, own.trajectory, moved.trajectory)]
         for other in alike[:_MOST_CONTENDERS]:
-            if not ((found := self._solved(other)) and found.certificate.verified):
+            if not ((found := self._solved(other, _GLANCE)) and found.certificate.verified):
                 return
             if not self._has_moved(other, found) and with_second_order(found)[0].certificate.verified:
                 return
