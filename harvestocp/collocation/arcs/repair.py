@@ -80,7 +80,8 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[Extremal]:
     mended = [resting_when_closed(model, own, trajectory) for own in mended if own is not structure]
     if slightest > _SEEN_ON_A_FIRST_MESH:
         return [Extremal(own, trajectory) for own in mended]
-    edges = extremal.edges_for(_OF_THE_FAULT * slightest)
+    # An edge at a switch that has been moved would only keep the guess's jump in the wrong place.
+    edges = np.setdiff1d(extremal.edges_for(_OF_THE_FAULT * slightest), structure.times)
     return [Extremal(own, trajectory, meshes_on(own, edges)) for own in mended]
 
 
