@@ -35,7 +35,7 @@ def best_of(windows: RecedingHorizon, optima: list[DirectSolution], finish: Fini
     """The next best are solved exactly too, if they are of another kind or too close to the best to call.
 
     A mesh can hold a pulse or a collapse in a wrong place, so that one optimum looks like several. A rough one is
-    therefore listed only if it differs in kind from all that are better, and a closer look does not move it.
+    therefore listed only if it differs in kind from all that are better, and no closer look has moved it.
     """
     best = finish(windows, optima[0])
     if windows.resimulated:  # the optima of a short window are none of the whole problem
