@@ -5,7 +5,9 @@ from .errors import SolveError as SolveError
 from .errors import UnboundedError as UnboundedError
 from .model.files.model_file import load as load
 from .model.problem import Problem as Problem
+from .model.specification import Choice as Choice
 from .model.specification import Control as Control
+from .model.specification import Series as Series
 from .model.specification import State as State
 from .results.arc import Arc as Arc
 from .results.certificate import Certificate as Certificate

@@ -1,16 +1,21 @@
 """A problem's formulas with every name resolved: its structure, apart from the values of its parameters."""
 
+import functools
 import graphlib
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError, error_at, suggest
+from harvestocp.model.formulas.calendar import CalendarTape
 from harvestocp.model.formulas.parser import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse, plain
-from harvestocp.model.formulas.tape import Tape
-from harvestocp.model.specification import Specification
+from harvestocp.model.series import series_node
+from harvestocp.model.specification import Control, Specification
 
 Key = tuple[str, ...]
+HORIZON = "horizon"
+_HORIZON_KEY = ("objective", HORIZON)
+_FOR_THE_HORIZON = ("T", "tf", "t_f", "T_f", "Tf", "T_end", "t_end", "Tmax", "T_max", "t_max", "tmax")
 _LIMITS = {"min": ">=", "max": "<=", "final": "==", "final_min": ">=", "final_max": "<="}
 
 
@@ -26,20 +31,30 @@ class Constraint(NamedTuple):
 
 
 class Equations:
-    """Nodes of one tape for everything a problem states. `slots` holds each under its key in the model file."""
+    """Nodes of one tape for everything a problem states. `slots` holds each under its key in the model file.
+
+    On the tape t is the time since the start. `parameters` has the choices after the user's own, and last the horizon
+    if that is free and a formula names it.
+    """
 
     def __init__(self, problem: Specification) -> None:
-        self.tape = Tape()
         self.states, self.controls = list(problem.states), list(problem.controls)
-        self.parameters = list(problem.parameters)
+        self.choices, self.start = list(problem.choices), problem.start
+        self.parameters = [*problem.parameters, *problem.choices]
+        self.own_parameters = len(problem.parameters)
+        self.varying = frozenset(["t", *self.states, *self.controls])
+        self.tape = tape = CalendarTape(self.varying)
         self.sense = 1.0 if problem.minimize is None else -1.0
         self.slots: dict[Key, int] = {}
         self.built: dict[Any, Any] = {}  # the solvers' functions; they take the parameters as inputs
-        self.scope = {"pi": self.tape.number(math.pi), "π": self.tape.number(math.pi), "t": self.tape.name("t")}
-        self.scope |= {
-            canonical(name): self.tape.name(name) for name in (*self.states, *self.controls, *self.parameters)
-        }
-        self.varying = frozenset(["t", *self.states, *self.controls])
+        self.scope = {"pi": tape.number(math.pi), "π": tape.number(math.pi), "t": tape.name("t")}
+        if self.start:
+            self.scope["t"] = tape.shifted(tape.name("t"), tape.number(self.start))
+        self.scope |= {canonical(name): tape.name(name) for name in (*self.states, *self.controls, *self.parameters)}
+        self.scope |= {canonical(name): series_node(tape, own, self.start) for name, own in problem.series.items()}
+        self._moving = {canonical(own) for own in (*self.states, *self.controls, *problem.series, *problem.definitions)}
+        self._horizon, self.names_horizon = problem.horizon, False
+        self.free_horizon = problem.horizon == "free" or isinstance(problem.horizon, tuple)
         self._outset: set[int] = set()
         self._define(problem)
         self.path: list[Constraint] = []
@@ -47,6 +62,7 @@ class Equations:
         self.integral: list[Constraint] = []
         self._read_states_and_controls(problem)
         self._read_objective(problem)
+        self._read_choices(problem)
         for kind, texts in problem.constraints.items():
             getattr(self, kind).extend(self._constraint(kind, str(text)) for text in texts)
         self._check_use()
@@ -62,7 +78,8 @@ class Equations:
             nodes = [None if index in equations._outset else node for index, node in enumerate(equations.tape.nodes)]
             constraints = (equations.path, equations.final, equations.integral)
             horizon = (equations.free_horizon, equations.shortest, equations.longest)
-            return nodes, equations.slots, equations.sense, equations.parameters, constraints, horizon
+            tables = [(own.dates.tobytes(), own.values.tobytes()) for own in equations.tape.tables.values()]
+            return nodes, tables, equations.slots, equations.sense, equations.parameters, constraints, horizon
 
         return self is other or form(self) == form(other)
 
@@ -88,6 +105,8 @@ class Equations:
         entries = {("definitions", name): value for name, value in problem.definitions.items()}
         entries |= {("parameters", name): value for name, value in problem.parameters.items() if isinstance(value, str)}
         keys = {canonical(key[1]): key for key in entries}
+        if isinstance(problem.horizon, str) and not self.free_horizon and HORIZON not in (*keys, *self.scope):
+            keys[HORIZON], entries[_HORIZON_KEY] = _HORIZON_KEY, problem.horizon
         formulas = {name: self._parse(entries[key], key) for name, key in keys.items()}
         self._named = list(keys)
         needs = {name: [other for other in names_in(formula) if other in keys] for name, formula in formulas.items()}
@@ -103,6 +122,8 @@ class Equations:
                 self._forbid(
                     node, self.varying, key, "a parameter may only use other parameters. Make it a definition."
                 )
+                rule = "a parameter cannot be chosen. Make it a definition."
+                self._forbid(node, frozenset(self.choices), key, rule)
                 self.slots[key] = node
                 # Its own symbol, held at zero, gives it a sensitivity while it keeps following its formula.
                 node = self.tape.apply("+", node, self.tape.name(key[1]))
@@ -123,9 +144,29 @@ class Equations:
                     )
                     (self.final if final else self.path).append(constraint)
         for name, control in problem.controls.items():
-            for limit in ("min", "max", "default"):
+            for limit in ("min", "max", "default", "step", "max_change", "min_duration"):
                 if (value := getattr(control, limit)) is not None:
                     self._constant(value, ("controls", name, limit))
+            self._read_restrictions(name, control)
+
+    def _read_restrictions(self, name: str, control: Control) -> None:
+        if control.step is not None:
+            key, rule = ("controls", name, "step"), "the length of a period cannot be chosen. Scan it instead."
+            self._forbid(self.slots[key], frozenset([*self.parameters[self.own_parameters :]]), key, rule)
+        levels = [self._constant(own, ("controls", name, "levels", str(k))) for k, own in enumerate(control.levels or ())]
+        for limit in ("min", "max") if levels else ():  # a limit that is given too must only hold them all
+            if (key := ("controls", name, limit)) in self.slots:
+                self.slots["controls", name, f"given {limit}"] = self.slots[key]
+            self.slots[key] = functools.reduce(functools.partial(self.tape.apply, limit), levels)
+
+    def _read_choices(self, problem: Specification) -> None:
+        chosen = frozenset(self.parameters[self.own_parameters :])
+        for name, choice in problem.choices.items():
+            for limit in ("min", "max", "default"):
+                # A default that is a number stays off the tape, so that other values share all that is built.
+                if isinstance(value := getattr(choice, limit), str) or (limit != "default" and math.isfinite(value)):
+                    key, rule = ("choices", name, limit), "only numbers and parameters may stand here."
+                    self._forbid(self._constant(value, key), chosen, key, f"{rule} Use a final constraint.")
 
     def _read_objective(self, problem: Specification) -> None:
         self.payoff_key = ("objective", "maximize" if self.sense > 0 else "minimize")
@@ -136,9 +177,10 @@ class Equations:
         self._forbid(self.terminal, frozenset(self.controls), key, "a terminal payoff may not use a control.")
         self.harvest = None if problem.harvest is None else self._slot(problem.harvest, ("objective", "harvest"))
         horizon = (0.0, math.inf) if problem.horizon == "free" else problem.horizon
-        self.free_horizon = isinstance(horizon, tuple)
         ends = horizon if isinstance(horizon, tuple) else (horizon, horizon)
-        self.shortest, self.longest = (self._of_the_outset(end, ("objective", "horizon")) for end in ends)
+        self.shortest, self.longest = (self._of_the_outset(end, _HORIZON_KEY) for end in ends)
+        for node in (self.shortest, self.longest) if self.names_horizon else ():
+            self._forbid(node, frozenset([HORIZON]), _HORIZON_KEY, "it cannot be defined by itself.")
 
     def _constraint(self, kind: str, text: str) -> Constraint:
         key = ("constraints", kind)
@@ -148,7 +190,7 @@ class Equations:
         left, right = self._push(formula[:-1], key)
         relation = formula[-1].op[0] + "="
         used = self.tape.names[left] | self.tape.names[right]
-        if not used & self.varying:
+        if not used & (self.varying | set(self.parameters[self.own_parameters :])):
             raise error_at(key, f"'{text[:80]}' has no state or control in it, so no policy can affect it. Remove it.")
         if kind == "final":
             for side in (left, right):
@@ -167,10 +209,14 @@ class Equations:
                     ("controls", name),
                     f"the control '{name}' appears in no rate, payoff or constraint. Use or remove it.",
                 )
+        used = used.union(*(self.tape.names[node] for key, node in self.slots.items() if key[-1] != "default"))
+        for name in self.choices:
+            if name not in used | self.tape.names[self.shortest]:
+                raise error_at(("choices", name), f"nothing uses the choice '{name}'. Use or remove it.")
 
     def _parse(self, value: Any, key: Key) -> Formula:
         try:
-            return parse(value) if isinstance(value, str) else (Step("number", float(value)),)
+            return parse(value, self._moving) if isinstance(value, str) else (Step("number", float(value)),)
         except ModelError as error:
             raise error_at(key, str(error)) from None
 
@@ -184,10 +230,14 @@ class Equations:
     def _resolve(self, name: str) -> int:
         if name in self.scope:
             return self.scope[name]
-        known = [other for other in dict.fromkeys([*self.scope, *self._named]) if other != "π"]
+        if name == HORIZON:
+            return self.scope.setdefault(name, self._length())
+        known = [other for other in dict.fromkeys([*self.scope, *self._named, HORIZON]) if other != "π"]
         products = [(name[:i], name[i:]) for i in range(1, min(len(name), 40)) if {name[:i], name[i:]} <= set(known)]
         if name in FUNCTIONS:
             hint = f"As a function it needs parentheses: {name}(...)."
+        elif name in _FOR_THE_HORIZON:
+            hint = f"For the length of the plan, write horizon. For anything else, add {name} to the parameters."
         elif name == "e":
             hint = "Write e^x as exp(x), or add e to the parameters."
         elif products:
@@ -195,6 +245,16 @@ class Equations:
         else:
             hint = suggest(name, known)
         raise ModelError(f"unknown name '{name[:80]}'. {hint}")
+
+    def _length(self) -> int:
+        if self.free_horizon:
+            self.parameters.append(HORIZON)
+            self.names_horizon = True
+            return self.tape.name(HORIZON)
+        assert isinstance(self._horizon, float)
+        if math.isinf(self._horizon):
+            raise ModelError("the horizon is infinite, so no formula can use its length. Give a finite one.")
+        return self.tape.number(self._horizon)
 
     def _slot(self, value: Any, key: Key) -> int:
         (self.slots[key],) = self._push(self._parse(value, key), key)

@@ -1,13 +1,16 @@
 """Things that a valid model may say, but that its author probably did not mean."""
 
+import math
+
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem
 
 _DISCOUNTED_AWAY = 20  # discounting times: nobody plans that far, so the rate was meant in percent
+_YEARS = 1800, 2400  # a length in this range may be a date
 
 
 def likely_mistakes(problem: Problem) -> list[str]:
-    equations, numbers, found = problem._equations, problem._numbers, []
+    equations, numbers, found = problem._equations, problem._numbers, [*filter(None, [mistaken_horizon(problem)])]
     tape, discount = equations.tape, numbers.discount
     if not discount:
         rates = [name for name in unused_parameters(problem) if canonical(name) in ("delta", "δ", "rho", "ρ")]
@@ -26,9 +29,34 @@ def likely_mistakes(problem: Problem) -> list[str]:
                 "The payoff has a discount factor of its own, and is discounted again. Take exp(...) out of it."
             )
     moving = frozenset().union(*(tape.names[rate] for rate in equations.rates))
-    if not moving & set(problem.controls):
+    if problem.controls and not moving & set(problem.controls):
         found.append("No control appears in any rate, so the policy cannot affect the states. Is the catch missing?")
+    if not problem.start and "start" in unused_parameters(problem):
+        found.append("Nothing uses the parameter start. To begin the plan then, move it to the objective.")
     return found
+
+
+def mistaken_horizon(problem: Problem) -> str | None:
+    """If it looks like the dates of the plan, though it is a length, or the range of one."""
+    equations, shortest, longest = problem._equations, problem._numbers.shortest, problem._numbers.longest
+    if not equations.free_horizon:
+        if _YEARS[0] <= problem.start < longest <= _YEARS[1]:
+            return (
+                f"The horizon is a length, so this plan runs from its start until t = {problem.start + longest:g}. "
+                f"To end in {longest:g}, write horizon = {longest - problem.start:g}."
+            )
+        return None
+    # From the start on, a range is meant as such if there is something to reach, or nothing but the time to choose.
+    aimless = problem.controls and not equations.final and equations.tape.nodes[equations.payoff].value != 0
+    if math.isinf(longest) or not (
+        _YEARS[0] <= shortest < longest <= _YEARS[1] or (shortest == problem.start and (aimless or problem.start))
+    ):
+        return None
+    return (
+        f"horizon = [{shortest:g}, {longest:g}] lets the solver choose the plan's length, anywhere from {shortest:g} to "
+        f"{longest:g}. For a plan from t = {shortest:g} to t = {longest:g}, write start = {shortest:g} and "
+        f"horizon = {longest - shortest:g}."
+    )
 
 
 def unused_parameters(problem: Problem) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 from harvestocp.model.equations import Equations
 from harvestocp.model.formulas.parser import parse
 from harvestocp.model.formulas.typesetting import as_mathml, as_text, name_as_mathml
-from harvestocp.model.specification import Specification
+from harvestocp.model.specification import Control, Specification
 
 # Control characters, line separators, lone surrogates, and the codes that override the direction of what follows.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -40,8 +40,8 @@ class _Text:
     def discounted(self, rate: Any, time: str, body: str) -> str:
         return f"exp(-{self.value(f'({rate})*{time}')}) * {self.group(body)}" if rate else self.group(body)
 
-    def integral(self, end: str, body: str) -> str:
-        return f"∫[0, {end}] {body} dt"
+    def integral(self, start: str, end: str, body: str) -> str:
+        return f"∫[{start}, {end}] {body} dt"
 
 
 class _MathML(_Text):
@@ -64,8 +64,8 @@ class _MathML(_Text):
         factor = f"<msup><mi>e</mi><mrow><mo>−</mo>{self.value(f'({rate})*{time}')}</mrow></msup>" if rate else ""
         return factor + self.group(body)
 
-    def integral(self, end: str, body: str) -> str:
-        return f"<msubsup><mo>∫</mo><mn>0</mn><mrow>{end}</mrow></msubsup>{body}<mi>d</mi><mi>t</mi>"
+    def integral(self, start: str, end: str, body: str) -> str:
+        return f"<msubsup><mo>∫</mo>{start}<mrow>{end}</mrow></msubsup>{body}<mi>d</mi><mi>t</mi>"
 
 
 def _lines(problem: Specification, equations: Equations, style: _Text) -> list[tuple[str, str, str]]:
@@ -82,24 +82,35 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
     end_name = next(
         name for name in ("T", "T_f", "T_end", "T_horizon") if name not in equations.scope or name == "T_horizon"
     )
-    end = style.name(end_name) if equations.free_horizon else style.value(problem.horizon)
-    sense = equations.payoff_key[1]
+    start, length = style.value(problem.start), problem.horizon
+    length_shown = end = style.name(end_name) if equations.free_horizon else style.value(length)
+    if problem.start:
+        end = style.value(problem.start + length) if isinstance(length, float) else start + style.sign("+") + end
+    sense, since = equations.payoff_key[1], f"(t - {problem.start!r})" if problem.start else "t"
     payoff, goal = getattr(problem, sense), []
     if payoff or not problem.terminal:
-        goal.append(style.integral(end, style.discounted(problem.discount, "t", style.value(payoff))))
+        goal.append(style.integral(start, end, style.discounted(problem.discount, since, style.value(payoff))))
     if problem.terminal:
         goal.append(style.discounted(problem.discount, end_name, style.value(problem.terminal)))
-    at_end = f"the last term at the end, t = {end_name}" if problem.terminal else ""
-    lines = [(sense, style.sign("+").join(goal), at_end)]
+    at_end = f"the last term at the end, t = {f'{problem.start:.12g} + ' * bool(problem.start)}{end_name}"
+    lines = [(sense, style.sign("+").join(goal), at_end if problem.terminal else "")]
     for name, control in problem.controls.items():
-        lines.append(("over", between(control.min, style.name(name), control.max), remark(control)))
+        allowed = between(control.min, style.name(name), control.max)
+        if control.levels:
+            allowed = style.name(name) + style.sign("=") + style.sign("or").join(map(style.value, control.levels))
+        lines.append(("over", allowed, "; ".join(filter(None, [remark(control), *restrictions(control)]))))
+    for name, choice in problem.choices.items():
+        limits = [None if own in (-math.inf, math.inf) else own for own in (choice.min, choice.max)]
+        note = "; ".join(filter(None, [remark(choice), "a constant"]))
+        lines.append(("over", between(limits[0], style.name(name), limits[1]), note))
     if equations.free_horizon:
         shortest, longest = problem.horizon if isinstance(problem.horizon, tuple) else (0.0, None)
-        lines.append(("over", between(shortest, end, longest), "the horizon"))
+        lines.append(("over", between(shortest, length_shown, longest), "the horizon"))
     for name, state in problem.states.items():
         lines.append(("subject to", style.rate(name) + equals + style.value(state.rate), remark(state)))
     for name, state in problem.states.items():
-        lines.append(("subject to", style.at(name, style.value(0)) + equals + style.value(state.initial), ""))
+        first = style.at(name, end) if state.periodic else style.value(state.initial)
+        lines.append(("subject to", style.at(name, start) + equals + first, "periodic" * state.periodic))
         if (state.min, state.max) != (None, None):
             lines.append(("subject to", between(state.min, style.name(name), state.max), "at all times"))
         if state.final is not None:
@@ -113,10 +124,24 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
     lines += [
         ("where", style.name(name) + equals + style.value(value), "") for name, value in problem.definitions.items()
     ]
+    for name, own in problem.series.items():
+        span = f"{len(own.times):,} values from t = {own.times[0]:.10g} to {own.times[-1]:.10g}"
+        way = "in steps" if own.between == "steps" else "linear between"
+        lines.append(("data", style.name(name), "; ".join(filter(None, [remark(own), f"{span}, {way}"]))))
     if problem.harvest is not None:
         lines.append(("harvest", style.value(problem.harvest), ""))
     headings = [heading for heading, _, _ in lines]
     return [(head if head not in headings[:i] else "", body, note) for i, (head, body, note) in enumerate(lines)]
+
+
+def restrictions(control: Control) -> list[str]:
+    """On when it may change, in words."""
+    phrases = {
+        "constant over each period of {}": control.step,
+        "changing by at most {}": control.max_change,
+        "each level for at least {}": control.min_duration,
+    }
+    return [words.format(_Text().value(value)) for words, value in phrases.items() if value is not None]
 
 
 def _parameters(problem: Specification, style: _Text) -> list[str]:

@@ -11,7 +11,7 @@ from harvestocp.model.equations import Equations
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.numbers import Numbers, evaluate_numbers
 from harvestocp.model.printing import as_html, as_plain_text
-from harvestocp.model.specification import OBJECTIVE_KEYS, Expression, Specification
+from harvestocp.model.specification import OBJECTIVE_KEYS, Control, Expression, Specification
 from harvestocp.model.validation import FrozenDict, validated_fields, validated_parameters
 
 
@@ -24,15 +24,21 @@ class Problem(Specification):
     states : dict of str to State
         The stocks and fleets.
     controls : dict of str to Control
-        What the policy chooses.
+        What the policy chooses. A problem with a choice or a free horizon needs none.
     parameters : dict of str to float or str, optional
         Named constants. Each gets a sensitivity, and can be scanned.
     definitions : dict of str to str or callable, optional
         Named formulas, for use in others.
+    series : dict of str to Series, optional
+        Data as functions of time, for use in formulas.
+    choices : dict of str to Choice, optional
+        Constants that are chosen together with the policy.
     maximize, minimize : float, str or callable
-        The payoff per unit time, undiscounted. Give exactly one.
+        The payoff per unit time, undiscounted. Give one; or neither, and `terminal` is maximized.
     horizon : float, str or (float, float)
         A length, `math.inf`, "free", or (shortest, longest).
+    start : float, default 0
+        When the plan begins. `t` and every reported time are on that calendar, and discounting counts from it.
     discount : float or str, default 0
         The discount rate, per unit time.
     terminal : float, str or callable, optional
@@ -71,7 +77,7 @@ class Problem(Specification):
     def __post_init__(self) -> None:
         vars(self).update(validated_fields(self._fields()))
         vars(self)["_equations"] = Equations(self)
-        vars(self)["_numbers"] = evaluate_numbers(self._equations, self.parameters)
+        vars(self)["_numbers"] = evaluate_numbers(self._equations, self)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments replaced.
@@ -132,7 +138,8 @@ class Problem(Specification):
         spelling = {canonical(name): name for name in self.parameters}
         for name in values:
             if canonical(name) not in spelling:
-                kinds = {"state": self.states, "control": self.controls, "definition": self.definitions}
+                kinds: dict[str, Any] = {"state": self.states, "control": self.controls, "definition": self.definitions}
+                kinds |= {"choice": self.choices, "series": self.series}
                 what = next((f"a {kind}, not a" for kind, names in kinds.items() if name in names), "an unknown")
                 start = f"For another start, use replace(states=...), or simulate(initial={{'{name}': ...}})."
                 hint = start if name in self.states else suggest(name, self.parameters)
@@ -142,7 +149,8 @@ class Problem(Specification):
         if any(isinstance(given[name], str) for name in changed for given in (changed, self.parameters)):
             return self.replace(parameters=parameters)
         other = copy.copy(self)  # the equations, and all that is built from them, do not depend on the values
-        vars(other).update(parameters=parameters, _numbers=evaluate_numbers(self._equations, parameters))
+        vars(other)["parameters"] = parameters
+        vars(other)["_numbers"] = evaluate_numbers(self._equations, other)
         return other
 
     def _fields(self) -> dict[str, Any]:
@@ -152,12 +160,16 @@ class Problem(Specification):
         """The problem laid out as a model file is."""
 
         def given(entries: Mapping[str, Any]) -> dict[str, Any]:
-            return {key: value for key, value in entries.items() if value not in (None, "", {})}
+            return {key: value for key, value in entries.items() if value not in (None, "", {}) and value is not False}
 
         tables = self._fields()
+        tables["start"] = self.start or None
         tables["objective"] = given({key: tables.pop(key) for key in OBJECTIVE_KEYS})
-        for kind in ("states", "controls"):
-            tables[kind] = {name: given(vars(item)) for name, item in tables[kind].items()}
+        for kind in ("states", "controls", "series", "choices"):
+            tables[kind] = {
+                name: given({own.name: getattr(item, own.name) for own in dataclasses.fields(item)})
+                for name, item in tables[kind].items()
+            }
         return given(tables)
 
     def __hash__(self) -> int:
@@ -197,13 +209,14 @@ def revised(
     parameters: Mapping[str, Expression] | None = None,
     starts: Mapping[str, Expression] | None = None,
     defaults: Mapping[str, Expression] | None = None,
+    choices: Mapping[str, Expression] | None = None,
     **objective: Any,
 ) -> Problem:
-    """A copy with other parameters, starts of states, defaults of controls, or keys of the objective.
+    """A copy with other parameters, starts of states, defaults of controls, values of choices, or keys of the objective.
 
     All change at once, since a start may suit the new limits and not the old.
     """
-    if not (starts or defaults or objective):
+    if not (starts or defaults or choices or objective):
         return problem.with_parameters(**parameters) if parameters else problem
 
     def changed(table: Mapping[str, Any], kind: str, key: str, values: Mapping[str, Expression]) -> dict[str, Any]:
@@ -212,12 +225,30 @@ def revised(
                 raise ModelError(f"{brief(name)} is not a {kind}. {suggest(str(name), table)}")
         return {**table, **{name: dataclasses.replace(table[name], **{key: value}) for name, value in values.items()}}
 
+    controls = changed(problem.controls, "control", "default", defaults or {})
+    settled = dict(problem.choices)
+    for key in ("min", "max", "default"):
+        settled = changed(settled, "choice", key, choices or {})
+    for name, control in controls.items() if choices else ():
+        controls[name] = dataclasses.replace(control, default=_within_chosen_limits(problem, name, control))
     copy = problem.replace(
+        choices=settled,
         parameters={**problem.parameters, **(parameters or {})},
         states=changed(problem.states, "state", "initial", starts or {}),
-        controls=changed(problem.controls, "control", "default", defaults or {}),
+        controls=controls,
         **objective,
     )
     if equations_of(copy).same_as(equations_of(problem)):
         equations_of(copy).built = equations_of(problem).built
     return copy
+
+
+def _within_chosen_limits(problem: Problem, name: str, control: Control) -> Expression | None:
+    """Its default, which gives way where a choice sets a limit."""
+    equations, default = equations_of(problem), control.default
+    for limit, bound in (("min", "max"), ("max", "min")):
+        node = equations.slots.get(("controls", name, limit))
+        if default is not None and node is not None and equations.tape.names[node] & set(equations.choices):
+            limits = control.levels or [getattr(control, limit)]
+            default = f"{bound}({default}, {limit}({', '.join(map(str, [*limits, limits[0]]))}))"
+    return default

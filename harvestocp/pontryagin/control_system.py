@@ -17,6 +17,7 @@ from harvestocp.model.equations import Constraint, Equations
 from harvestocp.model.formulas.tape import ARITHMETIC
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, column
+from harvestocp.numerics.lookup import Lookup
 from harvestocp.pontryagin.staircases import Staircases
 
 Built = TypeVar("Built")
@@ -99,7 +100,7 @@ class ControlSystem:
         stated = tape.needed_by(*equations.stated)
         self._needed = tape.needed_by(*stated, *self._rate_nodes, *equations.slots.values(), equations.shortest)
         moving = frozenset([*equations.states, *equations.controls])
-        turning = [i for i in stated if tape.nodes[i].op in (*KINK_OPERATIONS, "floor")]
+        turning = [i for i in stated if tape.nodes[i].op in (*KINK_OPERATIONS, "floor", "table")]
         self.time_switches = [i for i in turning if "t" in tape.names[i] and not tape.names[i] & moving]
         self.kinks = [i for i in turning if tape.names[i] & moving]
         if any(tape.nodes[i].op == "floor" for i in self.kinks):
@@ -108,7 +109,7 @@ class ControlSystem:
         self.stated_kinks = len(self.kinks)
         self.kinks += [i for i in tape.needed_by(*self._rate_nodes) if i in tape.twins and i not in self.kinks]
         self.staircases = Staircases(tape, [*equations.stated, *self._rate_nodes] if self.time_switches else [])
-        self.moving_switches = [i for i in self.time_switches if i not in self.staircases.dates]
+        self.moving_switches = [i for i in self.time_switches if i not in self.staircases.dates and i not in tape.tables]
         if (count := len(self.staircases.evaluated.intersection(self.time_switches))) > limits.WRITTEN_OUT_CONDITIONS:
             raise ModelError(
                 f"{count:,} conditions on t would have to be evaluated one by one, and the limit is "
@@ -134,6 +135,10 @@ class ControlSystem:
             dtype=bool,
         )
 
+    def _table(self, node: int) -> SX:
+        dates, values = self.equations.tape.tables[node]
+        return self.once(("table", node), lambda: Lookup(dates, values, values[1:])(self.t))
+
     def _express(self, kinks: Kinks) -> Terms:
         equations, tape = self.equations, self.equations.tape
         symbols = {"t": self.t}
@@ -150,7 +155,9 @@ class ControlSystem:
                 continue
             if index in settings:
                 margins[index] = args[0] - args[1] if len(args) == 2 else args[0]
-            if terms := self.staircases.sums.get(index):
+            if index in tape.tables:
+                nodes[index] = self._table(index)
+            elif terms := self.staircases.sums.get(index):
                 nodes[index] = sum(term.value(self.t, nodes) for term in terms)
             elif index in settings and kinks == "smoothed":
                 nodes[index] = _smoothed(op, args, margins[index], settings[index])

@@ -26,7 +26,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 
 Along = Callable[[Array], Array]  # from times to the states and then the controls, a row for each
 
-_CANNOT_PEAK = ("name", "+", "-", "*", "neg", "where", "floor")  # unless an argument does
+_CANNOT_PEAK = ("name", "+", "-", "*", "neg", "where", "floor", "table")  # unless an argument does
 _NO_STEEPER = ("^", "log", "log10", "sqrt", "abs", "step", "sign")  # along a resolved path, these hide nothing smooth
 _SHARES = 1e-9 + (1 - 2e-9) * CHEBYSHEV  # just inside a cell, to stay on its side of a date
 _HIDDEN = 0.05  # of a term's size: bounds that exceed its samples by less hide no event

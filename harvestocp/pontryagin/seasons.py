@@ -34,10 +34,7 @@ def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: floa
     """Every time strictly between `start` and `end` at which a condition on t changes its answer."""
     if not system.time_switches:
         return np.zeros(0)
-    fixed, hair = (
-        system.once("fixed dates", lambda: np.unique([*system.staircases.dates.values()])),
-        APART * (end - start),
-    )
+    fixed, hair = system.staircases.calendar, APART * (end - start)
     times = np.union1d(fixed, _moving(system, numbers, start, end)) if system.moving_switches else fixed
     times = times[times.searchsorted(start + hair, "right") : times.searchsorted(end - hair)]
     return np.asarray(times[np.diff(times, prepend=start) > hair])

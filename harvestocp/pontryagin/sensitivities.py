@@ -75,7 +75,7 @@ def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
     date, entry = np.nonzero((turning[:, None] == switches) & (away[each, turning, None] < hair))
     shifts[date, parameters[entry]] = -found["by_parameter"][date, entry] / found["by_time"][date, turning[date]]
     # Where a date meets a fixed one, the two jumps cannot be told apart, and the objective has a corner as a rule.
-    fixed = np.sort([*system.staircases.dates.values()])
+    fixed = system.staircases.calendar
     shifts[(fixed.searchsorted(dates + hair) > fixed.searchsorted(dates - hair))[:, None] & (shifts != 0)] = np.nan
     return np.asarray(np.exp(-model.discount * dates) * repeats(model, trajectory, dates) @ ((before - after) * shifts))
 

@@ -45,7 +45,8 @@ def _product(start: Any, factors: Iterable[Factor], nodes: Any) -> Any:
 class Staircases:
     """`dates` has the date of each condition such as t > 5, which no parameter moves. `sums` has the nodes to replace.
 
-    `evaluated` has the nodes that are still needed then. Too many dates are refused.
+    `evaluated` has the nodes that are still needed then, and `calendar` all fixed dates, with those of series.
+    Too many dates are refused.
     """
 
     def __init__(self, tape: Tape, roots: list[int]) -> None:
@@ -65,6 +66,8 @@ class Staircases:
                 f"the conditions on t name {count:,} dates, and the limit is {limits.DATES:,}. Take longer steps, or "
                 "write seasons that repeat with mod(t, 1)."
             )
+        tables = [tape.tables[index].dates for index in self._conditions if index in tape.tables]
+        self.calendar = np.unique(np.concatenate([list(self.dates.values()), *tables]))
         self.evaluated, waiting = set(roots), list(roots)
         while waiting:
             fresh = set(self._replace(waiting.pop())) - self.evaluated

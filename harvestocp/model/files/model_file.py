@@ -10,18 +10,26 @@ from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model import limits
 from harvestocp.model.files.encoding import decode, is_guessed
 from harvestocp.model.files.toml import fold_key, line_of, read_tables
+from harvestocp.model.formulas.arguments import DISCRETE_TIME
 from harvestocp.model.problem import Problem
-from harvestocp.model.specification import CONSTRAINT_KINDS, OBJECTIVE_KEYS, Control, State
+from harvestocp.model.specification import CONSTRAINT_KINDS, OBJECTIVE_KEYS, Choice, Control, Series, State
+from harvestocp.model.tables.cells import is_remote
 
 FORMAT = 1
 _KEYS = {
     "the top of the file, before any table": ["title", "source", "format"],
     "[states.NAME]": [item.name for item in dataclasses.fields(State)],
     "[controls.NAME]": [item.name for item in dataclasses.fields(Control)],
+    "[series.NAME]": [item.name for item in dataclasses.fields(Series) if item.name != "data"],
+    "[choices.NAME]": [item.name for item in dataclasses.fields(Choice)],
     "[objective]": list(OBJECTIVE_KEYS),
     "[constraints]": list(CONSTRAINT_KINDS),
 }
-_TABLES = ["parameters", "definitions", "states", "controls", "objective", "constraints"]
+_RECORDS = {"states": State, "controls": Control, "series": Series, "choices": Choice}
+_TABLES = ["parameters", "definitions", *_RECORDS, "objective", "constraints"]
+# Keys that a valid file may also have as the names of unused parameters: all that came after the format's first release.
+_ALSO_NAMES = ("harvest", "start", "periodic", "step", "max_change", "levels", "min_duration", *_KEYS["[series.NAME]"][:6])
+_FOR_DISCRETE_TIME = ("next", "update", "map", "recursion")
 _IF_GARBLED = (
     "\nThe file is not in UTF-8, and was read as Windows-1252. If it is Shift-JIS or the like, save it as UTF-8."
 )
@@ -61,7 +69,7 @@ def load(name_or_path: str | os.PathLike[str]) -> Problem:
     path = locate(name_or_path)
     data, text = read_file(path)
     try:
-        return from_tables(read_tables(text))
+        return from_tables(read_tables(text), path.parent)
     except ModelError as error:
         line = line_of(text, error.key) if error.key else None
         place = f"{path}, line {line}:" if line else f"{path}{',' if str(error).startswith('line ') else ':'}"
@@ -98,18 +106,20 @@ def read_file(path: Path) -> tuple[bytes, str]:
         raise ModelError(f"{path}: {error}") from None
 
 
-def from_tables(tables: dict[str, Any]) -> Problem:
+def from_tables(tables: dict[str, Any], folder: Path | None = None) -> Problem:
+    """Without the `folder` of a model file, no series may name a file."""
     fields = _keyed(tables, (), ["title", "source", "format", *_TABLES])
     version = fields.pop("format", FORMAT)
     if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
         raise error_at(("format",), f"this harvestocp reads format {FORMAT}, not {brief(version)}. Upgrade harvestocp.")
     for table in ("parameters", "definitions"):
         fields[table] = _named(fields.get(table, {}), table)
-    for table, kind in (("states", State), ("controls", Control)):
+    for table, kind in _RECORDS.items():
         entries = _named(fields.get(table, {}), table)
         fields[table] = {
             name: kind(**_keyed(entry, (table, name), _KEYS[f"[{table}.NAME]"])) for name, entry in entries.items()
         }
+    fields["series"] = {name: _located(own, ("series", name, "file"), folder) for name, own in fields["series"].items()}
     fields["constraints"] = _keyed(fields.get("constraints", {}), ("constraints",), CONSTRAINT_KINDS)
     fields |= _keyed(fields.pop("objective", {}), ("objective",), OBJECTIVE_KEYS)
     problem = Problem(**fields)
@@ -117,9 +127,21 @@ def from_tables(tables: dict[str, Any]) -> Problem:
     return problem
 
 
+def _located(series: Series, key: tuple[str, ...], folder: Path | None) -> Series:
+    if series.file is None:
+        return series
+    if folder is None or not isinstance(series.file, str):
+        raise error_at(key, "expected a path in quotes." if folder else "the series must be given by its values here.")
+    if is_remote(series.file):  # which its reader refuses
+        return series
+    path = folder / os.path.expanduser(series.file)  # noqa: PTH111
+    as_on_windows = folder / series.file.replace("\\", "/")
+    return dataclasses.replace(series, file=path if os.path.lexists(path) else as_on_windows)
+
+
 def _table(value: Any, key: tuple[str, ...]) -> dict[str, Any]:
     if not isinstance(value, dict):
-        heading = f"{key[0]}.NAME" if key[0] in ("states", "controls") else key[0]
+        heading = f"{key[0]}.NAME" if key[0] in _RECORDS else key[0]
         raise error_at(key, f"expected a table, but got {brief(value)}. Put its keys under a heading [{heading}].")
     return value
 
@@ -139,6 +161,8 @@ def _keyed(table: Any, place: tuple[str, ...], allowed: Collection[str]) -> dict
     entries: dict[str, Any] = {}
     for given, value in _table(table, place or ("model",)).items():
         key = fold_key(given)
+        if key in _FOR_DISCRETE_TIME and place[:1] == ("states",):
+            raise error_at((*place, key), DISCRETE_TIME)
         if key not in allowed:
             homes = [home for home, keys in _KEYS.items() if key in keys]
             hint = f"It belongs in {' or '.join(homes)}." if homes else suggest(key, allowed)
@@ -147,7 +171,7 @@ def _keyed(table: Any, place: tuple[str, ...], allowed: Collection[str]) -> dict
             raise error_at((*place, key[:80]), f"{'misplaced' if homes else 'unknown'} key {brief(given)}. {hint}")
         if key not in entries:
             entries[key] = value
-        elif key in ("states", "controls") and not _table(value, (key,)).keys() & _table(entries[key], (key,)).keys():
+        elif key in _RECORDS and not _table(value, (key,)).keys() & _table(entries[key], (key,)).keys():
             entries[key] = entries[key] | value  # [States.x] beside [states.y]
         else:
             raise error_at((*place, key), f"this is a duplicate: '{given}' is given twice. Remove one.")
@@ -160,7 +184,7 @@ def _refuse_misplaced_settings(problem: Problem) -> None:
     used = set(equations.tape.needed_by(*equations.stated, *equations.slots.values(), equations.shortest))
     for table in ("parameters", "definitions"):
         for name in getattr(problem, table):
-            homes = [home for home, keys in _KEYS.items() if name.lower() in keys and name.lower() != "harvest"]
+            homes = [home for home, keys in _KEYS.items() if name.lower() in keys and name.lower() not in _ALSO_NAMES]
             if homes and equations.scope.get(name) not in used:
                 raise error_at(
                     (table, name), f"nothing uses '{name}'. As a setting it belongs in {' or '.join(homes)}."

@@ -3,10 +3,12 @@
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from typing import NamedTuple, NoReturn
 
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
+from harvestocp.model.formulas.arguments import argument_advice
 
 _ONE_ARGUMENT = "exp log sqrt sin cos tan tanh abs log10 asin acos atan sinh cosh erf sign floor"
 FUNCTIONS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"min": 2, "max": 2, "mod": 2, "where": 3}
@@ -68,18 +70,19 @@ def names_in(formula: Formula) -> list[str]:
     return [str(step.value) for step in formula if step.op == "name"]
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, moving: Container[str] = ()) -> Formula:
+    """The names that are `moving` with time only bear on the messages."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise ModelError(
             f"the formula has {len(text):,} characters, and the limit is {limits.FORMULA_CHARACTERS:,}. "
             "Move parts of it into definitions."
         )
-    return _Parser(plain(text)).parse()
+    return _Parser(plain(text), moving).parse()
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, moving: Container[str]) -> None:
+        self.text, self.moving = text, moving
         self.tokens = [_Token(str(match.lastgroup), match[0], match.start()) for match in _TOKEN.finditer(text)]
         self.tokens.append(_Token("end", "", len(text)))
         self.index = 0
@@ -162,6 +165,7 @@ class _Parser:
         elif token.kind == "name" and self.next.text == "(":
             self.call(token)
         elif token.kind == "name":
+            self.refuse_argument(token)
             self.steps.append(Step("name", token.text))
         elif token.text in _CLOSING:
             self.comparison()
@@ -175,11 +179,8 @@ class _Parser:
         function = _SPELLINGS.get(name.text.lower(), name.text.lower())
         if function in _OTHER_LANGUAGES:
             self.fail(f"{brief(name.text)} is not a function here. Write {_OTHER_LANGUAGES[function]}.", name)
-        if function not in FUNCTIONS and [token.text for token in self.tokens[self.index : self.index + 3]] == list(
-            "(t)"
-        ):
-            self.fail(f"a state or a control takes no argument. Write {name.text[:40]} without the (t).", name)
         if function not in FUNCTIONS:
+            self.refuse_argument(name)
             self.fail(
                 f"{brief(name.text)} is not a function. For a product, write {name.text[:40]}*(...). "
                 f"For a function: {suggest(name.text, FUNCTIONS)}",
@@ -202,6 +203,17 @@ class _Parser:
         elif count != wanted:
             self.fail(f"{function} takes {wanted} argument{'s' * (wanted > 1)}, but got {count}.", name)
         self.steps.append(Step(function))
+
+    def refuse_argument(self, name: _Token) -> None:
+        """x(t - 1) must not be told to become x*(t - 1), which is valid, and another problem."""
+        words, depth = [], 0
+        for token in self.tokens[self.index :] if self.next.text in _CLOSING else ():
+            depth += (token.text in _CLOSING) - (token.text in _CLOSING.values())
+            if not depth:
+                break
+            words.append(token.text)
+        if (name.text in self.moving or words[1:] == ["t"]) and (advice := argument_advice(name.text, words[1:])):
+            self.fail(advice, name)
 
     def close(self, opening: _Token) -> None:
         if self.next.kind == "end":

@@ -10,6 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError
 from harvestocp.model import limits
 from harvestocp.model.formulas.parser import ARITY, Formula
+from harvestocp.numerics.arrays import Array
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -35,11 +36,18 @@ _NUMERIC: dict[str, Callable[..., Any]] = {
 
 
 class Node(NamedTuple):
-    """An operation on earlier nodes. A "number" holds its value and a "name" its name."""
+    """An operation on earlier nodes. A "number" holds its value, a "name" its name, a "table" its place."""
 
     op: str
     args: tuple[int, ...] = ()
     value: float | str | None = None
+
+
+class Table(NamedTuple):
+    """A step function of time, with one more value than dates. At a date it has the value after."""
+
+    dates: Array
+    values: Array
 
 
 class Tape:
@@ -47,6 +55,7 @@ class Tape:
         self.nodes: list[Node] = []
         self.names: list[frozenset[str]] = []  # what each node depends on
         self.twins: dict[int, int] = {}  # a kink made by `divided`, and the kink that turns at the same moment
+        self.tables: dict[int, Table] = {}  # by node
         self._sizes: list[int] = []
         self._places: dict[Node, int] = {}
 
@@ -62,6 +71,13 @@ class Tape:
 
     def name(self, name: str) -> int:
         return self._store(Node("name", (), name))
+
+    def table(self, dates: Array, values: Array) -> int:
+        if not (changes := values[1:] != values[:-1]).any():
+            return self.number(values[0])
+        node = self._store(Node("table", (self.name("t"),), float(len(self.tables))))
+        self.tables[node] = Table(dates[changes], values[np.append(True, changes)])
+        return node
 
     def apply(self, op: str, *args: int) -> int:
         if op in ("<", ">"):
@@ -104,7 +120,9 @@ class Tape:
         with np.errstate(all="ignore"):
             for index in order:
                 op, args, value = self.nodes[index]
-                if args:
+                if table := self.tables.get(index):
+                    results[index] = table.values[table.dates.searchsorted(results[args[0]], "right")]
+                elif args:
                     results[index] = _NUMERIC[op](*[results[arg] for arg in args])
                 else:
                     leaf = values.get(value, np.nan) if isinstance(value, str) else value

@@ -1,0 +1,46 @@
+"""What a cell holds: a number, nothing, or text. Whether its comma or its point is the decimal mark is never guessed."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", ".", "..", "..."}
+_EXPONENT = r"(?:[eE][-+]?[0-9]{1,3})?"
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}"
+    )
+    for mark, other in (".,", ",.")
+}
+_LONGEST = 60  # characters, of anything that could be a number
+
+
+def text_of(cell: Any) -> str:
+    return "" if cell is None else " ".join(unicodedata.normalize("NFKC", str(cell)).replace("−", "-").split())
+
+
+def is_missing(cell: Any) -> bool:
+    return text_of(cell).lower() in _MISSING
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """Its value under each decimal mark with which it is a finite number."""
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        return dict.fromkeys(_FORMS, float(cell)) if abs(cell) < 1e308 else {}
+    if not isinstance(cell, str) or len(text := text_of(cell)) > _LONGEST:
+        return {}
+    values = {
+        mark: float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
+        for mark, form in _FORMS.items()
+        if form.fullmatch(text)
+    }
+    return {mark: value for mark, value in values.items() if math.isfinite(value)}
+
+
+def marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell proves, as 1,5 and 0.984 do and 1,234 does not."""
+    return {mark for own in map(readings, cells) if len(own) == 1 for mark in own}
