@@ -29,11 +29,15 @@ class Solution(SolutionData, Tabulated):
         "collocation" or "sweep".
     objective, horizon : float
         What the policy earns, and for how long it runs.
+    choices : dict of str to float
+        The value of each choice.
+    unrestricted_objective : float or None
+        If a control has a step or levels: what the optimum earns without those. A note gives the cost.
     period : float or None
         The length of the cycle that an endless policy ends in. The last stretch of `t` and of the arcs is one such
         cycle, and repeats for ever.
     t : numpy.ndarray
-        The solver's grid. It holds every time at which a control jumps.
+        The solver's grid, from the problem's start on. It holds every time at which a control jumps.
     states, controls : dict of str to Curve
         Each as a function of time.
     costates : dict of str to Curve
@@ -76,7 +80,7 @@ class Solution(SolutionData, Tabulated):
         Returns
         -------
         dict of str to numpy.ndarray
-            t, each state and control, costate_NAME, switching_NAME, and any harvest.
+            t, each state and control, costate_NAME, switching_NAME, each series, and any harvest.
 
         Raises
         ------
@@ -96,7 +100,7 @@ class Solution(SolutionData, Tabulated):
             "costate": self.costates,
             "switching": self.switching,
         }
-        return table_of(self.problem, self.t if times is None else times, **groups)
+        return table_of(self._settled, self.t if times is None else times, **groups)
 
     def plot(self) -> "Figure":
         """Draw the states, the controls with their arcs, the shadow prices and the switching functions.

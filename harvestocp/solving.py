@@ -1,39 +1,23 @@
 """`solve_ocp`: from a problem to a solution, by either method."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Iterator
+import warnings
 
-import numpy as np
-
-from harvestocp.collocation.driver import solve_by_collocation
+from harvestocp.decisions.reduction import has_decisions, ordinary
 from harvestocp.errors import ModelError, SolveError, brief
-from harvestocp.model.likely_mistakes import likely_mistakes
+from harvestocp.model.likely_mistakes import likely_mistakes, mistaken_horizon
 from harvestocp.model.problem import Problem, require_problem
+from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.forks import importing
-from harvestocp.numerics.piecewise import Piecewise, times_in
-from harvestocp.numerics.polynomials import gauss
+from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import comebacks, few_switches
-from harvestocp.output.evidence_text import GLOBAL, evidence, rival_notes
+from harvestocp.ordinary.solving import solve_ordinary
 from harvestocp.output.progress import narrating
-from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
-from harvestocp.pontryagin.sensitivities import sensitivities
-from harvestocp.pontryagin.trajectory import SWITCHING_NODES, Trajectory
-from harvestocp.results.curves import Named, curves_of
+from harvestocp.results.calendar import on_calendar, since_start
+from harvestocp.results.curves import Named
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
-from harvestocp.steady_state.candidates import candidates
-from harvestocp.verification.concavity import is_concave
-from harvestocp.verification.differences import Claims, with_differences
-from harvestocp.verification.optimum import Optimum
-from harvestocp.verification.shortfall import shortfall
-
-# How near a limit counts as at it, on an exact and on an approximate solution.
-_AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-7, 1e-4
 
 
 @exclusive
@@ -82,29 +66,41 @@ def solve_ocp(
     settings = settings_of(method)
     if guess is not None:
         _require_guess(problem, guess)
-    clock, model = Clock(settings.time_limit), compile_model(problem, like=guess.problem if guess else None)
-    start = functools.partial(_as_trajectory, model, guess) if guess else None
-    name = "sweep" if isinstance(settings, Sweep) else "collocation"
+    if doubt := mistaken_horizon(problem):
+        warnings.warn(doubt, stacklevel=3)
+    clock, guess = Clock(settings.time_limit), guess and since_start(guess)
     try:
         with narrating():
-            if isinstance(settings, Sweep):
-                optimum = _swept(model, settings, clock, start() if start else None)
-            else:
-                optimum = solve_by_collocation(model, settings, clock, candidates, start, _neighbour(model, guess))
+            return _as_stated(problem, _solved(problem, settings, clock, guess))
     except OutOfTime:
         raise clock.error() from None
+    except BlowUp as error:
+        raise BlowUp(problem.start + error.time) from None
     except SolveError as error:
-        if isinstance(error.last_iterate, Optimum):
-            error.last_iterate = _as_solution(model, name, error.last_iterate)
+        if isinstance(error.last_iterate, Solution):
+            error.last_iterate = _as_stated(problem, error.last_iterate)
         raise
-    return _as_solution(model, name, optimum)
 
 
-def _swept(model: CompiledModel, settings: Sweep, clock: Clock, start: Trajectory | None) -> Optimum:
+def _solved(problem: Problem, settings: Collocation | Sweep, clock: Clock, guess: Solution | None) -> Solution:
+    if not has_decisions(problem):
+        return solve_ordinary(ordinary(problem), settings, clock, guess)
     with importing():
-        from harvestocp.sweep.driver import solve_by_sweep  # which most solves need not wait for
+        from harvestocp.decisions.driver import solve_with_decisions  # which most solves need not wait for
 
-    return solve_by_sweep(model, settings, clock, start)
+    return solve_with_decisions(problem, settings, clock, guess)
+
+
+def _as_stated(problem: Problem, found: Solution) -> Solution:
+    """Without what a reformulation has added, and on the problem's calendar."""
+    names = dict.fromkeys(("states", "costates"), problem.states) | dict.fromkeys(
+        ("controls", "switching", "arcs"), problem.controls
+    )
+    own = {group: Named({name: getattr(found, group)[name] for name in kept}) for group, kept in names.items()}
+    own["choices"] = Named({name: found.choices[name] for name in problem.choices})
+    own["sensitivities"] = Named({name: found.sensitivities[name] for name in problem.parameters})
+    notes = (*found.notes, *beyond_ends(problem.series, problem.start, problem.start + found.horizon))
+    return on_calendar(dataclasses.replace(found, problem=problem, notes=(*notes, *likely_mistakes(problem)), **own))
 
 
 def _require_guess(problem: Problem, guess: object) -> None:
@@ -114,99 +110,3 @@ def _require_guess(problem: Problem, guess: object) -> None:
         raise ModelError(
             f"the guess has no '{min(missing)}'. It must solve a problem with the same states and controls."
         )
-
-
-def _neighbour(model: CompiledModel, guess: Solution | None) -> Optimum | None:
-    """The guess as the solver left it, if it was solved exactly with the very same equations."""
-    earlier: Optimum | None = guess._restart if guess else None
-    return earlier if earlier and earlier.model.system is model.system else None
-
-
-def _as_trajectory(model: CompiledModel, guess: Solution) -> Trajectory:
-    system, nodes = model.system, gauss(4)[0]
-    times = times_in(guess.t, nodes)
-    x = np.zeros((*times.shape, system.n))
-    for index, name in enumerate(model.equations.states):
-        x[:, :, index] = guess.states[name](times)
-    u = np.stack([guess.controls[name](times) for name in model.equations.controls], axis=2)
-    z = Piecewise.through(guess.t, nodes, system.to_working(x))
-    path = Trajectory.of(system, z, Piecewise.through(guess.t, nodes, u))
-    if not guess.period:
-        return path
-    drift = np.zeros(path.curves.coefficients.shape[2])
-    return dataclasses.replace(path, curves=dataclasses.replace(path.curves, drift=drift, period=guess.period))
-
-
-def _cautions(problem: Problem, optimum: Optimum) -> Iterator[str]:
-    path, logs = optimum.trajectory.unrolled(1), np.flatnonzero(optimum.model.system.logs)
-    times = times_in(path.edges, np.linspace(0, 1, 5)).ravel()
-    yield from comebacks([optimum.model.system.states[index] for index in logs], times, path.working(times)[:, logs])
-    if optimum.abridged:
-        yield few_switches(problem, optimum.abridged, path.objective)
-    if tied := [name for index, name in enumerate(problem.controls) if index in optimum.tied]:
-        yield (
-            f"Pontryagin's conditions leave {' and '.join(tied)} undetermined for a time, so other policies may earn "
-            "the same. This one keeps to the limits there."
-        )
-    for index in optimum.model.absent:
-        yield (
-            f"{optimum.model.system.states[index]} starts at zero, and so stays there. Its shadow price holds only "
-            "for a vanishing amount, and over a long horizon it may have no limit."
-        )
-    kinds = [[arc.kind for arc in arcs] for arcs in optimum.arcs]
-    pulsed = any(min(own.count("lower"), own.count("upper")) > 4 and "chattering" not in own for own in kinds)
-    if pulsed and optimum.model.system.autonomous and not optimum.rivals:
-        yield (
-            "This policy comes in pulses. Other schedules of pulses are likely to be local optima too, "
-            "and one may be better."
-        )
-
-
-def _claims(stated: CompiledModel, optimum: Optimum) -> Claims:
-    model, trajectory, nodes = optimum.model, optimum.trajectory, gauss(SWITCHING_NODES)[0]
-    points, own = trajectory.at(nodes), len(stated.system.path)
-    # The multipliers of lifted kinks are part of dH/du; those of the user's own constraints are not.
-    points = points._replace(multiplier=points.multiplier * (np.arange(points.multiplier.shape[1]) >= own))
-    values = hamiltonian.evaluate(model, points)["switching"][:, : stated.system.m]
-    values = np.clip(np.nan_to_num(values), -1e200, 1e200).reshape(len(trajectory.edges) - 1, len(nodes), -1)
-    switching = Piecewise.through(trajectory.edges, nodes, values)
-    slopes = sensitivities(model, trajectory, _AT_LIMIT if optimum.certificate.verified else _ROUGHLY_AT_LIMIT)
-    return Claims(dataclasses.replace(switching, period=trajectory.period), slopes, own)
-
-
-def _as_solution(stated: CompiledModel, method: str, optimum: Optimum) -> Solution:
-    """In the user's names and sense. The optimum may be that of a reformulation of the `stated` model."""
-    optimum = with_differences(optimum, claims := _claims(stated, optimum))
-    model, trajectory, problem, sense = optimum.model, optimum.trajectory, stated.problem, stated.equations.sense
-    edges, endless, verified = trajectory.edges, trajectory.endless, optimum.certificate.verified
-    is_global = verified and endless == math.isinf(stated.numbers.shortest) and is_concave(model, trajectory)
-    rivals = () if is_global else optimum.rivals
-    objective, doubt = float(sense * trajectory.objective) + 0.0, None if verified else shortfall(optimum)
-
-    def in_sense(pieces: Piecewise) -> Piecewise:
-        drift = np.zeros(pieces.coefficients.shape[2]) if endless else None
-        return Piecewise(edges, sense * pieces.coefficients, drift, trajectory.period)
-
-    return Solution(
-        problem=problem,
-        method=method,
-        objective=objective,
-        horizon=math.inf if endless else float(edges[-1]),
-        t=edges.copy(),
-        states=curves_of(trajectory.working, problem.states, logarithm=model.system.logs),
-        controls=curves_of(trajectory.controls, problem.controls, lower=model.numbers.lower, upper=model.numbers.upper),
-        costates=curves_of(in_sense(trajectory.costates), problem.states),
-        switching=curves_of(in_sense(claims.switching), problem.controls),
-        arcs=Named(zip(problem.controls, optimum.arcs)),
-        certificate=optimum.certificate,
-        evidence=GLOBAL if is_global else evidence(optimum.certificate, optimum.search, doubt),
-        local_optima=[objective, *(float(sense * rival.objective) for rival in rivals)],
-        sensitivities=Named(zip(problem.parameters, (sense * claims.sensitivities + 0.0).tolist())),
-        notes=(
-            *optimum.notes,
-            *(rival_notes(problem, trajectory.long_run, model.scales.state, rivals) if rivals else ()),
-            *_cautions(problem, optimum),
-            *likely_mistakes(problem),
-        ),
-        _restart=optimum if optimum.restart else None,
-    )

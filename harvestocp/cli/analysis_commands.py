@@ -16,9 +16,13 @@ from harvestocp.output.progress import narrating
 
 def simulate(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     with narrating():
-        run = ho.simulate(problem, inputs.held_controls(problem, arguments))
+        run = ho.simulate(
+            problem,
+            inputs.held_controls(problem, arguments),
+            None if problem.controls or problem.choices else arguments.horizon,
+        )
     data = {key: getattr(run, key) for key in ("objective", "horizon", "feasible", "notes")}
-    data["final"] = {name: curve(run.horizon) for name, curve in run.states.items()}
+    data["final"] = {name: curve(run.t[-1]) for name, curve in run.states.items()}
     emit(arguments, Result(run, data | {"table": run.table()}, run.table, run.plot))
 
 

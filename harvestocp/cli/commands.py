@@ -4,7 +4,9 @@ import argparse
 import importlib
 import io
 import os
+import re
 import sys
+import warnings
 
 import harvestocp as ho
 from harvestocp.cli import inputs
@@ -12,11 +14,14 @@ from harvestocp.cli.analysis_commands import analyze, scan, simulate
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.errors import ModelError, NotVerified
 from harvestocp.model.files.model_file import catalog, locate, read_file
+from harvestocp.model.likely_mistakes import mistaken_horizon
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
 from harvestocp.output.evidence_text import LOCAL
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
+
+_SOLVING = ("solve", "compare", "scan", "report")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,10 +36,14 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.command == "report" and arguments.output is None:
         arguments.output = f"{locate(arguments.model).stem}.html"
     with InterruptGuard(held=True):
-        inputs.check_outputs(arguments)
+        inputs.check_outputs(problem, arguments)
         if arguments.command != "show":
             importlib.import_module(f"harvestocp.{'studies.report' if arguments.command == 'report' else 'solving'}")
-    _COMMANDS[arguments.command](problem, arguments)
+    with warnings.catch_warnings():
+        if arguments.command in _SOLVING and (doubt := mistaken_horizon(problem)):
+            print(f"harvestocp: warning: {doubt}", file=sys.stderr)
+            warnings.filterwarnings("ignore", re.escape(doubt))
+        _COMMANDS[arguments.command](problem, arguments)
 
 
 def _list() -> Result:

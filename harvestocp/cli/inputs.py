@@ -13,6 +13,7 @@ from harvestocp.model.files.model_file import load, locate
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.model.problem import Problem, revised
+from harvestocp.model.series import origin_of
 from harvestocp.output.files import check_writable
 from harvestocp.settings import TIME_LIMIT
 
@@ -44,14 +45,15 @@ def number(text: str, flag: str) -> float:
 
 def _settings(problem: Problem, arguments: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
     """For each --set: the table, the name and the value."""
-    tables = ("parameters", "states", "controls")
+    tables = ("parameters", "states", "controls", "choices")
     spelling = {canonical(name): (table, name) for table in tables for name in getattr(problem, table)}
     hints = {"horizon": "Use --horizon."} | dict.fromkeys(
         problem.definitions, "It is a definition; set what it is made of."
     )
+    hints |= dict.fromkeys(problem.series, "It is a series; multiply it by a parameter, and set that.")
     for text in arguments.set:
         given, value = assignment(text, "--set", "VALUE, such as delta=0.1")
-        if canonical(given) not in spelling and given != "discount":
+        if canonical(given) not in spelling and given not in ("discount", "start"):
             hint = hints.get(given) or suggest(given, spelling)
             raise ModelError(f"--set {text}: '{given}' is not a parameter of {arguments.model}. {hint}")
         table, name = spelling.get(canonical(given), ("objective", given))
@@ -64,14 +66,21 @@ def _settings(problem: Problem, arguments: argparse.Namespace) -> Iterator[tuple
 
 def problem_of(arguments: argparse.Namespace) -> Problem:
     problem = load(arguments.model)
-    given: dict[str, dict[str, Any]] = {"parameters": {}, "states": {}, "controls": {}, "objective": {}}
+    given: dict[str, dict[str, Any]] = {own: {} for own in ("parameters", "states", "controls", "choices", "objective")}
     for table, name, value in _settings(problem, arguments):
         given[table][name] = value
     if (horizon := arguments.horizon) is not None:
         given["objective"]["horizon"] = horizon.split(":") if ":" in horizon else horizon
+        if arguments.command == "simulate" and ":" not in horizon and not (problem.controls or problem.choices):
+            del given["objective"]["horizon"]  # with nothing left to choose it would be no problem; `simulate` takes it
     defaults = None if arguments.command in _HOLDING else given["controls"]
     return revised(
-        problem, parameters=given["parameters"], starts=given["states"], defaults=defaults, **given["objective"]
+        problem,
+        parameters=given["parameters"],
+        starts=given["states"],
+        defaults=defaults,
+        choices=given["choices"],
+        **given["objective"],
     )
 
 
@@ -111,9 +120,14 @@ def time_limit(arguments: argparse.Namespace) -> float:
     return number(arguments.time_limit, "--time-limit")
 
 
-def check_outputs(arguments: argparse.Namespace) -> None:
+def check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
     """Refuse a bad output path now, not after the work is done."""
     taken: dict[Path | int, str] = {locate(arguments.model).resolve(): "the model file"}
+    taken |= {
+        path.expanduser().resolve(): f"the data of {name}"
+        for name, own in problem.series.items()
+        if (path := origin_of(own))
+    }
     for flag in ("plot", "csv", "save", "output"):
         if (path := getattr(arguments, flag, None)) is not None:
             target = check_writable(path)

@@ -130,6 +130,6 @@ def refuse_growing_payoff(model: ScaledModel, path: Trajectory) -> None:
     end = float(path.edges[-1])
     if math.exp(-model.discount * end) <= LATE_CUT and math.isinf(remainder(model, path).beyond):
         raise UnboundedError(
-            f"up to t = {end:g} the payoff grows as fast as it is discounted, "
+            f"up to {model.date(end)} the payoff grows as fast as it is discounted, "
             "so over an infinite horizon it seems to have no finite sum. Raise the discount rate."
         )

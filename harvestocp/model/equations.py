@@ -53,7 +53,11 @@ class Equations:
         self.scope |= {canonical(name): tape.name(name) for name in (*self.states, *self.controls, *self.parameters)}
         self.scope |= {canonical(name): series_node(tape, own, self.start) for name, own in problem.series.items()}
         self._moving = {canonical(own) for own in (*self.states, *self.controls, *problem.series, *problem.definitions)}
-        self._horizon, self.names_horizon = problem.horizon, False
+        self._horizon, self.uses_horizon, self._built_in = (
+            problem.horizon,
+            False,
+            HORIZON not in (*self.scope, *self._moving),
+        )
         self.free_horizon = problem.horizon == "free" or isinstance(problem.horizon, tuple)
         self._outset: set[int] = set()
         self._define(problem)
@@ -82,6 +86,11 @@ class Equations:
             return nodes, tables, equations.slots, equations.sense, equations.parameters, constraints, horizon
 
         return self is other or form(self) == form(other)
+
+    @property
+    def names_horizon(self) -> bool:
+        """Whether a formula names a horizon that is free."""
+        return self.uses_horizon and self.free_horizon
 
     @property
     def stated(self) -> list[int]:
@@ -153,7 +162,9 @@ class Equations:
         if control.step is not None:
             key, rule = ("controls", name, "step"), "the length of a period cannot be chosen. Scan it instead."
             self._forbid(self.slots[key], frozenset([*self.parameters[self.own_parameters :]]), key, rule)
-        levels = [self._constant(own, ("controls", name, "levels", str(k))) for k, own in enumerate(control.levels or ())]
+        levels = [
+            self._constant(own, ("controls", name, "levels", str(k))) for k, own in enumerate(control.levels or ())
+        ]
         for limit in ("min", "max") if levels else ():  # a limit that is given too must only hold them all
             if (key := ("controls", name, limit)) in self.slots:
                 self.slots["controls", name, f"given {limit}"] = self.slots[key]
@@ -228,6 +239,7 @@ class Equations:
         return nodes
 
     def _resolve(self, name: str) -> int:
+        self.uses_horizon |= name == HORIZON and self._built_in
         if name in self.scope:
             return self.scope[name]
         if name == HORIZON:
@@ -249,7 +261,6 @@ class Equations:
     def _length(self) -> int:
         if self.free_horizon:
             self.parameters.append(HORIZON)
-            self.names_horizon = True
             return self.tape.name(HORIZON)
         assert isinstance(self._horizon, float)
         if math.isinf(self._horizon):
@@ -276,3 +287,11 @@ class Equations:
     def _forbid(self, node: int, names: frozenset[str], key: Key, rule: str) -> None:
         if found := self.tape.names[node] & names:
             raise error_at(key, f"it depends on '{min(found)}', but {rule}")
+
+
+def runs_on_horizon(equations: Equations) -> bool:
+    """Whether a free horizon is needed before the end, as in a mean yield."""
+    sides = [side for own in (*equations.path, *equations.integral) for side in (own.left, own.right)]
+    constants = [node for key, node in equations.slots.items() if key[0] in ("states", "controls", "parameters")]
+    nodes = [*sides, *constants, equations.payoff, equations.discount]
+    return equations.names_horizon and any(HORIZON in equations.tape.names[node] for node in nodes)

@@ -88,7 +88,9 @@ def _stand_ins(equations: Equations, problem: Specification, given: dict[str, fl
             raise error_at(("choices", name), "without a finite min and max it needs a default, as a first guess.")
         values[name] = (low + high) / 2 if default is None else default
         if low <= high and not low <= values[name] <= high:
-            raise error_at(("choices", name), f"its default of {default:.10g} is outside its limits. Change one of them.")
+            raise error_at(
+                ("choices", name), f"its default of {default:.10g} is outside its limits. Change one of them."
+            )
     if equations.names_horizon:
         results = equations.tape.evaluate(given | values)
         shortest, longest = float(results[equations.shortest]), float(results[equations.longest])

@@ -203,6 +203,22 @@ def numbers_of(problem: Problem) -> Numbers:
     return problem._numbers
 
 
+def at_choices(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """A copy with these as the defaults of its choices, at which every formula is then worked out. It is quick."""
+    other = copy.copy(problem)
+    choices = {name: dataclasses.replace(problem.choices[name], default=value) for name, value in values.items()}
+    vars(other)["choices"] = FrozenDict({**problem.choices, **choices})
+    vars(other)["_numbers"] = evaluate_numbers(problem._equations, other)
+    return other
+
+
+def settled(problem: Problem, choices: Mapping[str, float], horizon: float) -> Problem:
+    """With every name in its formulas given a value: the choices, and a free horizon if they name that."""
+    if problem._equations.names_horizon:
+        problem = problem.replace(definitions={**problem.definitions, "horizon": horizon})
+    return revised(problem, choices=choices)
+
+
 def revised(
     problem: Problem,
     *,

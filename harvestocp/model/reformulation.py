@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from harvestocp.model.formulas.parser import ARITY, Formula, Step, parse
+from harvestocp.model.formulas.parser import ARITY, Formula, Step, canonical, parse
 from harvestocp.model.formulas.typesetting import as_text
 from harvestocp.model.problem import Problem
 from harvestocp.model.specification import Control
@@ -13,6 +13,22 @@ from harvestocp.model.specification import Control
 LIFTABLE = ("min", "max", "abs")
 # Discount factors at which an infinite horizon is cut: as a rule, and where every year is costly to solve.
 LATE_CUT, EARLY_CUT = 1e-8, 1e-4
+
+
+def unused_name(problem: Problem, stem: str) -> str:
+    """No name of the problem begins with it, so it may take a number."""
+    while any(name.startswith(canonical(stem)) for name in problem._equations.scope):
+        stem += "_"
+    return stem
+
+
+def with_a_control(problem: Problem, **changes: Any) -> Problem:
+    """With these changes; and if that leaves it no control, with one that cannot move, as solvers need one."""
+    if changes.get("controls", problem.controls):
+        return problem.replace(**changes) if changes else problem
+    name, sense = unused_name(problem, "idle"), problem._equations.payoff_key[1]
+    idle = {"controls": {name: Control(0.0, 0.0, default=0.0)}, sense: f"({getattr(problem, sense)}) + 0*{name}"}
+    return problem.replace(**changes | idle)
 
 
 def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:
@@ -23,9 +39,7 @@ def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:
     `bounds` has, for the tape node of each kink to lift, a value that the kink never goes beyond.
     The new controls come last and in that order, and so do their pairs of constraints.
     """
-    equations, stem = problem._equations, "kink"
-    while any(name.startswith(stem) for name in equations.scope):
-        stem += "_"
+    equations, stem = problem._equations, unused_name(problem, "kink")
     names = {node: f"{stem}{index}" for index, node in enumerate(bounds, 1)}
     controls: dict[int, Control] = {}
     constraints: dict[int, list[str]] = {}

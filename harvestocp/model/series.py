@@ -35,7 +35,9 @@ def validated_series(given: Any, key: tuple[str, ...]) -> Series:
     except ModelError as error:
         raise error_at(key, str(error)) from None
     if not (known := ~np.isnan(values)).any():
-        raise error_at(key, f"{origin or 'it'} has no values{f' in {given.column!r}' if given.column else ''}. Add some.")
+        raise error_at(
+            key, f"{origin or 'it'} has no values{f' in {given.column!r}' if given.column else ''}. Add some."
+        )
     series = dataclasses.replace(
         given,
         times=tuple(times[known].tolist()),

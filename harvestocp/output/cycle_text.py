@@ -24,16 +24,21 @@ class Routine(NamedTuple):
     origin: float
     period: float
     seasonal: bool
+    first: float  # when the plan begins
+
+    @property
+    def has_lead_in(self) -> bool:
+        return self.start > self.first
 
     def lead_in(self, arcs: list[Arc]) -> list[Arc]:
-        return arcs_between(arcs, self.period, 0.0, self.start)
+        return arcs_between(arcs, self.period, self.first, self.start)
 
     def cycle(self, arcs: list[Arc]) -> list[Arc]:
         return arcs_between(arcs, self.period, self.origin, self.origin + self.period)
 
     def heading(self) -> str:
         every = "year" if self.seasonal and math.isclose(self.period, 1) else f"{shown(self.period)} units of time"
-        return f"Then every {every}, from t = {shown(self.start)} on" if self.start else f"Every {every}"
+        return f"Then every {every}, from t = {shown(self.start)} on" if self.has_lead_in else f"Every {every}"
 
 
 def routine_of(solution: SolutionData) -> Routine | None:
@@ -44,14 +49,15 @@ def routine_of(solution: SolutionData) -> Routine | None:
     seasonal = any("t" in equations.tape.names[node] for node in equations.stated)
     switches = [arc.start for arcs in solution.arcs.values() for arc in arcs if arc.start > begins]
     origin = period * math.ceil(begins / period) if seasonal or not switches else switches[0]
-    starts = origin - period * np.arange(round(origin // period) + 1 + seasonal)
-    starts = np.maximum(starts[starts > -period * _ROUNDING], 0.0)
+    first = solution.problem.start
+    starts = origin - period * np.arange(round((origin - first) // period) + 1 + seasonal)
+    starts = np.maximum(starts[starts > first - period * _ROUNDING], first)
     gaps, totals = np.array([_gaps(solution, float(own), origin, period) for own in starts]).transpose(1, 0, 2)
     apart = (gaps > _ALIKE * totals[0] + _ROUNDING * totals.max(axis=0)).any(axis=1)
     start = float(starts[apart.argmax() - 1 if apart.any() else -1])
     if not seasonal and switches:
         start = min((arc.start for arcs in solution.arcs.values() for arc in arcs), key=lambda own: abs(own - start))
-    return Routine(start, origin, period, seasonal)
+    return Routine(start, origin, period, seasonal, first)
 
 
 def _gaps(solution: SolutionData, start: float, origin: float, period: float) -> Array:

@@ -22,9 +22,9 @@ _FEASIBILITY = ("path constraints", "final and integral constraints")
 _FAR_OFF = 0.01  # a check that fails by this much is named
 
 
-def evidence(certificate: Certificate, search: Search, doubt: Shortfall | None) -> str:
-    """`doubt` is None for a verified answer."""
-    return f"{LOCAL if doubt is None else _doubt(certificate, doubt)} {_sought(search)}"
+def evidence(certificate: Certificate, search: Search, doubt: Shortfall | None, verdict: str = LOCAL) -> str:
+    """`doubt` is None for a verified answer, which gets the `verdict`."""
+    return f"{verdict if doubt is None else _doubt(certificate, doubt)} {_sought(search)}"
 
 
 def _doubt(certificate: Certificate, doubt: Shortfall) -> str:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from harvestocp.model.printing import LINE_WIDTH, printable
+from harvestocp.model.problem import Problem
 from harvestocp.output.files import write_csv
 
 
@@ -25,6 +26,11 @@ def shown(value: Any, digits: int = 7) -> str:
     if isinstance(value, float):
         return "∞" if value == math.inf else f"{value + 0.0:.{digits}g}"
     return printable(str(value))
+
+
+def date(problem: Problem, time: float, digits: int) -> str:
+    """A time since the start, to so many digits, on the problem's calendar."""
+    return shown(problem.start + float(shown(time, digits)), 12) if problem.start else shown(time, digits)
 
 
 def assignments(values: Mapping[str, float], digits: int = 7) -> str:

@@ -1,11 +1,14 @@
 """A policy in plain words."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from harvestocp.model.problem import equations_of
 from harvestocp.output.cycle_text import routine_of
-from harvestocp.output.page import shown
+from harvestocp.output.decision_text import periods_of
+from harvestocp.output.page import date, shown
 from harvestocp.output.solution_text import control_on, times_within
 from harvestocp.results.arc import Arc
 from harvestocp.results.solution_data import SolutionData
@@ -14,7 +17,7 @@ _MOST_STEPS = 12
 
 
 def called(solution: SolutionData, name: str) -> str:
-    item = solution.problem.states.get(name) or solution.problem.controls[name]
+    item = solution.problem.states.get(name) or solution.problem.controls.get(name) or solution.problem.choices[name]
     return f"{item.description} ({name})" if item.description else name
 
 
@@ -23,8 +26,22 @@ def rounded(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else shown(float(value), 3)
 
 
+def decided_once(solution: SolutionData) -> Iterator[str]:
+    """A sentence for each choice, each periodic start, and a free horizon."""
+    problem = solution.problem
+    for name, value in solution.choices.items():
+        yield f"Choose {called(solution, name)} = {shown(value, 4)}{_unit(problem.choices[name].unit)}."
+    for name, state in problem.states.items():
+        if state.periodic:
+            yield f"Begin and end with {called(solution, name)} at {shown(solution.states[name](problem.start), 4)}{_unit(state.unit)}."
+    if equations_of(problem).free_horizon:
+        yield f"End the plan at t = {date(problem, solution.horizon, 4)}."
+
+
 def policy_steps(solution: SolutionData, name: str) -> list[str]:
     """What to do with one control: a sentence for each arc, and one for a cycle."""
+    if periods := periods_of(solution, name):
+        return _by_periods(solution, name, periods)
     arcs = _without_closures(solution, name)
     if not (routine := routine_of(solution)):
         return _sentences(solution, name, arcs)
@@ -35,17 +52,31 @@ def policy_steps(solution: SolutionData, name: str) -> list[str]:
         for action, detail in [_action(solution, name, arc)]
     ]
     steps += ["and so on, as the figure shows"] * (len(cycle) > _MOST_STEPS)
-    lead_in = _sentences(solution, name, routine.lead_in(arcs)) if routine.start else []
+    lead_in = _sentences(solution, name, routine.lead_in(arcs)) if routine.has_lead_in else []
     return [*lead_in, f"{routine.heading()}: {'; '.join(steps)}."]
 
 
+def _by_periods(solution: SolutionData, name: str, periods: list[tuple[float, float, float]]) -> list[str]:
+    unit = _unit(solution.problem.controls[name].unit)
+    steps = [
+        f"From t = {shown(start)} to {shown(end)}, set {name} to {rounded(value)}{unit}."
+        for start, end, value in periods[:_MOST_STEPS]
+    ]
+    return steps + [f"{len(periods) - _MOST_STEPS} more stretches follow, as the table shows."] * (
+        len(periods) > _MOST_STEPS
+    )
+
+
 def _sentences(solution: SolutionData, name: str, arcs: list[Arc]) -> list[str]:
-    times, digits = [arc.start for arc in arcs[1:]] + [arcs[-1].end], 3
+    times, digits = [arc.end - solution.problem.start for arc in arcs], 3
     while digits < 10 and len({shown(time, digits) for time in times}) < len(times):
         digits += 1
     steps = []
     for index, arc in enumerate(arcs[:_MOST_STEPS]):
-        end = f"t = {arc.end:.0f}" if arc.end >= 10**digits else f"t = {shown(arc.end, digits + (arc.end >= 10))}"
+        time = times[index]
+        end = (
+            f"t = {arc.end:.0f}" if time >= 10**digits else f"t = {date(solution.problem, time, digits + (time >= 10))}"
+        )
         last = arc is arcs[-1] and not solution.period
         when = "for ever" if math.isinf(arc.end) else f"until the end, {end}" if last else f"until {end}"
         action, detail = _action(solution, name, arc)

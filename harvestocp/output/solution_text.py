@@ -8,6 +8,7 @@ import numpy as np
 
 from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.output.cycle_text import routine_of
+from harvestocp.output.decision_text import choice_table, period_table, periods_of
 from harvestocp.output.evidence_text import UNRECORDED
 from harvestocp.output.page import Page, Table, shown
 from harvestocp.results.arc import Arc
@@ -19,6 +20,13 @@ _ROUNDING = 1e-11  # of its size: a control this small is printed as zero
 
 def objective_name(problem: Problem) -> str:
     return ("discounted " if numbers_of(problem).discount else "") + ("profit" if problem.minimize is None else "cost")
+
+
+def span(problem: Problem, horizon: float) -> str:
+    dates = (
+        f" (from t = {shown(problem.start, 10)}{f' to {shown(problem.start + horizon, 10)}' * math.isfinite(horizon)})"
+    )
+    return shown(horizon, 10) + dates * bool(problem.start)
 
 
 def times_within(solution: SolutionData, arc: Arc) -> np.ndarray:
@@ -37,14 +45,16 @@ def describe(solution: SolutionData) -> Page:
     sense = "maximized" if problem.minimize is None else "minimized"
     facts = [
         ("objective", f"{shown(solution.objective, 11)} ({objective_name(problem)}, {sense})"),
-        ("horizon", shown(solution.horizon, 10)),
+        ("horizon", span(problem, solution.horizon)),
         ("method", solution.method),
         (
             "certificate",
             f"verified: all {len(certificate.checks)} checks pass" if certificate.verified else "not verified",
         ),
     ]
-    return Page(problem.title, Table(("", ""), facts), *arc_tables(solution), *remarks(solution))
+    return Page(
+        problem.title, Table(("", ""), facts), choice_table(solution), *arc_tables(solution), *remarks(solution)
+    )
 
 
 def remarks(solution: SolutionData) -> list[str]:
@@ -62,11 +72,12 @@ def remarks(solution: SolutionData) -> list[str]:
 
 def arc_tables(solution: SolutionData) -> list[Table | str]:
     if not (routine := routine_of(solution)):
-        return [_arc_table(solution, solution.arcs)]
+        free = {name: arcs for name, arcs in solution.arcs.items() if not periods_of(solution, name)}
+        return [table for table in (_arc_table(solution, free) if free else None, period_table(solution)) if table]
     lead_in = {name: routine.lead_in(arcs) for name, arcs in solution.arcs.items()}
     cycle = {name: routine.cycle(arcs) for name, arcs in solution.arcs.items()}
     return [
-        *([_arc_table(solution, lead_in)] if routine.start else []),
+        *([_arc_table(solution, lead_in)] if routine.has_lead_in else []),
         f"{routine.heading()}, with times counted from the start of each cycle:",
         _arc_table(solution, cycle, routine.origin),
     ]
@@ -95,12 +106,15 @@ def as_json(solution: SolutionData) -> dict[str, Any]:
         "method": solution.method,
         "objective": solution.objective,
         "horizon": solution.horizon,
+        "start": solution.problem.start,
+        "choices": dict(solution.choices),
+        "unrestricted_objective": solution.unrestricted_objective,
         "period": solution.period,
         "verified": solution.certificate.verified,
         "reason": solution.certificate.reason,
         "evidence": solution.evidence,
         "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
-        "initial_costates": {name: costate(0.0) for name, costate in solution.costates.items()},
+        "initial_costates": {name: costate(solution.problem.start) for name, costate in solution.costates.items()},
         "checks": [vars(check) for check in solution.certificate.checks],
         "local_optima": solution.local_optima,
         "sensitivities": dict(solution.sensitivities),

@@ -10,30 +10,33 @@ import numpy as np
 from harvestocp.errors import ModelError, brief
 from harvestocp.model.files.encoding import decode
 from harvestocp.model.files.model_file import from_tables
+from harvestocp.model.problem import equations_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.output.files import to_json, write_bytes
 from harvestocp.results.arc import KINDS, Arc
+from harvestocp.results.calendar import since_start
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.results.curves import Curve, Named
-from harvestocp.results.solution_data import SolutionData
+from harvestocp.results.solution_data import CURVES, SolutionData
 from harvestocp.version import __version__
 
-FORMAT = 2
-_WITHOUT_CYCLE = 1  # the format of a solution that has no period, so that earlier releases open it too
+FORMAT = 3
+_PLAIN, _WITH_CYCLE = 1, 2  # each solution gets the earliest format that holds it, so that earlier releases open it too
 _KIND = "harvestocp solution"
-_SERIES = ("states", "controls", "costates", "switching")
 
 
 def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
     document = {
         "kind": _KIND,
-        "format": FORMAT if solution.period else _WITHOUT_CYCLE,
+        "format": _format_for(solution),
         "version": __version__,
         "problem": solution.problem._as_tables(),
         "method": solution.method,
         "objective": solution.objective,
         "horizon": solution.horizon,
         **({"period": solution.period} if solution.period else {}),
+        **({"choices": solution.choices} if solution.choices else {}),
+        **({} if (free := solution.unrestricted_objective) is None else {"unrestricted_objective": free}),
         "arcs": {name: [vars(arc) for arc in arcs] for name, arcs in solution.arcs.items()},
         "certificate": {
             "checks": [vars(check) for check in solution.certificate.checks],
@@ -44,9 +47,18 @@ def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
         "sensitivities": solution.sensitivities,
         "notes": solution.notes,
         "t": solution.t,
-        **{series: {name: _stored(curve) for name, curve in getattr(solution, series).items()} for series in _SERIES},
+        **({"since_start": since_start(solution).t} if solution.problem.start else {}),
+        **{series: {name: _stored(curve) for name, curve in getattr(solution, series).items()} for series in CURVES},
     }
     write_bytes(path, to_json(document).encode())
+
+
+def _format_for(solution: SolutionData) -> int:
+    problem = solution.problem
+    later = [problem.start, problem.series, problem.choices, not problem.controls]
+    later += [equations_of(problem).uses_horizon, *(own.periodic for own in problem.states.values())]
+    later += [own.step or own.levels for own in problem.controls.values()]
+    return FORMAT if any(later) else _WITH_CYCLE if solution.period else _PLAIN
 
 
 def _stored(curve: Curve) -> dict[str, Any]:
@@ -71,7 +83,7 @@ def read_solution(path: str | os.PathLike[str]) -> SolutionData:
         raise ModelError(
             f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`."
         )
-    if document.get("format") not in (_WITHOUT_CYCLE, FORMAT):
+    if document.get("format") not in (_PLAIN, _WITH_CYCLE, FORMAT):
         raise ModelError(
             f"'{path}' has format {brief(document.get('format'))}, from harvestocp {brief(document.get('version'))}. "
             f"This is harvestocp {__version__}, which reads formats up to {FORMAT}. Upgrade harvestocp."
@@ -84,15 +96,20 @@ def read_solution(path: str | os.PathLike[str]) -> SolutionData:
 
 
 def _restored(document: dict[str, Any]) -> SolutionData:
-    problem, t = from_tables(document["problem"]), np.array(document["t"], dtype=float)
-    if t.ndim != 1 or len(t) < 2 or not (np.diff(t) > 0).all():
+    problem, dates = from_tables(document["problem"]), np.array(document["t"], dtype=float)
+    t = np.array(document["since_start"], dtype=float) if "since_start" in document else dates
+    if t.ndim != 1 or len(t) < 2 or t.shape != dates.shape or not (np.diff(t) > 0).all():
         raise ValueError("its times do not increase")
-    period = float(document["period"]) if document["format"] == FORMAT else 0.0
-    if document["format"] == FORMAT and not (np.abs(t[-1] - t[:-1] - period) < SAME_MOMENT * t[-1]).any():
+    cyclic = document["format"] == _WITH_CYCLE or (document["format"] == FORMAT and "period" in document)
+    period = float(document["period"]) if cyclic else 0.0
+    if cyclic and not (np.abs(t[-1] - t[:-1] - period) < SAME_MOMENT * t[-1]).any():
         raise ValueError("its cycle does not begin at a time of its grid")
-    names = dict(zip(_SERIES, (problem.states, problem.controls) * 2))
+    names = dict(zip(CURVES, (problem.states, problem.controls) * 2))
     curves = {
-        series: Named({name: _curve(document[series][name], t, period) for name in names[series]}) for series in _SERIES
+        series: Named(
+            {name: _curve(document[series][name], t, period, float(dates[0] - t[0])) for name in names[series]}
+        )
+        for series in CURVES
     }
     arcs = {
         name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in document["arcs"][name]]
@@ -108,7 +125,9 @@ def _restored(document: dict[str, Any]) -> SolutionData:
         method=str(document["method"]),
         objective=float(document["objective"]),
         horizon=float(document["horizon"]),
-        t=t,
+        t=dates,
+        choices=Named({name: float(document["choices"][name]) for name in problem.choices}),
+        unrestricted_objective=None if (free := document.get("unrestricted_objective")) is None else float(free),
         arcs=Named(arcs),
         certificate=Certificate(checks, str(document["certificate"]["inexact"])),
         local_optima=[float(value) for value in document["local_optima"]],
@@ -124,7 +143,7 @@ def _restored(document: dict[str, Any]) -> SolutionData:
     )
 
 
-def _curve(stored: dict[str, Any], t: np.ndarray, period: float) -> Curve:
+def _curve(stored: dict[str, Any], t: np.ndarray, period: float, start: float) -> Curve:
     coefficients = np.array(stored["legendre"], dtype=float)
     if coefficients.ndim != 2 or len(coefficients) != len(t) - 1 or not coefficients.size:
         raise ValueError("a function of time does not match the grid")
@@ -134,4 +153,5 @@ def _curve(stored: dict[str, Any], t: np.ndarray, period: float) -> Curve:
         bool(stored["logarithm"]),
         float(stored["lower"]),
         float(stored["upper"]),
+        start,
     )

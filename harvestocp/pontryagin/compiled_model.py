@@ -40,6 +40,10 @@ class CompiledModel:
     def discount(self) -> float:
         return self.numbers.discount
 
+    def date(self, time: float, digits: int = 6) -> str:
+        """A time since the start, to so many digits, as a message gives it: on the calendar."""
+        return f"t = {self.equations.start + float(f'{time:.{digits}g}'):.12g}"
+
     @functools.cached_property
     def start(self) -> Array:
         return np.concatenate([self.numbers.initial, np.zeros(self.system.n - len(self.numbers.initial))])

@@ -109,7 +109,9 @@ class ControlSystem:
         self.stated_kinks = len(self.kinks)
         self.kinks += [i for i in tape.needed_by(*self._rate_nodes) if i in tape.twins and i not in self.kinks]
         self.staircases = Staircases(tape, [*equations.stated, *self._rate_nodes] if self.time_switches else [])
-        self.moving_switches = [i for i in self.time_switches if i not in self.staircases.dates and i not in tape.tables]
+        self.moving_switches = [
+            i for i in self.time_switches if i not in self.staircases.dates and i not in tape.tables
+        ]
         if (count := len(self.staircases.evaluated.intersection(self.time_switches))) > limits.WRITTEN_OUT_CONDITIONS:
             raise ModelError(
                 f"{count:,} conditions on t would have to be evaluated one by one, and the limit is "

@@ -30,6 +30,19 @@ class _Dates(NamedTuple):
     times: Array
 
 
+class Turns(NamedTuple):
+    """For each date: which moving condition turns, at what level of its margin, and how fast that moves then.
+
+    `follows` says which parameters move the date, and `slopes` by how much.
+    """
+
+    switch: Array
+    level: Array
+    speed: Array
+    slopes: Array
+    follows: Array
+
+
 def breakpoints(system: ControlSystem, numbers: Numbers, start: float, end: float) -> Array:
     """Every time strictly between `start` and `end` at which a condition on t changes its answer."""
     if not system.time_switches:
@@ -85,6 +98,34 @@ def margins(system: ControlSystem) -> list[SX]:
     nodes, tape = system.terms().nodes, system.equations.tape
     sides = [[nodes[place] for place in tape.nodes[index].args] for index in system.moving_switches]
     return [own[0] - own[1] if len(own) == 2 else own[0] for own in sides]
+
+
+def turns_at(system: ControlSystem, numbers: Numbers, dates: Array, hair: float) -> Turns:
+    """A date that is further than the `hair` from where any moving condition turns is a fixed one."""
+    shape, each = (len(dates), len(numbers.parameters)), np.arange(len(dates))
+    turns = Turns(0 * each, np.zeros(len(dates)), np.ones(len(dates)), np.zeros(shape), np.zeros(shape, dtype=bool))
+    if not (len(dates) and system.moving_switches):
+        return turns
+    kernel = system.once("turns", lambda: _turning(system))
+    found, (switches, parameters) = kernel.entries(dates[:, None], numbers.parameters), kernel.pattern("by_parameter")
+    with np.errstate(all="ignore"):
+        away = np.nan_to_num(np.abs((found["margins"] - found["levels"]) / found["by_time"]), nan=np.inf)
+    turning = away.argmin(axis=1)
+    date, entry = np.nonzero((turning[:, None] == switches) & (away[each, turning, None] < hair))
+    turns.slopes[date, parameters[entry]] = -found["by_parameter"][date, entry] / found["by_time"][date, turning[date]]
+    turns.follows[date, parameters[entry]] = True
+    return turns._replace(switch=turning, level=found["levels"][each, turning], speed=found["by_time"][each, turning])
+
+
+def _turning(system: ControlSystem) -> Kernel:
+    ops, own = [system.equations.tape.nodes[index].op for index in system.moving_switches], margins(system)
+    return Kernel(
+        [system.t, system.p],
+        margins=column(own),
+        levels=column([ca.floor(margin + 0.5) if op == "floor" else 0 for op, margin in zip(ops, own)]),
+        by_time=ca.jacobian(column(own), system.t),
+        by_parameter=[ca.jacobian(column(own), system.p)],
+    )
 
 
 def _kinds(system: ControlSystem) -> tuple[Kernel, Enclosure | None]:

@@ -11,7 +11,7 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.objective import for_quadrature, repeats
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.seasons import breakpoints, margins
+from harvestocp.pontryagin.seasons import breakpoints, turns_at
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 from harvestocp.pontryagin.transversality import end_conditions, last_point, terminal_conditions
 
@@ -67,13 +67,7 @@ def _moving_dates(model: ScaledModel, trajectory: Trajectory) -> Array:
         return np.zeros(len(model.p))
     hair = SAME_MOMENT * trajectory.edges[-1]
     before, after = (hamiltonian.evaluate(model, trajectory(dates + side * hair))["hamiltonian"] for side in (-1, 1))
-    kernel, shifts = system.once("dates", lambda: _dates(system)), np.zeros((len(dates), len(model.p)))
-    found, (switches, parameters) = kernel.entries(dates[:, None], model.p), kernel.pattern("by_parameter")
-    away, each = np.nan_to_num(np.abs(found["margins"] / found["by_time"]), nan=np.inf), np.arange(len(dates))
-    turning = away.argmin(axis=1)
-    # A date that is far from all of these is a fixed one.
-    date, entry = np.nonzero((turning[:, None] == switches) & (away[each, turning, None] < hair))
-    shifts[date, parameters[entry]] = -found["by_parameter"][date, entry] / found["by_time"][date, turning[date]]
+    shifts = turns_at(system, model.numbers, dates, hair).slopes
     # Where a date meets a fixed one, the two jumps cannot be told apart, and the objective has a corner as a rule.
     fixed = system.staircases.calendar
     shifts[(fixed.searchsorted(dates + hair) > fixed.searchsorted(dates - hair))[:, None] & (shifts != 0)] = np.nan
@@ -103,15 +97,4 @@ def _fixed(system: ControlSystem) -> Kernel:
         shortest=ca.gradient(terms.nodes[equations.shortest], system.p),
         longest=ca.gradient(terms.nodes[equations.longest], system.p),
         terminal=ca.gradient(terms.terminal - ca.dot(multipliers, conditions), system.p),
-    )
-
-
-def _dates(system: ControlSystem) -> Kernel:
-    ops = [system.equations.tape.nodes[index].op for index in system.moving_switches]
-    stacked = column([own - ca.floor(own + 0.5) if op == "floor" else own for op, own in zip(ops, margins(system))])
-    return Kernel(
-        [system.t, system.p],
-        margins=stacked,
-        by_time=ca.jacobian(stacked, system.t),
-        by_parameter=[ca.jacobian(stacked, system.p)],
     )

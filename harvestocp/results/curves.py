@@ -8,6 +8,7 @@ from typing import Any, overload
 import numpy as np
 
 from harvestocp.errors import ModelError, suggest
+from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
@@ -48,6 +49,7 @@ class Curve:
     _logarithm: bool = False
     _lower: float = -math.inf
     _upper: float = math.inf
+    _start: float = 0.0  # on the calendar; the pieces count from it
 
     @overload
     def __call__(self, t: float) -> float: ...
@@ -56,18 +58,22 @@ class Curve:
     def __call__(self, t: Array | Sequence[float]) -> Array: ...
 
     def __call__(self, t: float | Array | Sequence[float]) -> float | Array:
-        times = np.asarray(t, dtype=float)
-        end = math.inf if self._pieces.drift is not None else float(self._pieces.edges[-1])
-        hair = _LEEWAY * self._pieces.edges[-1]
-        outside = ~((times >= -hair) & (times <= end + hair))
-        if outside.any():
-            raise ModelError(f"t = {times[outside].flat[0]:g} is outside the horizon, which runs from 0 to {end:.10g}.")
+        dates, edges = np.asarray(t, dtype=float), self._pieces.edges
+        times, end = dates - self._start, math.inf if self._pieces.drift is not None else float(edges[-1])
+        hair = max(_LEEWAY * edges[-1], np.spacing(abs(self._start)))
+        if (outside := ~((times >= -hair) & (times <= end + hair))).any():
+            raise ModelError(
+                f"t = {dates[outside].flat[0]:g} is outside the horizon, which runs from {self._start:.10g} to "
+                f"{self._start + end:.10g}."
+            )
+        if self._start:  # rounding must not carry a time of the grid back over its jump
+            times = np.maximum(times, edges[(edges[1:] + self._start).searchsorted(dates, "right")])
         values = self._pieces(times.ravel())[:, 0]
         values = np.clip(np.exp(values) if self._logarithm else values, self._lower, self._upper)
-        return values.reshape(times.shape) if times.ndim else float(values[0])
+        return values.reshape(dates.shape) if dates.ndim else float(values[0])
 
     def __repr__(self) -> str:
-        return f"<function of time, {self(0):.6g} at t = 0>"
+        return f"<function of time, {self(self._start):.6g} at t = {self._start:.10g}>"
 
 
 class Named(dict[str, Any]):
@@ -77,12 +83,12 @@ class Named(dict[str, Any]):
         raise KeyError(f"there is no '{name}'. {suggest(str(name), self)}")
 
 
-def curves_of(pieces: Piecewise, names: Iterable[str], **each: Array) -> Named:
+def curves_of(pieces: Piecewise, names: Iterable[str], start: float = 0.0, **each: Array) -> Named:
     """One curve for each name, from the columns in order. Keywords give each one's other fields."""
     curves = Named()
     for index, name in enumerate(names):
         fields = {f"_{key}": values[index].item() for key, values in each.items()}
-        curves[name] = Curve(pieces.columns(slice(index, index + 1)), **fields)
+        curves[name] = Curve(pieces.columns(slice(index, index + 1)), _start=start, **fields)
     return curves
 
 
@@ -93,6 +99,8 @@ def table_of(problem: Problem, times: Any, **groups: Mapping[str, Curve]) -> dic
         for name, curve in curves.items():
             heading = name if group in ("states", "controls") else f"{group}_{name}"
             columns[free_heading(heading, columns)] = curve(columns["t"])
+    for name, values in series_at(problem, columns["t"]).items():
+        columns[free_heading(name, columns)] = values
     if problem.harvest is not None:
         columns[free_heading("harvest", columns)] = flows(problem, columns["t"], groups["states"], groups["controls"])[
             0
@@ -100,12 +108,19 @@ def table_of(problem: Problem, times: Any, **groups: Mapping[str, Curve]) -> dic
     return columns
 
 
+def series_at(problem: Problem, times: Array) -> dict[str, Array]:
+    equations = equations_of(problem)
+    nodes = {name: equations.scope[canonical(name)] for name in problem.series}
+    found = equations.tape.evaluate({"t": times - problem.start}, nodes.values())
+    return {name: found[node] + np.zeros(times.shape) for name, node in nodes.items()}
+
+
 def flows(problem: Problem, times: Array, states: Mapping[str, Curve], controls: Mapping[str, Curve]) -> list[Array]:
     """The harvest, which the problem must have, and the undiscounted payoff."""
     equations = equations_of(problem)
-    values = {name: curve(times) for name, curve in (*states.items(), *controls.items())} | {"t": times}
+    values = {name: curve(times) for name, curve in (*states.items(), *controls.items())} | {"t": times - problem.start}
     wanted = equations.slots["objective", "harvest"], equations.payoff
-    found = equations.tape.evaluate(values | dict(zip(problem.parameters, numbers_of(problem).parameters)), wanted)
+    found = equations.tape.evaluate(values | dict(zip(equations.parameters, numbers_of(problem).parameters)), wanted)
     return [found[node] + np.zeros(times.shape) for node in wanted]
 
 

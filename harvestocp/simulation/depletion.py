@@ -40,9 +40,11 @@ def follow(model: CompiledModel, controls: Piecewise) -> StatePath:
     try:
         while run.edges[-1] < controls.edges[-1] and (emptied := run.until_exhausted()) is not None:
             run.at_zero(emptied)
+    except BlowUp as error:
+        raise BlowUp(model.equations.start + error.time) from None
     except OutOfTime:
         raise SolveError(
-            f"the simulation reached only t = {run.edges[-1]:.6g} in {TIME_LIMIT:g} s. "
+            f"the simulation reached only {model.date(run.edges[-1])} in {TIME_LIMIT:g} s. "
             "Try a shorter horizon, or look for a rate that jumps back and forth."
         ) from None
     path = Piecewise(np.array(run.edges), np.array(run.pieces))
@@ -140,7 +142,9 @@ class _Run:
         controls.coefficients[controls.edges.searchsorted(now) :, :, draining] = 0.0
         self.controls, name = controls, system.states[stock]
         stopped = ", ".join(np.array(system.equations.controls)[draining])
-        note = f"{name} runs out at t = {now:.7g}." + (f" From then on {stopped} is zero." if stopped else "")
+        note = f"{name} runs out at {self.model.date(now, 7)}." + (
+            f" From then on {stopped} is zero." if stopped else ""
+        )
         if not (draining.any() and after[stock] >= 0 and np.isfinite(after).all()):
             self.moving[[stock, -1]] = 0.0
             note += " It is held at zero, and no later payoff is counted."

@@ -1,6 +1,7 @@
 """The controls that a user gives to an analysis: constants, formulas of time or functions of time."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -10,10 +11,12 @@ import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
+from harvestocp.model.equations import HORIZON, runs_on_horizon
+from harvestocp.model.formulas.calendar import CalendarTape
 from harvestocp.model.formulas.parser import canonical, names_in, parse
-from harvestocp.model.formulas.tape import Tape
-from harvestocp.model.numbers import finite_number
-from harvestocp.model.problem import Problem
+from harvestocp.model.numbers import finite_number, is_settled
+from harvestocp.model.problem import Problem, equations_of, revised
+from harvestocp.model.series import series_node
 from harvestocp.model.specification import Control, State
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.discontinuities import find_jumps
@@ -33,8 +36,29 @@ _WELL_FITTED = 1e-9  # the highest coefficients of a control's polynomial, over 
 _MOST_LOOKS = 5  # each three times as fine as the last
 
 
+def with_given_choices(problem: Problem, controls: Any, free: Collection[str] = ()) -> tuple[Problem, Any]:
+    """With each choice settled, as `controls` has it or else at its default; and the rest of the controls."""
+    if runs_on_horizon(equations_of(problem)):
+        raise ModelError(
+            "a formula needs the length of the horizon, which is free. Give one: horizon=..., or --horizon."
+        )
+    if not problem.choices or not isinstance(controls, Mapping | None):
+        return problem, controls
+    rest, values = dict(controls or {}), {}
+    for name, choice in problem.choices.items():
+        value = rest.pop(name, choice.min if is_settled(problem, name) else choice.default)
+        if value is None and name not in free:
+            raise ModelError(
+                f"the choice '{name}' has no default. Add one to the model, or give a value: "
+                f"controls={{'{name}': ...}} in Python, --set {name}=... on the command line."
+            )
+        values |= {} if value is None else {name: value}
+    return revised(problem, choices=values), rest
+
+
 def _with_defaults(model: CompiledModel, controls: Mapping[str, Any] | None, free: Collection[str]) -> dict[str, Any]:
-    example = f"{{'{next(iter(model.equations.controls))}': 0.5}}"
+    name = next(iter(model.equations.controls), "E")
+    example = f"{{'{name}': 0.5}}"
     if not isinstance(controls, Mapping | None):
         raise ModelError(f"controls must be a dict such as {example}, not {brief(controls)}.")
     given = dict(controls or {})
@@ -65,7 +89,7 @@ def constant_controls(
     for name, value in given.items():
         if isinstance(value, str):
             given[name] = _formula_of_time(model, f"the control '{name}'", value)(np.zeros(1))
-            if "t" in names_in(parse(value)):
+            if _is_timed(model, value):
                 raise ModelError(f"at a steady state, the control '{name}' cannot depend on the time. Use simulate.")
     return {name: finite_number(value, f"at a steady state, the control '{name}'") for name, value in given.items()}
 
@@ -76,8 +100,9 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
     for name, value in _with_defaults(model, controls, ()).items():
         schedules.append(schedule := _schedule(model, name, value))
         if isinstance(value, Curve):
-            own = value._pieces.reaching(end).edges
-            edges = np.union1d(edges, own[own < end * (1 - SAME_MOMENT)])
+            later = value._start - model.equations.start
+            own = value._pieces.reaching(end - later).edges + later
+            edges = np.union1d(edges, own[(own > 0) & (own < end * (1 - SAME_MOMENT))])
         elif callable(value) or isinstance(value, str):
             known = _events_of(model, value, end) if isinstance(value, str) else None
             jumps = _jumps(name, schedule, end) if known is None else known
@@ -96,14 +121,14 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
 
 
 def _schedule(model: CompiledModel, name: str, value: Any) -> Schedule:
-    """From an array of times to the control's values."""
-    what = f"the control '{name}'"
+    """From an array of times since the start to the control's values."""
+    what, start = f"the control '{name}'", model.equations.start
     if isinstance(value, Curve):
-        return value
+        return dataclasses.replace(value, _start=0.0) if value._start == start else lambda times: value(times + start)
     if isinstance(value, str):
         function = _formula_of_time(model, what, value)
     elif callable(value):
-        function = _function_of_time(what, value)
+        function = _function_of_time(what, value, start)
     else:
         constant = finite_number(value, what)
         return lambda times: np.full(times.shape, constant)
@@ -111,30 +136,40 @@ def _schedule(model: CompiledModel, name: str, value: Any) -> Schedule:
     def checked(times: Array) -> Array:
         values = np.broadcast_to(function(times), times.shape)
         if (bad := ~np.isfinite(values)).any():
-            raise ModelError(f"{what} is {values[bad][0]} at t = {times[bad][0]:g}. It must be finite.")
+            raise ModelError(f"{what} is {values[bad][0]} at {model.date(times[bad][0])}. It must be finite.")
         return values
 
     return checked
 
 
-def _function_of_time(what: str, function: Callable[[float], Any]) -> Schedule:
+def _function_of_time(what: str, function: Callable[[float], Any], start: float) -> Schedule:
     def at(t: float) -> float:
         try:
             return float(np.asarray(function(t), dtype=float).item())
         except (TypeError, ValueError, ArithmeticError) as error:
             raise ModelError(f"{what} must be a function from one time to one number. At t = {t:g}: {error}") from error
 
-    return lambda times: np.reshape([at(t) for t in times.ravel().tolist()], times.shape)
+    return lambda times: np.reshape([at(t) for t in (start + times).ravel().tolist()], times.shape)
+
+
+def _is_timed(model: CompiledModel, formula: str) -> bool:
+    return bool({"t", *map(canonical, model.problem.series)} & set(names_in(parse(formula))))
 
 
 def _formula_of_time(model: CompiledModel, what: str, formula: str) -> Schedule:
-    known = {"pi": math.pi, "π": math.pi} | {canonical(name): own for name, own in model.numbers.values.items()}
-    tape = Tape()
+    problem, tape = model.problem, CalendarTape(frozenset("t"))
+    length = {HORIZON: model.numbers.longest} if model.numbers.shortest == model.numbers.longest < math.inf else {}
+    known = (
+        {"pi": math.pi, "π": math.pi} | length | {canonical(name): own for name, own in model.numbers.values.items()}
+    )
+    series = {canonical(name): own for name, own in problem.series.items()}
 
     def resolve(name: str) -> int:
+        if name in series:
+            return series_node(tape, series[name], problem.start)
         if name != "t" and name not in known:
-            raise ModelError(f"only t and parameters may stand here, not '{name[:80]}'.")
-        return tape.name(name)
+            raise ModelError(f"only t and parameters may stand here, and series; not '{name[:80]}'.")
+        return tape.shifted(tape.name("t"), tape.number(problem.start)) if name == "t" else tape.name(name)
 
     try:
         (node,) = tape.push(parse(formula), resolve)
@@ -145,15 +180,13 @@ def _formula_of_time(model: CompiledModel, what: str, formula: str) -> Schedule:
 
 def _events_of(model: CompiledModel, formula: str, end: float) -> Array | None:
     """The edges that a formula's own dates and short events need. They are found as those of a model that has it."""
-    if "t" not in names_in(parse(formula)):
+    if not _is_timed(model, formula):
         return np.zeros(0)
-    state, control = model.equations.states[0], model.equations.controls[0]
-    states, controls = {state: State(rate=formula, initial=0)}, {control: Control()}
-    with contextlib.suppress(ModelError):  # it is not finite at t = 0 itself, where no schedule is asked for it
-        holder = Problem(
-            parameters=model.numbers.values, states=states, controls=controls, maximize=control, horizon=float(end)
-        )
-        return with_events(compile_model(holder), np.array([0.0, end]))
+    state, control, problem = model.equations.states[0], model.equations.controls[0], model.problem
+    parts: dict[str, Any] = {"states": {state: State(rate=formula, initial=0)}, "controls": {control: Control()}}
+    parts |= {"parameters": model.numbers.values, "series": problem.series, "start": problem.start}
+    with contextlib.suppress(ModelError):  # it is not finite at the very start, where no schedule is asked for it
+        return with_events(compile_model(Problem(**parts, maximize=control, horizon=float(end))), np.array([0.0, end]))
     return None
 
 

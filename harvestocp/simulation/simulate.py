@@ -1,27 +1,31 @@
 """What a given policy does and earns."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from harvestocp.errors import ModelError, UnboundedError, brief
-from harvestocp.model.problem import Problem, require_problem, revised
+from harvestocp.model.problem import Problem, equations_of, numbers_of, require_problem, revised
+from harvestocp.model.reformulation import with_a_control
+from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.piecewise import split, times_in
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, shown
-from harvestocp.output.solution_text import objective_name
+from harvestocp.output.solution_text import objective_name, span
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaling import floor_sizes
 from harvestocp.results.curves import Curve, curves_of, table_of
+from harvestocp.results.solution_data import SolutionData
 from harvestocp.simulation.depletion import StatePath, follow
-from harvestocp.simulation.given_controls import scheduled_controls
+from harvestocp.simulation.given_controls import scheduled_controls, with_given_choices
+from harvestocp.simulation.restrictions import broken_restrictions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +88,7 @@ class Simulation(Tabulated):
         Returns
         -------
         dict of str to numpy.ndarray
-            t, each state and control, and any harvest.
+            t, each state, control and series, and any harvest.
 
         Raises
         ------
@@ -120,7 +124,7 @@ class Simulation(Tabulated):
 
     def _page(self) -> Page:
         facts = [("objective", f"{shown(self.objective, 11)} ({objective_name(self.problem)})")]
-        facts.append(("horizon", shown(self.horizon, 10)))
+        facts.append(("horizon", span(self.problem, self.horizon)))
         columns = self.table(times_in(self.t, np.linspace(0, 1, 9)).ravel())
         rows = [
             (name, *map(float, (own[0], own[-1], own.min(), own.max()))) for name, own in columns.items() if name != "t"
@@ -132,7 +136,7 @@ class Simulation(Tabulated):
 @exclusive
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | None = None,
+    controls: Mapping[str, Any] | SolutionData | None = None,
     horizon: float | None = None,
     initial: Start | None = None,
 ) -> Simulation:
@@ -142,9 +146,10 @@ def simulate(
     ----------
     problem : Problem
         The model and its objective.
-    controls : dict, optional
-        For each control a number, a function of time, or a formula in t and the parameters. One that is
-        left out takes its `default`.
+    controls : dict or Solution, optional
+        For each control a number, a function of time, or a formula in t, the parameters and the series; and for
+        each choice a number. One that is left out takes its `default`. A solution gives its controls and choices,
+        and its periodic starts and free horizon.
     horizon : float, optional
         In place of the problem's own.
     initial : dict or sequence of float, optional
@@ -170,9 +175,19 @@ def simulate(
     0.5
     """
     require_problem(problem)
+    starts = _by_name(problem, initial) or {}
+    if isinstance(solution := controls, SolutionData):
+        chosen = {name: solution.states[name](solution.t[0]) for name, own in problem.states.items() if own.periodic}
+        starts, controls = {**chosen, **starts}, {**solution.controls, **solution.choices}
+        cut = solution.horizon < numbers_of(problem).shortest == math.inf
+        horizon = solution.horizon if horizon is None and (equations_of(problem).free_horizon or cut) else horizon
     objective: dict[str, Any] = {} if horizon is None else {"horizon": horizon}
-    problem = revised(problem, starts=_by_name(problem, initial), **objective)
-    model = compile_model(problem)
+    stated, problem = (
+        problem,
+        revised(problem if horizon is None else with_a_control(problem), starts=starts, **objective),
+    )
+    problem, controls = with_given_choices(problem, controls)
+    model = compile_model(with_a_control(problem))
     numbers, system, notes = model.numbers, model.system, []
     end = numbers.longest
     if model.equations.free_horizon:
@@ -185,9 +200,10 @@ def simulate(
     path = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)
     if math.isinf(end):
         end = float(path.working.edges[-1])
-        notes.append(f"The horizon is infinite. The run ends at t = {end:g}, past which all is discounted away.")
+        notes.append(f"The horizon is infinite. The run ends at {model.date(end)}, past which all is discounted away.")
     terminal, broken = _terminal_and_broken(model, path)
-    t = path.working.edges
+    broken += [*broken_restrictions(model, path.controls, path.working), *_broken_choices(stated, model)]
+    t, start = path.working.edges, problem.start
     earned = path.earned(t[-1:]).item() + (
         math.exp(-numbers.discount * end) * terminal if math.isfinite(numbers.longest) else 0
     )
@@ -195,11 +211,16 @@ def simulate(
         problem=problem,
         objective=model.equations.sense * earned + 0.0,
         horizon=end,
-        t=split(t, np.ceil(np.diff(t) / end * _ROWS - 1e-6)),
-        states=curves_of(path.working, problem.states, logarithm=system.logs, lower=path.floors),
-        controls=curves_of(path.controls, problem.controls),
+        t=start + split(t, np.ceil(np.diff(t) / end * _ROWS - 1e-6)),
+        states=curves_of(path.working, problem.states, start, logarithm=system.logs, lower=path.floors),
+        controls=curves_of(path.controls, stated.controls, start),
         feasible=not (broken or path.notes),
-        notes=(*notes, *path.notes, *([f"This policy breaks: {'; '.join(broken)}."] if broken else [])),
+        notes=(
+            *notes,
+            *path.notes,
+            *beyond_ends(problem.series, start, start + end),
+            *([f"This policy breaks: {'; '.join(broken)}."] if broken else []),
+        ),
     )
 
 
@@ -218,6 +239,16 @@ def _for_ever(until: Callable[[float], StatePath], discount: float) -> StatePath
         "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can be given. "
         "Give a finite horizon."
     )
+
+
+def _broken_choices(stated: Problem, model: CompiledModel) -> Iterator[str]:
+    limits = numbers_of(stated).constants
+    for name in stated.choices:
+        low, high = (
+            limits.get(("choices", name, side), missing) for side, missing in (("min", -np.inf), ("max", np.inf))
+        )
+        if not low <= model.numbers.values[name] <= high:
+            yield f"the limits of {name}"
 
 
 def _by_name(problem: Problem, initial: Start | None) -> Mapping[str, float] | None:
@@ -249,7 +280,7 @@ def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, 
     extinct = kernel(times[:, None], x * ~system.logs, u, numbers.parameters)["excess"]
     sizes[:, :count] = np.minimum(sizes[:, :count], floor_sizes(system, excess[:, :count], extinct[:, :count]))
     over = excess > _BROKEN * sizes
-    broken = [f"{own.label} at t = {times[at.argmax()]:.4g}" for own, at in zip(system.path, over.T) if at.any()]
+    broken = [f"{own.label} at {model.date(times[at.argmax()], 4)}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
     slack = _OUTSIDE * np.abs(u).max(axis=0)
     outside = ((u < numbers.lower - slack) | (u > numbers.upper + slack)).any(axis=0)

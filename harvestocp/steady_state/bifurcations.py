@@ -15,6 +15,7 @@ from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import Named, free_heading
 from harvestocp.results.equilibrium import Bifurcation, Branch
+from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.continuation import Continuation
 from harvestocp.steady_state.equilibria import tally_note
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
@@ -149,7 +150,8 @@ def bifurcations(
     0.71
     """
     require_problem(problem)
-    if parameter not in (known := [*problem.parameters, *problem.controls]):
+    problem, controls = with_given_choices(problem, controls, [parameter])
+    if parameter not in (known := [*problem.parameters, *problem.choices, *problem.controls]):
         raise ModelError(f"{brief(parameter)} is not a parameter or a control. {suggest(str(parameter), known)}")
     if not isinstance(interval, tuple | list | np.ndarray) or len(interval) != 2:
         raise ModelError(f"the range of {parameter} must be (low, high), not {brief(interval)}.")

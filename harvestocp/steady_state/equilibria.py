@@ -12,6 +12,7 @@ from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import Named, free_heading
 from harvestocp.results.equilibrium import Equilibrium
+from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.simulation.simulate import Start
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.phase_portrait import portrait_of
@@ -141,6 +142,7 @@ def equilibria(problem: Problem, controls: Mapping[str, float] | None = None) ->
     [0.0, 40.25]
     """
     require_problem(problem)
+    problem, controls = with_given_choices(problem, controls)
     field = VectorField(compile_model(problem), controls)
     rest = EquilibriumEquations(field, field.resting())
     (roots,) = rest.roots(np.zeros((1, 0)), starts=_STARTS)
@@ -187,7 +189,7 @@ def phase_portrait(
     >>> ho.phase_portrait(ho.load("prey_harvest"), starts=[(15, 12)]).savefig("portrait.png")
     """
     found = equilibria(problem, controls)
-    return portrait_of(problem, found.controls, found, starts, horizon, states)
+    return portrait_of(with_given_choices(problem, controls)[0], found.controls, found, starts, horizon, states)
 
 
 def _classified(rest: EquilibriumEquations, root: Root) -> Equilibrium:

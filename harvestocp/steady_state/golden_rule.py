@@ -8,6 +8,7 @@ import numpy as np
 
 from harvestocp.collocation.driver import best_path
 from harvestocp.errors import SolveError
+from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
@@ -17,6 +18,7 @@ from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.curves import Named
 from harvestocp.results.search import GONE
+from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.steady_state.candidates import as_targets
 from harvestocp.steady_state.golden_rule_conditions import GoldenRuleConditions
@@ -90,13 +92,22 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     47.22
     """
     require_problem(problem)
-    model = compile_model(problem)
+    if unsettled := [name for name in problem.choices if not is_settled(problem, name)]:
+        raise ModelError(
+            f"the best {unsettled[0]} depends on the whole path, and not on its steady state alone. Solve first, and "
+            f"then give {unsettled[0]} that value: as its min and max, or with --set {unsettled[0]}=..."
+        )
+    if not problem.controls:
+        raise ModelError("the model has no control, so there is no steady state to choose. Use equilibria.")
+    model = compile_model(problem := with_given_choices(problem, None)[0])
     conditions = GoldenRuleConditions(VectorField(model, None, problem.controls))
     yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
     point, notes = _approached(model, conditions, conditions.solutions())
     notes = [*conditions.remarks(point), *notes]
     if model.equations.integral:
         notes.append("Integral constraints play no part in a steady state.")
+    if any(own.levels for own in problem.controls.values()):
+        notes.append("A control with levels is taken to be free between them, as it is on average if it switches.")
     costates = model.equations.sense * point[-n:] + 0.0
     # The first few of a species that is absent, but would grow faster than the discount, have no finite price.
     growth = conditions.rest.at(point[None, :n], point[n:count])["residual"][0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.specification import State
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.piecewise import times_in
@@ -76,7 +77,7 @@ def _paths(
         name: State(own.rate, own.initial, min=-1e300 if name in signed else None)
         for name, own in problem.states.items()
     }
-    problem = problem.replace(states=unlimited, constraints={}, horizon=horizon)
+    problem = with_a_control(problem, states=unlimited, constraints={}, horizon=horizon)
     paths = []
     for start in starts:
         with contextlib.suppress(SolveError):  # a path that blows up is left out

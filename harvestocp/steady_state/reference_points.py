@@ -16,6 +16,7 @@ from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
+from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.continuation import Continuation
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.maximum_yield import MaximumYield, NoSuchPoint
@@ -175,6 +176,9 @@ def reference_points(
     (14.289, 49.0)
     """
     require_problem(problem)
+    problem, controls = with_given_choices(problem, controls)
+    if effort is None and not problem.controls:
+        raise ModelError("the model has no control to take as the effort. To see what a choice does, use bifurcations.")
     if effort is None:
         given = controls if isinstance(controls, Mapping) else {}
         if not (effort := [name for name in default_efforts(problem, given) if name not in given]):

@@ -37,20 +37,24 @@ class VectorField:
         if reach:
             # Whether a stock can die out must not be judged at a special value, such as no migration.
             typical = reach[0] + _NO_SPECIAL_PLACE * (reach[1] - reach[0])
-            parameters = np.where([name in free for name in problem.parameters], typical, numbers.parameters)
+            parameters = np.where([name in free for name in equations.parameters], typical, numbers.parameters)
             numbers = dataclasses.replace(numbers, parameters=parameters, derived={})
         vanishing = vanishing_rates(equations, numbers)
         self.system = system = system_with(equations, vanishing)
         self.terms = terms = system.terms()
         self.vanishing = dict(zip(problem.states, vanishing))
         self.symbols: dict[str, SX] = {}
-        for names, vector in ((problem.states, system.x), (problem.controls, system.u), (problem.parameters, system.p)):
+        for names, vector in (
+            (problem.states, system.x),
+            (problem.controls, system.u),
+            (equations.parameters, system.p),
+        ):
             self.symbols.update(zip(names, vector.elements()))
         self._controls = {
             name: value if name in (controls or ()) else terms.nodes[equations.slots["controls", name, "default"]]
             for name, value in self.held.items()
         }
-        self._parameters = {k: v for k, v in zip(problem.parameters, numbers.parameters) if k not in free}
+        self._parameters = {k: v for k, v in zip(equations.parameters, numbers.parameters) if k not in free}
         self._take(terms, self.fixed)
         for name, rate in self.rates.items():
             self.require_steady(rate, f"the rate of {name}")

@@ -9,8 +9,9 @@ import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.problem import Problem, numbers_of, require_problem
-from harvestocp.output.page import Displayed, Page, Table, shown
+from harvestocp.output.page import Displayed, Page, Table, date, shown
 from harvestocp.results.arc import Arc, arcs_between, kinds_at
+from harvestocp.results.calendar import since_start
 from harvestocp.results.curves import Curve
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -87,15 +88,17 @@ class Comparison(Displayed):
         return plot_solution(self.collocation, overlay=self.sweep)
 
     def _page(self) -> Page:
-        pair = (self.collocation, self.sweep)
-        end = _compared_until(*pair)
+        pair, problem = (self.collocation, self.sweep), self.sweep.problem
+        end = problem.start + _compared_until(*pair)
         rows: list[tuple[Any, ...]] = [
             ("objective", *(shown(s.objective, 11) for s in pair), f"{self.objective_difference:.1e} (relative)")
         ]
+        for name, value in self.collocation.choices.items():
+            rows.append((name, shown(value), shown(other := self.sweep.choices[name]), f"{abs(other - value):.1e}"))
         for name, gaps in self.switch_differences.items():
             both = [_arcs_until(solution, name, end) for solution in pair]
             rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in arcs]) for arcs in both), ""))
-            times = (_listed([shown(arc.start, 6) for arc in arcs[1:]]) for arcs in both)
+            times = (_listed([date(problem, arc.start - problem.start, 6) for arc in arcs[1:]]) for arcs in both)
             rows.append((f"switches of {name}", *times, f"{max(map(abs, gaps)):.1e} at most" if gaps else ""))
         groups = {
             "state": self.state_distance,
@@ -163,7 +166,8 @@ def compare_with_sweep(solution: Solution, settings: Sweep) -> Comparison:
 
 
 def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Comparison:
-    end = _compared_until(collocation, sweep)
+    given, (collocation, sweep) = (collocation, sweep), map(since_start, (collocation, sweep))
+    end, start = _compared_until(collocation, sweep), sweep.problem.start
     times = _sample_times(end)
     # An objective near zero is judged by the size of what goes into it.
     stakes = max(abs(costate(0.0) * collocation.states[name](0.0)) for name, costate in collocation.costates.items())
@@ -190,8 +194,14 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     arcs = {name: (_arcs_until(collocation, name, end), _arcs_until(sweep, name, end)) for name in sweep.arcs}
     step = float(np.diff(sweep.t)[sweep.t[:-1] < end].max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
+    for name, value in collocation.choices.items():
+        if abs(sweep.choices[name] - value) > _DISTANCE * max(abs(value), _FLOOR * _range_of(sweep.problem, name)):
+            faults.append(f"the choices of {name} differ")
     for name, u in collocation.controls.items():
-        if not _same_arcs(*arcs[name], step, collocation.switching[name], _FAINT * size / end / peak(u)):
+        if sweep.problem.controls[name].step is not None:
+            if (apart := _distance(u(times), sweep.controls[name](times), 0.0)) > _DISTANCE:
+                faults.append(f"the values of {name} differ by {apart:.1e}")
+        elif not _same_arcs(*arcs[name], step, collocation.switching[name], _FAINT * size / end / peak(u)):
             faults.append(f"the arcs of {name} differ")
     for kind, group in (("costate", costates), ("switching function", switching)):
         faults += [f"the {kind} of {name} differs by {value:.1e}" for name, value in group.items() if value > _DISTANCE]
@@ -199,11 +209,13 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     if trouble:
         verdict = f"No cross-check: {trouble}"
     elif not faults:
-        verdict = "The two methods agree." + f" Their paths were compared up to t = {end:g}." * (end < sweep.horizon)
+        verdict = "The two methods agree." + f" Their paths were compared up to t = {start + end:g}." * (
+            end < min(sweep.horizon, collocation.horizon) * (1 - _FLOOR)
+        )
     elif (
         collocation.certificate.verified
         and (max(states.values()) > _DISTANCE or difference > _OBJECTIVE)
-        and _is_another_optimum(sweep, collocation, size)
+        and _is_another_optimum(given[1], collocation, size)
     ):
         verdict = (
             "The methods found two different local optima: both converged, on different paths. "
@@ -212,16 +224,19 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     else:
         verdict = f"The methods disagree: {'; '.join(faults)}. The {better}'s objective is the better."
     gaps = {name: _switch_gaps(*pair) for name, pair in arcs.items()}
-    return Comparison(
-        collocation, sweep, difference, gaps, states, costates, switching, not (faults or trouble), verdict
-    )
+    return Comparison(*given, difference, gaps, states, costates, switching, not (faults or trouble), verdict)
 
 
 def _compared_until(collocation: Solution, sweep: Solution) -> float:
     """The whole horizon; of an infinite one, the stretch that neither method's cut disturbs."""
     if math.isfinite(numbers_of(sweep.problem).longest):
-        return sweep.horizon
+        return min(collocation.horizon, sweep.horizon)
     return UNDISTURBED * min(collocation.horizon, sweep.horizon)
+
+
+def _range_of(problem: Problem, choice: str) -> float:
+    constants = numbers_of(problem).constants
+    return constants.get(("choices", choice, "max"), 0.0) - constants.get(("choices", choice, "min"), 0.0)
 
 
 def _sample_times(end: float) -> np.ndarray:
@@ -229,7 +244,7 @@ def _sample_times(end: float) -> np.ndarray:
 
 
 def _arcs_until(solution: Solution, name: str, end: float) -> list[Arc]:
-    return arcs_between(solution.arcs[name], solution.period, 0.0, end)
+    return arcs_between(solution.arcs[name], solution.period, float(solution.t[0]), end)
 
 
 def _is_another_optimum(sweep: Solution, collocation: Solution, size: float) -> bool:

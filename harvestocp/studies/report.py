@@ -13,9 +13,9 @@ from harvestocp.model.printing import as_html
 from harvestocp.model.problem import equations_of, numbers_of
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output.files import check_writable, write_bytes
-from harvestocp.output.page import Page, Table, assignments, shown
+from harvestocp.output.page import Page, Table, assignments, date, shown
 from harvestocp.output.plots.style import render
-from harvestocp.output.policy_text import called, policy_steps, rounded
+from harvestocp.output.policy_text import called, decided_once, policy_steps, rounded
 from harvestocp.output.solution_text import arc_tables, objective_name, remarks
 from harvestocp.settings import Sweep
 from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
@@ -79,7 +79,7 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
         "Gain over the default policy": _gain,
         "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
         "Reference points": _reference_points,
-        "Optimal steady state": lambda own: Page(*optimal_steady_state(own.problem)._page().blocks[1:]).as_html(),
+        "Optimal steady state": lambda own: Page(*optimal_steady_state(own._settled)._page().blocks[1:]).as_html(),
         "Shadow prices": _shadow_prices,
         "Sensitivities": _sensitivities,
         "Certificate": _certificate,
@@ -120,6 +120,7 @@ def _image(draw: Callable[[], Figure], description: str) -> str:
 def _verdict(solution: Solution) -> str:
     verified, span = solution.certificate.verified, solution.horizon
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
+    over += f", from t = {shown(solution.problem.start, 10)}" * bool(solution.problem.start)
     headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
     checked = ["It is verified: it passes every check of its certificate."] * verified
     page = Page(headline, *checked, *remarks(solution))
@@ -131,13 +132,20 @@ def _policy(solution: Solution) -> str:
         steps = "".join(f"<li>{html.escape(step)}</li>" for step in policy_steps(solution, name))
         return f"<p><b>{html.escape(called(solution, name))}</b></p><ol>{steps}</ol>"
 
-    return "".join(map(control, solution.controls))
+    return Page(*decided_once(solution)).as_html() + "".join(map(control, solution.controls))
 
 
 def _gain(solution: Solution) -> str:
     problem = solution.problem
+    if not (problem.controls or problem.choices):
+        raise ModelError("only the horizon is chosen, and that has no default.")
+    if any(own.periodic for own in problem.states.values()):
+        raise ModelError("a periodic state has no given start, from which both policies could be followed.")
     usual = simulate(problem, horizon=solution.horizon)
-    held = assignments(dict(zip(problem.controls, numbers_of(problem).default.tolist())))
+    numbers = numbers_of(usual.problem)
+    held = assignments(
+        {name: numbers.values[name] for name in problem.choices} | dict(zip(problem.controls, numbers.default.tolist()))
+    )
     gain = equations_of(problem).sense * (solution.objective - usual.objective)
     share = f", or {100 * abs(gain / usual.objective):,.1f}%" if usual.objective > 0 else ""
     words = (
@@ -158,7 +166,7 @@ def _amount(value: float) -> str:
 
 
 def _reference_points(solution: Solution) -> str:
-    points = reference_points(solution.problem)
+    points = reference_points(solution._settled)
     meaning = (
         "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
         "Under open access, effort enters until no profit is left."
@@ -168,8 +176,8 @@ def _reference_points(solution: Solution) -> str:
 
 
 def _shadow_prices(solution: Solution) -> str:
-    end = min(solution.horizon, float(solution.t[-1]))
-    times = [0.0, end / 2, end]
+    start, end = solution.problem.start, min(solution._end, float(solution.t[-1]))
+    times = [start, (start + end) / 2, end]
     rows = []
     for name, curve in solution.costates.items():
         prices = curve(times)
@@ -180,7 +188,9 @@ def _shadow_prices(solution: Solution) -> str:
         f"How much one more unit of each state would change the {objective_name(solution.problem)}, "
         "valued at that time."
     )
-    return Page(meaning, Table(("state", *(f"t = {shown(t, 4)}" for t in times)), rows)).as_html()
+    return Page(
+        meaning, Table(("state", *(f"t = {date(solution.problem, t - start, 4)}" for t in times)), rows)
+    ).as_html()
 
 
 def _sensitivities(solution: Solution) -> str:

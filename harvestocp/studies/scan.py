@@ -13,7 +13,7 @@ from harvestocp.model import limits
 from harvestocp.model.likely_mistakes import unused_parameters
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
-from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
+from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting
 from harvestocp.results.curves import free_heading
 from harvestocp.settings import Collocation, Sweep, settings_of
@@ -59,7 +59,7 @@ class Scan(Tabulated):
     interrupted: bool
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point: its values, objective, verdict, arcs, switch times, and any error.
+        """A row for each point: its values, objective, verdict, choices, arcs, switch times, and any error.
 
         Returns
         -------
@@ -81,6 +81,11 @@ class Scan(Tabulated):
 
         add("objective", (own.objective if own else math.nan for own in solved))
         add("verified", (bool(own and own.certificate.verified) for own in solved))
+        for name in self._chosen:
+            add(name, (own.choices[name] if own else math.nan for own in solved))
+        if any(own and own.unrestricted_objective is not None for own in solved):
+            free = (own and own.unrestricted_objective for own in solved)
+            add("unrestricted_objective", (math.nan if own is None else own for own in free))
         for name in self.problem.controls:
             arcs = [own.arcs[name] if own else [] for own in solved]
             add(f"arcs_{name}", ("-".join(arc.kind for arc in own) for own in arcs))
@@ -107,16 +112,27 @@ class Scan(Tabulated):
 
         return plot_scan(self.problem, self.grid, self.points, self.solutions)
 
+    @property
+    def _chosen(self) -> list[str]:
+        return [name for name in self.problem.choices if name not in self.grid]
+
     def _page(self) -> Page:
         rows, errors = [], []
         for point, own in zip(self.points, self.solutions):
             if isinstance(own, Solution):
                 arcs = (_sequence(own, name) for name in self.problem.controls)
-                rows.append((*point.values(), own.objective, own.certificate.verified, *arcs))
+                choices = (own.choices[name] for name in self._chosen)
+                rows.append((*point.values(), own.objective, own.certificate.verified, *choices, *arcs))
             elif not isinstance(own, NotReached):
-                rows.append((*point.values(), None, "failed", *[""] * len(self.problem.controls)))
+                rows.append((*point.values(), None, "failed", *[""] * len([*self._chosen, *self.problem.controls])))
                 errors.append(f"At {assignments(point)}: {own}")
-        headings = (*self.grid, "objective", "verified", *(f"arcs of {name}" for name in self.problem.controls))
+        headings = (
+            *self.grid,
+            "objective",
+            "verified",
+            *self._chosen,
+            *(f"arcs of {name}" for name in self.problem.controls),
+        )
         stopped = f"Stopped early: {len(rows)} of {len(self.points)} points are done." if self.interrupted else None
         more = f"{len(errors) - 5} more points failed." if len(errors) > 5 else None
         return Page(self.problem.title, Table(headings, rows), *errors[:5], more, stopped)
@@ -124,7 +140,10 @@ class Scan(Tabulated):
 
 def _sequence(solution: Solution, name: str) -> str:
     first, *others = solution.arcs[name]
-    words = [first.kind, *(f"{shown(arc.start, 4)} {arc.kind}" for arc in others[:4])]
+    words = [
+        first.kind,
+        *(f"{date(solution.problem, arc.start - solution.problem.start, 4)} {arc.kind}" for arc in others[:4]),
+    ]
     return " | ".join(words) + (f" | {len(others) - 4} more" if len(others) > 4 else "")
 
 
@@ -148,7 +167,7 @@ def scan(
     problem : Problem
         The model and its objective.
     grid : dict of str to iterable of float
-        A name is a parameter, a state (for its start), "horizon" or "discount".
+        A name is a parameter, a state (for its start), a choice (which is then held), "horizon", "start" or "discount".
     executor : concurrent.futures.Executor, optional
         To solve on. Use processes, as solves in one process run one at a time.
     method : {"collocation", "sweep"}, Collocation or Sweep, default "collocation"
@@ -208,11 +227,14 @@ def run_scan(
 def _axes(problem: Problem, grid: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError(f"the grid must be a dict such as {{'delta': [0.01, 0.05, 0.1]}}, not {brief(grid)}.")
-    known, axes, size = [*problem.parameters, *problem.states, "horizon", "discount"], {}, 1
+    known, axes, size = [*problem.parameters, *problem.states, *problem.choices, "horizon", "start", "discount"], {}, 1
     for name, values in grid.items():
         if name not in known:
             hint = "The solver chooses a control." if name in problem.controls else suggest(str(name), known)
+            hint = "For a series, multiply it by a parameter, and scan that." if name in problem.series else hint
             raise ModelError(f"cannot scan {brief(name)}: it is not a parameter. {hint}")
+        if name in problem.states and problem.states[name].periodic:
+            raise ModelError(f"cannot scan '{name}': it is periodic, so the solver chooses its start.")
         if name in unused_parameters(problem):
             raise ModelError(f"nothing in the model uses '{name}', so every point would be the same. Is it missing?")
         try:

@@ -24,8 +24,9 @@ _CLEARLY_BETTER, _CLEARLY_IF_ROUGH = 1e-8, 1e-6
 def varied(problem: Problem, point: Point) -> Problem:
     parameters = {name: value for name, value in point.items() if name in problem.parameters}
     starts = {name: value for name, value in point.items() if name in problem.states}
-    objective: dict[str, Any] = {name: point[name] for name in point.keys() - parameters.keys() - starts.keys()}
-    return revised(problem, parameters=parameters, starts=starts, **objective)
+    choices = {name: value for name, value in point.items() if name in problem.choices}
+    objective: dict[str, Any] = {name: point[name] for name in point.keys() - {*parameters, *starts, *choices}}
+    return revised(problem, parameters=parameters, starts=starts, choices=choices, **objective)
 
 
 def stride_for(values: int) -> int:

@@ -37,16 +37,16 @@ class Unsupported(SolveError, ModelError):
 def _refuse_unsupported(model: CompiledModel, settings: Sweep) -> None:
     system, numbers = model.system, model.numbers
     if model.equations.free_horizon:
-        _refuse("a free horizon")
+        refuse("a free horizon")
     for constraint, equal in zip(system.path, system.path_equal):
         if equal and settings.update == "textbook":
-            _refuse(f"the path constraint '{constraint.label}' by the textbook update", _USE_PROJECTED)
+            refuse(f"the path constraint '{constraint.label}' by the textbook update", _USE_PROJECTED)
     for name, linear, span in zip(model.equations.controls, system.linear, numbers.upper - numbers.lower):
         if linear and math.isinf(span):
-            _refuse(f"the control '{name}', which enters linearly and lacks a limit", "Give it a min and a max.")
+            refuse(f"the control '{name}', which enters linearly and lacks a limit", "Give it a min and a max.")
 
 
-def _refuse(what: str, advice: str = "Use collocation.") -> None:
+def refuse(what: str, advice: str = "Use collocation.") -> None:
     raise Unsupported(f"the sweep cannot handle {what}. {advice}")
 
 
@@ -90,7 +90,8 @@ def _finished(sweeper: Sweeper, state: Iteration) -> Optimum:
     try:
         optimum = optimum_of(state)
     except BlowUp as error:
-        raise SolveError(f"the sweep did not converge: under its last control {error}", history=state.history) from None
+        cause = BlowUp(state.model.equations.start + error.time)
+        raise SolveError(f"the sweep did not converge: under its last control {cause}", history=state.history) from None
     if sweeper.settings.update == "textbook":
         _refuse_binding_constraint(optimum)
     if state.trouble:
@@ -103,6 +104,6 @@ def _refuse_binding_constraint(optimum: Optimum) -> None:
     excess = (hamiltonian.evaluate(model, points)["path"] / model.scales.path).max(axis=0)
     if (excess > _BINDING).any():
         label = model.system.path[int(excess.argmax())].label
-        _refuse(
+        refuse(
             f"the state limit or path constraint '{label}', which binds here, by the textbook update", _USE_PROJECTED
         )

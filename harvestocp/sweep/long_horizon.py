@@ -47,24 +47,24 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
             optimum = sweeps.full(model, constant, prolonged(model, guess) if guess else constant)
         except SolveError as error:
             if isinstance(error.last_iterate, Optimum):
-                error.last_iterate = error.last_iterate.with_note(_cut_note(end))
+                error.last_iterate = error.last_iterate.with_note(_cut_note(compiled, end))
             raise
         size = max(abs(optimum.trajectory.objective), NEGLIGIBLE_VALUE * optimum.model.scales.value)
         tail = remainder(optimum.model, optimum.trajectory)
         if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
-                f"{_cut_note(end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.1g} in "
-                f"present value. After t = {UNDISTURBED * end:g} the policy may show the effect of the end."
+                f"{_cut_note(compiled, end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.1g} in "
+                f"present value. After {compiled.date(UNDISTURBED * end)} the policy may show the effect of the end."
             )
         if math.isinf(tail.beyond) and math.isinf(earlier.beyond):
             raise UnboundedError(
-                f"the discounted payoff does not die out by t = {end:g}, so over an infinite horizon it seems to have "
-                f"no finite sum. {'Raise the' if model.discount else 'Give a'} discount rate."
+                f"the discounted payoff does not die out by {compiled.date(end)}, so over an infinite horizon it "
+                f"seems to have no finite sum. {'Raise the' if model.discount else 'Give a'} discount rate."
             )
         earlier, guess, end = tail, optimum.trajectory, _LONGER * end
     raise SolveError(
-        f"the sweep found no horizon long enough to stand for an infinite one: at t = {end / _LONGER:g} the end still "
-        "changes the objective. Raise the discount rate, or use collocation."
+        f"the sweep found no horizon long enough to stand for an infinite one: at {compiled.date(end / _LONGER)} the "
+        "end still changes the objective. Raise the discount rate, or use collocation."
     )
 
 
@@ -72,8 +72,9 @@ def _cut(compiled: CompiledModel, end: float) -> tuple[ScaledModel, Trajectory]:
     return initial_guess(compile_model(compiled.problem.replace(horizon=end), like=compiled.problem))
 
 
-def _cut_note(end: float) -> str:
-    return f"The sweep cut the infinite horizon at t = {end:g}, and the objective is what the policy earns until then."
+def _cut_note(compiled: CompiledModel, end: float) -> str:
+    when = compiled.date(end)
+    return f"The sweep cut the infinite horizon at {when}, and the objective is what the policy earns until then."
 
 
 def prolonged(model: ScaledModel, path: Trajectory) -> Trajectory:

@@ -31,8 +31,8 @@ from harvestocp.verification.stated import stated
 # The first try is quick, with slack in the integrator. The others are for models that are stiff or curve sharply; an
 # error in a claim is the same in every try. They take several steps in each piece, as the integrator judges the paths
 # and not their difference, which alone feels a season while the fleet is in port.
-_TRIES = ((5e-5, 1e3, 1), (5e-5, 1.0, 3), (2e-6, 1.0, 3), (1e-7, 1.0, 3))
-_TOLERANCE = 1e-6  # some thirty times what a step of 5e-5 leaves on ordinary models
+TRIES = ((5e-5, 1e3, 1), (5e-5, 1.0, 3), (2e-6, 1.0, 3), (1e-7, 1.0, 3))
+DIFFERENCE_TOLERANCE = 1e-6  # some thirty times what a step of 5e-5 leaves on ordinary models
 _OF_AN_EVENT = 1e-3  # the most of a short event's length by which a step may move it
 
 
@@ -50,14 +50,14 @@ def with_differences(optimum: Optimum, claims: Claims) -> Optimum:
     if not optimum.certificate.verified:
         return optimum
     least: dict[str, float] = {}
-    for step, slack, steps in _TRIES:
+    for step, slack, steps in TRIES:
         with np.errstate(all="ignore"):
             errors = _Differences(optimum.model, optimum.trajectory, optimum.arcs, claims, step).errors(slack, steps)
         least = {name: float(np.fmin(error, least.get(name, np.inf))) for name, error in errors.items()}
-        if max(least.values()) <= _TOLERANCE:
+        if max(least.values()) <= DIFFERENCE_TOLERANCE:
             break
     return optimum.with_checks(
-        *(Check.of(f"{name} by differences", error, _TOLERANCE) for name, error in least.items())
+        *(Check.of(f"{name} by differences", error, DIFFERENCE_TOLERANCE) for name, error in least.items())
     )
 
 
@@ -114,7 +114,7 @@ class _Differences:
         return dataclasses.replace(self.pieces, start=self.pieces.start + step * self.by_start[:-1])
 
     def moved_controls(self, step: float) -> Pieces:
-        return _with_controls(self.pieces, 1 + step * self.gain, step * self.offset)
+        return with_controls(self.pieces, 1 + step * self.gain, step * self.offset)
 
     def moved_model(self, step: float) -> Pieces:
         """With other parameters. Controls at a limit follow it, and edges follow the dates and the horizon."""
@@ -136,7 +136,7 @@ class _Differences:
                 edges[-1] = after[node]
         parameters = self.pieces.parameters + step * self.by_parameter
         pieces = dataclasses.replace(self.pieces, begin=edges[:-1], end=edges[1:], parameters=parameters)
-        return _with_controls(pieces, np.ones_like(offset), np.asarray(offset))
+        return with_controls(pieces, np.ones_like(offset), np.asarray(offset))
 
     def _constants(self, step: float) -> dict[int, Array]:
         equations = self.model.equations
@@ -239,7 +239,7 @@ def _setting(model: ScaledModel, nodes: list[int]) -> Array:
     return np.array(model.equations.parameters_in(nodes), dtype=bool)
 
 
-def _with_controls(pieces: Pieces, gain: Array, offset: Array) -> Pieces:
+def with_controls(pieces: Pieces, gain: Array, offset: Array) -> Pieces:
     """With each control, and the limits that it is clipped to, multiplied and then shifted."""
     controls = pieces.controls * gain[:, None]
     controls[:, 0] += offset

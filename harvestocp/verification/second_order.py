@@ -22,8 +22,8 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.stated import stated
 
 SECOND_ORDER = "second order"
-_TOLERANCE = 1e-5  # of the curvature, over the size of the change: the stages resolve no less
-_NEARLY_EXTREMAL = 1e-4  # a solution that is not exact can be a saddle too, and must then not pass for nearly right
+CURVATURE_TOLERANCE = 1e-5  # of the curvature, over the size of the change: the stages resolve no less
+NEARLY_EXTREMAL = 1e-4  # a solution that is not exact can be a saddle too, and must then not pass for nearly right
 _CURVATURES = 10.0 ** np.arange(1, -6, -1)  # are looked for in turn, as the steepest way up is the easiest to confirm
 _PROBES = (1e-2, 1e-3)  # of the scales; the second, if the first leaves the model's domain
 _STRIDE = 0.3  # of the scales: far enough from a saddle that the next solve does not fall back into it
@@ -49,11 +49,11 @@ def with_second_order(optimum: Optimum) -> tuple[Optimum, Trajectory | None]:
     There is no check unless the first-order conditions all but hold, nor if no control has any freedom.
     """
     checks = optimum.certificate.checks
-    if any(check.name == SECOND_ORDER or (check.tolerance and check.value > _NEARLY_EXTREMAL) for check in checks):
+    if any(check.name == SECOND_ORDER or (check.tolerance and check.value > NEARLY_EXTREMAL) for check in checks):
         return optimum, None
     with np.errstate(all="ignore"):
         rise, way_up = _steepest(AccessoryProblem(optimum.model, optimum.trajectory, optimum.arcs))
-    return optimum if rise is None else optimum.with_checks(Check.of(SECOND_ORDER, rise, _TOLERANCE)), way_up
+    return optimum if rise is None else optimum.with_checks(Check.of(SECOND_ORDER, rise, CURVATURE_TOLERANCE)), way_up
 
 
 def _steepest(accessory: AccessoryProblem) -> tuple[float | None, Trajectory | None]:
@@ -63,9 +63,9 @@ def _steepest(accessory: AccessoryProblem) -> tuple[float | None, Trajectory | N
         if not all(math.isfinite(stage.form.sum() + stage.transition.sum()) for stage in stages):
             return math.inf, None
         tested |= any(len(stage.form) > accessory.model.system.n for stage in stages)
-        for curvature in _CURVATURES if _riccati(stages, _TOLERANCE) else ():
+        for curvature in _CURVATURES if _riccati(stages, CURVATURE_TOLERANCE) else ():
             for direction in _directions(accessory, stages, curvature):
-                if not (rise := _rise(accessory, direction)) <= _TOLERANCE:
+                if not (rise := _rise(accessory, direction)) <= CURVATURE_TOLERANCE:
                     return rise, _sooner(accessory, direction.first, _moved(accessory, direction, _STRIDE))
     return 0.0 if tested else None, None
 

@@ -135,7 +135,7 @@ def refuse_impulse(solver: DirectSolver, direct: DirectSolution, before: float =
                 when = round(float(time[0] / current.edges[-1]), 3) * current.edges[-1]
                 raise UnboundedError(
                     f"the control '{name}' has no {limit}, and the best policy is an impulse: an infinite '{name}' for "
-                    f"an instant, near t = {when:.3g}. {_advice(name, side)}"
+                    f"an instant, near {model.date(when, 3)}. {_advice(name, side)}"
                 )
 
 
@@ -244,7 +244,7 @@ def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
     if _feasible_trial(solver):
         if direct.status in _CAUSES and direct.status != ipopt.OVERCONSTRAINED:  # the model itself is at fault
             return SolveError(f"{failed}: {_CAUSES[direct.status]}.")
-        until = f" up to t = {solver.record.horizon(EARLY_CUT):g}" if np.isinf(model.numbers.shortest) else ""
+        until = f" up to {model.date(solver.record.horizon(EARLY_CUT))}" if np.isinf(model.numbers.shortest) else ""
         hint = _STRANDED.get(direct.status, "")
         return Stranded(f"the solve failed, though the constraints can be met{until}{hint}")
     gentlest = np.clip(0.0, *model.limits)
@@ -254,7 +254,7 @@ def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
         at_rest = ", ".join(f"{name} = {u:g}" for name, u in zip(model.equations.controls, gentlest))
         return SolveError(
             f"no policy was found that keeps the states finite: even with {at_rest} they blow up, or a rate stops "
-            f"being finite, near t = {times[int(lasted * len(times))]:.3g}. Check the signs in the rates, "
+            f"being finite, near {model.date(times[int(lasted * len(times))], 3)}. Check the signs in the rates, "
             "or shorten the horizon."
         )
     general = (

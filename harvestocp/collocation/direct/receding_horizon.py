@@ -93,7 +93,7 @@ class RecedingHorizon:
         model, parts = self.solver.model, list[Piecewise]()
         now, start, previous = 0.0, None, None
         while True:
-            self.solver.clock.check(f"solving from t = {now:.4g} of {self.end:.4g}")
+            self.solver.clock.check(f"solving from {model.date(now, 4)} to {model.date(self.end, 4)}")
             whole = model.equations.integral or now + self.reach >= self.end
             stop = self.end if whole else now + self.reach
             own_edges, own_guess, own_options = edges, guess, options

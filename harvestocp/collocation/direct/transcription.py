@@ -13,37 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.kernel import SX, column, entries_of
+from harvestocp.numerics.kernel import SX, column
+from harvestocp.numerics.nlp.blocks import ITERATIONS, Block
 from harvestocp.numerics.nlp.program import Program
 from harvestocp.numerics.polynomials import radau, slopes, to_coefficients
-from harvestocp.numerics.vectorization import Vectorized
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.trajectory import INSIDE
-
-_ITERATIONS = 20  # that IPOPT is expected to take
-
-
-class _Block:
-    """A cost and constraints in a few variables, with their derivatives."""
-
-    def __init__(self, variables: SX, place: SX, shared: SX, cost: SX, rows: SX) -> None:
-        self.variables, self.rows = variables.numel(), rows.numel()
-        weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", self.rows)
-        inputs = [variables, place, shared]
-        hessian, _ = ca.hessian(weight * cost + ca.dot(multipliers, rows), variables)
-        outputs = {
-            "cost": ca.densify(cost),
-            "rows": ca.densify(rows),
-            "gradient": ca.densify(ca.gradient(cost, variables)),
-            "jacobian": ca.jacobian(rows, variables),
-            "hessian": ca.triu(hessian),
-        }
-        self.patterns = {name: output.sparsity() for name, output in outputs.items()}
-        self.functions = {
-            name: ca.Function(name, inputs + [weight, multipliers] * (name == "hessian"), [entries_of(output)])
-            for name, output in outputs.items()
-        }
-        self.vectorized = {name: Vectorized(own, shared=(2, 3)) for name, own in self.functions.items()}
 
 
 class Transcription:
@@ -73,7 +48,7 @@ class Transcription:
         self.path_place = _places(each_node, degree) + degree * system.n  # node, general constraint
         self.interval, self.end = self._blocks()
 
-    def _blocks(self) -> tuple[_Block, _Block]:
+    def _blocks(self) -> tuple[Block, Block]:
         system, degree, n = self.system, self.degree, self.system.n
         terms = system.terms("smoothed")
         sizes = {"z0": n, "z": n, "u0": system.m, "u": system.m, "path": len(system.path), "final": len(system.final)}
@@ -113,14 +88,14 @@ class Transcription:
         cost = -scale["weight"] * place[2] * width * ca.mtimes(ca.exp(-terms.discount * elapsed) * payoff, self.weights)
         left = ca.vertcat(scale["z"] * z[:, -1], ca.substitute(system.x_of_z, system.z, z_own[:, -1]))
         cost -= scale["weight"] * ca.exp(-terms.discount * elapsed[-1]) * ca.dot(place[3:], left)
-        interval = _Block(w, place, shared, cost, rows)
+        interval = Block(w, place, shared, cost, rows)
 
         w = ca.SX.sym("w", n + self.free)
         span = scale["span"] * (w[-1] if self.free else 1)
         terminal, final = ending(scale["start"] + span, scale["z0"] + scale["z"] * w[:n], 0, system.p, system.k)
         final = ca.reshape(final, -1, 1) / scale["final"] if system.final else ca.SX(0, 1)
         cost = -scale["weight"] * place[2] * ca.exp(-terms.discount * span) * terminal + ca.dot(scale["aim"], final)
-        return interval, _Block(w, place, shared, cost, ca.vertcat(w, final))
+        return interval, Block(w, place, shared, cost, ca.vertcat(w, final))
 
     def program(self, count: int) -> Program:
         """For `count` intervals. Its parameters are each block's own, and then the shared ones.
@@ -146,7 +121,7 @@ class Transcription:
 
         def stacked(name: str) -> Any:
             size = end.functions[name].n_in()
-            blocks = interval.vectorized[name].applied(count, _ITERATIONS, along[:size])
+            blocks = interval.vectorized[name].applied(count, ITERATIONS, along[:size])
             return ca.vertcat(ca.vec(blocks), end.functions[name](*last[:size]))
 
         def diagonal(name: str) -> Any:

@@ -28,7 +28,16 @@ _KEYS = {
 _RECORDS = {"states": State, "controls": Control, "series": Series, "choices": Choice}
 _TABLES = ["parameters", "definitions", *_RECORDS, "objective", "constraints"]
 # Keys that a valid file may also have as the names of unused parameters: all that came after the format's first release.
-_ALSO_NAMES = ("harvest", "start", "periodic", "step", "max_change", "levels", "min_duration", *_KEYS["[series.NAME]"][:6])
+_ALSO_NAMES = (
+    "harvest",
+    "start",
+    "periodic",
+    "step",
+    "max_change",
+    "levels",
+    "min_duration",
+    *_KEYS["[series.NAME]"][:6],
+)
 _FOR_DISCRETE_TIME = ("next", "update", "map", "recursion")
 _IF_GARBLED = (
     "\nThe file is not in UTF-8, and was read as Windows-1252. If it is Shift-JIS or the like, save it as UTF-8."

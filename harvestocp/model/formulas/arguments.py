@@ -28,7 +28,7 @@ def argument_advice(name: str, words: list[str]) -> str | None:
         lag = "".join(words[2:])[:40] if words[:2] == ["t", "-"] else "tau"
         lag = lag if len(words) <= 3 or lag == "tau" else f"({lag})"
         return (
-            f'delays are not supported. A chain of lags stands in for one: add states {name}1, {name}2 and {name}3 '
+            f"delays are not supported. A chain of lags stands in for one: add states {name}1, {name}2 and {name}3 "
             f'with the rates "3/{lag}*({name} - {name}1)", "3/{lag}*({name}1 - {name}2)" and '
             f'"3/{lag}*({name}2 - {name}3)", start them at the past level of {name}, and write {name}3 here. '
             "A longer chain, with its length in place of 3, comes nearer to a fixed delay."

@@ -69,7 +69,9 @@ def _bytes_of(path: str | os.PathLike[str]) -> bytes:
         target = Path(path).expanduser()
         # To open a device or a pipe may block, or do something, so the kind is asked before as well as after.
         if stat.S_ISREG(target.stat().st_mode):
-            with open(target, "rb", opener=lambda own, flags: os.open(own, flags | getattr(os, "O_NONBLOCK", 0))) as file:
+            with open(
+                target, "rb", opener=lambda own, flags: os.open(own, flags | getattr(os, "O_NONBLOCK", 0))
+            ) as file:
                 if stat.S_ISREG((status := os.fstat(file.fileno())).st_mode):
                     if status.st_size > limits.TABLE_BYTES:
                         raise ModelError(
@@ -123,7 +125,9 @@ def _worksheets(place: str, data: bytes) -> Iterator[Sheet]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(own.file_size for own in archive.infolist()) > limits.UNPACKED_BYTES:
-                raise ModelError(f"unpacked, {place} is over the limit of {limits.UNPACKED_BYTES:,} bytes. Save it as CSV.")
+                raise ModelError(
+                    f"unpacked, {place} is over the limit of {limits.UNPACKED_BYTES:,} bytes. Save it as CSV."
+                )
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which play no part
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
             sheets = [_worksheet(f"{place}, sheet {own.title!r}", own) for own in book.worksheets]

@@ -140,7 +140,9 @@ class _Table:
     def _in_columns(self) -> bool:
         """Whether the full rows line up with the headings, and by padding, not by chance."""
         heads = self.header.spans or []
-        full = [row.spans for row in self.sheet.rows if row.spans and len(row.spans) == len(heads) and _has_numbers(row)]
+        full = [
+            row.spans for row in self.sheet.rows if row.spans and len(row.spans) == len(heads) and _has_numbers(row)
+        ]
         padded = any(start - end > 1 for own in (heads, *full) for (_, end), (start, _) in zip(own, own[1:]))
         return padded and all(a < end and start < b for own in full for (a, b), (start, end) in zip(heads, own))
 
@@ -170,7 +172,8 @@ class _Table:
             time, *values = map(readings, self.cells(row))
             if any(values) and any(found.times[0] - reach <= own <= found.times[-1] + reach for own in time.values()):
                 raise self.fault(
-                    row, f"this looks like data, but text ends the table after row {rows[-1].number}. Remove one or the other."
+                    row,
+                    f"this looks like data, but text ends the table after row {rows[-1].number}. Remove one or the other.",
                 )
         return found
 

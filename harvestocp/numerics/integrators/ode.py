@@ -36,7 +36,14 @@ _MOST_PIECES = 200_000  # against a solution that chatters for ever
 
 
 class BlowUp(SolveError):
-    """The integration cannot go on."""
+    """An integration that could not go on past this `time`."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(f"the states blow up, or a rate stops being finite, near t = {time:.10g}.")
+        self.time = time
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlowUp, (self.time,)
 
 
 class CompiledSlope:
@@ -129,7 +136,7 @@ def advance(
                 begin, y, count = ends.pop(), values[-1], count + 1
                 yield begin, fitted, y
             elif abs(width) < _HOPELESS * span or count > _MOST_PIECES:
-                raise BlowUp(f"the states blow up, or a rate stops being finite, near t = {begin:.6g}.")
+                raise BlowUp(float(f"{begin:.6g}"))
             else:
                 pieces = 2 if error < _NEARLY_FITTED else 4
                 ends.extend(begin + width * np.arange(pieces - 1, 0, -1) / pieces)

@@ -14,6 +14,8 @@ from harvestocp.numerics.signals import InterruptGuard
 SOLVED = (nlp.SOLVED, nlp.ACCEPTABLE)
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "inputs_check": False}
 OVERCONSTRAINED = "Not_Enough_Degrees_Of_Freedom"
+INFEASIBLE, DIVERGING = "Infeasible_Problem_Detected", "Diverging_Iterates"
+HOPELESS = (OVERCONSTRAINED, INFEASIBLE, DIVERGING, "Invalid_Number_Detected")
 OPTIONS = {
     "print_level": 0,
     "sb": "yes",

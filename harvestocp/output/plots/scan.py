@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
-from harvestocp.output.plots.style import GREY, INK, colour, legend_below, literal, panels
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import arcs_between
 from harvestocp.results.solution_data import SolutionData
@@ -26,7 +26,8 @@ def plot_scan(
         others = assignments({key: value for key, value in point.items() if key != name}, 4)
         series.setdefault(others, []).append((point[name], outcome if isinstance(outcome, SolutionData) else None))
     controls, single = list(problem.controls)[:4], len(series) == 1
-    figure, axes = panels(1 + len(controls), 1, problem.title, height=2.4, width=7, sharex=True)
+    choices = [own for own in problem.choices if own not in grid][:4]
+    figure, axes = panels(1 + len(controls) + len(choices), 1, problem.title, height=2.4, width=7, sharex=True)
     top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
     for index, (others, row) in enumerate(series.items()):
         row.sort(key=lambda entry: entry[0])
@@ -43,11 +44,15 @@ def plot_scan(
         for axis, control in zip(axes[1:, 0], controls):
             kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
             axis.set_ylabel(f"switch times of {control}", fontsize=9)
+        for axis, choice in zip(axes[1 + len(controls) :, 0], choices):
+            axis.plot(values, [own.choices[choice] if own else math.nan for _, own in row], ".-", color=ink, ms=4)
+            axis.set_ylabel(label(problem, choice), fontsize=9)
     top.set_ylabel(objective_name(problem), fontsize=9)
     axes[-1, 0].set_xlabel(name)
     figure.align_ylabels()
     switch = Line2D([], [], color=INK, marker=".", linestyle="", label="switch")
-    legend_below(figure, [*handles.values(), switch, *kind_key(kinds)])
+    if keys := [*handles.values(), *[switch] * bool(controls), *kind_key(kinds)]:
+        legend_below(figure, keys)
     return figure
 
 
@@ -64,7 +69,9 @@ def _draw_arcs(
     end = max((shown_horizon(own) for _, own in row if own and math.isinf(own.horizon)), default=math.inf)
     for (value, solution), left, width in zip(row, sides, np.diff(sides)):
         arcs = solution.arcs[control] if solution else []
-        arcs = arcs_between(arcs, solution.period, 0.0, end) if solution and solution.period else arcs
+        arcs = (
+            arcs_between(arcs, solution.period, solution.problem.start, end) if solution and solution.period else arcs
+        )
         dots += [(value, arc.start) for arc in arcs[1:]]
         bars += [
             (left, (arc.end if math.isfinite(arc.end) else end) - arc.start, width, arc.start, arc.kind)

@@ -52,7 +52,9 @@ def literal(text: str) -> str:
 
 def label(problem: Problem, name: str) -> str:
     """A state's or control's description, name and unit, wrapped for an axis."""
-    item = problem.states.get(name) or problem.controls.get(name)
+    item = (
+        problem.states.get(name) or problem.controls.get(name) or problem.series.get(name) or problem.choices.get(name)
+    )
     if item is None:
         return name
     text = f"{textwrap.shorten(item.description, 48)}, {name}" if item.description else name
@@ -78,7 +80,11 @@ def panels(
 
 def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
     handles = [*handles, *([Patch(visible=False, label=remark)] if remark else [])]
-    room = 13 * figure.get_figwidth() / (6 + sum(len(own.get_label()) for own in handles) / len(handles))
+    room = (
+        13
+        * figure.get_figwidth()
+        / (6 + sum(max(map(len, own.get_label().split("\n"))) for own in handles) / len(handles))
+    )
     columns = math.ceil(len(handles) / math.ceil(len(handles) / max(int(room), 1)))
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
 
@@ -87,7 +93,7 @@ def plot_times(grid: np.ndarray, end: float) -> np.ndarray:
     """Times that draw curves smoothly and jumps upright."""
     grid = grid[grid <= end]
     within = grid[:-1, None] + np.diff(grid)[:, None] * np.linspace(0, 1 - 1e-7, 6 if len(grid) < 400 else 2)
-    return np.unique(np.concatenate([within.ravel(), np.linspace(0, end, 500)]))
+    return np.unique(np.concatenate([within.ravel(), np.linspace(grid[0], end, 500)]))
 
 
 def calm_axis(axis: Any, values: np.ndarray) -> None:

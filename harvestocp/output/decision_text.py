@@ -1,0 +1,92 @@
+"""Choices, periods and levels in words and tables, and what it costs to keep to them."""
+
+import numpy as np
+
+from harvestocp.model.problem import Problem, equations_of, numbers_of
+from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.piecewise import SAME_MOMENT
+from harvestocp.output.evidence_text import evidence
+from harvestocp.output.page import Table, shown
+from harvestocp.results.certificate import Certificate
+from harvestocp.results.search import Search, Shortfall
+from harvestocp.results.solution_data import SolutionData
+
+_MOST_PERIODS = 40  # listed for one control
+_ROUNDING = 1e-9  # of the objective, or of a control's size
+_ROUGHLY = 1e-4  # of the objective: by how much one that is not exact, or whose horizon was cut, may be off
+
+
+def evidence_for_plan(problem: Problem, certificate: Certificate, search: Search, continuous: bool) -> str:
+    controls = problem.controls.values()
+    kinds = {
+        "the continuous controls": continuous,
+        "the choices": bool(problem.choices),
+        "the periodic starts": any(own.periodic for own in problem.states.values()),
+        "the periods' values": any(own.step is not None for own in controls),
+        "the switch times": any(own.levels for own in controls),
+        "the horizon": equations_of(problem).free_horizon,
+    }
+    *others, last = [kind for kind, present in kinds.items() if present]
+    listed = " or ".join(filter(None, [", ".join(others), last]))
+    verdict = f"Shown to be a local optimum: no small change of {listed} gains."
+    return evidence(certificate, search, None if certificate.verified else Shortfall(None, False), verdict)
+
+
+def cost_of_restrictions(
+    problem: Problem, names: list[str], objective: float, free: SolutionData | None, trouble: str
+) -> tuple[float | None, str]:
+    """The objective of the unrestricted optimum, if that is known, and a note."""
+    whose, sense = f"the restrictions on {' and '.join(names)}", equations_of(problem).sense
+    cost = sense * (free.objective - objective) if free else 0.0
+    if not free or cost < -_ROUGHLY * abs(objective):
+        reason = trouble or "no policy was found that does as well as this one."
+        return None, f"What {whose} cost cannot be told. Without them, {reason}"
+    best = f"{'earns' if sense > 0 else 'costs'} {shown(free.objective)}" + " (not verified)" * (
+        not free.certificate.verified
+    )
+    if cost <= _ROUNDING * abs(objective):
+        return free.objective, f"T{whose[1:]} cost nothing that shows: without them the optimum {best}."
+    share = f", or {shown(100 * cost / abs(free.objective), 3)}%" if free.objective else ""
+    return free.objective, f"T{whose[1:]} cost {shown(cost, 4)}{share}: without them the optimum {best}."
+
+
+def choice_table(solution: SolutionData) -> Table | None:
+    rows = []
+    for name, value in solution.choices.items():
+        choice, constants = solution.problem.choices[name], numbers_of(solution.problem).constants
+        ends = [
+            side
+            for side in ("min", "max")
+            if np.isclose(value, constants.get(("choices", name, side), np.inf), _ROUNDING, 0)
+        ]
+        remarks = [
+            choice.description,
+            f"[{choice.unit}]" * bool(choice.unit),
+            f"(at its {''.join(ends)})" * (len(ends) == 1),
+        ]
+        rows.append((name, value, " ".join(filter(None, remarks))))
+    return Table(("choice", "value", ""), rows) if rows else None
+
+
+def periods_of(solution: SolutionData, name: str) -> list[tuple[float, float, float]]:
+    """For a control with a step and no levels: the start, the end and the value of each run of like periods."""
+    problem, control = solution.problem, solution.problem.controls[name]
+    if control.step is None or control.levels:
+        return []
+    edges = np.arange(0, solution.horizon * (1 - SAME_MOMENT), numbers_of(problem).constants["controls", name, "step"])
+    edges = problem.start + np.append(edges, solution.horizon)
+    values: Array = solution.controls[name]((edges[1:] + edges[:-1]) / 2)
+    values = values * (np.abs(values) > _ROUNDING * np.abs(values).max())
+    runs = runs_of(np.array([float(f"{own:.4g}") for own in values]))
+    return [(float(edges[first]), float(edges[stop]), float(values[first:stop].mean())) for first, stop in runs]
+
+
+def period_table(solution: SolutionData) -> Table | None:
+    rows: list[tuple[str, float, float, str]] = []
+    for name in solution.controls:
+        periods = [(start, end, shown(value, 4)) for start, end, value in periods_of(solution, name)]
+        if len(periods) > _MOST_PERIODS + 1:
+            hidden = periods[_MOST_PERIODS - 5 : -5]
+            periods[_MOST_PERIODS - 5 : -5] = [(hidden[0][0], hidden[-1][1], f"{len(hidden)} more")]
+        rows += [(name * (not index), *own) for index, own in enumerate(periods)]
+    return Table(("control", "from", "to", "value in each period"), rows) if rows else None
