@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 from harvestocp.decisions.reduction import has_decisions, ordinary
 from harvestocp.errors import ModelError, SolveError, brief
@@ -96,7 +97,9 @@ def _as_stated(problem: Problem, found: Solution) -> Solution:
     names = dict.fromkeys(("states", "costates"), problem.states) | dict.fromkeys(
         ("controls", "switching", "arcs"), problem.controls
     )
-    own = {group: Named({name: getattr(found, group)[name] for name in kept}) for group, kept in names.items()}
+    own: dict[str, Any] = {
+        group: Named({name: getattr(found, group)[name] for name in kept}) for group, kept in names.items()
+    }
     own["choices"] = Named({name: found.choices[name] for name in problem.choices})
     own["sensitivities"] = Named({name: found.sensitivities[name] for name in problem.parameters})
     notes = (*found.notes, *beyond_ends(problem.series, problem.start, problem.start + found.horizon))

@@ -55,6 +55,6 @@ def verify(solution: Solution) -> Certificate:
     if not has_decisions(problem):
         return reworked(as_solution_of(ordinary(problem), since_start(solution))).certificate
     with importing():
-        from harvestocp.decisions.verification import certificate_of  # which most solutions need not wait for
+        from harvestocp.decisions.certificate import certificate_of  # which most solutions need not wait for
 
     return certificate_of(since_start(solution))

@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
                 action="append",
                 default=[],
                 metavar="NAME=VALUE",
-                help="change a parameter, a state's start, a control's or a choice's value, start or discount; may be repeated",
+                help="change a parameter, a state's start, a control, a choice, start or discount; may be repeated",
             )
             sub.add_argument("--horizon", metavar="T", help="a number, inf, free, or SHORTEST:LONGEST")
         if solves:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from harvestocp.decisions.envelope import Envelope, Point
+from harvestocp.decisions.nested.envelope import Envelope, Point
 from harvestocp.decisions.plan import Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import as_solution_of
@@ -41,7 +41,7 @@ def of_plan(reduction: Reduction, plan: Plan, sensitivities: Array) -> Solution:
         horizon=plan.end,
         t=path.edges.copy(),
         states=curves_of(path.working, problem.states, logarithm=model.system.logs),
-        controls=curves_of(Piecewise(path.edges, u[:, None]), problem.controls, **limits),
+        controls=curves_of(Piecewise(path.edges, u[:, None]), problem.controls, 0.0, **limits),
         costates=curves_of(Piecewise(path.edges, sense * path.costates.coefficients), problem.states),
         switching=_switching(model, path.edges, path.at(_NODES)),
         arcs=Named(arcs),
@@ -74,7 +74,7 @@ def of_point(envelope: Envelope, point: Point) -> Solution:
         )
 
         def columns(curves: Mapping[str, Curve], names: list[str | None]) -> Array:
-            return np.column_stack([curves[name](times) if name in curves else 0 * times for name in names])
+            return np.column_stack([curves[name](times) if name and name in curves else 0 * times for name in names])
 
         states: list[str | None] = [*problem.states, *totals]
         x, costates = columns(inner.states, states), model.equations.sense * columns(inner.costates, states)

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from scipy.optimize import minimize
 
-from harvestocp.decisions import conditions
 from harvestocp.decisions.answer import of_point
-from harvestocp.decisions.envelope import Envelope, Point
-from harvestocp.decisions.inner import Inner
+from harvestocp.decisions.direct import conditions
+from harvestocp.decisions.nested.envelope import Envelope, Point
+from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import plan_of
 from harvestocp.decisions.search import near, plan_from

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harvestocp.decisions.optimizer import Solved
+from harvestocp.decisions.direct.optimizer import Solved
 from harvestocp.decisions.reduction import Reduction, restricted
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
 from harvestocp.numerics.nlp import ipopt

@@ -12,9 +12,9 @@ from harvestocp.decisions.reduction import Reduction
 from harvestocp.model.equations import HORIZON
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
-from harvestocp.pontryagin.restrictions import period_ends, rules_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.restrictions import period_ends, rules_of
 
 CHOICES, LENGTH, STARTS, PERIODS, SWITCHES = "choices", "free horizon", "periodic starts", "periods", "switch times"
 
@@ -86,6 +86,7 @@ class Decisions:
         self.end = self.constant["objective", HORIZON]
         for place, name in zip(self.choices[:, None], model.equations.choices):
             self.keep_within(place, ("choices", name))
+        self._add_limits_of_choices()
         self.values, self.times = dict[int, Array](), dict[int, Array]()
         for control, schedule in plan.schedules.items():
             self._add_schedule(control, schedule)
@@ -110,6 +111,21 @@ class Decisions:
         for side, sign in (("min", -1.0), ("max", 1.0)):
             if (*owner, side) in self.constant:
                 self.require((sign, places), (-sign, self.constant[(*owner, side)]))
+
+    def _add_limits_of_choices(self) -> None:
+        """Beside their ranges: the constraints on them, and what keeps a start or a control's range in order."""
+        equations, constant = self.reduction.equations, self.constant
+        for own in equations.on_choices:
+            for sign in {"<=": [1.0], ">=": [-1.0], "==": [1.0, -1.0]}[own.relation]:
+                self.require((sign, constant[(*own.key, "left")]), (-sign, constant[(*own.key, "right")]))
+        inner = [(("states", name), "initial") for name in equations.states]
+        inner += [(("controls", equations.controls[own]), "min") for own in self.reduction.continuous]
+        for owner, key in inner:
+            if (
+                any(self.free[constant.get((*owner, own), self.one)] for own in (key, "min", "max"))
+                and (*owner, key) in constant
+            ):
+                self.keep_within(constant[(*owner, key)], owner)
 
     def _add_schedule(self, control: int, schedule: Schedule) -> None:
         model, owner = self.plan.model, ("controls", self.plan.model.equations.controls[control])

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, error_at
-from harvestocp.model.equations import HORIZON, Equations, runs_on_horizon
+from harvestocp.model.equations import HORIZON, Equations, Key, runs_on_horizon
 from harvestocp.model.problem import Problem, at_choices, equations_of, numbers_of
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, unused_name, with_a_control
 from harvestocp.model.specification import Choice, Control
@@ -22,7 +22,10 @@ _SHORTEST = 1e-6  # of the first guess at a free horizon: a plan needs some leng
 _LONGEST, _DISCOUNTED_AWAY = 1e3, 20  # times that guess, and discounting times, at which a free horizon has run away
 _LAST_CUT = 1e-12  # discount factor at which an infinite horizon is cut, if nothing is decided late
 _MANY_PERIODS = 1000  # with more than these before the late cut, the early one is taken
-_OFF_LIMIT = 1e-3  # of a choice's range: nearer to zero than this, it has no size of its own
+_EXTINCT = 1e-8  # of its first guess: the least start of a periodic stock, whose logarithm must be finite
+_NEAR_EXTINCT = 100  # times that
+_ROUNDING = 1e-12  # of the size of a choice
+_NEXT_TO_NOTHING = 1e-5  # of a choice's range: nearer to zero than this, it has no size of its own
 
 
 def restricted(problem: Problem) -> list[str]:
@@ -86,12 +89,7 @@ class Reduction:
             self.problem = problem if self.continuous and not self.held else self.finite
         self.equations = equations = equations_of(self.finite)
         self.system = system_with(equations, self._logarithms())
-        self.constants = [
-            key
-            for key, node in equations.slots.items()
-            if (key[0] in ("controls", "choices") or key[-1] in ("initial", HORIZON)) and key[-1] != "default"
-            if len(key) > 2 or key[0] == "objective"
-        ]
+        self.constants = [key for key in equations.slots if _is_constant(key)]
         self.chosen = np.array([self.is_chosen(equations.slots[key]) for key in self.constants])
         self.first_choices = numbers_of(self.finite).parameters[equations.own_parameters :]
         steps = [equations.slots[key] for key in self.constants if key[-1] == "step"]
@@ -117,24 +115,20 @@ class Reduction:
         return problem.replace(choices={**problem.choices, self.length: length}, horizon=self.length)
 
     def _with_starts(self, problem: Problem) -> Problem:
-        equations, numbers = equations_of(problem), numbers_of(problem)
+        numbers = numbers_of(problem)
         states, choices, constraints = dict(problem.states), dict(problem.choices), dict(problem.constraints)
-        # A constraint on choices alone holds at all times if it does at one.
-        for text, own in zip(constraints.get("path", ()), [own for own in equations.path if own.state is None]):
-            if not (equations.tape.names[own.left] | equations.tape.names[own.right]) & equations.varying:
-                constraints["path"] = [other for other in constraints["path"] if other != text]
-                constraints["final"] = [*constraints.get("final", ()), text]
         for index, (name, state) in enumerate(problem.states.items()):
             if state.periodic:
                 model = compile_model(problem)
                 lowest, highest = (float(own[index]) for own in model.state_limits)
                 self.starts[name] = first = unused_name(problem, f"{name}_at_start")
                 hint = float(np.clip(numbers.initial[index], lowest, highest))
-                choices[first] = Choice(0.0 if model.system.logs[index] else -math.inf, math.inf, default=hint)
+                choices[first] = Choice(
+                    _EXTINCT * hint if model.system.logs[index] else -math.inf, math.inf, default=hint
+                )
                 states[name] = dataclasses.replace(state, initial=first, periodic=False)
                 constraints["final"] = [*constraints.get("final", ()), f"{name} == {first}"]
-        changed = self.starts or constraints != problem.constraints
-        return problem.replace(states=states, choices=choices, constraints=constraints) if changed else problem
+        return problem.replace(states=states, choices=choices, constraints=constraints) if self.starts else problem
 
     def _cut(self, problem: Problem) -> float:
         equations, numbers = equations_of(problem), numbers_of(problem)
@@ -166,6 +160,11 @@ class Reduction:
             logs &= [not found[node] <= 0 for node in starts]
         return tuple(logs.tolist())
 
+    def extinct(self, choices: Array) -> list[str]:
+        """The periodic stocks whose start is next to the least that is tried."""
+        low = dict(zip(self.equations.choices, (self.ranges[0] > 0) & (choices < _NEAR_EXTINCT * self.ranges[0])))
+        return [name for name, choice in self.starts.items() if low[choice]]
+
     def named(self, choices: Array) -> dict[str, float]:
         return dict(zip(self.equations.choices, choices.tolist()))
 
@@ -174,6 +173,12 @@ class Reduction:
         problem = at_choices(self.finite, self.named(choices))
         model = CompiledModel(problem, self.system, numbers_of(problem))
         return ScaledModel.of(model, scales) if scales else initial_guess(model)[0]
+
+    def unrounded(self, choices: Array) -> Array:
+        """One that is off its limit by rounding is put on it."""
+        for limit in self.ranges:
+            choices = np.where(np.abs(choices - limit) < _ROUNDING * self.sizes_of(choices), limit, choices)
+        return choices
 
     def constants_at(self, choices: Array) -> Array:
         equations, own = self.equations, numbers_of(self.finite).parameters[: self.equations.own_parameters]
@@ -207,20 +212,21 @@ class Reduction:
         )
 
     def sizes_of(self, choices: Array) -> Array:
-        """What counts as a large change in each."""
-        spans = self.ranges[1] - self.ranges[0]
-        least = _OFF_LIMIT * np.where(np.isfinite(spans), spans, np.abs(self.first_choices))
-        at_limit = (
-            (choices - self.ranges[0] < least) & np.isfinite(spans) & (np.array(self.equations.choices) != self.length)
-        )
-        sizes = np.where(
-            at_limit, spans, np.minimum(np.maximum(np.abs(choices), least), np.where(spans > 0, spans, np.inf))
-        )
-        sizes[[self.equations.choices.index(own) for own in self.starts.values()]] = np.nan
-        sizes = np.where(
-            np.isnan(sizes), np.maximum(np.abs(choices), np.abs(self.first_choices) * np.isinf(self.ranges[0])), sizes
-        )
+        """What counts as a large change in each: its own size, unless it is next to nothing or its range is narrow."""
+        (lower, upper), first = self.ranges, np.abs(self.first_choices)
+        spans = np.where(upper > lower, upper - lower, np.inf)
+        usual = np.where(np.isfinite(spans) & (np.array(self.equations.choices) != self.length), spans, first)
+        # A stock may be periodic at any size, but a state with a sign may pass through zero.
+        sizes = np.where(np.abs(choices) > _NEXT_TO_NOTHING * usual, np.abs(choices), usual)
+        sizes = np.minimum(np.where(np.isinf(lower), np.maximum(sizes, first), sizes), spans)
         return np.where(sizes > 0, sizes, 1.0)
+
+
+def _is_constant(key: Key) -> bool:
+    """Whether it is a slot that bears on the decisions directly."""
+    if key[0] == "states":
+        return key[2] in ("initial", "min", "max")
+    return key == ("objective", HORIZON) or (key[0] in ("controls", "choices", "constraints") and key[-1] != "default")
 
 
 def _has_chosen_limit(equations: Equations, control: str) -> bool:

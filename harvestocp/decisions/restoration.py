@@ -10,11 +10,11 @@ from harvestocp.decisions.reduction import Reduction
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import Piecewise
-from harvestocp.pontryagin.restrictions import period_ends, rules_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.scaling import measure, rescaled
 from harvestocp.results.arc import Arc
 from harvestocp.results.curves import Curve, Named
+from harvestocp.simulation.restrictions import period_ends, rules_of
 from harvestocp.solution import Solution
 from harvestocp.verification.restoration import unpriced
 

@@ -9,9 +9,9 @@ import numpy as np
 from harvestocp.decisions.plan import Plan, Schedule
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
-from harvestocp.pontryagin.restrictions import Rules, period_ends, rules_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.restrictions import Rules, period_ends, rules_of
 
 DWELLS = (1.0, 1.3, 1.7, 2.4, 4.0)  # times the shortest stretch, for roundings with ever fewer switches
 _CELLS = 2000  # on which a control is rounded, if its switches are free

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from harvestocp.collocation.search.starts import afloat, spliced, stretched, until
-from harvestocp.decisions.optimizer import ROUGH, TRUSTING, Optimizer, Solved
+from harvestocp.decisions.direct.optimizer import TRUSTING, Optimizer, Solved
+from harvestocp.decisions.direct.refinement import ROUGH
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import choices_in
@@ -17,13 +18,13 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import OutOfTime, progress
 from harvestocp.numerics.piecewise import split
 from harvestocp.ordinary.solving import as_trajectory
-from harvestocp.pontryagin.restrictions import period_ends, rules_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.search import Search, long_runs_differ
 from harvestocp.settings import Collocation
 from harvestocp.simulation.batch import Runs, run_all, step_times
 from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.simulation.restrictions import period_ends, rules_of
 from harvestocp.solution import Solution
 from harvestocp.trials.record import Record
 
@@ -94,14 +95,16 @@ class PlanSearch:
             f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching"
         )
         self.record.starts += 1
-        if not (found := self.optimizer.optimum(plan, ROUGH, barrier)) or any(
-            self._same(found, own) for own in self.optima
-        ):
+        if not (found := self.optimizer.optimum(plan, ROUGH, barrier)):
             return False
-        self.optima = sorted([*self.optima, found], key=lambda own: -own.objective)
+        twins = [own for own in self.optima if self._same(found, own)]
+        if all(found.objective > own.objective for own in twins):
+            self.optima = sorted(
+                (own for own in (*self.optima, found) if own not in twins), key=lambda own: -own.objective
+            )
         if shown := progress.get():
             shown.best = self.reduction.equations.sense * self.optima[0].objective
-        return self.optima[0] is found
+        return self.optima[0] is found and not twins
 
     def _same(self, one: Solved, other: Solved) -> bool:
         gap = abs(one.objective - other.objective) / one.plan.model.scales.value
@@ -112,7 +115,7 @@ class PlanSearch:
             np.array_equal(one.plan.schedules[own].values, other.plan.schedules[own].values) for own in self.levelled
         )
         apart = np.abs(first.vector - second.vector) / first.sizes * np.exp(-one.plan.model.discount * first.since)
-        return schedules and bool(apart.max() < _SAME_PLAN and gap < _SAME_PLAN**2)
+        return schedules and bool(apart.max() < (_SAME_PLAN if gap < _SAME_PLAN**2 else _SAME_PLAN**2))
 
     def _round(self, model: ScaledModel, path: Trajectory) -> None:
         for dwell in DWELLS if self.levelled else DWELLS[:1]:
@@ -200,7 +203,11 @@ class PlanSearch:
     def _change_schedules(self) -> None:
         """From each of the best few optima, until none of them is new."""
         changed = list[Solved]()
-        while self.levelled and (parent := next((own for own in self.optima[:_PARENTS] if own not in changed), None)):
+        while self.levelled and (
+            parent := next(
+                (own for own in self.optima[:_PARENTS] if not any(self._same(own, other) for other in changed)), None
+            )
+        ):
             changed.append(parent)
             plans = [
                 parent.plan.with_schedule(own, *other)
@@ -229,7 +236,7 @@ class PlanSearch:
         return [plans[own] for own in np.argsort(-self._runs(model, times, u).merits, kind="stable")]
 
     def _explore(self) -> None:
-        """Where there are several optima, they may be schedules of pulses, which a cut or a repeat turns into others."""
+        """Several optima may be schedules of pulses, which a cut or a repeat turns into others."""
         since = 0
         while self.optima and (
             self.settings.starts or (len(self.optima) > 1 and self.reduction.held and since < _PATIENCE)

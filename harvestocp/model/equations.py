@@ -64,11 +64,14 @@ class Equations:
         self.path: list[Constraint] = []
         self.final: list[Constraint] = []
         self.integral: list[Constraint] = []
+        self.on_choices: list[Constraint] = []  # which name nothing else that can move
+        self.texts: dict[str, list[str]] = {"final": [], "integral": []}  # of those in the table of constraints
         self._read_states_and_controls(problem)
         self._read_objective(problem)
         self._read_choices(problem)
         for kind, texts in problem.constraints.items():
-            getattr(self, kind).extend(self._constraint(kind, str(text)) for text in texts)
+            for text in texts:
+                self._add(self._constraint(kind, str(text)), str(text))
         self._check_use()
         self.per_capita = [self.tape.divided(rate, name) for rate, name in zip(self.rates, self.states)]
 
@@ -193,6 +196,16 @@ class Equations:
         for node in (self.shortest, self.longest) if self.names_horizon else ():
             self._forbid(node, frozenset([HORIZON]), _HORIZON_KEY, "it cannot be defined by itself.")
 
+    def _add(self, constraint: Constraint, text: str) -> None:
+        kind, sides = constraint.key[1], {"left": constraint.left, "right": constraint.right}
+        if kind == "integral" or any(self.tape.names[side] & self.varying for side in sides.values()):
+            getattr(self, kind).append(constraint)
+            self.texts.get(kind, []).append(text)
+            return
+        key = (*constraint.key, str(len(self.on_choices)))
+        self.slots |= {(*key, side): node for side, node in sides.items()}
+        self.on_choices.append(constraint._replace(label=plain(text), key=key))
+
     def _constraint(self, kind: str, text: str) -> Constraint:
         key = ("constraints", kind)
         formula = self._parse(text, key)
@@ -292,6 +305,8 @@ class Equations:
 def runs_on_horizon(equations: Equations) -> bool:
     """Whether a free horizon is needed before the end, as in a mean yield."""
     sides = [side for own in (*equations.path, *equations.integral) for side in (own.left, own.right)]
-    constants = [node for key, node in equations.slots.items() if key[0] in ("states", "controls", "parameters")]
+    constants = [
+        node for key, node in equations.slots.items() if key[0] in ("states", "controls", "parameters", "constraints")
+    ]
     nodes = [*sides, *constants, equations.payoff, equations.discount]
     return equations.names_horizon and any(HORIZON in equations.tape.names[node] for node in nodes)

@@ -53,9 +53,9 @@ def mistaken_horizon(problem: Problem) -> str | None:
     ):
         return None
     return (
-        f"horizon = [{shortest:g}, {longest:g}] lets the solver choose the plan's length, anywhere from {shortest:g} to "
-        f"{longest:g}. For a plan from t = {shortest:g} to t = {longest:g}, write start = {shortest:g} and "
-        f"horizon = {longest - shortest:g}."
+        f"horizon = [{shortest:g}, {longest:g}] lets the solver choose the plan's length, anywhere from "
+        f"{shortest:g} to {longest:g}. For a plan from t = {shortest:g} to t = {longest:g}, write "
+        f"start = {shortest:g} and horizon = {longest - shortest:g}."
     )
 
 

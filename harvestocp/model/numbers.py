@@ -196,8 +196,9 @@ def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float
             used = ", ".join(
                 f"{name} = {value:g}" for name, value in start.items() if name in equations.tape.names[node]
             )
+            used = used or f"t = {equations.start:g}"
             raise error_at(
                 key,
-                f"{what} is not finite at the start ({used or f't = {equations.start:g}'}): it is {np.ravel(results[node])[0]}. "
+                f"{what} is not finite at the start ({used}): it is {np.ravel(results[node])[0]}. "
                 "Look for a division by zero, or the log or root of a number that is not positive.",
             )

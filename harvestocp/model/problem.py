@@ -228,7 +228,7 @@ def revised(
     choices: Mapping[str, Expression] | None = None,
     **objective: Any,
 ) -> Problem:
-    """A copy with other parameters, starts of states, defaults of controls, values of choices, or keys of the objective.
+    """A copy with other parameters, starts of states, defaults of controls, settled choices, or keys of the objective.
 
     All change at once, since a start may suit the new limits and not the old.
     """

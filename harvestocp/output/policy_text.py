@@ -33,7 +33,8 @@ def decided_once(solution: SolutionData) -> Iterator[str]:
         yield f"Choose {called(solution, name)} = {shown(value, 4)}{_unit(problem.choices[name].unit)}."
     for name, state in problem.states.items():
         if state.periodic:
-            yield f"Begin and end with {called(solution, name)} at {shown(solution.states[name](problem.start), 4)}{_unit(state.unit)}."
+            level = shown(solution.states[name](problem.start), 4) + _unit(state.unit)
+            yield f"Begin and end with {called(solution, name)} at {level}."
     if equations_of(problem).free_horizon:
         yield f"End the plan at t = {date(problem, solution.horizon, 4)}."
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import ModelError, brief
-from harvestocp.model.files.encoding import decode
+from harvestocp.model.encoding import decode
 from harvestocp.model.files.model_file import from_tables
 from harvestocp.model.problem import equations_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise

@@ -14,6 +14,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points, Trajectory
 
 _TOUCHING = 1e-7  # the certificate's tolerance: a condition that is met more loosely does not bind
+_SECOND_CHOICE = 1.001  # shortens the column of an inequality, so that an equality which says the same takes the price
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ def terminal_conditions(model: ScaledModel, point: Points, touching: float = _TO
         used = np.concatenate([np.flatnonzero(binding), np.flatnonzero(equal)])  # an equality may push either way
         signs = np.where(np.arange(len(used)) < binding.sum(), 1.0, -1.0)
         columns = (found["conditions_x"][used] * signs[:, None] / scale).T
-        lengths = np.linalg.norm(columns, axis=0) + TINY
+        lengths = (np.linalg.norm(columns, axis=0) + TINY) * np.where(equal[used], 1.0, _SECOND_CHOICE)
         np.add.at(multipliers, used, signs * nnls(columns / lengths, wanted)[0] / lengths)
     miss = wanted - multipliers @ found["conditions_x"] / scale
     return TerminalConditions(

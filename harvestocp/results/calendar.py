@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def since_start(solution: Answer) -> Answer:
 
 
 def _retimed(solution: Answer, start: float, moved: Callable[[Array], Array]) -> Answer:
-    curves = {
+    curves: dict[str, Any] = {
         group: Named({name: dataclasses.replace(own, _start=start) for name, own in getattr(solution, group).items()})
         for group in CURVES
     }

@@ -44,7 +44,7 @@ def with_given_choices(problem: Problem, controls: Any, free: Collection[str] = 
         )
     if not problem.choices or not isinstance(controls, Mapping | None):
         return problem, controls
-    rest, values = dict(controls or {}), {}
+    rest, values = dict(controls or {}), dict[str, Any]()
     for name, choice in problem.choices.items():
         value = rest.pop(name, choice.min if is_settled(problem, name) else choice.default)
         if value is None and name not in free:

@@ -1,16 +1,49 @@
-"""Whether given controls keep to their steps and levels, and whether periodic states come back."""
+"""When a control may change and to what, as numbers; and whether a given policy keeps to that."""
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, runs_of
+from harvestocp.errors import error_at
+from harvestocp.model import limits
+from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
 from harvestocp.numerics.polynomials import CHEBYSHEV
 from harvestocp.pontryagin.compiled_model import CompiledModel
-from harvestocp.pontryagin.restrictions import rules_of
 
 _ALIKE = 1e-6  # of a control's or a state's size, or of the horizon: an optimal policy, simulated, keeps within it
+
+
+class Rules(NamedTuple):
+    """The restrictions on a control, as numbers. One that is absent restricts nothing, and `step` is then zero."""
+
+    step: float
+    max_change: float
+    levels: Array
+    min_duration: float
+
+
+def rules_of(model: CompiledModel, control: int) -> Rules:
+    name, constants = model.equations.controls[control], model.numbers.constants
+    levels = [
+        constants["controls", name, "levels", str(k)] for k in range(len(model.problem.controls[name].levels or ()))
+    ]
+    step, change, duration = (
+        constants.get(("controls", name, key), missing)
+        for key, missing in (("step", 0.0), ("max_change", math.inf), ("min_duration", 0.0))
+    )
+    return Rules(step, change, np.array(levels), duration)
+
+
+def period_ends(model: CompiledModel, control: int) -> Array:
+    """Those before the horizon, which may cut the last period short."""
+    step, end = rules_of(model, control).step, model.numbers.longest
+    if (count := math.ceil(end * (1 - SAME_MOMENT) / step)) > limits.PERIODS:
+        key = ("controls", model.equations.controls[control], "step")
+        raise error_at(key, f"it makes over the limit of {limits.PERIODS:,} periods. Take longer steps.")
+    return step * np.arange(1.0, count)
 
 
 def broken_restrictions(model: CompiledModel, controls: Piecewise, working: Piecewise) -> Iterator[str]:

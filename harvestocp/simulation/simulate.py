@@ -249,6 +249,11 @@ def _broken_choices(stated: Problem, model: CompiledModel) -> Iterator[str]:
         )
         if not low <= model.numbers.values[name] <= high:
             yield f"the limits of {name}"
+    for own in model.equations.on_choices:
+        left, right = (model.numbers.constants[(*own.key, side)] for side in ("left", "right"))
+        excess = {"<=": left - right, ">=": right - left, "==": abs(left - right)}[own.relation]
+        if excess > _BROKEN * (abs(left) + abs(right)):
+            yield own.label
 
 
 def _by_name(problem: Problem, initial: Start | None) -> Mapping[str, float] | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from harvestocp.collocation.driver import best_path
-from harvestocp.errors import SolveError
+from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array

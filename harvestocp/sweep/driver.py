@@ -90,7 +90,7 @@ def _finished(sweeper: Sweeper, state: Iteration) -> Optimum:
     try:
         optimum = optimum_of(state)
     except BlowUp as error:
-        cause = BlowUp(state.model.equations.start + error.time)
+        cause = BlowUp(state.passes.model.equations.start + error.time)
         raise SolveError(f"the sweep did not converge: under its last control {cause}", history=state.history) from None
     if sweeper.settings.update == "textbook":
         _refuse_binding_constraint(optimum)

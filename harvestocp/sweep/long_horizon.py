@@ -53,8 +53,9 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
         tail = remainder(optimum.model, optimum.trajectory)
         if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
-                f"{_cut_note(compiled, end)} The payoff after it is left out: by its decay so far, about {tail.beyond:.1g} in "
-                f"present value. After {compiled.date(UNDISTURBED * end)} the policy may show the effect of the end."
+                f"{_cut_note(compiled, end)} The payoff after it is left out: by its decay so far, about "
+                f"{tail.beyond:.1g} in present value. After {compiled.date(UNDISTURBED * end)} the policy may show the "
+                "effect of the end."
             )
         if math.isinf(tail.beyond) and math.isinf(earlier.beyond):
             raise UnboundedError(

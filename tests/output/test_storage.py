@@ -46,7 +46,7 @@ def test_a_file_of_format_1_opens():
     [
         (lambda text: text[:500], "cut short"),
         (lambda text: "[]", "not a saved solution"),
-        (lambda text: text.replace('"format": 1', '"format": 3'), "Upgrade"),
+        (lambda text: text.replace('"format": 1', '"format": 4'), "Upgrade"),
         (lambda text: text.replace('"costates"', '"other"'), "damaged: 'costates' is missing"),
         (lambda text: text.replace('"singular"', '"odd"'), "damaged"),
     ],

@@ -9,9 +9,9 @@ import pytest
 from support import DATA, GOLDEN_STOCK, fishery, schaefer, solved
 
 import harvestocp as ho
-from harvestocp import solving
 from harvestocp.cli.main import main
 from harvestocp.collocation import driver
+from harvestocp.ordinary import solving
 from harvestocp.pontryagin import hamiltonian, sensitivities
 from harvestocp.pontryagin.canonical import equations
 from harvestocp.pontryagin.control_system import ControlSystem

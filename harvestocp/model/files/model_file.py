@@ -8,7 +8,7 @@ from typing import Any
 
 from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model import limits
-from harvestocp.model.files.encoding import decode, is_guessed
+from harvestocp.model.encoding import decode, is_guessed
 from harvestocp.model.files.toml import fold_key, line_of, read_tables
 from harvestocp.model.formulas.arguments import DISCRETE_TIME
 from harvestocp.model.problem import Problem
@@ -27,7 +27,7 @@ _KEYS = {
 }
 _RECORDS = {"states": State, "controls": Control, "series": Series, "choices": Choice}
 _TABLES = ["parameters", "definitions", *_RECORDS, "objective", "constraints"]
-# Keys that a valid file may also have as the names of unused parameters: all that came after the format's first release.
+# Keys that a valid file may also have as unused parameters: those that came after the format's first release.
 _ALSO_NAMES = (
     "harvest",
     "start",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError
 from harvestocp.model import limits
-from harvestocp.model.files.encoding import decode
+from harvestocp.model.encoding import decode
 from harvestocp.numerics.forks import importing
 
 _REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|[\\/]{2}[^\\/]", re.IGNORECASE)

@@ -4,6 +4,7 @@ A message quotes a file only once that has shown itself a table: a row of headin
 """
 
 import functools
+import itertools
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -143,7 +144,7 @@ class _Table:
         full = [
             row.spans for row in self.sheet.rows if row.spans and len(row.spans) == len(heads) and _has_numbers(row)
         ]
-        padded = any(start - end > 1 for own in (heads, *full) for (_, end), (start, _) in zip(own, own[1:]))
+        padded = any(start - end > 1 for own in (heads, *full) for (_, end), (start, _) in itertools.pairwise(own))
         return padded and all(a < end and start < b for own in full for (a, b), (start, end) in zip(heads, own))
 
     def cells(self, row: Row) -> list[Any]:
@@ -173,7 +174,7 @@ class _Table:
             if any(values) and any(found.times[0] - reach <= own <= found.times[-1] + reach for own in time.values()):
                 raise self.fault(
                     row,
-                    f"this looks like data, but text ends the table after row {rows[-1].number}. Remove one or the other.",
+                    f"this looks like data, but text ends the table after row {rows[-1].number}. Remove either.",
                 )
         return found
 
@@ -209,14 +210,14 @@ class _Table:
         if self.sheet.separator == "," and any(re.fullmatch(r"\d+(\.\d*)?", own) for own in row.cells[named:][:1]):
             raise self.fault(
                 row,
-                f"it has more numbers than the {named} headings, which is ambiguous: a comma may have split one in two. "
+                f"it has more numbers than the {named} headings, which is ambiguous: a comma may have split one. "
                 "Write decimal points and no thousands separators, or give each column a heading.",
             )
 
     def ordered(self, rows: list[Row]) -> Columns:
         times, *values = (np.array(list(self._numbers(rows, own))) for own in range(len(self.places)))
         order = np.argsort(times, kind="stable")
-        for one, other in zip(order, order[1:]):
+        for one, other in itertools.pairwise(order):
             if times[one] == times[other]:
                 raise self.fault(
                     rows[other],
@@ -238,9 +239,9 @@ class _Table:
                 if len(marks) != 1:
                     raise self.fault(
                         row,
-                        f"{text_of(cell)} in '{name}' is ambiguous: it may be {min(values):.15g} or {max(values):.15g}. "
-                        "Write the numbers without thousands separators, and with a decimal point between commas or a "
-                        "decimal comma between semicolons.",
+                        f"{text_of(cell)} in '{name}' is ambiguous: it may be {min(values):.15g} or "
+                        f"{max(values):.15g}. Write the numbers without thousands separators, and with a decimal "
+                        "point between commas or a decimal comma between semicolons.",
                     )
                 values = {found[mark] for mark in marks}
             yield values.pop() if values else np.nan

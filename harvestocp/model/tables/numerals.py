@@ -1,5 +1,6 @@
-"""What a cell holds: a number, nothing, or text. Whether its comma or its point is the decimal mark is never guessed."""
+"""What a cell holds: a number, nothing, or text. Its decimal mark may be a comma or a point."""
 
+import contextlib
 import math
 import re
 import unicodedata
@@ -9,13 +10,8 @@ from numbers import Real
 from typing import Any
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", ".", "..", "..."}
-_EXPONENT = r"(?:[eE][-+]?[0-9]{1,3})?"
-_FORMS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}"
-    )
-    for mark, other in (".,", ",.")
-}
+_FORM = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:[%s '’][0-9]{3})+)(?:[%s][0-9]*)?|[%s][0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
+_FORMS = {mark: re.compile(_FORM % (other, mark, mark)) for mark, other in (".,", ",.")}
 _LONGEST = 60  # characters, of anything that could be a number
 
 
@@ -30,7 +26,8 @@ def is_missing(cell: Any) -> bool:
 def readings(cell: Any) -> dict[str, float]:
     """Its value under each decimal mark with which it is a finite number."""
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-        return dict.fromkeys(_FORMS, float(cell)) if abs(cell) < 1e308 else {}
+        with contextlib.suppress(OverflowError, ValueError):
+            return dict.fromkeys(_FORMS, float(cell)) if math.isfinite(cell) else {}
     if not isinstance(cell, str) or len(text := text_of(cell)) > _LONGEST:
         return {}
     values = {

@@ -11,16 +11,16 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-from harvestocp.decisions.inner import Inner
-from harvestocp.decisions.knots import GAP
+from harvestocp.decisions.direct.knots import GAP
+from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.plan import PERIODS, SWITCHES, Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.ordinary.solving import solve_ordinary
-from harvestocp.pontryagin.restrictions import rules_of
 from harvestocp.settings import Collocation, Sweep
+from harvestocp.simulation.restrictions import rules_of
 from harvestocp.solution import Solution
 
 _ITERATIONS = 40  # from a direct solution it takes under ten
@@ -77,6 +77,7 @@ class Envelope:
     def vector_at(self, place: Array) -> Array:
         vector, decisions = self.decisions.vector.copy(), self.decisions
         vector[self.places] = (place * self.sizes)[: self.count]
+        vector[decisions.choices] = self.reduction.unrounded(vector[decisions.choices])
         vector[decisions.constants] = self.reduction.constants_at(vector[decisions.choices])
         return vector
 
@@ -143,7 +144,7 @@ class Envelope:
         columns = []
         for direction in directions.T:
             self.clock.check("moving the decisions")
-            found = []
+            found: list[Array] = []
             for step in np.array([1, -1]) * _DIFFERENCE / np.abs(direction).max():
                 if central or not found:
                     other = self.solved(point.place + step * direction, point.solution)
@@ -167,7 +168,9 @@ class Envelope:
 
     def optimum(self, point: Point, reached: list[Point]) -> Point:
         """Each point on the way is added to those `reached`, so that the time limit loses none."""
-        hessian, binding = None, None
+        hessian, binding = None, np.zeros(0, dtype=bool)
+        if np.abs(onto := self._onto_limits(point, self.multipliers(point, _NEAR)[0], 0 * point.place)).max() > 0:
+            point = self.solved(point.place + onto, point.solution) or point
         for _ in range(_ITERATIONS):
             reached.append(point)
             if (error := self._error(point)) < _SETTLED:
@@ -198,6 +201,11 @@ class Envelope:
         step *= _LONGEST_STEP / np.abs(step).max(initial=_LONGEST_STEP)
         rising = (jacobian @ step > 0) & (multipliers == 0) & (excess < -_NEAR)
         step *= (-excess[rising] / (jacobian @ step + TINY)[rising]).min(initial=1.0)
+        return self._onto_limits(point, multipliers, step)
+
+    def _onto_limits(self, point: Point, multipliers: Array, step: Array) -> Array:
+        """The step, changed to end on the limits that bind or that it would break."""
+        excess, jacobian, _ = self.limits_at(point.place)
         held = (multipliers > 0) | (excess + jacobian @ step > 0)
         return np.asarray(step - np.linalg.lstsq(jacobian[held], (excess + jacobian @ step)[held], rcond=None)[0])
 
@@ -206,15 +214,16 @@ class Envelope:
             self.clock.check("moving the decisions")
             if found := self.solved(point.place + step, point.solution):
                 gain = found.value - point.value if not len(self.inner.priced) else 0.0
-                if gain > _SETTLED or (gain > -_NEAR * np.abs(step).max() - _SETTLED and self._error(found) < error):
+                worse = found.solution.certificate.verified < point.solution.certificate.verified
+                if gain > (_NEAR if worse else _SETTLED) or (
+                    not worse and gain > -_NEAR * np.abs(step).max() - _SETTLED and self._error(found) < error
+                ):
                     return found
             step = step / 3
         return None
 
     def plan_at(self, point: Point) -> Plan:
-        vector = self.vector_at(point.place)
-        vector[self.decisions.choices] = np.clip(vector[self.decisions.choices], *self.reduction.ranges)
-        return self.decisions.plan_at(vector)
+        return self.decisions.plan_at(self.vector_at(point.place))
 
     def sensitivities(self, point: Point) -> dict[str, float]:
         """The inner problem's, with what each parameter does through the limits of the decisions."""

@@ -96,11 +96,11 @@ class Inner:
             for key, relation in _FINAL_KEYS.items()
             if (value := getattr(state, key)) is not None
         ]
-        parts.states.update(
-            {name: dataclasses.replace(own, **dict.fromkeys(_FINAL_KEYS)) for name, own in parts.states.items()}
-        )  # type: ignore[arg-type]
-        finals += parts.constraints.get("final", ())
-        texts = [*finals, *parts.constraints.get("integral", ())]
+        open_ended: dict[str, Any] = dict.fromkeys(_FINAL_KEYS)
+        parts.states.update({name: dataclasses.replace(own, **open_ended) for name, own in parts.states.items()})
+        stated = equations_of(self.reduction.problem).texts
+        finals += stated["final"]
+        texts = [*finals, *stated["integral"]]
         for index in self.priced.tolist():
             *sides, relation = parse(texts[index])
             miss = f"({as_text((*sides, Step('-')))})"

@@ -1,4 +1,4 @@
-"""The times at which a plan or its model changes. Some move with the decisions, and none may pass another in a solve."""
+"""The times at which a plan or its model changes. Some move with the decisions, but none passes another."""
 
 import math
 from collections.abc import Iterator
@@ -9,11 +9,11 @@ from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
-from harvestocp.pontryagin.restrictions import rules_of
 from harvestocp.pontryagin.seasons import Turns, breakpoints, turns_at
+from harvestocp.simulation.restrictions import rules_of
 
 GAP = 3 * SAME_MOMENT  # of the horizon: the least time between a knot that moves and the next
-_CONTACT = 30 * GAP  # of the horizon: knots so close have met
+CONTACT = 30 * GAP  # of the horizon: knots so close have met
 
 
 class Knots:
@@ -81,7 +81,7 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
     ]
     for index in np.flatnonzero(knots.chosen).tolist():
         place, other = int(knots.places[index]), index + side
-        if not (other > 0 and abs(times[other] - times[index]) < _CONTACT * plan.end):
+        if not (other > 0 and abs(times[other] - times[index]) < CONTACT * plan.end):
             continue
         if other < len(knots.places) and owners.get(int(knots.places[other]), -1) == owners.get(place, -2):
             continue

@@ -10,30 +10,29 @@ import math
 import numpy as np
 import scipy.sparse
 
-from harvestocp.decisions.knots import GAP, past_contacts
-from harvestocp.decisions.optimizer import EXACT
+from harvestocp.decisions.direct.knots import CONTACT, past_contacts
+from harvestocp.decisions.direct.refinement import EXACT
+from harvestocp.decisions.direct.transcription import Transcription
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
-from harvestocp.decisions.transcription import Transcription
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.nlp.active_set import Derivatives
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import CHEBYSHEV, gauss
 from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.restrictions import rules_of
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.results.certificate import Check
+from harvestocp.simulation.restrictions import rules_of
 from harvestocp.verification.certify import FINAL, OBJECTIVE_TOLERANCE, TOLERANCE
 from harvestocp.verification.dynamics import reintegrate, working_prices
-from harvestocp.verification.held_differences import errors_by_differences
-from harvestocp.verification.kuhn_tucker import best_multipliers, negative_curvature
+from harvestocp.verification.held.differences import errors_by_differences
+from harvestocp.verification.held.kuhn_tucker import best_multipliers, negative_curvature
 from harvestocp.verification.second_order import CURVATURE_TOLERANCE, NEARLY_EXTREMAL, SECOND_ORDER
 
 RESTRICTIONS = "limits and restrictions"
 _COSTATES = "costate equations"
 _SHARES = np.union1d(CHEBYSHEV, gauss(9)[0])
-_SLIVER = 30 * GAP  # of the horizon: so short an interval lies between two knots that have met
 
 
 def restrictions(reduction: Reduction, plan: Plan) -> Check:
@@ -103,7 +102,7 @@ class _KuhnTucker:
         known = np.zeros(count)
         known[: weights.size] = (weights * working_prices(system, plan.path(inside)).reshape(weights.shape)).ravel()
         rows, stated = np.arange(weights.size).reshape(weights.shape), len(plan.model.equations.states)
-        brief = np.diff(problem.edges) < _SLIVER * plan.end
+        brief = np.diff(problem.edges) < CONTACT * plan.end
         known[rows[brief]] = known[rows[:, :, stated:]] = 0.0
         open_ = problem.equal | (self.rows > -TOLERANCE)
         open_[rows[~brief]] = False
@@ -160,7 +159,7 @@ def _with_total_prices(plan: Plan, prices: Array) -> Trajectory:
 def _brief_changes(plan: Plan, path: Trajectory) -> dict[str, float]:
     """With no shortest duration, a moment at another level is a small change too, and must not raise H."""
     model, points, gains = plan.model, path.at(gauss(6)[0]), []
-    lasting = (np.diff(path.edges) > _SLIVER * plan.end).repeat(6)
+    lasting = (np.diff(path.edges) > CONTACT * plan.end).repeat(6)
     now = hamiltonian.evaluate(model, points)["hamiltonian"][:, 0]
     for control in plan.schedules:
         rules = rules_of(model, control)

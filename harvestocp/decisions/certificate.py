@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from harvestocp.decisions import conditions
-from harvestocp.decisions.envelope import Envelope, Point
-from harvestocp.decisions.inner import Inner
+from harvestocp.decisions.direct import conditions
+from harvestocp.decisions.nested.envelope import Envelope, Point
+from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.plan import Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import as_solution_of, plan_of
@@ -16,10 +16,10 @@ from harvestocp.model.problem import at_choices
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.ordinary.verifying import NOT_FINITE, reworked, stray_arcs, wrong_horizon
-from harvestocp.pontryagin.restrictions import rules_of
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.settings import TIME_LIMIT, Collocation
+from harvestocp.simulation.restrictions import rules_of
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE
 from harvestocp.verification.endless import SHORT, Cut, judge_cut
@@ -78,6 +78,10 @@ def _times(reduction: Reduction, plan: Plan, solution: Solution) -> list[Check]:
 
 
 def _beyond_checking(reduction: Reduction, plan: Plan) -> str:
+    if gone := reduction.extinct(plan.choices):
+        return f"the best cycle seems to be one without {gone[0]}. Give it a min, or take it out of the model"
+    if plan.end >= reduction.runaway * (1 - TOLERANCE):
+        return "the horizon is the longest that was tried, and a longer one is better still"
     for rules in (rules_of(plan.model, control) for control in reduction.held):
         if len(rules.levels) and rules.step:
             return _ON_A_GRID

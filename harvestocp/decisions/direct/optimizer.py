@@ -6,44 +6,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harvestocp.collocation.direct.mesh import graded, pieces_for, state_errors
-from harvestocp.collocation.extremals.meshes import errors_of
-from harvestocp.decisions.knots import GAP, past_contacts
+from harvestocp.collocation.direct.mesh import graded
+from harvestocp.decisions.direct.knots import GAP, past_contacts
+from harvestocp.decisions.direct.refinement import EXACT, MOST_INTERVALS, Accuracy, finer_mesh, without_instants
+from harvestocp.decisions.direct.transcription import Transcription
 from harvestocp.decisions.plan import Plan
 from harvestocp.decisions.reduction import Reduction
-from harvestocp.decisions.transcription import SHARP, Transcription
 from harvestocp.errors import ModelError
-from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.discontinuities import find_jumps
 from harvestocp.numerics.nlp import ipopt
 from harvestocp.numerics.nlp.active_set import Derivatives, Limits, polished
-from harvestocp.numerics.piecewise import SAME_MOMENT, split, times_in
-from harvestocp.numerics.polynomials import gauss, to_coefficients
-from harvestocp.pontryagin import hamiltonian
-from harvestocp.pontryagin.restrictions import rules_of
+from harvestocp.numerics.piecewise import SAME_MOMENT, split
 from harvestocp.pontryagin.scaling import rescaled
 
-
-@dataclass(frozen=True)
-class Accuracy:
-    degree: int
-    mesh_error: float
-    tolerance: float  # IPOPT's
-    smoothing: float
-    meshes: int  # the most that are tried
-
-
-ROUGH = Accuracy(3, 1e-4, 1e-7, 3e-3, 5)  # enough to tell optima apart
-EXACT = Accuracy(6, 1e-8, 1e-11, SHARP, 14)  # a tenth of what the certificate allows
 TRUSTING, WARM = 1e-3, 1e-7  # first barriers: from a guess, which a larger one would forget; and from a solution
 _ITERATIONS = 300
 _INTERIOR = 1e-10  # room left on each inequality, as some leave IPOPT none
-_MOST_INTERVALS = 4000  # beyond two for each knot
 _MOST_PASSES = 60  # of a knot that moves over others
 _ONWARD = 0.3  # of the way to the next knot, so that the solve does not begin in a corner
 _GAIN = 1e-9  # of the value: less is no reason to change the order of two knots
-_SAMPLES = np.linspace(0, 1, 33)  # of an interval, where a constraint is looked at
 _SMOOTHINGS = (3e-4, 3e-5)  # on the way from a rough kink to a sharp one
 _JUMP_SMOOTHING = 1e-3  # a jump cannot be sharpened: it would have no slope to show
 
@@ -98,6 +80,7 @@ class Optimizer:
 
     def _in_order(self, plan: Plan, accuracy: Accuracy, barrier: float) -> Solved | None:
         edges, best, kinks = graded(plan.model, 0.0, plan.end, self.intervals), None, bool(plan.model.system.kinks)
+        retried = False
         if barrier <= WARM:
             edges = plan.path.edges
         final = max(accuracy.smoothing, _JUMP_SMOOTHING * plan.model.system.has_jumps)
@@ -109,17 +92,14 @@ class Optimizer:
             )
             if not (found and found.solved):
                 self.failed += [found] if found else []
-                if (
-                    best
-                    or len(edges) > _MOST_INTERVALS / 2
-                    or len(edges) > 4 * self.intervals + 4 * len(graded(plan.model, 0.0, plan.end, self.intervals))
-                ):
+                if best or retried or len(edges) > MOST_INTERVALS / 2:
                     break
+                retried = True  # the optimizer may have found profit in the errors of a coarse mesh
                 edges, barrier = split(edges, np.full(len(edges) - 1, 3)), max(barrier, TRUSTING)
                 continue
             plan = dataclasses.replace(found.plan, model=rescaled(found.plan.model, found.plan.path))
-            best, barrier, shorter = dataclasses.replace(found, plan=plan), WARM, _without_instants(plan)
-            edges = _finer(plan, accuracy)
+            best, barrier, shorter = dataclasses.replace(found, plan=plan), WARM, without_instants(plan)
+            edges = finer_mesh(plan, accuracy)
             if shorter is plan and smoothing == final and len(edges) == len(plan.path.edges):
                 break
             plan = shorter
@@ -205,73 +185,4 @@ def _sensitivities(problem: Transcription, w: Array, shared: Array, multipliers:
     slopes = reduction.slopes_at((w * problem.sizes)[decisions.choices])[:, :own]
     through = np.where(reduction.chosen, 0.0, (pull / problem.sizes)[decisions.constants])
     total = direct + np.where(slopes != 0, through[:, None] * slopes, 0.0).sum(axis=0)
-    return np.where(problem.knots.corners[:own] | reduction.in_steps, np.nan, -total / problem.weight)
-
-
-def _without_instants(plan: Plan) -> Plan:
-    """A stretch at one level that has shrunk to nothing goes."""
-    for control, (times, values) in plan.schedules.items():
-        lasting = np.diff([0.0, *times, plan.end]) > 30 * GAP * plan.end
-        if not (rules_of(plan.model, control).step or lasting.all()):
-            firsts = [first for first, _ in runs_of(values[lasting])]
-            plan = plan.with_schedule(control, np.append(0.0, times)[lasting][firsts][1:], values[lasting][firsts])
-    return plan
-
-
-def _finer(plan: Plan, accuracy: Accuracy) -> Array:
-    """With more edges where the path is not resolved, where it breaks a constraint between two, and at kinks."""
-    model, path, edges = plan.model, plan.path, plan.path.edges
-    errors = _exact_errors(plan) if accuracy is EXACT else state_errors(model, path)
-    finer = split(edges, pieces_for(errors, accuracy.mesh_error, accuracy.degree + 1, 6))
-    more = [_at_peaks(plan, accuracy.mesh_error / 10), _at_kinks(plan) if accuracy is EXACT else []]
-    more = np.concatenate(more)
-    after = finer.searchsorted(more).clip(1, len(finer) - 1)
-    finer = np.union1d(
-        finer, more[np.minimum(finer[after] - more, more - finer[after - 1]) > 2 * SAME_MOMENT * plan.end]
-    )
-    return (
-        edges
-        if len(finer)
-        > _MOST_INTERVALS
-        + 2 * len(graded(model, 0.0, plan.end, 2))
-        + 2 * sum(len(own.times) for own in plan.schedules.values())
-        else finer
-    )
-
-
-def _exact_errors(plan: Plan) -> Array:
-    """The payoff counts too, as a term in time alone shows in nothing else."""
-    nodes, model = gauss(2 * EXACT.degree)[0], plan.model
-    payoff = hamiltonian.evaluate(model, plan.path.at(nodes))["payoff"].reshape(-1, len(nodes))
-    tail = np.abs(payoff @ to_coefficients(nodes)[-2:].T).max(axis=1) / (model.scales.flow + np.abs(payoff).max(axis=1))
-    errors = np.nan_to_num(np.maximum(errors_of(model, plan.path.curves, None), 10 * tail), nan=1.0, posinf=1.0)
-    return np.asarray(errors * (np.diff(plan.path.edges) > 30 * GAP * plan.end))
-
-
-def _at_peaks(plan: Plan, tolerance: float) -> Array:
-    model, path = plan.model, plan.path
-    if not model.system.path:
-        return np.zeros(0)
-    excess = (hamiltonian.evaluate(model, path.at(_SAMPLES))["path"] / model.scales.path)[:, ~model.system.path_equal]
-    excess = excess.reshape(len(path.edges) - 1, len(_SAMPLES), -1)
-    interval, which = np.nonzero(
-        excess[:, 1:-1].max(axis=1) > np.maximum(excess[:, [0, -1]].max(axis=1), 0) + tolerance
-    )
-    around = np.clip(1 + excess[interval, 1:-1, which].argmax(axis=1)[:, None] + [-1, 0, 1], 0, len(_SAMPLES) - 1)
-    return np.asarray(times_in(path.edges, _SAMPLES)[interval[:, None], around].ravel())
-
-
-def _at_kinks(plan: Plan) -> Array:
-    model, path = plan.model, plan.path
-    if not model.system.kinks or model.system.has_jumps:
-        return np.zeros(0)
-
-    def crosses(before: Array, after: Array) -> Array:
-        one, other = (
-            hamiltonian.evaluate(model, path(own))["margins"] / model.scales.margin for own in (before, after)
-        )
-        return np.asarray(
-            (one * other < 0).any(axis=1) & (path.edges.searchsorted(before, "right") >= path.edges.searchsorted(after))
-        )
-
-    return find_jumps(crosses, np.unique(times_in(path.edges, _SAMPLES[::4])), SAME_MOMENT / 100)
+    return np.where(np.asarray(problem.knots.corners)[:own] | reduction.in_steps, np.nan, -total / problem.weight)

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from harvestocp.decisions.knots import GAP, Knots
+from harvestocp.decisions.direct.knots import GAP, Knots
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
@@ -60,7 +60,7 @@ class Transcription:
         self._count_rows(False, latest, "the limits and restrictions of the controls and choices")
         self.variable_worth, self.row_worth = self.worth(decisions.since), self.worth(self.row_times)
 
-    def worth(self, times: Array) -> Array:
+    def worth(self, times: Array | float) -> Array:
         return np.maximum(np.exp(-self.model.discount * times), _LEAST_WORTH)
 
     def shared(self, smoothing: float = SHARP) -> Array:
@@ -143,15 +143,12 @@ class Transcription:
         )
 
     def _path_points(self) -> Array:
-        """By interval, side and constraint, where it is imposed: at every edge, but on both sides only if it may jump."""
+        """By interval, side and constraint, where it is imposed: at each edge, and on both sides if it may jump."""
         system, names = self.model.system, self.model.equations.tape.names
         opens = np.diff(self.phase, prepend=-1) > 0
         loose = system.path_controls[:, self.reduction.continuous].any(axis=1)
-        jumps = (
-            system.path_controls.any(axis=1) | ["t" in names[own.left] | names[own.right] for own in system.path]
-            if system.path
-            else loose
-        )
+        timed = np.array(["t" in names[own.left] | names[own.right] for own in system.path], dtype=bool)
+        jumps = system.path_controls.any(axis=1) | timed
         left = (opens[:, None] & jumps) | loose | (np.arange(len(opens)) == 0)[:, None]
         return np.stack([left, np.broadcast_to(system.path_varies & ~(loose & system.path_equal), left.shape)], axis=1)
 
@@ -186,7 +183,7 @@ class Transcription:
         )
 
     def price_weights(self, edges: Array) -> Array:
-        """From the current-value price of each working state, at an interval's nodes and right edge, to its multiplier."""
+        """From each working state's current-value price, at the nodes and the right edge, to its multiplier."""
         shares, weights = np.append(self.nodes, 1.0), np.append(gauss(self.degree)[1], 1.0)
         return np.asarray(
             self.weight * (weights * self.worth(times_in(edges, shares)))[:, :, None] * self.model.working_scale
@@ -194,7 +191,9 @@ class Transcription:
 
     def solved(self, w: Array, multipliers: Array, cost: float) -> Plan:
         system, vector = self.model.system, w * self.sizes
-        vector[self.decisions.choices] = np.clip(vector[self.decisions.choices], *self.reduction.ranges)
+        vector[self.decisions.choices] = self.reduction.unrounded(
+            np.clip(vector[self.decisions.choices], *self.reduction.ranges)
+        )
         plan, edges, z = self.decisions.plan_at(vector), self.edges_at(vector), vector[self.states]
         edges[-1], weights = plan.end, self.price_weights(edges)
         costates = multipliers[: weights.size].reshape(weights.shape) / weights

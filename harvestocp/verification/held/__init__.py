@@ -1,0 +1,1 @@
+"""Checks for policies that are made of a finite number of decisions."""
