@@ -47,9 +47,13 @@ def solve_by_sweep(reduction: Reduction, settings: Sweep, clock: Clock, guess: S
         refuse("a free horizon beside a control with a step")
     envelope = Envelope(reduction, plan, inner, settings, clock)
     place, roots = envelope.place_of(np.zeros(0)), np.sqrt(envelope.weights)
-    best = envelope.point(
-        place, solve_ordinary(inner.at(envelope.vector_at(place), np.zeros(0)), settings, clock, guess)
-    )
+    try:
+        first = solve_ordinary(inner.at(envelope.vector_at(place), np.zeros(0)), settings, clock, guess)
+    except SolveError as error:
+        if error.last_iterate:
+            error.last_iterate = of_point(envelope, envelope.point(place, error.last_iterate))
+        raise
+    best = envelope.point(place, first)
     met: dict[bytes, Point] = {(place * roots).tobytes(): best}
 
     def cost(scaled: Array) -> tuple[float, Array]:

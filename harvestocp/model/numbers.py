@@ -9,6 +9,7 @@ import numpy as np
 from harvestocp.errors import ModelError, brief, error_at
 from harvestocp.model import limits
 from harvestocp.model.equations import HORIZON, Equations, Key
+from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.specification import Specification
 from harvestocp.numerics.arrays import Array
 
@@ -66,6 +67,7 @@ def evaluate_numbers(equations: Equations, problem: Specification) -> Numbers:
     _check_order(equations, settled)
     _check_horizon(equations, numbers)
     _check_restrictions(problem, settled, numbers)
+    _check_series(equations, problem, numbers)
     _check_start(equations, numbers, values)
     return numbers
 
@@ -114,6 +116,18 @@ def _check_restrictions(problem: Specification, constants: dict[Key, float], num
             raise error_at(place, f"it makes over the limit of {limits.PERIODS:,} periods. Take longer steps.")
         if key == ["min_duration"] and value > numbers.longest:
             raise error_at(place, f"it is longer than the horizon of {numbers.longest:g}. Shorten it.")
+
+
+def _check_series(equations: Equations, problem: Specification, numbers: Numbers) -> None:
+    for name in problem.series:
+        nodes = equations.tape.needed_by(equations.scope[canonical(name)])
+        for dates, _ in filter(None, map(equations.tape.tables.get, nodes)):
+            if (count := int(np.ptp(dates.searchsorted([0.0, numbers.longest])))) > limits.DATES:
+                raise error_at(
+                    ("series", name),
+                    f"it changes {count:,} times within the horizon, and the limit is {limits.DATES:,}. Take means "
+                    "over longer steps, or a shorter horizon.",
+                )
 
 
 def _check_order(equations: Equations, constants: dict[Key, float]) -> None:

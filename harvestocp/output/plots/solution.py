@@ -78,7 +78,7 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
             ink,
         )
         if overlay:
-            own = plot_times(overlay.t, end)
+            own = plot_times(overlay.t, min(end, overlay._end))
             for axis, curves in ((left, getattr(overlay, series)), (right, getattr(overlay, derived))):
                 axis.plot(own, np.array([curves[name](own) for name in names]).T, **_OVERLAY)
         if series == "controls":
