@@ -14,6 +14,10 @@ from harvestocp.model.problem import Problem
 from harvestocp.output.files import write_csv
 
 
+class Date(float):
+    """A time on a calendar, whose first digits say little, so that it is shown with more."""
+
+
 def shown(value: Any, digits: int = 7) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
@@ -24,6 +28,7 @@ def shown(value: Any, digits: int = 7) -> str:
     if isinstance(value, complex):
         return f"{value.real:.4g}{value.imag:+.4g}i" if value.imag else f"{value.real:.4g}"
     if isinstance(value, float):
+        digits += 3 * isinstance(value, Date)
         return "∞" if value == math.inf else f"{value + 0.0:.{digits}g}"
     return printable(str(value))
 

@@ -10,7 +10,7 @@ from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.decision_text import choice_table, period_table, periods_of
 from harvestocp.output.evidence_text import UNRECORDED
-from harvestocp.output.page import Page, Table, shown
+from harvestocp.output.page import Date, Page, Table, shown
 from harvestocp.results.arc import Arc
 from harvestocp.results.solution_data import SolutionData
 
@@ -85,6 +85,7 @@ def arc_tables(solution: SolutionData) -> list[Table | str]:
 
 def _arc_table(solution: SolutionData, listed: Mapping[str, list[Arc]], origin: float = 0.0) -> Table:
     rows: list[tuple[Any, ...]] = []
+    time = Date if solution.problem.start and not origin else float
     for name, arcs in listed.items():
         hidden = range(_MOST_ARCS - 5, len(arcs) - 5) if len(arcs) > _MOST_ARCS + 1 else range(0)
         size = np.abs(solution.controls[name](solution.t)).max()
@@ -94,9 +95,11 @@ def _arc_table(solution: SolutionData, listed: Mapping[str, list[Arc]], origin: 
                 values = values * (len(values) == 1 or np.abs(values) > _ROUNDING * size)
                 low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
                 value = low if low == high else f"{low} to {high}"
-                rows.append((name * (not index), arc.kind, arc.start - origin, arc.end - origin, value))
+                rows.append((name * (not index), arc.kind, time(arc.start - origin), time(arc.end - origin), value))
             elif index == hidden.start:
-                rows.append(("", f"{len(hidden)} more", arc.start - origin, arcs[hidden.stop].start - origin, ""))
+                rows.append(
+                    ("", f"{len(hidden)} more", time(arc.start - origin), time(arcs[hidden.stop].start - origin), "")
+                )
     return Table(("control", "arc", "from", "to", "value"), rows)
 
 

@@ -30,6 +30,7 @@ _DIFFERENCE = 1e-4  # of the decisions' sizes: the error of a gradient over this
 _FLAT = 1e-6  # a scaled curvature that is lost in that error
 _LONGEST_STEP = 0.3  # in the decisions' sizes
 _SHORTENINGS = 6  # of a step, each to a third
+_DOUBLE_ROOT = 0.22, 0.28  # a step that leaves this much of the gradient has gone half the way to a double root
 _FAST = 0.1  # while the gradient shrinks by this, the same Hessian is cheaper than a new one
 
 
@@ -181,7 +182,11 @@ class Envelope:
                 hessian = self.hessian(point, multipliers, directions)
             if hessian is None:
                 break
-            better = self._advance(point, self._step(point, multipliers, directions, hessian), error, fresh)
+            step = self._step(point, multipliers, directions, hessian)
+            better = self._advance(point, step, error, fresh)
+            if fresh and better and _DOUBLE_ROOT[0] < self._error(better) / error < _DOUBLE_ROOT[1]:
+                further = self._onto_limits(point, multipliers, 2 * step) + point.place - better.place
+                better = self._advance(better, further, self._error(better), False) or better
             if not better and (fresh or error < _NEARLY_SETTLED):
                 break
             hessian = hessian if better and self._error(better) < _FAST * error else None

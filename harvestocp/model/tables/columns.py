@@ -169,34 +169,50 @@ class _Table:
             self._require_width(row)
         found = self.ordered(rows)
         reach = _NEAR * np.diff(found.times).max(initial=0.0) or np.inf
-        for row in filter(self.is_data, later):
-            time, *values = map(readings, self.cells(row))
-            if any(values) and any(found.times[0] - reach <= own <= found.times[-1] + reach for own in time.values()):
+        low, high, known = found.times[0] - reach, found.times[-1] + reach, set(found.times.tolist())
+        for row in later:
+            if list(map(_folded, self.cells(row))) == list(map(_folded, self.wanted)):
+                raise self.fault(
+                    row, f"the headings of row {self.header.number} come again. Keep one table, or join them."
+                )
+            if any(low <= time <= high and time not in known for time in self._times_in(row)):
                 raise self.fault(
                     row,
-                    f"this looks like data, but text ends the table after row {rows[-1].number}. Remove either.",
+                    f"this looks like data, but the table ends after row {rows[-1].number}. Remove any text between, "
+                    "and part the cells of all rows in one way.",
                 )
         return found
 
+    def _times_in(self, row: Row) -> list[float]:
+        """That a row outside the table would have, if it is data; even if its cells are parted in another way."""
+        time, *values = map(readings, self.cells(row))
+        if self.is_data(row):
+            return list(time.values()) if any(values) else []
+        words = re.split(r"[\s;,]+", " ".join(map(text_of, row.cells)).strip())
+        return [time for word in words for time in readings(word).values()] if _has_numbers(Row(0, words)) else []
+
     def _body(self) -> tuple[list[Row], list[Row]]:
         """The table's own rows, and those below. It ends at words that no data follow directly."""
-        body, pending, apart = list[Row](), list[Row](), False
+        body, pending, apart, stop = list[Row](), list[Row](), False, 0
         for index, row in enumerate(self.rows):
             if _is_blank(row):
                 if body and pending:
-                    return body, self.rows[index:]
+                    break
                 apart = bool(body)
             elif self.is_words(row) or (apart and not self.is_data(row) and not _has_numbers(row)):
                 if apart:
-                    return body, self.rows[index:]
+                    break
                 pending.append(row)
             else:
-                lost = pending if body else [own for own in pending if any(map(readings, self.cells(own)))]
-                body += [*lost, row]
-                pending, apart = [], False
+                # Words between rows of data are a fault, which reading them will show. Before the first they are units.
+                body += [
+                    *(own for own in pending if body or any(map(readings, self.cells(own))) or self._times_in(own)),
+                    row,
+                ]
+                pending, apart, stop = [], False, index + 1
         if not body and not pending:
             raise self.fault(self.header, "there are no rows under these headings. Add the data.")
-        return body or pending, []
+        return (body, self.rows[stop:]) if body else (pending, [])
 
     def _require_width(self, row: Row) -> None:
         count = len(self.header.cells)

@@ -8,7 +8,7 @@ from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import shown
 from harvestocp.output.plots.solution import draw, draw_flow, draw_series, groups_of
-from harvestocp.output.plots.style import INK, colour, label, legend_below, panels, plot_times
+from harvestocp.output.plots.style import INK, colour, label, legend_below, panels, plot_times, time_axis
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.curves import Curve, flows
 
@@ -26,7 +26,7 @@ def plot_simulation(
     draw_series(axes[len(rows) :, 0], problem, times)
     if problem.harvest is not None:
         draw_flow(axes[-1, 0], times, flows(problem, times, states, controls)[0], "harvest")
-    axes[-1, 0].set_xlabel("time")
+    time_axis(axes[-1, 0], problem.start)
     figure.align_ylabels()
     legend_below(figure, [], f"{objective_name(problem)} {shown(objective)}")
     return figure

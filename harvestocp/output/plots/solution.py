@@ -13,7 +13,18 @@ from matplotlib.patches import Patch
 from harvestocp.model.problem import Problem
 from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.page import assignments, shown
-from harvestocp.output.plots.style import GREY, INK, calm_axis, colour, label, legend_below, literal, panels, plot_times
+from harvestocp.output.plots.style import (
+    GREY,
+    INK,
+    calm_axis,
+    colour,
+    label,
+    legend_below,
+    literal,
+    panels,
+    plot_times,
+    time_axis,
+)
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import Arc, arcs_between
 from harvestocp.results.curves import flows, series_at
@@ -100,7 +111,8 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
         for axis, heading, values in zip(axes[-1], headings, flows(problem, times, solution.states, solution.controls)):
             draw_flow(axis, times, values, heading)
     for axis in axes[-1]:
-        axis.set(xlabel="time", xlim=(start - 0.015 * (end - start), end + 0.015 * (end - start)))
+        axis.set_xlim(start - 0.015 * (end - start), end + 0.015 * (end - start))
+        time_axis(axis, start)
     figure.align_ylabels()
     if overlay:
         methods = [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **_OVERLAY)]
@@ -108,7 +120,7 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
     else:
         verdict = "verified" if solution.certificate.verified else "not verified"
         remark = f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"
-        chosen = textwrap.wrap(literal(assignments(solution.choices, 5)), 60, max_lines=3)
+        chosen = textwrap.wrap(literal(assignments(solution.choices, 6)), 60, max_lines=3)
         legend_below(figure, kind_key(kinds), "\n".join([*chosen, remark]))
     return figure
 

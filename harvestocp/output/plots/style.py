@@ -16,6 +16,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 
 from harvestocp.errors import ModelError
 from harvestocp.model.printing import printable
@@ -94,6 +95,14 @@ def plot_times(grid: np.ndarray, end: float) -> np.ndarray:
     grid = grid[grid <= end]
     within = grid[:-1, None] + np.diff(grid)[:, None] * np.linspace(0, 1 - 1e-7, 6 if len(grid) < 400 else 2)
     return np.unique(np.concatenate([within.ravel(), np.linspace(grid[0], end, 500)]))
+
+
+def time_axis(axis: Any, start: float) -> None:
+    """Years are long labels, so they get fewer and rounder ticks."""
+    axis.set_xlabel("time")
+    if start:
+        axis.xaxis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
+        axis.ticklabel_format(axis="x", style="plain")
 
 
 def calm_axis(axis: Any, values: np.ndarray) -> None:
