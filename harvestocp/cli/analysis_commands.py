@@ -9,6 +9,7 @@ from harvestocp.cli import inputs
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.pool import process_pool, stop_workers, worker_count
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.model.problem import revised
 from harvestocp.output import solution_text
 from harvestocp.output.page import Page
 from harvestocp.output.progress import narrating
@@ -34,15 +35,18 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     held: dict[str, Any] = inputs.held_controls(problem, arguments)
 
     def reference_points() -> Any:
+        from harvestocp.simulation.given_controls import with_given_choices
         from harvestocp.steady_state.reference_points import default_efforts
 
-        free = efforts or default_efforts(problem, held)
+        free = efforts or default_efforts(with_given_choices(problem, held)[0], held)
         return ho.reference_points(problem, free, {name: value for name, value in held.items() if name not in free})
 
     parts: dict[str, Callable[[], Any]] = {
         "equilibria": lambda: ho.equilibria(problem, held),
         "reference_points": reference_points,
-        "optimal_steady_state": lambda: ho.optimal_steady_state(problem),
+        "optimal_steady_state": lambda: ho.optimal_steady_state(
+            revised(problem, choices={k: v for k, v in held.items() if k in problem.choices})
+        ),
     }
     asked = {wanted} if arguments.plot or arguments.csv or arguments.vary else set()
     asked |= {"reference_points"} if efforts else set()

@@ -17,7 +17,7 @@ from harvestocp.model.files.model_file import catalog, locate, read_file
 from harvestocp.model.likely_mistakes import mistaken_horizon
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
-from harvestocp.output.evidence_text import LOCAL
+from harvestocp.output.decision_text import verdict_on
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
 
@@ -58,7 +58,7 @@ def _verify(arguments: argparse.Namespace) -> None:
         importlib.import_module("harvestocp.verifying")
     solution = ho.load_solution(arguments.file)
     certificate = ho.verify(solution)
-    verdict = f"{LOCAL} This command seeks no other." if certificate.verified else None
+    verdict = f"{verdict_on(solution.problem)} This command seeks no other." if certificate.verified else None
     data = {"title": solution.problem.title, "objective": solution.objective, "verified": certificate.verified}
     data |= {"reason": certificate.reason, "checks": [vars(check) for check in certificate.checks]}
     emit(arguments, Result("\n\n".join(filter(None, [solution.problem.title, str(certificate), verdict])), data))

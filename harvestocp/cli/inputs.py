@@ -12,7 +12,7 @@ from harvestocp.errors import ModelError, suggest
 from harvestocp.model.files.model_file import load, locate
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.formulas.tape import Tape
-from harvestocp.model.problem import Problem, revised
+from harvestocp.model.problem import Problem, require_within_limits, revised
 from harvestocp.model.series import origin_of
 from harvestocp.output.files import check_writable
 from harvestocp.settings import TIME_LIMIT
@@ -74,19 +74,23 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
         if arguments.command == "simulate" and ":" not in horizon and not (problem.controls or problem.choices):
             del given["objective"]["horizon"]  # with nothing left to choose it would be no problem; `simulate` takes it
     defaults = None if arguments.command in _HOLDING else given["controls"]
+    choices = (
+        {} if arguments.command in _HOLDING else {name: number(own, "--set") for name, own in given["choices"].items()}
+    )
+    require_within_limits(problem, choices)
     return revised(
         problem,
         parameters=given["parameters"],
         starts=given["states"],
         defaults=defaults,
-        choices=given["choices"],
+        choices=choices,
         **given["objective"],
     )
 
 
 def held_controls(problem: Problem, arguments: argparse.Namespace) -> dict[str, str]:
     """They are not made defaults, since an analysis may hold a control outside its limits."""
-    return {name: value for table, name, value in _settings(problem, arguments) if table == "controls"}
+    return {name: value for table, name, value in _settings(problem, arguments) if table in ("controls", "choices")}
 
 
 def interval(text: str) -> tuple[str, tuple[float, float]]:

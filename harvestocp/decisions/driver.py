@@ -112,7 +112,7 @@ def _described(reduction: Reduction, solution: Solution, rivals: list[float], se
     ]
     if hasty and not solution.certificate.verified:
         notes.append(f"{hasty[0]} has no min_duration, so more switches may always earn more. Give it one.")
-    evidence = evidence_for_plan(reduction.stated, solution.certificate, search, bool(reduction.continuous))
+    evidence = evidence_for_plan(reduction.stated, solution.certificate, search)
     return dataclasses.replace(
         solution, evidence=evidence, local_optima=[solution.objective, *rivals], notes=tuple(notes)
     )

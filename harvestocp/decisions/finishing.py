@@ -102,6 +102,7 @@ class Finisher:
             if challenged and (point := envelope.solved(best.place if best else start, None)) and beats(point):
                 point = envelope.optimum(point, reached)
                 best = point if usable(point) and beats(point) else best
+            best = best and envelope.without_slivers(best)
         if not (best and usable(best)):
             best = max(filter(usable, reached), key=lambda own: own.value, default=None)
         return answer.of_point(envelope, best) if best else None

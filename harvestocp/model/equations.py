@@ -59,6 +59,7 @@ class Equations:
             HORIZON not in (*self.scope, *self._moving),
         )
         self.free_horizon = problem.horizon == "free" or isinstance(problem.horizon, tuple)
+        self._series = list(problem.series)
         self._outset: set[int] = set()
         self._define(problem)
         self.path: list[Constraint] = []
@@ -299,7 +300,8 @@ class Equations:
 
     def _forbid(self, node: int, names: frozenset[str], key: Key, rule: str) -> None:
         if found := self.tape.names[node] & names:
-            raise error_at(key, f"it depends on '{min(found)}', but {rule}")
+            series = [name for name in self._series if self.scope[canonical(name)] in self.tape.needed_by(node)]
+            raise error_at(key, f"it depends on '{series[0] if series and 't' in found else min(found)}', but {rule}")
 
 
 def runs_on_horizon(equations: Equations) -> bool:

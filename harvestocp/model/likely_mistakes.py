@@ -49,7 +49,7 @@ def mistaken_horizon(problem: Problem) -> str | None:
     # From the start on, a range is meant as such if there is something to reach, or nothing but the time to choose.
     aimless = problem.controls and not equations.final and equations.tape.nodes[equations.payoff].value != 0
     if math.isinf(longest) or not (
-        _YEARS[0] <= shortest < longest <= _YEARS[1] or (shortest == problem.start and (aimless or problem.start))
+        _YEARS[0] <= shortest < longest <= _YEARS[1] or (shortest == problem.start if shortest else aimless)
     ):
         return None
     return (

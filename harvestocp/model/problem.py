@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -217,6 +218,18 @@ def settled(problem: Problem, choices: Mapping[str, float], horizon: float) -> P
     if problem._equations.names_horizon:
         problem = problem.replace(definitions={**problem.definitions, "horizon": horizon})
     return revised(problem, choices=choices)
+
+
+def require_within_limits(problem: Problem, choices: Mapping[str, float]) -> None:
+    for name, value in choices.items():
+        low, high = range_of(problem, name)
+        if not low <= value <= high:
+            raise ModelError(f"{name} = {value:g} is outside its limits, {low:g} to {high:g}. Widen those first.")
+
+
+def range_of(problem: Problem, choice: str) -> tuple[float, float]:
+    constants = numbers_of(problem).constants
+    return constants.get(("choices", choice, "min"), -math.inf), constants.get(("choices", choice, "max"), math.inf)
 
 
 def revised(

@@ -125,7 +125,7 @@ def _expression(value: Any, key: Key, known: Collection[str], infinite: bool = F
         if text in known or not (_NUMBER.fullmatch(text) or (endless := _INFINITY.fullmatch(text))):
             return value.strip()
         value = float(text if _NUMBER.fullmatch(text) else f"{endless[1] if endless else ''}inf")
-    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real | Decimal):
         raise error_at(key, f"expected a number or a formula, but got {brief(value)}.")
     try:
         number = float(value)
@@ -140,7 +140,7 @@ def _expression(value: Any, key: Key, known: Collection[str], infinite: bool = F
 
 def _start(value: Any) -> float:
     key = ("objective", "start")
-    if isinstance(start := _expression(0.0 if value is None else value, key, ()), str):
+    if hasattr(value, "year") or isinstance(start := _expression(0.0 if value is None else value, key, ()), str):
         raise error_at(key, f"expected a number, such as 2025, but got {brief(value)}.")
     if abs(start) > _LATEST_START:
         raise error_at(key, f"it is over the limit of {_LATEST_START:,.0f}. Count time in a larger unit.")

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from harvestocp.model.problem import Problem, equations_of, numbers_of
+from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import SAME_MOMENT
-from harvestocp.output.evidence_text import evidence
+from harvestocp.output.evidence_text import LOCAL, evidence
 from harvestocp.output.page import Table, shown
 from harvestocp.results.certificate import Certificate
+from harvestocp.results.curves import free_heading
 from harvestocp.results.search import Search, Shortfall
 from harvestocp.results.solution_data import SolutionData
 
@@ -16,8 +17,14 @@ _ROUNDING = 1e-9  # of the objective, or of a control's size
 _ROUGHLY = 1e-4  # of the objective: by how much one that is not exact, or whose horizon was cut, may be off
 
 
-def evidence_for_plan(problem: Problem, certificate: Certificate, search: Search, continuous: bool) -> str:
+def evidence_for_plan(problem: Problem, certificate: Certificate, search: Search) -> str:
+    return evidence(certificate, search, None if certificate.verified else Shortfall(None, False), verdict_on(problem))
+
+
+def verdict_on(problem: Problem) -> str:
+    """What "verified" means for it."""
     controls = problem.controls.values()
+    continuous = any(own.step is None and not own.levels for own in controls)
     kinds = {
         "the continuous controls": continuous,
         "the choices": bool(problem.choices),
@@ -26,10 +33,11 @@ def evidence_for_plan(problem: Problem, certificate: Certificate, search: Search
         "the switch times": any(own.levels for own in controls),
         "the horizon": equations_of(problem).free_horizon,
     }
+    if not any(list(kinds.values())[1:-1]):
+        return LOCAL
     *others, last = [kind for kind, present in kinds.items() if present]
     listed = " or ".join(filter(None, [", ".join(others), last]))
-    verdict = f"Shown to be a local optimum: no small change of {listed} gains."
-    return evidence(certificate, search, None if certificate.verified else Shortfall(None, False), verdict)
+    return f"Shown to be a local optimum: no small change of {listed} gains."
 
 
 def cost_of_restrictions(
@@ -50,15 +58,24 @@ def cost_of_restrictions(
     return free.objective, f"T{whose[1:]} cost {shown(cost, 4)}{share}: without them the optimum {best}."
 
 
+def decided_names(problem: Problem) -> list[str]:
+    """Of the numbers that a solve chooses."""
+    periodic = [name for name, own in problem.states.items() if own.periodic]
+    names = [*problem.choices, *(f"initial_{name}" for name in periodic)]
+    return names + [free_heading("horizon", names)] * equations_of(problem).free_horizon
+
+
+def decided(solution: SolutionData) -> dict[str, float]:
+    problem = solution.problem
+    starts = [solution.states[name](problem.start) for name, own in problem.states.items() if own.periodic]
+    return dict(zip(decided_names(problem), [*solution.choices.values(), *starts, solution.horizon]))
+
+
 def choice_table(solution: SolutionData) -> Table | None:
     rows = []
     for name, value in solution.choices.items():
-        choice, constants = solution.problem.choices[name], numbers_of(solution.problem).constants
-        ends = [
-            side
-            for side in ("min", "max")
-            if np.isclose(value, constants.get(("choices", name, side), np.inf), _ROUNDING, 0)
-        ]
+        choice, limits = solution.problem.choices[name], range_of(solution.problem, name)
+        ends = [side for side, own in zip(("min", "max"), limits) if np.isclose(value, own, _ROUNDING, 0)]
         remarks = [
             choice.description,
             f"[{choice.unit}]" * bool(choice.unit),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, UnboundedError, brief
-from harvestocp.model.problem import Problem, equations_of, numbers_of, require_problem, revised
+from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of, require_problem, revised
 from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.arrays import Array
@@ -242,11 +242,8 @@ def _for_ever(until: Callable[[float], StatePath], discount: float) -> StatePath
 
 
 def _broken_choices(stated: Problem, model: CompiledModel) -> Iterator[str]:
-    limits = numbers_of(stated).constants
     for name in stated.choices:
-        low, high = (
-            limits.get(("choices", name, side), missing) for side, missing in (("min", -np.inf), ("max", np.inf))
-        )
+        low, high = range_of(stated, name)
         if not low <= model.numbers.values[name] <= high:
             yield f"the limits of {name}"
     for own in model.equations.on_choices:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.model.problem import Problem, numbers_of, require_problem
+from harvestocp.model.problem import Problem, numbers_of, range_of, require_problem
+from harvestocp.model.series import beyond_ends
 from harvestocp.output.page import Displayed, Page, Table, date, shown
 from harvestocp.results.arc import Arc, arcs_between, kinds_at
 from harvestocp.results.calendar import since_start
@@ -112,6 +113,7 @@ class Comparison(Displayed):
             Table(("", "collocation", "sweep", "difference"), rows),
             Table(("curve", "distance"), distances),
             self.verdict,
+            *beyond_ends(problem.series, problem.start, self.collocation._end),
         )
 
 
@@ -195,7 +197,9 @@ def compare(collocation: Solution, sweep: Solution, trouble: str = "") -> Compar
     step = float(np.diff(sweep.t)[sweep.t[:-1] < end].max())
     faults = [f"the objectives differ by {difference:.1e}"] if difference > _OBJECTIVE else []
     for name, value in collocation.choices.items():
-        if abs(sweep.choices[name] - value) > _DISTANCE * max(abs(value), _FLOOR * _range_of(sweep.problem, name)):
+        if abs(sweep.choices[name] - value) > _DISTANCE * max(
+            abs(value), _FLOOR * np.nan_to_num(np.ptp(range_of(sweep.problem, name)), posinf=0.0)
+        ):
             faults.append(f"the choices of {name} differ")
     for name, u in collocation.controls.items():
         if sweep.problem.controls[name].step is not None:
@@ -232,11 +236,6 @@ def _compared_until(collocation: Solution, sweep: Solution) -> float:
     if math.isfinite(numbers_of(sweep.problem).longest):
         return min(collocation.horizon, sweep.horizon)
     return UNDISTURBED * min(collocation.horizon, sweep.horizon)
-
-
-def _range_of(problem: Problem, choice: str) -> float:
-    constants = numbers_of(problem).constants
-    return constants.get(("choices", choice, "max"), 0.0) - constants.get(("choices", choice, "min"), 0.0)
 
 
 def _sample_times(end: float) -> np.ndarray:

@@ -13,6 +13,8 @@ from harvestocp.model import limits
 from harvestocp.model.likely_mistakes import unused_parameters
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
+from harvestocp.model.series import beyond_ends
+from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting
 from harvestocp.results.curves import free_heading
@@ -59,7 +61,7 @@ class Scan(Tabulated):
     interrupted: bool
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point: its values, objective, verdict, choices, arcs, switch times, and any error.
+        """A row for each point: its values, objective, verdict, choices, arcs, first 30 switch times, and any error.
 
         Returns
         -------
@@ -82,7 +84,7 @@ class Scan(Tabulated):
         add("objective", (own.objective if own else math.nan for own in solved))
         add("verified", (bool(own and own.certificate.verified) for own in solved))
         for name in self._chosen:
-            add(name, (own.choices[name] if own else math.nan for own in solved))
+            add(name, (decided(own)[name] if own else math.nan for own in solved))
         if any(own and own.unrestricted_objective is not None for own in solved):
             free = (own and own.unrestricted_objective for own in solved)
             add("unrestricted_objective", (math.nan if own is None else own for own in free))
@@ -114,14 +116,22 @@ class Scan(Tabulated):
 
     @property
     def _chosen(self) -> list[str]:
-        return [name for name in self.problem.choices if name not in self.grid]
+        return [name for name in decided_names(self.problem) if name not in self.grid]
+
+    def _notes(self) -> list[str]:
+        solved = (own for own in self.solutions if isinstance(own, Solution))
+        return list(
+            dict.fromkeys(
+                note for own in solved for note in beyond_ends(own.problem.series, own.problem.start, own._end)
+            )
+        )
 
     def _page(self) -> Page:
         rows, errors = [], []
         for point, own in zip(self.points, self.solutions):
             if isinstance(own, Solution):
                 arcs = (_sequence(own, name) for name in self.problem.controls)
-                choices = (own.choices[name] for name in self._chosen)
+                choices = (decided(own)[name] for name in self._chosen)
                 rows.append((*point.values(), own.objective, own.certificate.verified, *choices, *arcs))
             elif not isinstance(own, NotReached):
                 rows.append((*point.values(), None, "failed", *[""] * len([*self._chosen, *self.problem.controls])))
@@ -135,7 +145,7 @@ class Scan(Tabulated):
         )
         stopped = f"Stopped early: {len(rows)} of {len(self.points)} points are done." if self.interrupted else None
         more = f"{len(errors) - 5} more points failed." if len(errors) > 5 else None
-        return Page(self.problem.title, Table(headings, rows), *errors[:5], more, stopped)
+        return Page(self.problem.title, Table(headings, rows), *errors[:5], more, *self._notes()[:5], stopped)
 
 
 def _sequence(solution: Solution, name: str) -> str:

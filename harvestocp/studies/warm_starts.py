@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.model.problem import Problem, equations_of, revised
+from harvestocp.model.problem import Problem, equations_of, require_within_limits, revised
 from harvestocp.output.evidence_text import FOLLOWED, FOLLOWED_IN_SCAN
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.solution import Solution
@@ -26,6 +26,7 @@ def varied(problem: Problem, point: Point) -> Problem:
     starts = {name: value for name, value in point.items() if name in problem.states}
     choices = {name: value for name, value in point.items() if name in problem.choices}
     objective: dict[str, Any] = {name: point[name] for name in point.keys() - {*parameters, *starts, *choices}}
+    require_within_limits(problem, choices)
     return revised(problem, parameters=parameters, starts=starts, choices=choices, **objective)
 
 

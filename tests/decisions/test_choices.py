@@ -128,6 +128,7 @@ def test_a_mean_over_a_free_horizon():
 def test_the_best_cycle_of_a_steady_model_is_the_maximum_economic_yield():
     solution = ho.solve_ocp(schaefer({"periodic": True}, discount=0, horizon=2))
     assert solution.certificate.verified
+    assert [arc.kind for arc in solution.arcs["E"]] == ["singular"]
     assert solution.states["x"]([0, 1, 2]) == pytest.approx((K + COST) / 2, rel=1e-6)
 
 

@@ -59,6 +59,7 @@ def test_solve_save_verify_and_simulate(run):
     assert replayed.feasible and replayed.objective == pytest.approx(found["objective"], rel=1e-8)
     assert run("simulate model.toml --json --plot run.png")["table"]["E"][0] == pytest.approx(0.4)
     assert not run("simulate model.toml --json --set boats=0.2 --set E=0.3")["feasible"]
+    assert main(["solve", "model.toml", "--set", "boats=9"]) == 2
     assert "x(2025) = 70" in run("show model.toml")
 
 
@@ -105,5 +106,6 @@ def test_steady_states_hold_a_choice_or_ask_for_it():
 def test_a_model_without_a_control_is_simulated_and_reported(run, tmp_path):
     best, path = solved("rotation"), DATA / "models" / "rotation.toml"
     assert run(f"simulate {path} --horizon {best.horizon} --json")["objective"] == pytest.approx(best.objective)
+    assert ho.scan(best.problem, {"c": [150]}).table()["horizon"] == pytest.approx([best.horizon])
     ho.report(best, tmp_path / "page.html")
     assert "End the plan at t = 25.86" in (tmp_path / "page.html").read_text(encoding="utf-8")

@@ -51,6 +51,11 @@ def read(tmp_path):
         'A "title\n' + CLEAN + "Total,1253.57\n",
         CLEAN.replace("price\n", "price\n(AD),USD/kg\n") + "# 2030,9\n",
         CLEAN.replace("2027", "\n2027"),
+        CLEAN.replace("1.086", "1.086,provisional"),
+        CLEAN.replace("price", "price,source").replace("1.086", '1.086,"').replace("0.984", '0.984,"'),
+        CLEAN.replace("price", "price,source").replace("1.086", '1.086,"two\nlines"'),
+        "year\tprice\n2025   1.0\n2026\t1.086\n2027\t0.984\n2029  1250.5\n",
+        "rank,year,price\n#1,2025,1.0\n#2,2026,1.086\n#3,2027,0.984\n#4,2029,1250.5\n",
         CLEAN + "\nyear,cost\n2025,3\n2026,4\n",
         CLEAN + ",,\nBIOLOGY,\n80, maxage\n0.036, M\n",
         "note,price,year,\nx,1.0,2025,\n,1.086,2026,\n7,0.984,2027,\ny,1250.5,2029,\n",
@@ -67,16 +72,18 @@ def test_an_untidy_file_gives_the_same_series(read, content):
 
 def test_a_workbook_gives_the_same_series(tmp_path):
     book = openpyxl.Workbook()
-    book.active.append(["About"])
+    for row in (["year", "price"], ["of landing", "in euros"]):
+        book.active.append(row)
     sheet = book.create_sheet("Data")
     for row in [["A title"], [], [None, "Year", "Price"], *([None, *own] for own in zip(*WANTED)), [None, 2030, "NA"]]:
         sheet.append(row)
     book.save(tmp_path / "data.xlsx")
     assert kept(ho.Series(file=tmp_path / "data.xlsx", time="year", column="price")) == WANTED
-    sheet["C5"] = "high"
-    book.save(tmp_path / "data.xlsx")
-    with pytest.raises(ho.ModelError, match=r"sheet 'Data', row 5: the text 'high'"):
-        kept(ho.Series(file=tmp_path / "data.xlsx", time="year", column="price"))
+    for cell, message in (("high", "the text 'high'"), ("=C4*1.02", "'price' has a formula with no saved value")):
+        sheet["C5"] = cell
+        book.save(tmp_path / "data.xlsx")
+        with pytest.raises(ho.ModelError, match=f"sheet 'Data', row 5: {message}"):
+            kept(ho.Series(file=tmp_path / "data.xlsx", time="year", column="price"))
 
 
 def test_a_workbook_without_the_extra_names_it(read, monkeypatch):
@@ -103,7 +110,7 @@ def test_arrays_and_frames_give_the_same_series():
         ),
         ("year\tprice\n2025\t1.5\n2026\t1,086\n", r"row 3: 1,086 in 'price' is ambiguous"),
         ("year;price\n2025;950\n2026;1.086\n", r"row 3: 1.086 in 'price' is ambiguous"),
-        ("year,price\n2025,1\n2026,1,086\n", r"row 3: .*ambiguous: a comma may have split one"),
+        ("year,price\n2025,1\n2026,1,086\n", r"row 3: .*ambiguous: a comma may have split"),
         (CLEAN + "2026,3\n", r"row 6: the time 2026 is repeated: row 3 has it too\. Keep one"),
         (CLEAN.replace("price", "prices"), r"row 1: there is no column 'price'\. Did you mean 'prices'"),
         (CLEAN.replace("0.984", "about 1"), r"row 4: the text 'about 1' in 'price' is not a number\. Write"),
@@ -115,6 +122,12 @@ def test_arrays_and_frames_give_the_same_series():
         (CLEAN.replace("2027", "\nForecast\n2027"), r"row 6: this looks like data"),
         (CLEAN + "2030;1.5\n", r"row 6: this looks like data"),
         (CLEAN + "\nHigh\n" + CLEAN, r"row 8: the headings of row 1 come again"),
+        ('"year"\t"price"\n"1"\t2025\t1.5\n"2"\t2026\t2.5\n', r"row 2: it has more cells"),
+        ("year,price,note\n2025,1,234,ok\n2026,900,ok\n", r"row 2: it has more cells"),
+        (CLEAN.replace("0.984", "1.5¹"), r"row 4: the text '1.5¹'"),
+        (CLEAN.replace("2027", "#REF!"), r"row 4: the text '#REF!'"),
+        *((CLEAN + more, r"looks like data") for more in ("\n2030,3*", "\n2030,$3", "2030*,3*", "\nLater\n2090,3")),
+        ("year price note\n2025 1 ok\n2026 2 ok\n2027 3 a rough guess only\n", r"row 4: this looks like data"),
         ("year catch price\n2025 3 1\n2026 2\n", r"row 3: it has 2 cells under 3 headings"),
         ("year,price,price\n2025,1,2\n", r"row 1: two columns are called 'price'"),
         ("year,price\n2025,NA\n", r"has no values"),
@@ -130,6 +143,7 @@ def test_a_doubtful_file_gets_its_row_cause_and_mend(read, content, message):
     [
         "user:secret:1000:1000\nother:secret:1001:1001\n",
         "year price\nmachine secret\n",
+        "my password is secret\nthen 1 2 3\nand 4 5 6\n",
         b"secret\x00\x01\x02",
         "year,price\n1,secret\n",
     ],

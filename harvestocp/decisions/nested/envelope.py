@@ -30,7 +30,7 @@ _DIFFERENCE = 1e-4  # of the decisions' sizes: the error of a gradient over this
 _FLAT = 1e-6  # a scaled curvature that is lost in that error
 _LONGEST_STEP = 0.3  # in the decisions' sizes
 _SHORTENINGS = 6  # of a step, each to a third
-_DOUBLE_ROOT = 0.22, 0.28  # a step that leaves this much of the gradient has gone half the way to a double root
+_SLIVER = 1e-3  # of the horizon
 _FAST = 0.1  # while the gradient shrinks by this, the same Hessian is cheaper than a new one
 
 
@@ -184,9 +184,6 @@ class Envelope:
                 break
             step = self._step(point, multipliers, directions, hessian)
             better = self._advance(point, step, error, fresh)
-            if fresh and better and _DOUBLE_ROOT[0] < self._error(better) / error < _DOUBLE_ROOT[1]:
-                further = self._onto_limits(point, multipliers, 2 * step) + point.place - better.place
-                better = self._advance(better, further, self._error(better), False) or better
             if not better and (fresh or error < _NEARLY_SETTLED):
                 break
             hessian = hessian if better and self._error(better) < _FAST * error else None
@@ -226,6 +223,26 @@ class Envelope:
                     return found
             step = step / 3
         return None
+
+    def without_slivers(self, point: Point) -> Point:
+        """A cycle that begins beside a singular arc loses only the cube of its distance, which no gradient can show.
+
+        So if it opens with a sliver of an arc, it is tried from the end of that, with the prices that hold there.
+        """
+        solution, starts, place = point.solution, self.reduction.starts, point.place.copy()
+        first = min(arcs[0].end for arcs in solution.arcs.values())
+        if not starts or first > _SLIVER * solution.horizon:
+            return point
+        finals = self.reduction.equations.final
+        for index, (name, choice) in enumerate(starts.items(), len(finals) - len(starts)):
+            own = self.reduction.equations.choices.index(choice)
+            place[own] = solution.states[name](first) / self.sizes[own]
+            for own in self.count + np.flatnonzero(self.inner.priced == index):
+                place[own] = -self.reduction.equations.sense * solution.costates[name](first) / self.sizes[own]
+        found = self.solved(place, solution)
+        return (
+            found if found and found.solution.certificate.verified and self._error(found) < _NEARLY_SETTLED else point
+        )
 
     def plan_at(self, point: Point) -> Plan:
         return self.decisions.plan_at(self.vector_at(point.place))

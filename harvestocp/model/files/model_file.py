@@ -175,6 +175,7 @@ def _keyed(table: Any, place: tuple[str, ...], allowed: Collection[str]) -> dict
         if key not in allowed:
             homes = [home for home, keys in _KEYS.items() if key in keys]
             hint = f"It belongs in {' or '.join(homes)}." if homes else suggest(key, allowed)
+            hint = "For the length of the plan, write horizon." if (place, key) == (("objective",), "t") else hint
             if not homes and hint.startswith("Choose") and isinstance(value, int | float):
                 hint += " A parameter belongs in [parameters]."
             raise error_at((*place, key[:80]), f"{'misplaced' if homes else 'unknown'} key {brief(given)}. {hint}")

@@ -2,24 +2,29 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 import stat
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError
 from harvestocp.model import limits
 from harvestocp.model.encoding import decode
+from harvestocp.model.tables.numerals import readings
 from harvestocp.numerics.forks import importing
 
 _REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|[\\/]{2}[^\\/]", re.IGNORECASE)
 _WORDS = re.compile(r'"[^"]*"|\S+')
 _PHRASES = re.compile(r'"[^"]*"|\S+(?: \S+)*')  # single spaces stay within a cell
 _WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_HEAD = 500  # rows
+_LINES_IN_A_CELL = 20
+UNSAVED = "a formula with no saved value"
 _NOT_A_TABLE = "Save the table as CSV or as .xlsx."
 
 
@@ -31,12 +36,12 @@ class Row(NamedTuple):
     spans: list[tuple[int, int]] | None = None
 
 
-class Sheet(NamedTuple):
-    """One reading of a file. `place` names it in messages."""
+class Sheet:
+    """One reading of a file. `place` names it in messages. Its headings are in the `head`; the `rest` is read once."""
 
-    place: str
-    separator: str
-    rows: list[Row]
+    def __init__(self, place: str, separator: str, rows: Iterable[Row]) -> None:
+        self.place, self.separator, self.rest = place, separator, iter(rows)
+        self.head = list(itertools.islice(self.rest, _HEAD))
 
 
 def is_remote(path: str | os.PathLike[str]) -> bool:
@@ -57,9 +62,9 @@ def sheets_in(path: str | os.PathLike[str]) -> Iterator[Sheet]:
         raise _too_many(str(path))
     for separator in "\t;,":
         if any(separator in line for line in lines):
-            yield Sheet(str(path), separator, list(_split(lines, separator)))
+            yield Sheet(str(path), separator, _split(lines, separator))
     for cell in (_PHRASES, _WORDS):
-        yield Sheet(str(path), " ", [_spaced(number, line, cell) for number, line in enumerate(lines, 1)])
+        yield Sheet(str(path), " ", map(_spaced, itertools.count(1), lines, itertools.repeat(cell)))
 
 
 def _bytes_of(path: str | os.PathLike[str]) -> bytes:
@@ -95,16 +100,24 @@ def _too_many(place: str) -> ModelError:
 
 
 def _split(lines: list[str], separator: str) -> Iterator[Row]:
-    """A quoted cell may run over several lines, unless its quote is never closed, as in a title."""
+    """A quoted cell may run over a few lines of words. A quote that would swallow numbers is a ditto mark or a slip."""
+
+    def cells_of(line: str) -> list[str]:
+        return next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
+
     first = 0
     while first < len(lines):
-        rest = (lines[own] + "\n" for own in range(first, len(lines)))
+        rest = (line + "\n" for line in lines[first : first + (_LINES_IN_A_CELL if '"' in lines[first] else 1)])
         reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
         try:
             cells, count = next(reader, []), reader.line_num
         except csv.Error:
-            line = lines[first][: csv.field_size_limit()]
-            cells, count = next(csv.reader([line], delimiter=separator, skipinitialspace=True), []), 1
+            cells, count = cells_of(lines[first]), 1
+        swallowed = (
+            cell for line in lines[first + 1 : first + count] for cell in line.partition('"')[0].split(separator)[:-1]
+        )
+        if any(map(readings, swallowed)):
+            cells, count = cells_of(lines[first]), 1
         yield Row(first + 1, cells)
         first += count
 
@@ -129,8 +142,11 @@ def _worksheets(place: str, data: bytes) -> Iterator[Sheet]:
                     f"unpacked, {place} is over the limit of {limits.UNPACKED_BYTES:,} bytes. Save it as CSV."
                 )
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which play no part
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            sheets = [_worksheet(f"{place}, sheet {own.title!r}", own) for own in book.worksheets]
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=own, keep_links=False).worksheets
+                for own in (True, False)
+            )
+            sheets = [_worksheet(f"{place}, sheet {own.title!r}", own, other) for own, other in zip(values, formulas)]
     except ModelError:
         raise
     except Exception:  # a damaged archive can fail in any way, and the message might quote it
@@ -138,11 +154,15 @@ def _worksheets(place: str, data: bytes) -> Iterator[Sheet]:
     yield from sheets
 
 
-def _worksheet(place: str, sheet: Any) -> Sheet:
-    sheet.reset_dimensions()  # some programs state them wrongly
-    rows, cells = [], 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        if number > limits.TABLE_ROWS or (cells := cells + len(values)) > limits.TABLE_BYTES:
+def _worksheet(place: str, values: Any, formulas: Any) -> Sheet:
+    rows, count = [], 0
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # some programs state them wrongly
+    for number, (row, written) in enumerate(zip(values.iter_rows(), formulas.iter_rows()), 1):
+        if number > limits.TABLE_ROWS or (count := count + len(row)) > limits.TABLE_BYTES:
             raise _too_many(place)
-        rows.append(Row(number, list(values)))
+        unsaved = (
+            own.value is None and (own.data_type, other.data_type) == ("n", "f") for own, other in zip(row, written)
+        )
+        rows.append(Row(number, [UNSAVED if lacking else own.value for own, lacking in zip(row, unsaved)]))
     return Sheet(place, "", rows)

@@ -7,6 +7,7 @@ import functools
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model import limits
-from harvestocp.model.tables.cells import Row, Sheet, sheets_in
+from harvestocp.model.tables.cells import UNSAVED, Row, Sheet, sheets_in
 from harvestocp.model.tables.numerals import is_missing, marks_shown, readings, text_of
 from harvestocp.numerics.arrays import Array
 
 _QUOTED = 30  # characters of a cell or a heading, at most
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?[./-]\d\d?[./-]\d{2,4}")
+_COMMENT = re.compile(r"#(?!\d+$|N/A$|[A-Z/0]+[!?]$)")  # and not a rank, nor a spreadsheet's error
+_MEANT_AS_NUMBER = re.compile(r"[^\w\s]{0,2} ?(\d+(?:\.\d+)?)")  # as are 3*, $3 and 3 (est)
 _NEAR = 3  # times the widest step in time: a later row this near may belong to the table
 
 
@@ -74,12 +77,12 @@ def columns_in_memory(table: Any, time: str, names: Sequence[str]) -> Columns:
         lengths = " and ".join(f"{name} has {len(own)}" for name, own in zip(wanted, columns))
         raise ModelError(f"{lengths} entries. Give one value for each time.")
     rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns), 1)]
-    table = _Table(Sheet("", "", rows), Row(0, wanted), list(range(len(wanted))), wanted, rows)
+    table = _Table(Sheet("", "", ()), Row(0, wanted), list(range(len(wanted))), wanted, rows)
     return table.ordered([row for row in rows if not _is_blank(row)])
 
 
 def _folded(heading: Any) -> str:
-    return text_of(heading).lstrip("# ").strip("\"'").casefold()
+    return unicodedata.normalize("NFKC", text_of(heading)).lstrip("# ").strip("\"'").casefold()
 
 
 def _places(headings: Sequence[Any], name: str) -> list[int]:
@@ -93,7 +96,7 @@ def _is_blank(row: Row) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return bool(row.cells) and text_of(row.cells[0]).startswith("#") and not is_missing(row.cells[0])
+    return bool(row.cells and _COMMENT.match(text_of(row.cells[0])))
 
 
 class _Table:
@@ -106,21 +109,29 @@ class _Table:
     def within(cls, sheet: Sheet, wanted: list[str]) -> "_Table | None":
         """A title may have the same words, so the header is the last row with them before the numbers begin."""
         table, names = None, {_folded(name) for name in wanted}
-        for index, row in enumerate(sheet.rows):
+        for index, row in enumerate(sheet.head):
             if sheet.separator == " " and row.cells[:1] == ["#"]:
                 row = Row(row.number, row.cells[1:], row.spans and row.spans[1:])
-            if names <= set(map(_folded, row.cells)) and not (table and _is_comment(sheet.rows[index])):
+            if names <= set(map(_folded, row.cells)) and not (table and _is_comment(sheet.head[index])):
                 first, places = index + 1, [_places(row.cells, name) for name in wanted]
                 table = cls(sheet, row, [own[0] for own in places], wanted, [])
-            elif table and not _is_comment(sheet.rows[index]) and any(map(readings, row.cells)):
+            elif table and not _is_comment(sheet.head[index]) and any(map(readings, row.cells)):
                 break
         if not table:
             return None
         for name, own in zip(wanted, places):
             if len(own) > 1:
                 raise table.fault(table.header, f"two columns are called '{name}'. Rename one.")
-        table.rows = [table.aligned(row) for row in sheet.rows[first:] if not _is_comment(row)]
-        return table
+        table.rows = [
+            table.aligned(row) for row in itertools.chain(sheet.head[first:], sheet.rest) if not _is_comment(row)
+        ]
+        # A sheet that only describes the columns has the same headings.
+        return (
+            table
+            if sheet.separator
+            or any(readings(table.cells(row)[0]) or _is_date(table.cells(row)[0]) for row in table.rows)
+            else None
+        )
 
     def fault(self, row: Row, message: str) -> ModelError:
         return ModelError(f"{self.sheet.place}, row {row.number}: {message}".removeprefix(", "))
@@ -142,7 +153,7 @@ class _Table:
         """Whether the full rows line up with the headings, and by padding, not by chance."""
         heads = self.header.spans or []
         full = [
-            row.spans for row in self.sheet.rows if row.spans and len(row.spans) == len(heads) and _has_numbers(row)
+            row.spans for row in self.sheet.head if row.spans and len(row.spans) == len(heads) and _has_numbers(row)
         ]
         padded = any(start - end > 1 for own in (heads, *full) for (_, end), (start, _) in itertools.pairwise(own))
         return padded and all(a < end and start < b for own in full for (a, b), (start, end) in zip(heads, own))
@@ -169,27 +180,40 @@ class _Table:
             self._require_width(row)
         found = self.ordered(rows)
         reach = _NEAR * np.diff(found.times).max(initial=0.0) or np.inf
-        low, high, known = found.times[0] - reach, found.times[-1] + reach, set(found.times.tolist())
+        low, high, known, other = found.times[0] - reach, found.times[-1] + reach, set(found.times.tolist()), False
         for row in later:
-            if list(map(_folded, self.cells(row))) == list(map(_folded, self.wanted)):
+            cells = self.cells(row)
+            if list(map(_folded, cells)) == list(map(_folded, self.wanted)):
                 raise self.fault(
                     row, f"the headings of row {self.header.number} come again. Keep one table, or join them."
                 )
-            if any(low <= time <= high and time not in known for time in self._times_in(row)):
+            # Under headings of its own, a block is another table unless it goes on where this one ends.
+            other |= (
+                self.sheet.separator != " "
+                and not any(map(readings, cells))
+                and not any(map(is_missing, cells))
+                and not self._times_in(row)
+            )
+            times, near = self._times_in(row), [own for own in readings(cells[0]).values() if low <= own <= high]
+            times = [own for own in times if not other or low <= own <= high] + near * (
+                len(row.cells) > 1 and self.sheet.separator != " " and not all(map(is_missing, cells[1:]))
+            )
+            if not known.issuperset(times):
                 raise self.fault(
                     row,
                     f"this looks like data, but the table ends after row {rows[-1].number}. Remove any text between, "
-                    "and part the cells of all rows in one way.",
+                    "write plain numbers, and part the cells of all rows in one way.",
                 )
         return found
 
     def _times_in(self, row: Row) -> list[float]:
-        """That a row outside the table would have, if it is data; even if its cells are parted in another way."""
-        time, *values = map(readings, self.cells(row))
-        if self.is_data(row):
-            return list(time.values()) if any(values) else []
+        """That a row outside the table would have if it were meant as data, though marred or parted in another way."""
         words = re.split(r"[\s;,]+", " ".join(map(text_of, row.cells)).strip())
-        return [time for word in words for time in readings(word).values()] if _has_numbers(Row(0, words)) else []
+        for time, *values in (self.cells(row), self.cells(Row(0, words))):
+            meant = _MEANT_AS_NUMBER.match(text_of(time).removeprefix("-"))
+            if meant and any(_MEANT_AS_NUMBER.match(text_of(own)) for own in values):
+                return list(readings(time).values()) or [float(meant[1])]
+        return []
 
     def _body(self) -> tuple[list[Row], list[Row]]:
         """The table's own rows, and those below. It ends at words that no data follow directly."""
@@ -222,13 +246,31 @@ class _Table:
                 f"it has {len(row.cells)} cells under {count} headings, so their columns are in doubt. Write NA in an "
                 "empty cell, and give each column a heading of one word.",
             )
-        named = max(place for place, own in enumerate(self.header.cells) if text_of(own)) + 1
-        if self.sheet.separator == "," and any(re.fullmatch(r"\d+(\.\d*)?", own) for own in row.cells[named:][:1]):
+        if self.sheet.separator not in ("", " ") and self._may_be_shifted(row):
             raise self.fault(
                 row,
-                f"it has more numbers than the {named} headings, which is ambiguous: a comma may have split one. "
-                "Write decimal points and no thousands separators, or give each column a heading.",
+                "it has more cells than there are headings, which is ambiguous: a comma may have split a number, or a "
+                "column may lack its heading. Give each column a heading, and each row one cell for each.",
             )
+
+    def _may_be_shifted(self, row: Row) -> bool:
+        """Cells past the headings are harmless if they are words, and nothing could have pushed them there."""
+        commas, count = self.sheet.separator == ",", len(self.header.cells)
+        while commas and not text_of(self.header.cells[count - 1]):  # a spreadsheet pads all rows to the longest
+            count -= 1
+        surplus, early = [own for own in row.cells[count:] if text_of(own)], row.cells[: max(self.places) + 2]
+        split = commas and any(
+            re.fullmatch(r"[-+]?\d+,\d+(\.\d*)?", f"{a},{b}")
+            for a, b in itertools.pairwise(early[(self.places[0] == 0) :])
+        )
+        padding = (
+            commas
+            and count < len(self.header.cells)
+            and not text_of(row.cells[count] if count < len(row.cells) else "")
+        )
+        return bool(
+            surplus and not padding and (any(map(readings, surplus)) or split or not all(map(text_of, early[:-1])))
+        )
 
     def ordered(self, rows: list[Row]) -> Columns:
         times, *values = (np.array(list(self._numbers(rows, own))) for own in range(len(self.places)))
@@ -273,11 +315,17 @@ class _Table:
         return shown if unsettled == shown and (self.sheet.separator != "," or shown == {"."}) else set()
 
     def _text(self, name: str, cell: Any, rows: list[Row]) -> str:
-        if _DATE.fullmatch(text_of(cell)) or hasattr(cell, "year") or isinstance(cell, np.datetime64):
+        if cell is UNSAVED:
+            return f"'{name}' has {UNSAVED}. Open the workbook in a spreadsheet, and save it again."
+        if _is_date(cell):
             return f"'{name}' holds a date. Give each time as a number in the model's own unit, such as 2025.5."
         quoted = not self.sheet.place or 2 * sum(map(self.is_data, rows)) >= len(rows)
         shown = f" {text_of(cell)[:_QUOTED]!r}" * quoted
         return f"the text{shown} in '{name}' is not a number. Write a finite number, or NA if there is none."
+
+
+def _is_date(cell: Any) -> bool:
+    return bool(_DATE.fullmatch(text_of(cell)) or hasattr(cell, "year") or isinstance(cell, np.datetime64))
 
 
 def _has_groups(cells: list[Any]) -> bool:
@@ -295,8 +343,9 @@ def _missing_column(place: str, sheets: list[Sheet], wanted: list[str]) -> Model
     headers = [
         (sum(bool(_places(row.cells, name)) for name in wanted), sheet.place, row)
         for sheet in sheets
-        for row, *below in zip(sheet.rows, sheet.rows[1:], sheet.rows[2:])
+        for row, *below in zip(sheet.head, sheet.head[1:], sheet.head[2:])
         if all(len(own.cells) == len(row.cells) > 1 and _has_numbers(own, 1) for own in below)
+        and (sheet.separator != " " or all(readings(cell) or is_missing(cell) for own in below for cell in own.cells))
         and not any(map(readings, row.cells))
         and not _is_blank(row)
     ]

@@ -3,11 +3,12 @@
 import contextlib
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", ".", "..", "..."}
 _FORM = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:[%s '’][0-9]{3})+)(?:[%s][0-9]*)?|[%s][0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
@@ -16,7 +17,7 @@ _LONGEST = 60  # characters, of anything that could be a number
 
 
 def text_of(cell: Any) -> str:
-    return "" if cell is None else " ".join(unicodedata.normalize("NFKC", str(cell)).replace("−", "-").split())
+    return "" if cell is None else " ".join(str(cell).replace("−", "-").split())
 
 
 def is_missing(cell: Any) -> bool:
@@ -25,7 +26,7 @@ def is_missing(cell: Any) -> bool:
 
 def readings(cell: Any) -> dict[str, float]:
     """Its value under each decimal mark with which it is a finite number."""
-    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
         with contextlib.suppress(OverflowError, ValueError):
             return dict.fromkeys(_FORMS, float(cell)) if math.isfinite(cell) else {}
     if not isinstance(cell, str) or len(text := text_of(cell)) > _LONGEST:

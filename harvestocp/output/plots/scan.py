@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from harvestocp.model.problem import Problem
+from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
 from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels
@@ -26,7 +27,7 @@ def plot_scan(
         others = assignments({key: value for key, value in point.items() if key != name}, 4)
         series.setdefault(others, []).append((point[name], outcome if isinstance(outcome, SolutionData) else None))
     controls, single = list(problem.controls)[:4], len(series) == 1
-    choices = [own for own in problem.choices if own not in grid][:4]
+    choices = [own for own in decided_names(problem) if own not in grid][:4]
     figure, axes = panels(1 + len(controls) + len(choices), 1, problem.title, height=2.4, width=7, sharex=True)
     top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
     for index, (others, row) in enumerate(series.items()):
@@ -45,7 +46,7 @@ def plot_scan(
             kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
             axis.set_ylabel(f"switch times of {control}", fontsize=9)
         for axis, choice in zip(axes[1 + len(controls) :, 0], choices):
-            axis.plot(values, [own.choices[choice] if own else math.nan for _, own in row], ".-", color=ink, ms=4)
+            axis.plot(values, [decided(own)[choice] if own else math.nan for _, own in row], ".-", color=ink, ms=4)
             axis.set_ylabel(label(problem, choice), fontsize=9)
     top.set_ylabel(objective_name(problem), fontsize=9)
     axes[-1, 0].set_xlabel(name)
