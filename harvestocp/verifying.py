@@ -1,7 +1,8 @@
 """`verify`: a solution's certificate, worked out afresh."""
 
+import dataclasses
+
 from harvestocp.decisions.reduction import has_decisions, ordinary
-from harvestocp.decisions.restoration import as_solution_of
 from harvestocp.errors import ModelError, brief
 from harvestocp.numerics.forks import importing
 from harvestocp.numerics.threads import exclusive
@@ -53,8 +54,8 @@ def verify(solution: Solution) -> Certificate:
     if solution.t[0] != problem.start:
         return Certificate((Check.of("horizon", float("inf"), TOLERANCE),))
     if not has_decisions(problem):
-        return reworked(as_solution_of(ordinary(problem), since_start(solution))).certificate
+        return reworked(dataclasses.replace(since_start(solution), problem=ordinary(problem))).certificate
     with importing():
-        from harvestocp.decisions.certificate import certificate_of  # which most solutions need not wait for
+        from harvestocp.decisions.driver import verify_with_decisions  # which most solutions need not wait for
 
-    return certificate_of(since_start(solution))
+    return verify_with_decisions(since_start(solution))

@@ -16,10 +16,12 @@ from harvestocp.model.problem import at_choices
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.ordinary.verifying import NOT_FINITE, reworked, stray_arcs, wrong_horizon
+from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.transversality import last_point, terminal_conditions
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.settings import TIME_LIMIT, Collocation
 from harvestocp.simulation.restrictions import rules_of
+from harvestocp.simulation.rough import rough_run, sample_times
 from harvestocp.solution import Solution
 from harvestocp.verification.certify import TOLERANCE
 from harvestocp.verification.endless import SHORT, Cut, judge_cut
@@ -27,6 +29,7 @@ from harvestocp.verification.optimum import Optimum
 from harvestocp.verification.restoration import columns_of
 from harvestocp.verification.second_order import CURVATURE_TOLERANCE, SECOND_ORDER
 
+_LATER = 10  # times the cut horizon: for how much longer a path is followed
 _JUMPS = "a rate or the payoff jumps with a state or control, where the conditions for an optimum differ"
 _ON_A_GRID = "a control with both levels and a step has no small changes to check; this is the best schedule met"
 _NO_MOMENTS = (
@@ -68,12 +71,19 @@ def cut_of(plan: Plan) -> Cut:
 
 
 def _times(reduction: Reduction, plan: Plan, solution: Solution) -> list[Check]:
-    """Those that fail, of the checks on the horizon and on the ends of arcs."""
+    """Those that fail, of the checks on the horizon, the ends of arcs and the clipping of controls."""
     problems = [at_choices(reduction.problem, reduction.named(plan.choices)), *[reduction.stated] * reduction.endless]
     miss = max(wrong_horizon(dataclasses.replace(solution, problem=own)) for own in problems)
     checks = [Check.of("horizon", miss, TOLERANCE), Check.of("arcs", stray_arcs(solution), TOLERANCE)]
     if reduction.endless and reduction.problem is reduction.finite and checks[0].passed:
         checks.append(Check.of("horizon", cut_of(plan).error, SHORT))
+    for curve, scale in zip(solution.controls.values(), plan.model.scales.control):
+        means = curve._pieces.coefficients[:, 0, 0]  # a saved curve has limits of its own, which it is clipped to
+        checks.append(
+            Check.of(
+                "control limits", np.abs(means - np.clip(means, curve._lower, curve._upper)).max() / scale, TOLERANCE
+            )
+        )
     return [check for check in checks if not check.passed]
 
 
@@ -82,12 +92,27 @@ def _beyond_checking(reduction: Reduction, plan: Plan) -> str:
         return f"the best cycle seems to be one without {gone[0]}. Give it a min, or take it out of the model"
     if plan.end >= reduction.runaway * (1 - TOLERANCE):
         return "the horizon is the longest that was tried, and a longer one is better still"
+    if reduction.endless and not (reduction.held or reduction.continuous) and _breaks_later(plan):
+        return "these choices keep the constraints up to where the infinite horizon was cut, but not for ever"
     for rules in (rules_of(plan.model, control) for control in reduction.held):
         if len(rules.levels) and rules.step:
             return _ON_A_GRID
         if len(rules.levels) and not rules.min_duration and reduction.continuous:
             return _NO_MOMENTS
     return _JUMPS * plan.model.system.has_jumps
+
+
+def _breaks_later(plan: Plan) -> bool:
+    """Nothing is left to decide after the cut, so the path can be followed on."""
+    model, path = plan.model, plan.path
+    if not model.system.path:
+        return False
+    later, lasted = rough_run(
+        model, sample_times(_LATER * plan.end, plan.end), path.last.u[0], path.working(path.edges[-1:])[0]
+    )
+    return lasted < 1 or bool(
+        (hamiltonian.evaluate(model, later.at(np.ones(1)))["path"] > SHORT * model.scales.path).any()
+    )
 
 
 def _alone(reduction: Reduction, plan: Plan, solution: Solution) -> list[Check]:
@@ -107,7 +132,7 @@ def _with_controls(reduction: Reduction, plan: Plan, solution: Solution, clock: 
         for name, own in zip(reduction.stated.parameters, outer)
         if not own
     }
-    solution = as_solution_of(inner.at(envelope.vector_at(place), np.zeros(0)), solution)
+    stated, solution = solution, as_solution_of(inner.at(envelope.vector_at(place), np.zeros(0)), solution)
     certificate, optimum, slopes = reworked(dataclasses.replace(solution, sensitivities=reported))
     checks = [*certificate.checks, conditions.restrictions(reduction, plan)]
     if not optimum:
@@ -119,6 +144,9 @@ def _with_controls(reduction: Reduction, plan: Plan, solution: Solution, clock: 
         Check.of(str(kind), np.abs(left[envelope.kinds == kind]).max(), TOLERANCE)
         for kind in dict.fromkeys(envelope.kinds)
     ]
+    checks += _held_switching(plan, optimum, stated)
+    if all(check.passed for check in checks):
+        checks += _dates_at_the_ends(envelope, point)
     if all(check.passed for check in checks) and envelope.directions(point, multipliers).size:
         model = optimum.model
         ending = terminal_conditions(model, last_point(model, optimum.trajectory))
@@ -135,6 +163,34 @@ def _with_controls(reduction: Reduction, plan: Plan, solution: Solution, clock: 
             rise = math.inf
         checks.append(Check.of(f"{SECOND_ORDER} in the decisions", rise, CURVATURE_TOLERANCE))
     return checks
+
+
+def _held_switching(plan: Plan, optimum: Optimum, solution: Solution) -> list[Check]:
+    """The inner problem knows nothing of those of the held controls."""
+    model, inner = plan.model, optimum.trajectory.at(np.array([0.5]))
+    found = hamiltonian.evaluate(model, plan.path(inner.t[:, 0])._replace(costate=inner.costate))
+    errors = [
+        np.abs(
+            model.equations.sense * solution.switching[model.equations.controls[own]](inner.t[:, 0])
+            - found["switching"][:, own]
+        )
+        / (found["switching_terms"][:, own] + model.scales.flow / model.scales.control[own])
+        for own in plan.schedules
+        if not model.steep[:, own].any()
+    ]
+    return [Check.of("switching functions of held controls", np.max(errors), SHORT)] if errors else []
+
+
+def _dates_at_the_ends(envelope: Envelope, point: Point) -> list[Check]:
+    """A date that a choice has moved onto an end of the horizon has no slope there, though it has one just inside."""
+    gains = []
+    for place in envelope.with_other_dates(point):
+        try:
+            other = envelope.solved(place, point.solution)
+        except OutOfTime:
+            other = None
+        gains.append(other.value - point.value if other else math.inf)
+    return [Check.of("dates at the ends", max(0.0, *gains), TOLERANCE)] if gains else []
 
 
 def _curvature(envelope: Envelope, point: Point | None, value: float, multipliers: np.ndarray) -> float:

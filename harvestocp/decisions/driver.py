@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import numpy as np
 
 from harvestocp.collocation.horizon_cut import cut_note
-from harvestocp.decisions.certificate import cut_of
+from harvestocp.decisions.by_cases import best_case, certificate_in_cases
+from harvestocp.decisions.certificate import certificate_of, cut_of
 from harvestocp.decisions.direct.optimizer import Optimizer
 from harvestocp.decisions.failure import refuse_runaway, why_no_plan
 from harvestocp.decisions.finishing import SAME, Finisher
@@ -14,14 +16,17 @@ from harvestocp.decisions.reduction import Reduction, has_decisions, ordinary, r
 from harvestocp.decisions.restoration import plan_of
 from harvestocp.decisions.search import PlanSearch, near, plan_from
 from harvestocp.errors import InfeasibleError, ModelError, SolveError
+from harvestocp.model.cases import Cases
 from harvestocp.model.problem import Problem, equations_of
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.forks import importing
 from harvestocp.ordinary.solving import solve_ordinary
 from harvestocp.output.cautions import comebacks
 from harvestocp.output.decision_text import cost_of_restrictions, evidence_for_plan
+from harvestocp.results.certificate import Certificate
 from harvestocp.results.search import Search
 from harvestocp.settings import Collocation, Sweep
+from harvestocp.simulation.restrictions import rules_of
 from harvestocp.solution import Solution
 from harvestocp.verification.optimum import Optimum
 
@@ -33,6 +38,21 @@ _MOST_RIVALS = 3  # rough optima beside the best that are solved exactly too
 def solve_with_decisions(
     problem: Problem, settings: Collocation | Sweep, clock: Clock, guess: Solution | None
 ) -> Solution:
+    solve = functools.partial(_solve_smooth, settings)
+    if (cases := Cases(problem)).switches:
+        solution = best_case(cases, solve, clock, guess)
+    else:
+        solution = solve(problem, clock, guess)
+    return _with_cost(problem, solution, settings, clock) if restricted(problem) and cases.switches else solution
+
+
+def verify_with_decisions(solution: Solution) -> Certificate:
+    if (cases := Cases(solution.problem)).switches:
+        return certificate_in_cases(cases, solution, functools.partial(_solve_smooth, Collocation()))
+    return certificate_of(solution)
+
+
+def _solve_smooth(settings: Collocation | Sweep, problem: Problem, clock: Clock, guess: Solution | None) -> Solution:
     reduction = Reduction(problem)
     if isinstance(settings, Sweep):
         with importing():
@@ -44,13 +64,22 @@ def solve_with_decisions(
         solution = _described(reduction, solution, [], Search(followed=bool(guess)))
     else:
         solution = _by_collocation(reduction, settings, clock, free, guess)
-    if not restricted(problem):
-        return solution
-    sense = equations_of(problem).sense
-    if free and sense * (solution.objective - free.objective) > SAME * abs(free.objective):
+    return _with_cost(problem, solution, settings, clock, (free, trouble)) if restricted(problem) else solution
+
+
+def _with_cost(
+    problem: Problem,
+    solution: Solution,
+    settings: Collocation | Sweep,
+    clock: Clock,
+    known: tuple[Solution | None, str] | None = None,
+) -> Solution:
+    """Of the restrictions, in the first note. Unless the free optimum is `known`, the note of one case is replaced."""
+    free, trouble = known or _unrestricted(problem, settings, clock, None)
+    if free and equations_of(problem).sense * (solution.objective - free.objective) > SAME * abs(free.objective):
         free = _unrestricted(problem, settings, clock, solution)[0] or free
     value, note = cost_of_restrictions(problem, restricted(problem), solution.objective, free, trouble)
-    return dataclasses.replace(solution, unrestricted_objective=value, notes=(note, *solution.notes))
+    return dataclasses.replace(solution, unrestricted_objective=value, notes=(note, *solution.notes[not known :]))
 
 
 def _unrestricted(
@@ -112,6 +141,14 @@ def _described(reduction: Reduction, solution: Solution, rivals: list[float], se
     ]
     if hasty and not solution.certificate.verified:
         notes.append(f"{hasty[0]} has no min_duration, so more switches may always earn more. Give it one.")
+    for control in plan.schedules if reduction.starts else ():
+        if (jump := abs(np.diff(plan.values_of(control)[[0, -1]]).item())) > rules_of(
+            plan.model, control
+        ).max_change * (1 + SAME):
+            name = reduction.equations.controls[control]
+            notes.append(
+                f"max_change holds within the cycle. To begin the next one, {name} would change by {jump:.4g}."
+            )
     evidence = evidence_for_plan(reduction.stated, solution.certificate, search)
     return dataclasses.replace(
         solution, evidence=evidence, local_optima=[solution.objective, *rivals], notes=tuple(notes)

@@ -17,6 +17,7 @@ from harvestocp.decisions.direct.refinement import EXACT
 from harvestocp.decisions.nested.envelope import Envelope, Point
 from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.reduction import Reduction
+from harvestocp.decisions.restoration import plan_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.integrators.ode import BlowUp
@@ -57,13 +58,16 @@ class Finisher:
         If `challenged`, the continuous controls get a search of their own at the decisions that were found.
         """
         found, reason = list[Solution](), "the decisions could not be solved exactly"
+        accurate = ["dynamics"] if self.reduction.continuous else ["dynamics", "objective"]
         try:
             for solution in self._exact(rough, clock, challenged) if self.settings.exact else ():
                 certificate = certified(self.reduction, solution, Clock(max(clock.left, _GRACE)))
                 if certificate.verified:
                     return max([*found, dataclasses.replace(solution, certificate=certificate)], key=self.merit)
-                if all(own.value < _MET for own in certificate.checks if own.name == "dynamics"):
+                if all(own.value < _MET for own in certificate.checks if own.name in accurate):
                     found.append(dataclasses.replace(solution, certificate=certificate))
+                elif not self.reduction.continuous:
+                    rough = dataclasses.replace(rough, plan=plan_of(self.reduction, solution))
                 reason = certificate.reason
         except OutOfTime:
             reason = "the time limit ended the exact solve"

@@ -19,7 +19,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel, Scales
 from harvestocp.simulation.initial_guess import FIRST_WINDOW, initial_guess
 
 _SHORTEST = 1e-6  # of the first guess at a free horizon: a plan needs some length
-_LONGEST, _DISCOUNTED_AWAY = 1e3, 20  # times that guess, and discounting times, at which a free horizon has run away
+_LONGEST, _DISCOUNTED_AWAY = 1e5, 20  # times that guess, and discounting times, at which a free horizon has run away
 _LAST_CUT = 1e-12  # discount factor at which an infinite horizon is cut, if nothing is decided late
 _MANY_PERIODS = 1000  # with more than these before the late cut, the early one is taken
 _EXTINCT = 1e-8  # of its first guess: the least start of a periodic stock, whose logarithm must be finite
@@ -34,15 +34,17 @@ def restricted(problem: Problem) -> list[str]:
 
 
 def has_decisions(problem: Problem) -> bool:
-    periodic = any(own.periodic for own in problem.states.values())
-    return bool(problem.choices or periodic or restricted(problem) or runs_on_horizon(equations_of(problem)))
+    """A free horizon is one too where it is all there is, or where a series puts a corner at each of its dates."""
+    equations, periodic = equations_of(problem), any(own.periodic for own in problem.states.values())
+    length = runs_on_horizon(equations) or (equations.free_horizon and (problem.series or not problem.controls))
+    return bool(problem.choices or periodic or restricted(problem) or length)
 
 
 def ordinary(problem: Problem) -> Problem:
     """One without decisions, as the solvers of controls take it."""
     if equations_of(problem).names_horizon:
         problem = problem.replace(definitions={**problem.definitions, HORIZON: f"t - ({problem.start!r})"})
-    return with_a_control(problem)
+    return problem
 
 
 def relaxed(problem: Problem) -> Problem:
@@ -140,6 +142,12 @@ class Reduction:
             raise ModelError(
                 "an infinite horizon needs a discount rate if there are choices, steps or levels. For the best that "
                 "can be kept up for ever, make the states periodic and give one cycle as the horizon."
+            )
+        if equations.final and (self.held or not self.continuous):
+            raise error_at(
+                equations.final[0].key,
+                "with steps, levels or no control, an infinite horizon is cut, and a condition at the cut would mean "
+                "nothing. Give a finite horizon, or a limit that holds at all times.",
             )
         if not self.held:
             return FIRST_WINDOW / numbers.discount if self.continuous else cut_horizon(numbers.discount, _LAST_CUT)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from harvestocp.decisions.plan import Plan, Schedule
-from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.arrays import TINY, Array, runs_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -65,6 +65,19 @@ def _summed_up(rules: Rules, edges: Array, totals: Array, cells: int) -> Array:
 def _on_cells(edges: Array, levels: Array) -> Schedule:
     firsts = np.array([first for first, _ in runs_of(levels)])
     return Schedule(edges[firsts[1:]], levels[firsts])
+
+
+def alternating(plan: Plan, control: int, counts: range) -> Iterator[Schedule]:
+    """Between the two levels around the plan's mean, in equal cycles that keep that mean as far as they can."""
+    rules, (times, _) = rules_of(plan.model, control), plan.schedules[control]
+    mean, order = np.diff([0.0, *times, plan.end]) @ plan.values_of(control) / plan.end, np.argsort(rules.levels)
+    pair = order[np.clip(rules.levels[order].searchsorted(mean), 1, len(order) - 1) - np.array([1, 0])]
+    share = np.clip((mean - rules.levels[pair[0]]) / (np.ptp(rules.levels[pair]) + TINY), 0.1, 0.9)
+    for count, first in itertools.product(() if rules.step else counts, (0, 1)):
+        if (spare := plan.end - count * rules.min_duration) > 0:
+            high = (first + np.arange(count)) % 2
+            weights = np.where(high, share, 1 - share)
+            yield Schedule(np.cumsum(rules.min_duration + spare * weights / weights.sum())[:-1], pair[high])
 
 
 def neighbours(plan: Plan, control: int) -> Iterator[Schedule]:

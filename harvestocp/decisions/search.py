@@ -12,7 +12,7 @@ from harvestocp.decisions.direct.refinement import ROUGH
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import choices_in
-from harvestocp.decisions.schedules import DWELLS, neighbours, rounded, within_change
+from harvestocp.decisions.schedules import DWELLS, alternating, neighbours, rounded, within_change
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import OutOfTime, progress
@@ -35,6 +35,10 @@ _SAMPLES, _SAMPLES_FOR_EACH = (
 )  # points in the range of the choices that are solved from: so many, and more for each
 _SCREENED = 64  # points at which constant controls are tried, to find a narrow peak
 _SPREAD = 10.0  # by which a choice with no limit is tried larger and smaller than its first guess
+_WIDE = 1e5  # the same for a free horizon, under constant controls: its first guess may be far off
+_BEST_SCREENED = 3  # that are solved from
+_BESIDE, _MOST_DATES = 1e-6, 400  # of a date: how near a horizon is tried; and how many of those
+_MOST_ALTERNATIONS = 24  # stretches, in schedules that switch regularly
 _LONG_RUNS = 3  # of trials that end in different places, which are solved from
 _SAME_VALUE, _SAME_PLAN = 1e-6, 0.02  # of the value and of the sizes: rough optima that are closer in either are one
 _PATIENCE = 12  # random changes without a better optimum, once there are several
@@ -80,6 +84,7 @@ class PlanSearch:
                 for choices in self._choices():
                     with contextlib.suppress(SolveError, ModelError):  # the model may have no value there
                         self._from_trials(choices)
+                self._alternate()
                 self._change_schedules()
                 self._explore()
         except OutOfTime:
@@ -127,7 +132,7 @@ class PlanSearch:
         yield first
         if not (upper > lower).any():
             return
-        merits, screened = [], self._spread(_SCREENED)
+        merits, screened = [], self._around_dates(self._spread(_SCREENED * (1 + bool(reduction.length)), first, _WIDE))
         for choices in screened:
             self.optimizer.clock.check("trying choices")
             merits.append(-np.inf)
@@ -135,20 +140,36 @@ class PlanSearch:
                 scales = self.optima[0].plan.model.scales if self.optima else None
                 merits[-1] = self._under_constants(reduction.at(choices, scales))
         self.record.trials += len(screened)
-        yield from screened[np.argsort(merits)[::-1][:2]]
-        yield from self._spread(_SAMPLES + _SAMPLES_FOR_EACH * int((upper > lower).sum()))
+        yield from (best := screened[np.argsort(merits)[::-1][:_BEST_SCREENED]])
+        yield from self._spread(_SAMPLES + _SAMPLES_FOR_EACH * int((upper > lower).sum()), best[0], _SPREAD)
 
-    def _spread(self, count: int) -> Array:
-        """A Latin hypercube. A wide range of positive values is covered in its logarithm by every other point."""
-        (lower, upper), first = self.reduction.ranges, self.reduction.first_choices
-        shares = (self.random.permuted(np.tile(np.arange(count), (len(first), 1)), axis=1).T + 0.5) / count
-        reach = _SPREAD * (np.abs(first) + (first == 0))
-        high = np.where(np.isfinite(upper) & (upper != self.reduction.runaway), upper, np.minimum(upper, first + reach))
-        low = np.where(np.isfinite(lower), lower, first - reach)
-        least = np.maximum(low, high / np.where(high == upper, _SPREAD**3, _SPREAD**2))
+    def _spread(self, count: int, usual: Array, factor: float) -> Array:
+        """A Latin hypercube. Without a limit, a choice goes so far from its `usual` value.
+
+        A wide range of positive values is covered in its logarithm by every other point, and an open one by all.
+        """
+        (lower, upper), reach = self.reduction.ranges, np.abs(usual) + (usual == 0)
+        shares = (self.random.permuted(np.tile(np.arange(count), (len(usual), 1)), axis=1).T + 0.5) / count
+        open_ = np.isinf(upper) | (upper == self.reduction.runaway)
+        high = np.where(open_, np.minimum(upper, usual + np.where(np.isinf(upper), _SPREAD, factor) * reach), upper)
+        low = np.where(np.isfinite(lower), lower, usual - _SPREAD * reach)
+        least = np.maximum(low, np.where(open_, reach / _SPREAD, high / _SPREAD**3))
         with np.errstate(all="ignore"):
-            geometric = (low >= 0) & (high > _SPREAD * low) & ((np.arange(count) % 2 == 1)[:, None] | (high != upper))
+            geometric = (low >= 0) & (high > _SPREAD * low) & ((np.arange(count) % 2 == 1)[:, None] | open_)
             return np.where(geometric, least * (high / least) ** shares, low + shares * (high - low))
+
+    def _around_dates(self, points: Array) -> Array:
+        """With more points, whose horizons end on either side of each date, where the objective has corners."""
+        reduction = self.reduction
+        if not reduction.length:
+            return points
+        own, dates = reduction.equations.choices.index(reduction.length), reduction.system.staircases.calendar
+        ends = np.outer(dates, [1 - _BESIDE, 1 + _BESIDE]).ravel()
+        ends = ends[(ends > reduction.ranges[0, own]) & (ends < reduction.ranges[1, own])]
+        ends = self.random.permutation(ends)[:_MOST_DATES]
+        more = np.tile(self.optima[0].plan.choices if self.optima else reduction.first_choices, (len(ends), 1))
+        more[:, own] = ends
+        return np.vstack([points, more])
 
     def _under_constants(self, model: ScaledModel) -> float:
         times, (lower, upper) = step_times(model, 0.0, model.numbers.longest), model.limits
@@ -199,6 +220,15 @@ class PlanSearch:
             )
             u[:, :, control] = within_change(means, rules_of(model, control).max_change)[period]
         return self._runs(model, times, u)
+
+    def _alternate(self) -> None:
+        """Each number of stretches near the best one's, or any if none is feasible yet, with either level first."""
+        known = self.optima or sorted(self.optimizer.failed, key=lambda own: own.breach)
+        for control in self.levelled if known else ():
+            plan, count = known[0].plan, len(known[0].plan.schedules[control].values)
+            counts = range(max(1, count - 3), count + 4) if self.optima else range(1, _MOST_ALTERNATIONS + 1)
+            for schedule in alternating(plan, control, counts):
+                self.attempt(plan.with_schedule(control, *schedule))
 
     def _change_schedules(self) -> None:
         """From each of the best few optima, until none of them is new."""

@@ -33,7 +33,7 @@ def verdict_on(problem: Problem) -> str:
         "the switch times": any(own.levels for own in controls),
         "the horizon": equations_of(problem).free_horizon,
     }
-    if not any(list(kinds.values())[1:-1]):
+    if continuous and not any(list(kinds.values())[1:-1]):
         return LOCAL
     *others, last = [kind for kind, present in kinds.items() if present]
     listed = " or ".join(filter(None, [", ".join(others), last]))

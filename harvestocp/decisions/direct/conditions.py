@@ -13,7 +13,7 @@ import scipy.sparse
 from harvestocp.decisions.direct.knots import CONTACT, past_contacts
 from harvestocp.decisions.direct.refinement import EXACT
 from harvestocp.decisions.direct.transcription import Transcription
-from harvestocp.decisions.plan import Decisions, Plan
+from harvestocp.decisions.plan import LENGTH, Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.nlp.active_set import Derivatives
@@ -32,6 +32,7 @@ from harvestocp.verification.second_order import CURVATURE_TOLERANCE, NEARLY_EXT
 
 RESTRICTIONS = "limits and restrictions"
 _COSTATES = "costate equations"
+_JUMP = 1e-6  # of the value: far more than a knot earns by passing another
 _SHARES = np.union1d(CHEBYSHEV, gauss(9)[0])
 
 
@@ -67,7 +68,11 @@ def optimality(reduction: Reduction, plan: Plan, switching: Piecewise) -> list[C
     values, prices = conditions.first_order(), conditions.total_prices
     for side in (1, -1):
         for other in past_contacts(reduction, plan, side):
-            for name, value in _KuhnTucker(reduction, other).first_order().items():
+            beside = _KuhnTucker(reduction, other)
+            # A terminal payoff may jump at a date. Past a fall no slope matters, and past a rise there is more to earn.
+            rise = (beside.objective - conditions.objective) / plan.model.scales.value
+            found = beside.first_order() if abs(rise) < _JUMP else {LENGTH: max(rise, 0.0)}
+            for name, value in found.items():
                 values[name] = max(value, values.get(name, 0.0))
     path = _with_total_prices(plan, prices)
     checks = [Check.of(name, value, TOLERANCE) for name, value in (values | _brief_changes(plan, path)).items()]
@@ -82,10 +87,11 @@ class _KuhnTucker:
     def __init__(self, reduction: Reduction, plan: Plan) -> None:
         self.problem = problem = Transcription(reduction, plan, plan.path.edges, EXACT.degree)
         self.program = Derivatives(problem.program(problem.linear), problem.shared())
-        self.rows, (self.gradient, self.jacobian) = (
-            self.program.values(problem.start)[1],
+        (cost, self.rows), (self.gradient, self.jacobian) = (
+            self.program.values(problem.start),
             self.program.slopes(problem.start),
         )
+        self.objective = -cost / problem.weight
         decisions, self.free = problem.decisions, np.flatnonzero(problem.free)
         self.weights, self.kinds = problem.variable_worth * decisions.shares, np.array(decisions.kinds)
         self.kinds = np.where(self.kinds == "", _COSTATES, self.kinds)

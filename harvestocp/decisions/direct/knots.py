@@ -66,6 +66,14 @@ def _next_knot(reduction: Reduction, plan: Plan) -> float:
     return math.inf if knot > longest * (1 - SAME_MOMENT) else float(knot)
 
 
+def knots_around_end(reduction: Reduction, plan: Plan) -> tuple[float, float]:
+    """The last one before the horizon that does not move with the decisions, and the first after."""
+    ends = [own.times for control, own in plan.schedules.items() if rules_of(plan.model, control).step]
+    calendar = plan.model.system.staircases.calendar
+    earlier = np.concatenate([[0.0], calendar[calendar < plan.end * (1 - SAME_MOMENT)], *ends])
+    return float(earlier.max()), _next_knot(reduction, plan)
+
+
 def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.0) -> Iterator[Plan]:
     """If a knot that moves has met another: plans with each such knot just after that, or for `side` -1 just before.
 

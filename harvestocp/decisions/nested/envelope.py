@@ -4,14 +4,16 @@ By the envelope theorem its sensitivities are that value's gradient. The Hessian
 """
 
 import contextlib
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-from harvestocp.decisions.direct.knots import GAP
+from harvestocp.decisions.direct.knots import GAP, knots_around_end
 from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.plan import PERIODS, SWITCHES, Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
@@ -19,8 +21,8 @@ from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.ordinary.solving import solve_ordinary
+from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.settings import Collocation, Sweep
-from harvestocp.simulation.restrictions import rules_of
 from harvestocp.solution import Solution
 
 _ITERATIONS = 40  # from a direct solution it takes under ten
@@ -31,6 +33,7 @@ _FLAT = 1e-6  # a scaled curvature that is lost in that error
 _LONGEST_STEP = 0.3  # in the decisions' sizes
 _SHORTENINGS = 6  # of a step, each to a third
 _SLIVER = 1e-3  # of the horizon
+_PROBE = 1e-3  # of a choice's size: a move whose gain, if it has one, stands out from the error of a solve
 _FAST = 0.1  # while the gradient shrinks by this, the same Hessian is cheaper than a new one
 
 
@@ -53,12 +56,11 @@ class Envelope:
         self.reduction, self.inner, self.settings, self.clock = reduction, inner, settings, clock
         self.decisions = decisions = Decisions(reduction, plan)
         model, self.places, self.stated_rows = plan.model, np.array(list(inner.names), dtype=int), decisions.count
-        for control, schedule in plan.schedules.items() if decisions.free[decisions.end].any() else ():
-            if step := rules_of(model, control).step:  # the inner problem has just these periods
-                decisions.require((1.0, decisions.end), (-step * math.ceil(plan.end * (1 - GAP) / step), decisions.one))
-                decisions.require(
-                    (-1.0, decisions.end), (schedule.times.max(initial=0.0) + GAP * plan.end, decisions.one)
-                )
+        for side, knot in (
+            zip((-1.0, 1.0), knots_around_end(reduction, plan)) if decisions.free[decisions.end].any() else ()
+        ):
+            if 0 < knot < math.inf:  # the objective has a corner there, and the inner problem just these periods
+                decisions.require((side, decisions.end), (GAP * plan.end - side * knot, decisions.one))
         self.limits, self.count, self.worth = decisions.limits, len(self.places), model.scales.value
         self.kinds = np.array(decisions.kinds)[self.places]
         lasting = min(plan.end, 1 / model.discount) if model.discount > 0 else plan.end
@@ -224,6 +226,20 @@ class Envelope:
             step = step / 3
         return None
 
+    def with_other_dates(self, point: Point) -> Iterator[Array]:
+        """Places close by, within the limits, at which the horizon holds more of the model's dates."""
+        if not self.reduction.system.moving_switches:
+            return
+
+        def count(place: Array) -> int:
+            model = self.decisions.plan_at(self.vector_at(place)).model
+            return len(breakpoints(model.system, model.numbers, 0.0, model.numbers.longest))
+
+        for choice, side in itertools.product(range(len(self.decisions.choices)), (1, -1)):
+            place = point.place + side * _PROBE * (np.arange(len(point.place)) == choice)
+            if self.limits_at(place)[0].max(initial=0.0) < _NEAR and count(place) > count(point.place):
+                yield place
+
     def without_slivers(self, point: Point) -> Point:
         """A cycle that begins beside a singular arc loses only the cube of its distance, which no gradient can show.
 
@@ -237,7 +253,8 @@ class Envelope:
         for index, (name, choice) in enumerate(starts.items(), len(finals) - len(starts)):
             own = self.reduction.equations.choices.index(choice)
             place[own] = solution.states[name](first) / self.sizes[own]
-            for own in self.count + np.flatnonzero(self.inner.priced == index):
+            own = self.count + int(self.inner.priced.searchsorted(index))
+            if index in self.inner.priced:
                 place[own] = -self.reduction.equations.sense * solution.costates[name](first) / self.sizes[own]
         found = self.solved(place, solution)
         return (
