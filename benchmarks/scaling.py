@@ -1,4 +1,4 @@
-"""Time and memory against the patches, the seasons and the horizon. Each solve has a process of its own.
+"""Time and memory against the patches, the seasons, the data and the horizon. Each solve has a process of its own.
 
 python benchmarks/scaling.py
 """
@@ -41,6 +41,22 @@ def monthly_prices(count: int) -> ho.Problem:
     return ho.load("schaefer").replace(definitions=sums, maximize=f"(({' + '.join(sums)})*x - c)*E", horizon=count / 12)
 
 
+def daily_prices(days: int) -> ho.Problem:
+    """The same under a series, with a value for each day."""
+    times = np.arange(days) / 365
+    prices = 1 + 0.2 * np.sin(2 * np.pi * times) + 0.01 * np.random.default_rng(0).random(days)
+    series = {"price": ho.Series(times, prices, between="steps")}
+    return ho.load("schaefer").replace(series=series, maximize="(price*x - c)*E", horizon=days / 365)
+
+
+def monthly_efforts(count: int) -> ho.Problem:
+    """Under a seasonal price, with effort set once a month."""
+    controls = {"E": ho.Control(0, 1, step=1 / 12, max_change=0.2)}
+    return ho.load("schaefer").replace(
+        controls=controls, maximize="((1 + 0.2*sin(2*pi*t))*x - c)*E", horizon=count / 12
+    )
+
+
 def measure(problem: ho.Problem, repeats: int) -> tuple[float, float, bool]:
     """Seconds, the peak of the whole process in MB, and whether the answer is verified."""
     ho.solve_ocp(chain(1))
@@ -78,4 +94,6 @@ if __name__ == "__main__":
     print_machine()
     print_table(("patches", "time", "peak memory", "verified"), growing(chain, (1, 2, 5, 10, 20, 50, 100)))
     print_table(("months", "time", "peak memory", "verified"), growing(monthly_prices, (84, 168, 336, 672, 1344)))
+    print_table(("days", "time", "peak memory", "verified"), growing(daily_prices, (365, 730, 1825, 3650)))
+    print_table(("periods", "time", "peak memory", "verified"), growing(monthly_efforts, (60, 240, 960)))
     print_table(("problem", "usual horizon", "ten times", "ratio", "memory", "at ten times"), horizons())

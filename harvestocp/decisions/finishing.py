@@ -58,17 +58,19 @@ class Finisher:
         If `challenged`, the continuous controls get a search of their own at the decisions that were found.
         """
         found, reason = list[Solution](), "the decisions could not be solved exactly"
+        reason += ", as when the optimum lies on a kink or a jump" * bool(rough.plan.model.system.kinks)
         accurate = ["dynamics"] if self.reduction.continuous else ["dynamics", "objective"]
         try:
             for solution in self._exact(rough, clock, challenged) if self.settings.exact else ():
-                certificate = certified(self.reduction, solution, Clock(max(clock.left, _GRACE)))
+                certificate = solution.certificate  # that of the inner problem, which may say why it is not exact
+                if not certificate._inexact:
+                    certificate = certified(self.reduction, solution, Clock(max(clock.left, _GRACE)))
                 if certificate.verified:
                     return max([*found, dataclasses.replace(solution, certificate=certificate)], key=self.merit)
                 if all(own.value < _MET for own in certificate.checks if own.name in accurate):
                     found.append(dataclasses.replace(solution, certificate=certificate))
                 elif not self.reduction.continuous:
                     rough = dataclasses.replace(rough, plan=plan_of(self.reduction, solution))
-                reason = certificate.reason
         except OutOfTime:
             reason = "the time limit ended the exact solve"
         if found:

@@ -172,8 +172,8 @@ def _rest_idle_controls(model: ScaledModel, sample: _Sample, controls: Array, id
     lower, upper = model.limits
     for index in np.flatnonzero(idle.any(axis=0) & model.system.linear):
         controls[:, index] = _carried_over(controls[:, index], idle[:, index], lower[index], upper[index])
-        if np.isfinite(lower[index]) and model.system.time_switches:  # nobody goes to sea in a closed season
-            controls[sample.effect[:, index] == 0, index] = LOWER
+    if model.system.time_switches:  # nobody goes to sea in a closed season
+        controls[(sample.effect == 0) & np.isfinite(lower)] = LOWER
 
 
 def _active_constraints(model: ScaledModel, sample: _Sample) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 import pytest
 from scipy.optimize import brentq
 from support import COST, DELTA, GOLDEN_STOCK, K, R, reference_problem, schaefer, solved
@@ -183,3 +184,74 @@ def test_a_cycle_that_cannot_close_is_named():
 def test_a_horizon_that_runs_away_is_named():
     with pytest.raises(ho.UnboundedError, match="a longer horizon is always better"):
         ho.solve_ocp(constant_effort(horizon="free"))
+
+
+@pytest.mark.parametrize(
+    ("payoff", "best", "value"),
+    [
+        ("m - 3*max(0, m - 0.2)", 0.2, 0.2),
+        ("m - 5*(m > 0.2)", 0.2, 0.2),
+        ("m + 2*(m <= 0.2)", 0.2, 2.2),
+        ("m - 10*(m > 0)", 0, 0),
+        ("-abs(m - 0.3) + (m >= 0.9)", 0.9, 0.4),
+        ("-(floor(4*m) - 2.2)^2 - m/10", 0.5, -0.09),
+    ],
+)
+def test_a_kink_or_a_jump_in_a_choice(payoff, best, value):
+    problem = ho.Problem(states={"x": ho.State(payoff, 0)}, choices={"m": ho.Choice(0, 1)}, terminal="x", horizon=1)
+    solution = ho.solve_ocp(problem)
+    assert (solution.choices["m"], solution.objective) == pytest.approx((best, value), abs=1e-7)
+    assert solution.certificate.verified and ho.verify(solution).verified
+    assert ho.simulate(problem, solution).objective == pytest.approx(value, abs=1e-7)
+
+
+def test_the_edge_of_a_case_fails_if_the_next_earns_more():
+    def within(high):
+        states = {"x": ho.State("m + (m > 0.5)", 0)}
+        return ho.Problem(states=states, choices={"m": ho.Choice(0, high)}, terminal="x", horizon=1)
+
+    assert failures(ho.solve_ocp(within(0.5)), within(1)) == {"choices across a kink or jump"}
+
+
+@pytest.mark.parametrize("between", ["linear", "steps"])
+def test_a_rotation_finds_the_best_year_of_a_price_series(between):
+    years, ages = np.arange(61), np.linspace(1, 60, 59001)
+    prices = 1 + 0.2 * np.random.default_rng(1).standard_normal(61)
+    price = np.interp(ages, years, prices) if between == "linear" else prices[years.searchsorted(ages, "right") - 1]
+    values = (price * 500 / (1 + 24 * np.exp(-0.15 * ages)) - 20) / np.expm1(0.03 * ages)
+    problem = ho.Problem(
+        series={"p": ho.Series(2025 + years, prices, between=between)},
+        states={"V": ho.State("0.15*V*(1 - V/500)", 20)},
+        terminal="(p*V - 20)/(1 - exp(-0.03*horizon))",
+        discount=0.03,
+        start=2025,
+        horizon=(1, 60),
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified and solution.objective == pytest.approx(values.max(), rel=1e-5)
+    assert solution.horizon == pytest.approx(ages[values.argmax()], abs=2e-3)
+
+
+def test_a_closing_date_is_not_left_at_the_end_for_want_of_a_slope():
+    def closing(earliest):
+        return ho.Problem(
+            states={"x": ho.State("u*(t < a)", 0)},
+            controls={"u": ho.Control(0, 3)},
+            choices={"a": ho.Choice(earliest, 1)},
+            maximize="(u - u^2/2 - t)*(t < a)",
+            horizon=1,
+        )
+
+    solution = ho.solve_ocp(closing(0.05))
+    assert solution.certificate.verified and solution.choices["a"] == pytest.approx(0.5, rel=1e-7)
+    assert failures(ho.solve_ocp(closing(1)), closing(0.05)) == {"dates at the ends"}
+
+
+def test_a_quota_that_only_outlasts_the_cut_is_not_verified():
+    stock = ho.State("0.1*x*(1 - x/100) - Q", 100, min=5)
+    problem = ho.Problem(
+        states={"x": stock}, choices={"Q": ho.Choice(0, 2.55)}, maximize="Q", discount=0.1, horizon=math.inf
+    )
+    assert "not for ever" in ho.solve_ocp(problem).certificate.reason
+    with pytest.raises(ho.ModelError, match="a condition at the cut would mean nothing"):
+        ho.solve_ocp(problem.replace(constraints={"final": ["x >= 80"]}))

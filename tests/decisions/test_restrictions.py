@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 import math
 
 import numpy as np
@@ -104,6 +105,8 @@ def test_a_step_beside_a_continuous_control():
     solution = ho.solve_ocp(problem)
     assert solution.certificate.verified and switches(solution, "v") == pytest.approx([4 - math.log(2)], abs=1e-7)
     assert solution.controls["u"]([0, 2]) == pytest.approx(1 - np.diff(np.exp([-4, -2, 0])) / 2, rel=1e-7)
+    swapped = dataclasses.replace(solution, switching=dict.fromkeys("uv", solution.switching["v"]))
+    assert failures(swapped, problem) == {"switching functions of held controls"}
     assert solution.switching["u"](0) == pytest.approx(1 - math.exp(-4) - solution.controls["u"](0), rel=1e-6)
 
 
@@ -190,3 +193,24 @@ def test_restrictions_that_leave_no_policy_are_named():
 def test_a_simulation_names_the_restriction_that_it_breaks(control, policy, broken):
     run = ho.simulate(schaefer(None, control), {"E": policy})
     assert run.feasible if broken is None else broken in run.notes[0]
+
+
+def test_a_saved_control_that_is_clipped_to_other_values_fails(tmp_path):
+    solved("yearly_effort").save(tmp_path / "saved.json")
+    document = json.loads((tmp_path / "saved.json").read_text())
+    document["controls"]["E"]["upper"] = 0.1
+    (tmp_path / "saved.json").write_text(json.dumps(document))
+    assert "control limits" in ho.verify(ho.load_solution(tmp_path / "saved.json")).reason
+
+
+@pytest.mark.slow
+def test_a_schedule_is_found_where_no_rounding_is_feasible():
+    problem = ho.Problem(
+        states={"x": ho.State("0.5*x*(1 - x/100) - E*x", 50, min=25, max=70, final=30)},
+        controls={"E": ho.Control(levels=(0, 0.6), min_duration=2)},
+        maximize="(x - 20)*E",
+        discount=0.05,
+        horizon=20,
+    )
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified and ho.simulate(problem, solution).feasible
