@@ -21,6 +21,7 @@ from harvestocp.results.curves import Curve, Named, curves_of
 from harvestocp.solution import Solution
 
 _AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-9, 1e-5  # of a control's scale: rounding, and what an interior-point method leaves
+_NOTHING = 1e-15  # of the value at stake: an objective that is zero but for rounding
 _NODES = gauss(SWITCHING_NODES)[0]
 
 
@@ -37,7 +38,7 @@ def of_plan(reduction: Reduction, plan: Plan, sensitivities: Array) -> Solution:
     return Solution(
         problem=problem,
         method="collocation",
-        objective=float(sense * path.objective) + 0.0,
+        objective=float(sense * path.objective) * (abs(path.objective) > _NOTHING * model.scales.value) + 0.0,
         horizon=plan.end,
         t=path.edges.copy(),
         states=curves_of(path.working, problem.states, logarithm=model.system.logs),

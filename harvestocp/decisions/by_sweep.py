@@ -37,9 +37,7 @@ def require_sweepable(reduction: Reduction) -> None:
 
 
 def solve_by_sweep(reduction: Reduction, settings: Sweep, clock: Clock, guess: Solution | None) -> Solution:
-    plan = plan_from(
-        reduction, *(near(reduction, guess) if guess else initial_guess(reduction.at(reduction.first_choices)))
-    )
+    plan = plan_from(reduction, *(near(reduction, guess) if guess else initial_guess(reduction.first)))
     inner = Inner(reduction, plan, unconstrained=not reduction.continuous)
     if len(inner.names) > _MOST_DECISIONS:
         refuse(f"{len(inner.names):,} decisions; it takes up to {_MOST_DECISIONS}")

@@ -12,7 +12,7 @@ _AT_THE_FAR_END = 0.9  # of the longest horizon that is tried
 
 
 def refuse_runaway(reduction: Reduction, found: Solved) -> None:
-    plan, first = found.plan, reduction.at(reduction.first_choices)
+    plan, first = found.plan, reduction.first
     if plan.end > _AT_THE_FAR_END * reduction.runaway:
         raise UnboundedError("a longer horizon is always better. Set horizon = inf, or give [shortest, longest].")
     unlimited = np.isinf(first.numbers.upper - first.numbers.lower), np.isinf(reduction.ranges).any(axis=0)

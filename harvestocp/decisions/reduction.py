@@ -16,6 +16,8 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model, system_with
 from harvestocp.pontryagin.scaled_model import ScaledModel, Scales
+from harvestocp.pontryagin.scaling import measure
+from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.initial_guess import FIRST_WINDOW, initial_guess
 
 _SHORTEST = 1e-6  # of the first guess at a free horizon: a plan needs some length
@@ -25,7 +27,7 @@ _MANY_PERIODS = 1000  # with more than these before the late cut, the early one 
 _EXTINCT = 1e-8  # of its first guess: the least start of a periodic stock, whose logarithm must be finite
 _NEAR_EXTINCT = 100  # times that
 _ROUNDING = 1e-12  # of the size of a choice
-_NEXT_TO_NOTHING = 1e-5  # of a choice's range: nearer to zero than this, it has no size of its own
+_NEXT_TO_NOTHING = 1e-5  # of a choice's range, or a state's first size: less than this is no size of its own
 
 
 def restricted(problem: Problem) -> list[str]:
@@ -181,6 +183,20 @@ class Reduction:
         problem = at_choices(self.finite, self.named(choices))
         model = CompiledModel(problem, self.system, numbers_of(problem))
         return ScaledModel.of(model, scales) if scales else initial_guess(model)[0]
+
+    @functools.cached_property
+    def first(self) -> ScaledModel:
+        return self.at(self.first_choices)
+
+    def rescaled(self, model: ScaledModel, path: Trajectory) -> ScaledModel:
+        """With the scales that the path shows. The best plan may leave a state at zero, which then has its first."""
+        points, widths = model.admissible(path.at(np.array([0.5]))), np.diff(path.edges)
+        start = model.start * (model.system.logs | (np.abs(model.start) > _NEXT_TO_NOTHING * self.first.scales.state))
+        numbers = dataclasses.replace(model.numbers, initial=start[: len(model.numbers.initial)])
+        sized = CompiledModel(model.problem, model.system, numbers)
+        return ScaledModel.of(
+            model, measure(sized, points, widths, model.scales.control, self.first.scales.state, _NEXT_TO_NOTHING)
+        )
 
     def unrounded(self, choices: Array) -> Array:
         """One that is off its limit by rounding is put on it."""

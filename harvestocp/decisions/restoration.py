@@ -10,8 +10,6 @@ from harvestocp.decisions.reduction import Reduction
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import Piecewise
-from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.scaling import measure, rescaled
 from harvestocp.results.arc import Arc
 from harvestocp.results.curves import Curve, Named
 from harvestocp.simulation.restrictions import period_ends, rules_of
@@ -46,8 +44,7 @@ def plan_of(reduction: Reduction, solution: Solution) -> Plan:
     """The nearest to the solution's controls that has their steps and levels."""
     model = reduction.at(choices_in(reduction, solution))
     path = unpriced(model, as_solution_of(model.problem, solution))[0]
-    sizes = measure(model, path.at(np.array([0.5])), np.diff(path.edges), model.scales.control)
-    model = rescaled(ScaledModel.of(model, sizes), path)
+    model = reduction.rescaled(model, path)
     schedules = {}
     for control in reduction.held:
         rules = rules_of(model, control)

@@ -32,7 +32,12 @@ def rescaled(model: ScaledModel, trajectory: Trajectory) -> ScaledModel:
 
 
 def measure(
-    model: CompiledModel, points: Points, widths: Array, control: Array, earlier: Array | None = None
+    model: CompiledModel,
+    points: Points,
+    widths: Array,
+    control: Array,
+    earlier: Array | None = None,
+    noise: float = _ROUNDING,
 ) -> Scales:
     """`widths` is the time that each point stands for; `control` and `earlier` (of states) are the sizes so far."""
     system, numbers = model.system, model.numbers
@@ -44,9 +49,9 @@ def measure(
             and abs(value) < _FAR_TARGET * (state[system.states.index(name)] or np.inf)
         ):
             state[system.states.index(name)] = max(state[system.states.index(name)], abs(value))
-    # A state that starts at zero and shows nothing but rounding has no size of its own.
+    # A state that starts at zero and shows nothing but noise has no size of its own.
     if earlier is not None:
-        state = np.where((model.start == 0) & (state < _ROUNDING * earlier), earlier, state)
+        state = np.where((model.start == 0) & (state < noise * earlier), earlier, state)
     state = _positive(state)
     span = numbers.upper - numbers.lower
     used = np.abs(points.u - np.clip(0.0, numbers.lower, numbers.upper))

@@ -255,3 +255,11 @@ def test_a_quota_that_only_outlasts_the_cut_is_not_verified():
     assert "not for ever" in ho.solve_ocp(problem).certificate.reason
     with pytest.raises(ho.ModelError, match="a condition at the cut would mean nothing"):
         ho.solve_ocp(problem.replace(constraints={"final": ["x >= 80"]}))
+
+
+def test_it_may_be_best_to_stock_nothing():
+    problem = schaefer({"initial": "N"}, {"step": 1}, choices={"N": ho.Choice(0, 200)}, terminal="-70*N", horizon=3)
+    solution = ho.solve_ocp(problem)
+    assert solution.certificate.verified and (solution.choices["N"], solution.objective) == pytest.approx(
+        (0, 0), abs=1e-9
+    )

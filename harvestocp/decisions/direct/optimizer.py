@@ -18,7 +18,6 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.nlp import ipopt
 from harvestocp.numerics.nlp.active_set import Derivatives, Limits, polished
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
-from harvestocp.pontryagin.scaling import rescaled
 
 TRUSTING, WARM = 1e-3, 1e-7  # first barriers: from a guess, which a larger one would forget; and from a solution
 _ITERATIONS = 300
@@ -97,7 +96,7 @@ class Optimizer:
                 retried = True  # the optimizer may have found profit in the errors of a coarse mesh
                 edges, barrier = split(edges, np.full(len(edges) - 1, 3)), max(barrier, TRUSTING)
                 continue
-            plan = dataclasses.replace(found.plan, model=rescaled(found.plan.model, found.plan.path))
+            plan = dataclasses.replace(found.plan, model=self.reduction.rescaled(found.plan.model, found.plan.path))
             best, barrier, shorter = dataclasses.replace(found, plan=plan), WARM, without_instants(plan)
             edges = finer_mesh(plan, accuracy)
             if shorter is plan and smoothing == final and len(edges) == len(plan.path.edges):

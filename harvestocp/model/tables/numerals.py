@@ -13,6 +13,7 @@ import numpy as np
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "–", "—", ".", "..", "..."}
 _FORM = r"[-+]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:[%s '’][0-9]{3})+)(?:[%s][0-9]*)?|[%s][0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
 _FORMS = {mark: re.compile(_FORM % (other, mark, mark)) for mark, other in (".,", ",.")}
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([ T].*)?|\d\d?[./-]\d\d?[./-]\d{2,4}")
 _LONGEST = 60  # characters, of anything that could be a number
 
 
@@ -22,6 +23,10 @@ def text_of(cell: Any) -> str:
 
 def is_missing(cell: Any) -> bool:
     return text_of(cell).lower() in _MISSING
+
+
+def is_date(cell: Any) -> bool:
+    return bool(_DATE.fullmatch(text_of(cell)) or hasattr(cell, "year") or isinstance(cell, np.datetime64))
 
 
 def readings(cell: Any) -> dict[str, float]:

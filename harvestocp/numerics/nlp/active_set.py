@@ -77,6 +77,7 @@ def polished(program: Derivatives, limits: Limits, w: Array, y: Array, clock: Cl
         pull, force = (gradient + y @ jacobian) / worth, y / row_worth
         misses = np.where(equal, rows, np.maximum(rows, -force)), w - np.clip(w - pull, lower, upper)
         error = float(np.abs(np.concatenate(misses)).max())
+        error = error if iteration else max(error, _CHANGE)  # however near, the first point is not on its limits
         waited = 0 if error < least else waited + 1
         if error < least:
             best, least = (np.clip(w, lower, upper), y), error
