@@ -28,6 +28,7 @@ from harvestocp.solution import Solution
 from harvestocp.verification.certify import FINAL
 
 SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum
+_BEATEN = 1e-5  # of the value: more than a rough plan gains by the errors of its integration
 _GRACE = 5.0  # seconds past the time limit, for a certificate or for what a plan really earns
 _SHARE_FOR_A_TRY = 0.5  # of the time left, so that the certificate and another try have their turn
 _PRICED = 1e-5  # a scaled multiplier that is more than the barrier's own
@@ -53,10 +54,19 @@ class Finisher:
         return self.reduction.equations.sense * solution.objective + bonus * self.value
 
     def finished(self, rough: Solved, clock: Clock, challenged: bool) -> Solution:
-        """Solved exactly and certified; or failing that, with what it really earns.
+        """Solved exactly and certified; or with what it really earns, if that fails or earns less.
 
         If `challenged`, the continuous controls get a search of their own at the decisions that were found.
         """
+        solution, reduction = self._solved(rough, clock, challenged), self.reduction
+        needed = self.merit(solution) + _BEATEN * self.value
+        if rough.objective > needed and reduction.problem is reduction.finite:
+            other = self._approximate(rough, "the exact solve led away from it, to a plan that earns less")
+            if UNSTABLE not in other.notes and self.merit(other) > needed:
+                return other
+        return solution
+
+    def _solved(self, rough: Solved, clock: Clock, challenged: bool) -> Solution:
         found, reason = list[Solution](), "the decisions could not be solved exactly"
         reason += ", as when the optimum lies on a kink or a jump" * bool(rough.plan.model.system.kinks)
         accurate = ["dynamics"] if self.reduction.continuous else ["dynamics", "objective"]
@@ -81,7 +91,7 @@ class Finisher:
         """Constraints at the end are first priced. Where that is degenerate, they may do better as they are stated."""
         reduction, model = self.reduction, rough.plan.model
         if not reduction.continuous:
-            if found := Optimizer(reduction, clock, self.intervals).optimum(rough.plan, EXACT, WARM):
+            if found := Optimizer(reduction, clock, self.intervals).optimum(rough.plan, EXACT, WARM, rough.objective):
                 yield answer.of_plan(reduction, found.plan, found.sensitivities)
             return
         pressed = rough.prices * model.scales.final > _PRICED * (model.scales.costate @ model.scales.state)

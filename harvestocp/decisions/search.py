@@ -29,10 +29,7 @@ from harvestocp.solution import Solution
 from harvestocp.trials.record import Record
 
 _WORK = 1_500_000  # IPOPT's variables times iterations: a budget that gives the same answer on every machine
-_SAMPLES, _SAMPLES_FOR_EACH = (
-    3,
-    3,
-)  # points in the range of the choices that are solved from: so many, and more for each
+_SAMPLES, _SAMPLES_FOR_EACH = 3, 3  # points among the choices that are solved from: so many, and more for each
 _SCREENED = 64  # points at which constant controls are tried, to find a narrow peak
 _SPREAD = 10.0  # by which a choice with no limit is tried larger and smaller than its first guess
 _WIDE = 1e5  # the same for a free horizon, under constant controls: its first guess may be far off
@@ -43,6 +40,7 @@ _LONG_RUNS = 3  # of trials that end in different places, which are solved from
 _SAME_VALUE, _SAME_PLAN = 1e-6, 0.02  # of the value and of the sizes: rough optima that are closer in either are one
 _PATIENCE = 12  # random changes without a better optimum, once there are several
 _MOVES, _PARENTS = 14, 4  # changes of a schedule that are solved from; and the best schedules that are changed
+_TRIAL_ERROR = 0.01  # of the value: by which the fixed steps of a trial may overstate what it earns
 _LOOSE = 1e-1  # a first barrier that forgets its start
 _MOST_ENTRIES = 4e6  # of one batch of trials
 
@@ -100,7 +98,7 @@ class PlanSearch:
             f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching"
         )
         self.record.starts += 1
-        if not (found := self.optimizer.optimum(plan, ROUGH, barrier)):
+        if not (found := self.optimizer.optimum(plan, ROUGH, barrier, self._least_earned(plan))):
             return False
         twins = [own for own in self.optima if self._same(found, own)]
         if all(found.objective > own.objective for own in twins):
@@ -110,6 +108,10 @@ class PlanSearch:
         if shown := progress.get():
             shown.best = self.reduction.equations.sense * self.optima[0].objective
         return self.optima[0] is found and not twins
+
+    def _least_earned(self, plan: Plan) -> float:
+        merit = float(self._as_they_stand(plan, [plan], self.reduction.held)[0])
+        return merit - _TRIAL_ERROR * plan.model.scales.value
 
     def _same(self, one: Solved, other: Solved) -> bool:
         gap = abs(one.objective - other.objective) / one.plan.model.scales.value
@@ -252,6 +254,12 @@ class PlanSearch:
         """By what each earns as it stands."""
         if not plans:
             return []
+        merits = self._as_they_stand(parent, plans, self.levelled)
+        self.record.trials += len(merits)
+        return [plans[own] for own in np.argsort(-merits, kind="stable")]
+
+    def _as_they_stand(self, parent: Plan, plans: list[Plan], controls: list[int]) -> Array:
+        """The merits of as many as fit one batch. All but these controls are the parent's."""
         model, switches = parent.model, [own.times for plan in plans for own in plan.schedules.values()]
         times = np.unique(np.concatenate([step_times(model, 0.0, parent.end), *switches]))
         times = split(times, np.full(len(times) - 1, 2))
@@ -260,10 +268,9 @@ class PlanSearch:
             plans[: max(_MOVES, int(_MOST_ENTRIES / (len(times) * (model.system.n + model.system.m))))],
         )
         u = parent.path.controls(middles)[:, None].repeat(len(plans), axis=1)
-        for (index, plan), control in itertools.product(enumerate(plans), self.levelled):
+        for (index, plan), control in itertools.product(enumerate(plans), controls):
             u[:, index, control] = plan.values_of(control)[plan.schedules[control].times.searchsorted(middles)]
-        self.record.trials += len(plans)
-        return [plans[own] for own in np.argsort(-self._runs(model, times, u).merits, kind="stable")]
+        return self._runs(model, times, u).merits
 
     def _explore(self) -> None:
         """Several optima may be schedules of pulses, which a cut or a repeat turns into others."""

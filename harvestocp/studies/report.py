@@ -156,7 +156,8 @@ def _gain(solution: Solution) -> str:
         words = f"Holding {held} throughout does as well as the optimal policy."
     if UNDEFINED_WHEN_EMPTY in usual.notes:
         words = f"Holding {held} throughout empties a stock, where the payoff has no value. No gain can be stated."
-    notes = [note for note in usual.notes[math.isinf(solution.horizon) :] if note != UNDEFINED_WHEN_EMPTY]
+    said = {UNDEFINED_WHEN_EMPTY, *solution.notes}
+    notes = [note for note in usual.notes[math.isinf(solution.horizon) :] if note not in said]
     unfair = None if usual.feasible else "So the default cannot be kept up within the rules that bind the optimum."
     return Page(words, *notes, unfair).as_html()
 
@@ -214,7 +215,7 @@ def _certificate(solution: Solution) -> str:
         for check in solution.certificate.checks
     ]
     meaning = (
-        "Each condition is checked apart from the solver. The error is the largest found, "
+        "Each condition is worked out afresh from the policy. The error is the largest found, "
         "as a share of the size of its terms."
     )
     return Page(meaning, Table(("condition", "error", "allowed", "result"), rows)).as_html()

@@ -95,7 +95,7 @@ class _KuhnTucker:
         decisions, self.free = problem.decisions, np.flatnonzero(problem.free)
         self.weights, self.kinds = problem.variable_worth * decisions.shares, np.array(decisions.kinds)
         self.kinds = np.where(self.kinds == "", _COSTATES, self.kinds)
-        self.kinds[decisions.constants] = self.kinds[problem.knots.dates] = ""
+        self.kinds[decisions.constants] = self.kinds[problem.knots.dates] = self.kinds[problem.moments] = ""
         self.multipliers, self.total_prices = self._fitted()
 
     def _fitted(self) -> tuple[Array, Array]:

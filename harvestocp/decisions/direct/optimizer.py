@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +27,11 @@ _MOST_PASSES = 60  # of a knot that moves over others
 _ONWARD = 0.3  # of the way to the next knot, so that the solve does not begin in a corner
 _GAIN = 1e-9  # of the value: less is no reason to change the order of two knots
 _SMOOTHINGS = (3e-4, 3e-5)  # on the way from a rough kink to a sharp one
+_STRIDE, _MOST_STRIDES = 0.1, 12  # of the decisions' sizes: the reach of a solve that must not leap; and how many
+_ADRIFT, _FLAT = (
+    30.0,
+    1e-3,
+)  # sizes, for less than this share of the value: a barrier or a smoothing has pushed it there
 _JUMP_SMOOTHING = 1e-3  # a jump cannot be sharpened: it would have no slope to show
 
 
@@ -39,6 +45,8 @@ class Solved:
     sensitivities: Array
     breach: float
     broken: str  # the constraint that is furthest from being met
+    moved: float  # the most by which a decision left its start, over its size
+    blocked: bool  # as a crossing of a kink has met a knot
 
     @property
     def objective(self) -> float:
@@ -59,9 +67,9 @@ class Optimizer:
     work: int = 0
     failed: list[Solved] = field(default_factory=list)
 
-    def optimum(self, plan: Plan, accuracy: Accuracy, barrier: float = TRUSTING) -> Solved | None:
-        """With its knots in whatever order is best."""
-        best = self._in_order(plan, accuracy, barrier)
+    def optimum(self, plan: Plan, accuracy: Accuracy, barrier: float, earns: float) -> Solved | None:
+        """With its knots in whatever order is best. The plan `earns` about so much as it stands."""
+        best = self._in_order(plan, accuracy, barrier, earns)
         for _ in range(_MOST_PASSES):
             if not best or not (better := self._past_contacts(best, accuracy)):
                 break
@@ -73,11 +81,11 @@ class Optimizer:
         for side in (1, -1):
             with contextlib.suppress(ModelError):
                 for plan in past_contacts(self.reduction, best.plan, side, _ONWARD):
-                    if (found := self._in_order(plan, accuracy, TRUSTING**2)) and found.objective > needed:
+                    if (found := self._in_order(plan, accuracy, TRUSTING**2, -math.inf)) and found.objective > needed:
                         return found
         return None
 
-    def _in_order(self, plan: Plan, accuracy: Accuracy, barrier: float) -> Solved | None:
+    def _in_order(self, plan: Plan, accuracy: Accuracy, barrier: float, earns: float) -> Solved | None:
         edges, best, kinks = graded(plan.model, 0.0, plan.end, self.intervals), None, bool(plan.model.system.kinks)
         retried = False
         if barrier <= WARM:
@@ -86,9 +94,7 @@ class Optimizer:
         smoothings = [own for own in _SMOOTHINGS if kinks and own > final]
         for _ in range(accuracy.meshes + len(smoothings)):
             smoothing = smoothings.pop(0) if smoothings else final
-            found = self._solve(
-                Transcription(self.reduction, plan, edges, accuracy.degree), accuracy, barrier, smoothing
-            )
+            found = self._uphill(plan, edges, accuracy, barrier, smoothing, best.objective if best else earns)
             if not (found and found.solved):
                 self.failed += [found] if found else []
                 if best or retried or len(edges) > MOST_INTERVALS / 2:
@@ -99,18 +105,45 @@ class Optimizer:
             plan = dataclasses.replace(found.plan, model=self.reduction.rescaled(found.plan.model, found.plan.path))
             best, barrier, shorter = dataclasses.replace(found, plan=plan), WARM, without_instants(plan)
             edges = finer_mesh(plan, accuracy)
-            if shorter is plan and smoothing == final and len(edges) == len(plan.path.edges):
+            if shorter is plan and smoothing == final and len(edges) == len(plan.path.edges) and not found.blocked:
                 break
             plan = shorter
         return best
 
-    def _solve(self, problem: Transcription, accuracy: Accuracy, barrier: float, smoothing: float) -> Solved | None:
+    def _uphill(
+        self, plan: Plan, edges: Array, accuracy: Accuracy, barrier: float, smoothing: float, earns: float
+    ) -> Solved | None:
+        """A solve is done again in short strides if it has leapt to a lower place, or drifted off for no gain.
+
+        Nothing leads back from a plateau, such as a quota that is too large to be caught.
+        """
+
+        def solve(plan: Plan, edges: Array, reach: float) -> Solved | None:
+            problem = Transcription(self.reduction, plan, edges, accuracy.degree, smoothing)
+            return self._solve(problem, accuracy, barrier, reach)
+
+        if not (far := solve(plan, edges, math.inf)):
+            return None
+        adrift, near, value = far.moved > _ADRIFT, None, plan.model.scales.value
+        for _ in range(_MOST_STRIDES * (adrift or (far.solved and far.moved > _STRIDE and far.objective < earns))):
+            if not ((found := solve(plan, edges, _STRIDE)) and found.solved):
+                break
+            gain, near = found.objective - (near.objective if near else -math.inf), found
+            if near.moved < _STRIDE / 2 or gain < accuracy.mesh_error * value:
+                break
+            plan, edges = near.plan, near.plan.path.edges
+        return near if near and near.objective > far.objective - adrift * _FLAT * value else far
+
+    def _solve(
+        self, problem: Transcription, accuracy: Accuracy, barrier: float, reach: float = math.inf
+    ) -> Solved | None:
         self.clock.check()
-        bounds = _Bounds(problem)
-        program, shared = problem.program(problem.linear[bounds.general]), problem.shared(smoothing)
+        bounds, decided = _Bounds(problem), np.array(problem.decisions.kinds) != ""
+        lower, upper = bounds.around(problem.start, np.where(decided, reach, np.inf))
+        program, shared = problem.program(problem.linear[bounds.general]), problem.shared()
         kept = np.append(np.arange(problem.first_linear), problem.first_linear + bounds.general)
         equal = problem.equal[kept]
-        inputs = {"x0": problem.start, "p": shared, "lbx": bounds.lower, "ubx": bounds.upper}
+        inputs = {"x0": problem.start, "p": shared, "lbx": lower, "ubx": upper}
         inputs |= {"lbg": np.where(equal, 0.0, -np.inf), "ubg": np.where(equal, 0.0, _INTERIOR)}
         if not bounds.consistent:
             return None
@@ -122,7 +155,7 @@ class Optimizer:
         w, y, derivatives = found["x"].copy(), found["lam_g"].copy(), Derivatives(program, shared)
         with np.errstate(all="ignore"):
             if accuracy is EXACT and status not in ipopt.HOPELESS:
-                limits = Limits(bounds.lower, bounds.upper, equal, problem.variable_worth, problem.row_worth[kept])
+                limits = Limits(lower, upper, equal, problem.variable_worth, problem.row_worth[kept])
                 w, y, error = polished(derivatives, limits, w, y, self.clock)
                 status = ipopt.SOLVED[0] if error < accuracy.mesh_error else status
             (cost, rows), (gradient, jacobian) = derivatives.values(w), derivatives.slopes(w)
@@ -142,7 +175,9 @@ class Optimizer:
                 problem.weight * problem.model.scales.final * problem.worth(plan.end)
             )
             slopes = _sensitivities(problem, w, shared, multipliers, pull)
-        return Solved(plan, status, prices, slopes, float(misses[worst]) * named[worst], problem.labels[kept[worst]])
+        breach, broken = float(misses[worst]) * named[worst], problem.labels[kept[worst]]
+        moved = (np.abs(w - problem.start) * problem.variable_worth)[decided].max(initial=0.0)
+        return Solved(plan, status, prices, slopes, breach, broken, float(moved), problem.is_blocked(w))
 
 
 class _Bounds:
@@ -161,6 +196,11 @@ class _Bounds:
         np.minimum.at(self.upper, self.columns[self.factors > 0], self.at[self.factors > 0])
         self.consistent = bool((rest[counts == 0] < SAME_MOMENT).all() and (self.lower < self.upper + 10 * GAP).all())
         self.upper = np.maximum(self.lower, self.upper)
+
+    def around(self, w: Array, reach: Array) -> tuple[Array, Array]:
+        """The bounds, drawn in to so far from a point."""
+        w = np.clip(w, self.lower, self.upper)
+        return np.fmax(self.lower, w - reach), np.fmin(self.upper, w + reach)
 
     def with_multipliers(self, w: Array, pull: Array, multipliers: Array) -> Array:
         """Fills in those of the bounds, and gives the slope of the Lagrangian with them."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from harvestocp.collocation.direct.mesh import pieces_for, state_errors
 from harvestocp.collocation.extremals.meshes import errors_of
+from harvestocp.decisions.direct.crossings import crossings
 from harvestocp.decisions.direct.knots import CONTACT
 from harvestocp.decisions.direct.transcription import SHARP
 from harvestocp.decisions.plan import Plan
 from harvestocp.numerics.arrays import Array, runs_of
-from harvestocp.numerics.discontinuities import find_jumps
 from harvestocp.numerics.piecewise import SAME_MOMENT, split, times_in
 from harvestocp.numerics.polynomials import gauss, to_coefficients
 from harvestocp.pontryagin import hamiltonian
@@ -48,7 +48,9 @@ def finer_mesh(plan: Plan, accuracy: Accuracy) -> Array:
     model, path, edges = plan.model, plan.path, plan.path.edges
     errors = _exact_errors(plan) if accuracy is EXACT else state_errors(model, path)
     finer = split(edges, pieces_for(errors, accuracy.mesh_error, accuracy.degree + 1, 6))
-    more = np.append(_at_peaks(plan, accuracy.mesh_error / 10), _at_kinks(plan) if accuracy is EXACT else [])
+    more = np.append(
+        _at_peaks(plan, accuracy.mesh_error / 10), crossings(plan, edges).times if accuracy is EXACT else []
+    )
     after = finer.searchsorted(more).clip(1, len(finer) - 1)
     finer = np.union1d(
         finer, more[np.minimum(finer[after] - more, more - finer[after - 1]) > 2 * SAME_MOMENT * plan.end]
@@ -79,19 +81,3 @@ def _at_peaks(plan: Plan, tolerance: float) -> Array:
     )
     around = np.clip(1 + excess[interval, 1:-1, which].argmax(axis=1)[:, None] + [-1, 0, 1], 0, len(_SAMPLES) - 1)
     return np.asarray(times_in(path.edges, _SAMPLES)[interval[:, None], around].ravel())
-
-
-def _at_kinks(plan: Plan) -> Array:
-    model, path = plan.model, plan.path
-    if not model.system.kinks or model.system.has_jumps:
-        return np.zeros(0)
-
-    def crosses(before: Array, after: Array) -> Array:
-        one, other = (
-            hamiltonian.evaluate(model, path(own))["margins"] / model.scales.margin for own in (before, after)
-        )
-        return np.asarray(
-            (one * other < 0).any(axis=1) & (path.edges.searchsorted(before, "right") >= path.edges.searchsorted(after))
-        )
-
-    return find_jumps(crosses, np.unique(times_in(path.edges, _SAMPLES[::4])), SAME_MOMENT / 100)

@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from harvestocp.decisions.direct.knots import GAP, Knots
+from harvestocp.decisions.direct.crossings import NONE, crossings
+from harvestocp.decisions.direct.knots import CONTACT, GAP, Knots
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
@@ -33,13 +34,18 @@ class Transcription:
 
     By interval, `states` has the places of those at its left edge, its nodes and its right edge, and `controls` those
     of its controls. The rows are each interval's equations, the path constraints, the conditions at the two ends,
-    the moving dates, and the linear limits.
+    the moving dates, the crossings, and the linear limits.
+
+    Where kinks are sharp, an edge moves with each crossing of one, so that the program is smooth.
     """
 
-    def __init__(self, reduction: Reduction, plan: Plan, edges: Array, degree: int) -> None:
+    def __init__(self, reduction: Reduction, plan: Plan, edges: Array, degree: int, smoothing: float = SHARP) -> None:
         self.reduction, self.plan, self.degree, self.model = reduction, plan, degree, plan.model
         self.decisions = decisions = Decisions(reduction, plan)
         self.knots, model = Knots(decisions), plan.model
+        self.smoothing, time = smoothing, min(1 / model.scales.rate, plan.end)
+        self.crossings = crossings(plan, decisions.vector[self.knots.places]) if smoothing == SHARP else NONE
+        self.moments = decisions.add(self.crossings.times, time, since=self.crossings.times)
         self._lay_mesh(edges)
         self.controls = np.column_stack([self._control(index) for index in range(model.system.m)])
         self.nodes, n, count = gauss(degree)[0], model.system.n, len(self.edges) - 1
@@ -53,6 +59,7 @@ class Transcription:
         self.weight = max(model.scales.rate * lasting, _LEAST_WEIGHT) / model.scales.value
         self.equal, self.row_times, self.labels = np.zeros(0, dtype=bool), np.zeros(0), list[str]()
         self.parts = [self._intervals(), self._ends(), *([self._dates()] if len(self.knots.dates) else [])]
+        self.parts += [self._crossings()] if len(self.moments) else []
         self.linear = (decisions.limits @ scipy.sparse.diags(self.sizes)).tocsr()
         self.linear.resize(self.linear.shape[0], len(self.sizes))
         self.first_linear, latest = len(self.equal), np.zeros(self.linear.shape[0])
@@ -63,10 +70,10 @@ class Transcription:
     def worth(self, times: Array | float) -> Array:
         return np.maximum(np.exp(-self.model.discount * times), _LEAST_WORTH)
 
-    def shared(self, smoothing: float = SHARP) -> Array:
+    def shared(self) -> Array:
         model = self.model
         return np.concatenate(
-            [model.p[: model.equations.own_parameters], smoothing * model.scales.margin, [self.plan.end]]
+            [model.p[: model.equations.own_parameters], self.smoothing * model.scales.margin, [self.plan.end]]
         )
 
     def program(self, linear: Any) -> Any:
@@ -75,6 +82,10 @@ class Transcription:
     def _lay_mesh(self, edges: Array) -> None:
         """Each edge keeps its share of the way from one knot to the next."""
         decisions, places, hair = self.decisions, self.knots.places, SAME_MOMENT * self.plan.end
+        places = np.insert(places, decisions.vector[places].searchsorted(self.crossings.times), self.moments)
+        beside = np.flatnonzero(np.isin(places[1:], self.moments) | np.isin(places[:-1], self.moments))
+        decisions.require((1.0, places[beside]), (-1.0, places[beside + 1]), (GAP * self.plan.end, decisions.one))
+        self._around_moments = places[beside], places[beside + 1]
         knots = decisions.vector[places]
         edges = edges[(edges > 0) & (edges < knots[-1])]
         phase = knots[1:-1].searchsorted(edges)
@@ -89,6 +100,11 @@ class Transcription:
             np.column_stack([1 - shares, shares]),
         )
         self.edges = self.edges_at(decisions.vector)
+
+    def is_blocked(self, w: Array) -> bool:
+        """Whether a crossing has run into a knot, past which only another program can go."""
+        earlier, later = ((w * self.sizes)[own] for own in self._around_moments)
+        return bool((later - earlier < CONTACT * self.plan.end).any())
 
     def edges_at(self, vector: Array) -> Array:
         return np.asarray((vector[self._edge_places] * self._edge_shares).sum(axis=1))
@@ -182,6 +198,21 @@ class Transcription:
             _selection(np.arange(len(dates)), turns.speed * self.sizes[dates], len(dates)),
         )
 
+    def _crossings(self) -> Part:
+        system, (times, kinks, speeds) = self.model.system, self.crossings
+        block, after = (
+            system.once("plan crossings", lambda: _crossing_block(self.reduction)),
+            self.edges.searchsorted(times),
+        )
+        self._count_rows(True, times, "")
+        choices = np.tile(self.decisions.choices, (len(times), 1))
+        return Part(
+            block,
+            np.eye(len(system.kinks))[kinks],
+            self._gather(np.hstack([self.states[after, 0], self.controls[after], choices]), after),
+            _selection(np.arange(len(times)), speeds * self.sizes[self.moments], len(times)),
+        )
+
     def price_weights(self, edges: Array) -> Array:
         """From each working state's current-value price, at the nodes and the right edge, to its multiplier."""
         shares, weights = np.append(self.nodes, 1.0), np.append(gauss(self.degree)[1], 1.0)
@@ -261,3 +292,11 @@ def _date_block(reduction: Reduction) -> Block:
     place = ca.SX.sym("place", len(system.moving_switches) + 1)
     row = ca.dot(place[:-1], column(margins(system))) - place[-1]
     return Block(column([system.t, choices]), place, shared, ca.SX(0), row)
+
+
+def _crossing_block(reduction: Reduction) -> Block:
+    """Its place picks the margin of one kink."""
+    system, (shared, choices, _) = reduction.system, _shared(reduction)
+    place = ca.SX.sym("place", len(system.kinks))
+    (row,) = system.in_working(ca.dot(place, system.terms("smoothed").margins))
+    return Block(column([system.z, system.u, choices, system.t]), place, shared, ca.SX(0), row)
