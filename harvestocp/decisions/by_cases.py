@@ -1,13 +1,14 @@
-"""Problems that turn or jump with their choices: each case is solved, and held against those at its edge."""
+"""Problems that turn or jump with their choices or horizon: each case is solved, and held against those beside it."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from harvestocp.decisions.certificate import certificate_of
 from harvestocp.errors import InfeasibleError, ModelError, SolveError, UnboundedError
 from harvestocp.model.cases import Cases
 from harvestocp.model.problem import Problem, equations_of
+from harvestocp.model.spans import Spans
 from harvestocp.numerics.arrays import TINY
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.results.certificate import Certificate, Check
@@ -21,12 +22,29 @@ OTHER_CASES = "choices across a kink or jump"
 _SHARES = 2.0  # times an equal share of the time that is left: the most that one case may take
 
 
-def best_case(cases: Cases, solve: Solve, clock: Clock, guess: Solution | None) -> Solution:
+def has_cases(problem: Problem) -> bool:
+    return bool(Spans(problem).spans or Cases(problem).switches)
+
+
+def _smooth_problems(problem: Problem, near: Solution | None = None) -> Iterator[Problem]:
+    """All of them; or that of a solution, and then those that it is at the edge of."""
+    spans = Spans(problem)
+    for span in [*map(spans.within, spans.at(near.horizon) if near else spans.spans)] or [problem]:
+        if not (cases := Cases(span)).switches:
+            yield span
+        elif near:
+            yield from map(cases.smooth, cases.at(dict.fromkeys(span.choices, near.horizon) | dict(near.choices)))
+        else:
+            yield from map(cases.smooth, cases)
+
+
+def best_case(problem: Problem, solve: Solve, clock: Clock, guess: Solution | None) -> Solution:
     """With the check that no other case earns more. One that could not be solved fails it."""
-    sense, found, errors, every = equations_of(cases.problem).sense, list[Solution](), list[Exception](), list(cases)
+    sense, found, errors = equations_of(problem).sense, list[Solution](), list[Exception]()
+    every = list(_smooth_problems(problem))
     for index, case in enumerate(every):
         try:
-            found.append(solve(cases.smooth(case), clock.within(_SHARES * clock.left / (len(every) - index)), guess))
+            found.append(solve(case, clock.within(_SHARES * clock.left / (len(every) - index)), guess))
         except UnboundedError:
             raise
         except (SolveError, ModelError, OutOfTime) as error:
@@ -39,13 +57,13 @@ def best_case(cases: Cases, solve: Solve, clock: Clock, guess: Solution | None) 
     return dataclasses.replace(best, certificate=Certificate(checks, best.certificate._inexact))
 
 
-def certificate_in_cases(cases: Cases, solution: Solution, solve: Solve) -> Certificate:
-    own, *others = cases.at(solution.choices)
-    certificate, gain = certificate_of(dataclasses.replace(solution, problem=cases.smooth(own))), 0.0
+def certificate_in_cases(solution: Solution, solve: Solve) -> Certificate:
+    own, *others = _smooth_problems(solution.problem, solution)
+    certificate, gain = certificate_of(dataclasses.replace(solution, problem=own)), 0.0
     for case in others if certificate.verified else ():
         try:
-            rival = solve(cases.smooth(case), Clock(TIME_LIMIT), solution)
-            gain = max(gain, equations_of(cases.problem).sense * (rival.objective - solution.objective))
+            rival = solve(case, Clock(TIME_LIMIT), solution)
+            gain = max(gain, equations_of(case).sense * (rival.objective - solution.objective))
         except InfeasibleError:
             continue
         except (SolveError, ModelError, OutOfTime):

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from harvestocp.collocation.horizon_cut import cut_note
-from harvestocp.decisions.by_cases import best_case, certificate_in_cases
+from harvestocp.decisions.by_cases import best_case, certificate_in_cases, has_cases
 from harvestocp.decisions.certificate import certificate_of, cut_of
 from harvestocp.decisions.direct.optimizer import Optimizer
 from harvestocp.decisions.failure import refuse_runaway, why_no_plan
@@ -16,7 +16,6 @@ from harvestocp.decisions.reduction import Reduction, has_decisions, ordinary, r
 from harvestocp.decisions.restoration import plan_of
 from harvestocp.decisions.search import PlanSearch, near, plan_from
 from harvestocp.errors import InfeasibleError, ModelError, SolveError
-from harvestocp.model.cases import Cases
 from harvestocp.model.problem import Problem, equations_of
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.forks import importing
@@ -39,16 +38,15 @@ def solve_with_decisions(
     problem: Problem, settings: Collocation | Sweep, clock: Clock, guess: Solution | None
 ) -> Solution:
     solve = functools.partial(_solve_smooth, settings)
-    if (cases := Cases(problem)).switches:
-        solution = best_case(cases, solve, clock, guess)
-    else:
-        solution = solve(problem, clock, guess)
-    return _with_cost(problem, solution, settings, clock) if restricted(problem) and cases.switches else solution
+    if not has_cases(problem):
+        return solve(problem, clock, guess)
+    solution = best_case(problem, solve, clock, guess)
+    return _with_cost(problem, solution, settings, clock) if restricted(problem) else solution
 
 
 def verify_with_decisions(solution: Solution) -> Certificate:
-    if (cases := Cases(solution.problem)).switches:
-        return certificate_in_cases(cases, solution, functools.partial(_solve_smooth, Collocation()))
+    if has_cases(solution.problem):
+        return certificate_in_cases(solution, functools.partial(_solve_smooth, Collocation()))
     return certificate_of(solution)
 
 
@@ -78,7 +76,7 @@ def _with_cost(
     free, trouble = known or _unrestricted(problem, settings, clock, None)
     if free and equations_of(problem).sense * (solution.objective - free.objective) > SAME * abs(free.objective):
         free = _unrestricted(problem, settings, clock, solution)[0] or free
-    value, note = cost_of_restrictions(problem, restricted(problem), solution.objective, free, trouble)
+    value, note = cost_of_restrictions(problem, restricted(problem), solution, free, trouble)
     return dataclasses.replace(solution, unrestricted_objective=value, notes=(note, *solution.notes[not known :]))
 
 

@@ -5,9 +5,11 @@ import numpy as np
 from harvestocp.decisions.direct.optimizer import Solved
 from harvestocp.decisions.reduction import Reduction, restricted
 from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.nlp import ipopt
 
 _HUGE = 1e6  # times its first size: a decision that no finite optimum has
+_BROKEN = 1e-6  # of its sides: a miss of a constraint that is no rounding
 _AT_THE_FAR_END = 0.9  # of the longest horizon that is tried
 
 
@@ -29,7 +31,20 @@ def refuse_runaway(reduction: Reduction, found: Solved) -> None:
             )
 
 
+def _broken_by_choices(reduction: Reduction, choices: Array) -> str:
+    constants = dict(zip(reduction.constants, reduction.constants_at(choices)))
+    for own in reduction.equations.on_choices:
+        left, right = (constants[(*own.key, side)] for side in ("left", "right"))
+        excess = {"<=": left - right, ">=": right - left, "==": abs(left - right)}[own.relation]
+        if excess > _BROKEN * (abs(left) + abs(right)):
+            return own.label
+    return ""
+
+
 def why_no_plan(reduction: Reduction, failed: list[Solved]) -> SolveError:
+    for own in failed:
+        if own.status == ipopt.INFEASIBLE and (label := _broken_by_choices(reduction, own.plan.choices)):
+            return InfeasibleError(f"no choices were found that meet '{label}'. Relax it, or widen their ranges.")
     stuck = [
         own
         for own in failed

@@ -10,14 +10,24 @@ import numpy as np
 from harvestocp.errors import ModelError, error_at
 from harvestocp.model.equations import HORIZON, Equations, Key, runs_on_horizon
 from harvestocp.model.problem import Problem, at_choices, equations_of, numbers_of
-from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, unused_name, with_a_control
+from harvestocp.model.reformulation import (
+    EARLY_CUT,
+    LATE_CUT,
+    cut_horizon,
+    unused_name,
+    with_a_control,
+    with_limits_at_the_end,
+)
+from harvestocp.model.spans import Spans
 from harvestocp.model.specification import Choice, Control
 from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model, system_with
 from harvestocp.pontryagin.scaled_model import ScaledModel, Scales
 from harvestocp.pontryagin.scaling import measure
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.batch import run_all, step_times
 from harvestocp.simulation.initial_guess import FIRST_WINDOW, initial_guess
 
 _SHORTEST = 1e-6  # of the first guess at a free horizon: a plan needs some length
@@ -26,6 +36,7 @@ _LAST_CUT = 1e-12  # discount factor at which an infinite horizon is cut, if not
 _MANY_PERIODS = 1000  # with more than these before the late cut, the early one is taken
 _EXTINCT = 1e-8  # of its first guess: the least start of a periodic stock, whose logarithm must be finite
 _NEAR_EXTINCT = 100  # times that
+_DECADES, _DECADES_SEARCHED = 15, 2  # by which that guess may be off; and by which the search makes up for it
 _ROUNDING = 1e-12  # of the size of a choice
 _NEXT_TO_NOTHING = 1e-5  # of a choice's range, or a state's first size: less than this is no size of its own
 
@@ -36,17 +47,17 @@ def restricted(problem: Problem) -> list[str]:
 
 
 def has_decisions(problem: Problem) -> bool:
-    """A free horizon is one too where it is all there is, or where a series puts a corner at each of its dates."""
+    """A free horizon is one too where it is all there is, or where a series or a jump puts corners into it."""
     equations, periodic = equations_of(problem), any(own.periodic for own in problem.states.values())
     length = runs_on_horizon(equations) or (equations.free_horizon and (problem.series or not problem.controls))
-    return bool(problem.choices or periodic or restricted(problem) or length)
+    return bool(problem.choices or periodic or restricted(problem) or length or Spans(problem).spans)
 
 
 def ordinary(problem: Problem) -> Problem:
     """One without decisions, as the solvers of controls take it."""
     if equations_of(problem).names_horizon:
         problem = problem.replace(definitions={**problem.definitions, HORIZON: f"t - ({problem.start!r})"})
-    return problem
+    return with_limits_at_the_end(problem)
 
 
 def relaxed(problem: Problem) -> Problem:
@@ -78,7 +89,7 @@ class Reduction:
         """`end` is where an infinite horizon has been cut, if that is known."""
         self.stated, self.starts, self.length = stated, dict[str, str](), ""
         self.endless, self.runaway = math.isinf(numbers_of(stated).shortest), math.inf
-        problem = with_a_control(self._with_starts(self._with_length(stated)))
+        problem = with_a_control(self._with_starts(self._with_length(with_limits_at_the_end(stated))))
         equations, numbers = equations_of(problem), numbers_of(problem)
         self.held = [equations.controls.index(name) for name in restricted(problem)]
         self.continuous = [
@@ -126,7 +137,8 @@ class Reduction:
                 model = compile_model(problem)
                 lowest, highest = (float(own[index]) for own in model.state_limits)
                 self.starts[name] = first = unused_name(problem, f"{name}_at_start")
-                hint = float(np.clip(numbers.initial[index], lowest, highest))
+                hint = numbers.initial[index] * _misjudged(compile_model(with_a_control(problem)), index)
+                hint = float(np.clip(hint, lowest, highest))
                 choices[first] = Choice(
                     _EXTINCT * hint if model.system.logs[index] else -math.inf, math.inf, default=hint
                 )
@@ -244,6 +256,20 @@ class Reduction:
         sizes = np.where(np.abs(choices) > _NEXT_TO_NOTHING * usual, np.abs(choices), usual)
         sizes = np.minimum(np.where(np.isinf(lower), np.maximum(sizes, first), sizes), spans)
         return np.where(sizes > 0, sizes, 1.0)
+
+
+def _misjudged(model: CompiledModel, state: int) -> float:
+    """The factor from a periodic stock's first guess to the size that it keeps when left alone, if that is far off."""
+    if not model.system.logs[state] or math.isinf(model.numbers.longest):
+        return 1.0
+    scaled, factors = initial_guess(model)[0], 10.0 ** np.arange(-_DECADES, _DECADES + 1)
+    starts = np.tile(model.system.to_working(model.start), (len(factors), 1))
+    starts[:, state] += np.log(factors)
+    times = step_times(scaled, 0.0, model.numbers.longest)
+    u = np.tile(np.clip(0.0, *scaled.limits), (len(times) - 1, len(factors), 1))
+    grows = run_all(scaled, times, starts, u, False, Clock(math.inf)).z[-1, :, state] > starts[:, state]
+    kept = factors[:-1][grows[:-1] & ~grows[1:]]
+    return float(kept[-1]) if len(kept) and np.abs(np.log10(kept)).min() > _DECADES_SEARCHED else 1.0
 
 
 def _is_constant(key: Key) -> bool:

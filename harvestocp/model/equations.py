@@ -102,6 +102,11 @@ class Equations:
         sides = [side for c in (*self.path, *self.final, *self.integral) for side in (c.left, c.right)]
         return [*self.rates, self.payoff, self.terminal, *sides]
 
+    @property
+    def at_the_end(self) -> list[int]:
+        """Those of them that count at the horizon alone."""
+        return [self.terminal, *(side for own in self.final for side in (own.left, own.right))]
+
     def parameters_in(self, nodes: Iterable[int]) -> list[bool]:
         """For each parameter, whether any of these nodes depends on it."""
         names = frozenset().union(*(self.tape.names[node] for node in nodes))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from harvestocp.model.formulas.last_moment import HAIR, evaluate_at_last_moment, jumps_in_time
 from harvestocp.model.formulas.parser import ARITY, Formula, Step, canonical, parse
 from harvestocp.model.formulas.typesetting import as_text
 from harvestocp.model.problem import Problem
@@ -29,6 +30,20 @@ def with_a_control(problem: Problem, **changes: Any) -> Problem:
     name, sense = unused_name(problem, "idle"), problem._equations.payoff_key[1]
     idle = {"controls": {name: Control(0.0, 0.0, default=0.0)}, sense: f"({getattr(problem, sense)}) + 0*{name}"}
     return problem.replace(**changes | idle)
+
+
+def with_limits_at_the_end(problem: Problem) -> Problem:
+    """A path constraint on the states that steps on the last date holds there too, as a final one."""
+    equations, numbers, final = problem._equations, problem._numbers, list(problem.constraints.get("final", ()))
+    tape, values, more = equations.tape, dict(zip(equations.parameters, numbers.parameters)), []
+    for text in map(str, problem.constraints.get("path", ())) if numbers.shortest == numbers.longest < math.inf else ():
+        sides = tape.push(parse(text)[:-1], equations.scope.__getitem__)
+        names, jumps = tape.names[sides[0]] | tape.names[sides[1]], jumps_in_time(tape, sides, equations.varying)
+        if jumps and not names & set(problem.controls) and text not in final:
+            before = tape.evaluate(values | {"t": numbers.longest * (1 - 2 * HAIR)}, jumps)
+            last = evaluate_at_last_moment(tape, jumps, equations.varying, values | {"t": numbers.longest})
+            more += [text] * any(before[own] != last[own] for own in jumps)
+    return problem.replace(constraints={**problem.constraints, "final": final + more}) if more else problem
 
 
 def lifted(problem: Problem, bounds: Mapping[int, float]) -> Problem:

@@ -41,10 +41,11 @@ def verdict_on(problem: Problem) -> str:
 
 
 def cost_of_restrictions(
-    problem: Problem, names: list[str], objective: float, free: SolutionData | None, trouble: str
+    problem: Problem, names: list[str], solution: SolutionData, free: SolutionData | None, trouble: str
 ) -> tuple[float | None, str]:
     """The objective of the unrestricted optimum, if that is known, and a note."""
     whose, sense = f"the restrictions on {' and '.join(names)}", equations_of(problem).sense
+    objective, bound = solution.objective, "at most " * (not solution.certificate.verified)  # another may earn more
     cost = sense * (free.objective - objective) if free else 0.0
     if not free or cost < -_ROUGHLY * abs(objective):
         reason = trouble or "no policy was found that does as well as this one."
@@ -55,7 +56,7 @@ def cost_of_restrictions(
     if cost <= _ROUNDING * abs(objective):
         return free.objective, f"T{whose[1:]} cost nothing that shows: without them the optimum {best}."
     share = f", or {shown(100 * cost / abs(free.objective), 3)}%" if free.objective else ""
-    return free.objective, f"T{whose[1:]} cost {shown(cost, 4)}{share}: without them the optimum {best}."
+    return free.objective, f"T{whose[1:]} cost {bound}{shown(cost, 4)}{share}: without them the optimum {best}."
 
 
 def decided_names(problem: Problem) -> list[str]:

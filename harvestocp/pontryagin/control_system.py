@@ -14,6 +14,7 @@ import numpy as np
 from harvestocp.errors import ModelError, error_at
 from harvestocp.model import limits
 from harvestocp.model.equations import Constraint, Equations
+from harvestocp.model.formulas.last_moment import at_last_moment
 from harvestocp.model.formulas.tape import ARITHMETIC
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import SX, column
@@ -137,9 +138,10 @@ class ControlSystem:
             dtype=bool,
         )
 
-    def _table(self, node: int) -> SX:
+    def _table(self, node: int, at: SX) -> SX:
         dates, values = self.equations.tape.tables[node]
-        return self.once(("table", node), lambda: Lookup(dates, values, values[1:])(self.t))
+        lookup = self.once(("lookup", node), lambda: Lookup(dates, values, values[1:]))
+        return self.once(("table", node), lambda: lookup(at)) if at is self.t else lookup(at)
 
     def _express(self, kinks: Kinks) -> Terms:
         equations, tape = self.equations, self.equations.tape
@@ -148,44 +150,44 @@ class ControlSystem:
             symbols.update(zip(names, vector.elements()))
         settings = dict(zip(self.kinks, self.k.elements()))
         nodes: list[SX] = [None] * len(tape.nodes)
-        margins = {}
-        for index in self._needed:
-            op, places, value = tape.nodes[index]
-            args = [nodes[place] for place in places]
-            if not args:
-                nodes[index] = symbols[value] if isinstance(value, str) else ca.SX(value)
-                continue
-            if index in settings:
-                margins[index] = args[0] - args[1] if len(args) == 2 else args[0]
-            if index in tape.tables:
-                nodes[index] = self._table(index)
-            elif terms := self.staircases.sums.get(index):
-                nodes[index] = sum(term.value(self.t, nodes) for term in terms)
-            elif index in settings and kinks == "smoothed":
-                nodes[index] = _smoothed(op, args, margins[index], settings[index])
-            elif index in settings and kinks == "branched":
-                nodes[index] = _branched(op, args, settings.get(tape.twins.get(index, index), margins[index]))
-            elif op == "where" and kinks == "smoothed" and tape.names[places[0]] & equations.varying - {"t"}:
-                nodes[index] = args[0] * args[1] + (1 - args[0]) * args[2]
-            else:
-                nodes[index] = _exact(op, args)
+        margins: dict[int, SX] = {}
 
-        def excess(constraint: Constraint, left: SX) -> SX:
-            return nodes[constraint.right] - left if constraint.relation == ">=" else left - nodes[constraint.right]
+        def apply(index: int, args: list[SX]) -> SX:
+            op, places, _ = tape.nodes[index]
+            if index in settings:
+                margins.setdefault(index, margin := args[0] - args[1] if len(args) == 2 else args[0])
+                if kinks == "smoothed":
+                    return _smoothed(op, args, margin, settings[index])
+                if kinks == "branched":
+                    return _branched(op, args, settings.get(tape.twins.get(index, index), margin))
+            if op == "where" and kinks == "smoothed" and tape.names[places[0]] & equations.varying - {"t"}:
+                return args[0] * args[1] + (1 - args[0]) * args[2]
+            return self._table(index, args[0]) if index in tape.tables else _exact(op, args)
+
+        for index in self._needed:
+            _, places, value = tape.nodes[index]
+            if not places:
+                nodes[index] = symbols[value] if isinstance(value, str) else ca.SX(value)
+            elif index not in tape.tables and (terms := self.staircases.sums.get(index)):
+                nodes[index] = sum(term.value(self.t, nodes) for term in terms)
+            else:
+                nodes[index] = apply(index, [nodes[place] for place in places])
+        last = at_last_moment(tape, equations.at_the_end, equations.varying, nodes, apply)
+
+        def excess(constraint: Constraint, left: SX, among: Any = nodes) -> SX:
+            return among[constraint.right] - left if constraint.relation == ">=" else left - among[constraint.right]
 
         integrands = [nodes[constraint.left] for constraint in equations.integral]
-        ends = [
-            *(nodes[constraint.left] for constraint in equations.final),
-            *self.x.elements()[len(equations.states) :],
-        ]
+        ends = [excess(constraint, last[constraint.left], last) for constraint in equations.final]
+        ends += map(excess, equations.integral, self.x.elements()[len(equations.states) :])
         return Terms(
             rates=column([*(nodes[i] for i in equations.rates), *integrands]),
             working_rates=column([*(nodes[i] for i in self._rate_nodes), *integrands]),
             payoff=equations.sense * nodes[equations.payoff],
-            terminal=equations.sense * nodes[equations.terminal],
+            terminal=equations.sense * last[equations.terminal],
             discount=nodes[equations.discount],
             path=column([excess(constraint, nodes[constraint.left]) for constraint in self.path]),
-            final=column([excess(constraint, left) for constraint, left in zip(self.final, ends)]),
+            final=column(ends),
             margins=column([margins[i] for i in self.kinks]),
             nodes=nodes,
         )

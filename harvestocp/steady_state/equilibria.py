@@ -88,13 +88,13 @@ class Equilibria(Tabulated, list[Equilibrium]):
         return phase_portrait(self.problem, self.controls)
 
     def _page(self) -> Page:
-        held = assignments(self.controls)
+        held = f" at {assignments(self.controls)}" * bool(self.controls)
         if not self:
-            return Page(f"There is no non-negative equilibrium at {held}.")
+            return Page(f"There is no non-negative equilibrium{held}.")
         rows = [(*own.state.values(), own.kind, _listed(own.eigenvalues)) for own in self]
         lines = any(own.kind == "non-isolated" for own in self)
         return Page(
-            f"Equilibria at {held}:",
+            f"Equilibria{held}:",
             Table((*self._states, "type", "eigenvalues"), rows),
             "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
             *tally_note(self.problem, self._states),

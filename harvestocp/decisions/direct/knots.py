@@ -62,7 +62,9 @@ def _next_knot(reduction: Reduction, plan: Plan) -> float:
     steps = [step for control in plan.schedules if (step := rules_of(model, control).step)]
     later = breakpoints(model.system, model.numbers, since, 4 * plan.end)[:1]
     knot = min([*later, *(step * math.ceil(since / step) for step in steps)], default=math.inf)
-    longest = reduction.ranges[1, reduction.equations.choices.index(reduction.length)] if reduction.length else math.inf
+    equations = reduction.equations
+    name = equations.tape.nodes[equations.longest].value  # of the choice that the horizon is, if it is one
+    longest = reduction.ranges[1, equations.choices.index(name)] if name in equations.choices else math.inf
     return math.inf if knot > longest * (1 - SAME_MOMENT) else float(knot)
 
 

@@ -119,11 +119,9 @@ class Tape:
         last_use = {arg: index for index in order if kept for arg in self.nodes[index].args if arg not in kept}
         with np.errstate(all="ignore"):
             for index in order:
-                op, args, value = self.nodes[index]
-                if table := self.tables.get(index):
-                    results[index] = table.values[table.dates.searchsorted(results[args[0]], "right")]
-                elif args:
-                    results[index] = _NUMERIC[op](*[results[arg] for arg in args])
+                _, args, value = self.nodes[index]
+                if args:
+                    results[index] = self.computed(index, [results[arg] for arg in args])
                 else:
                     leaf = values.get(value, np.nan) if isinstance(value, str) else value
                     results[index] = np.asarray(leaf, dtype=float)[()]
@@ -131,6 +129,12 @@ class Tape:
                     if last_use.get(arg) == index:
                         results.pop(arg, None)
         return results
+
+    def computed(self, index: int, args: list[Any]) -> Any:
+        """One node, from the values of its arguments."""
+        if table := self.tables.get(index):
+            return table.values[table.dates.searchsorted(args[0], "right")]
+        return _NUMERIC[self.nodes[index].op](*args)
 
     def divided(self, root: int, name: str) -> int:
         """`root / name` for a positive `name`, cancelled where possible, so it stays exact as `name` underflows."""
