@@ -8,11 +8,10 @@ import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.results.arc import Arc
-from harvestocp.results.curves import Named
+from harvestocp.results.curves import LAST_BITS, Named
 from harvestocp.results.solution_data import CURVES, SolutionData
 
 Answer = TypeVar("Answer", bound=SolutionData)
-_LAST_BITS = 4  # by which a date may be off through rounding
 
 
 def on_calendar(solution: Answer) -> Answer:
@@ -28,7 +27,7 @@ def since_start(solution: Answer) -> Answer:
     def elapsed(times: Array) -> Array:
         nearest = edges[((edges[1:] + edges[:-1]) / 2).searchsorted(times - start)]
         return np.where(
-            np.abs(nearest + start - times) <= _LAST_BITS * np.spacing(abs(start) + nearest), nearest, times - start
+            np.abs(nearest + start - times) <= LAST_BITS * np.spacing(abs(start) + nearest), nearest, times - start
         )
 
     return _retimed(solution, 0.0, elapsed) if start else solution

@@ -1,5 +1,6 @@
 """Functions of time, as the user meets them."""
 
+import functools
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,12 +9,12 @@ from typing import Any, overload
 import numpy as np
 
 from harvestocp.errors import ModelError, suggest
-from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import Piecewise
 
 _LEEWAY = 1e-9  # of the horizon: a time computed by the user may be off by rounding
+LAST_BITS = 4  # by which a date may be off through rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,18 +60,28 @@ class Curve:
 
     def __call__(self, t: float | Array | Sequence[float]) -> float | Array:
         dates, edges = np.asarray(t, dtype=float), self._pieces.edges
-        times, end = dates - self._start, math.inf if self._pieces.drift is not None else float(edges[-1])
+        times, end = self._elapsed(dates), math.inf if self._pieces.drift is not None else float(edges[-1])
         hair = max(_LEEWAY * edges[-1], np.spacing(abs(self._start)))
         if (outside := ~((times >= -hair) & (times <= end + hair))).any():
             raise ModelError(
                 f"t = {dates[outside].flat[0]:g} is outside the horizon, which runs from {self._start:.10g} to "
                 f"{self._start + end:.10g}."
             )
-        if self._start:  # rounding must not carry a time of the grid back over its jump
-            times = np.maximum(times, edges[(edges[1:] + self._start).searchsorted(dates, "right")])
         values = self._pieces(times.ravel())[:, 0]
         values = np.clip(np.exp(values) if self._logarithm else values, self._lower, self._upper)
         return values.reshape(dates.shape) if dates.ndim else float(values[0])
+
+    def _elapsed(self, dates: Array) -> Array:
+        """Since the start. Rounding must not carry the first day of a period back into the one before."""
+        reached, times = self._earliest.searchsorted(dates, "right"), dates - self._start
+        return np.where(reached > 0, np.maximum(times, self._pieces.edges[reached]), times)
+
+    @functools.cached_property
+    def _earliest(self) -> Array:
+        """The least date that stands for each edge but the first. A range of dates rounds once more with each step."""
+        edges, size = self._pieces.edges[1:], abs(self._start)
+        drift = np.arange(len(edges)) * np.spacing(size) / 2
+        return np.asarray(edges + self._start - LAST_BITS * np.spacing(size + edges) - drift)
 
     def __repr__(self) -> str:
         return f"<function of time, {self(self._start):.6g} at t = {self._start:.10g}>"
@@ -99,26 +110,37 @@ def table_of(problem: Problem, times: Any, **groups: Mapping[str, Curve]) -> dic
         for name, curve in curves.items():
             heading = name if group in ("states", "controls") else f"{group}_{name}"
             columns[free_heading(heading, columns)] = curve(columns["t"])
-    for name, values in series_at(problem, columns["t"]).items():
+    for name, values in series_at(problem, columns["t"], groups["states"]).items():
         columns[free_heading(name, columns)] = values
     if problem.harvest is not None:
-        columns[free_heading("harvest", columns)] = flows(problem, columns["t"], groups["states"], groups["controls"])[
-            0
-        ]
+        harvest, _ = flows(problem, columns["t"], groups["states"], groups["controls"])
+        columns[free_heading("harvest", columns)] = harvest
     return columns
 
 
-def series_at(problem: Problem, times: Array) -> dict[str, Array]:
-    equations = equations_of(problem)
-    nodes = {name: equations.scope[canonical(name)] for name in problem.series}
-    found = equations.tape.evaluate({"t": times - problem.start}, nodes.values())
-    return {name: found[node] + np.zeros(times.shape) for name, node in nodes.items()}
+def _past_jumps(states: Mapping[str, Curve], dates: Array) -> Array:
+    """The time since the start, for formulas. Their own dates may be rounded otherwise than the curves' edges."""
+    curve = next(iter(states.values()))
+    times = curve._elapsed(dates)
+    return np.asarray(times + LAST_BITS * np.spacing(abs(curve._start) + times) * (times < curve._pieces.edges[-1]))
+
+
+def series_at(problem: Problem, times: Array, states: Mapping[str, Curve]) -> dict[str, Array]:
+    found = {}
+    for name, own in problem.series.items():
+        if own.between == "steps":
+            steps = (np.array(own.times[1:]) - problem.start).searchsorted(_past_jumps(states, times), "right")
+            found[name] = np.array(own.values)[steps]
+        else:
+            found[name] = np.interp(times, own.times, own.values)
+    return found
 
 
 def flows(problem: Problem, times: Array, states: Mapping[str, Curve], controls: Mapping[str, Curve]) -> list[Array]:
     """The harvest, which the problem must have, and the undiscounted payoff."""
     equations = equations_of(problem)
-    values = {name: curve(times) for name, curve in (*states.items(), *controls.items())} | {"t": times - problem.start}
+    values = {name: curve(times) for name, curve in (*states.items(), *controls.items())}
+    values["t"] = _past_jumps(states, times)
     wanted = equations.slots["objective", "harvest"], equations.payoff
     found = equations.tape.evaluate(values | dict(zip(equations.parameters, numbers_of(problem).parameters)), wanted)
     return [found[node] + np.zeros(times.shape) for node in wanted]

@@ -34,6 +34,25 @@ def test_dates_and_seasons_are_not_rounded_by_a_start(start):
     assert dated.certificate.verified and dated.objective == pytest.approx(plain.objective, rel=1e-11)
 
 
+@pytest.mark.parametrize("start", [0, 2025, 2047.3])
+def test_the_first_day_of_a_period_has_its_value_however_that_is_rounded(start):
+    months, prices = np.arange(36), 2 + np.cos(np.arange(36))
+    problem = ho.Problem(
+        series={"p": ho.Series(start + months / 12, prices, between="steps")},
+        states={"x": ho.State("u", 0)},
+        controls={"u": ho.Control(step="1/12")},
+        maximize="p*u - u^2/2",
+        harvest="p*u",
+        start=start,
+        horizon=3,
+    )
+    solution = ho.solve_ocp(problem)
+    for dates in (start + months / 12, start + months * (1 / 12), np.arange(start, start + 2.99, 1 / 12)):
+        table = solution.table(dates)
+        assert np.array([table["u"], table["p"], table["harvest"] ** 0.5]) == pytest.approx(np.tile(prices, (3, 1)))
+    assert solution.controls["u"](start + months[1:] / 12 - 1e-10) == pytest.approx(prices[:-1])
+
+
 def test_a_simulation_is_on_the_calendar():
     plain = ho.simulate(schaefer(), {"E": "0.5*(t > 5)"})
     for policy in ("0.5*(t > 2030)", lambda t: 0.5 * (t > 2030)):

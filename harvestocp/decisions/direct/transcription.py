@@ -221,7 +221,8 @@ class Transcription:
         )
 
     def solved(self, w: Array, multipliers: Array, cost: float) -> Plan:
-        system, vector = self.model.system, w * self.sizes
+        # The ends of periods keep their last bit, which scaling would round.
+        system, vector = self.model.system, np.where(self.free, w * self.sizes, self.decisions.vector)
         vector[self.decisions.choices] = self.reduction.unrounded(
             np.clip(vector[self.decisions.choices], *self.reduction.ranges)
         )

@@ -23,7 +23,7 @@ def plot_simulation(
     figure, axes = panels(count, 1, problem.title, height=1.6, width=7, sharex=True)
     for axis, (names, series, ink) in zip(axes[:, 0], rows):
         draw(axis, times, curves, names, label(problem, names[0]) if len(names) == 1 else series, ink)
-    draw_series(axes[len(rows) :, 0], problem, times)
+    draw_series(axes[len(rows) :, 0], problem, times, states)
     if problem.harvest is not None:
         draw_flow(axes[-1, 0], times, flows(problem, times, states, controls)[0], "harvest")
     time_axis(axes[-1, 0], problem.start)

@@ -27,7 +27,7 @@ from harvestocp.output.plots.style import (
 )
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import Arc, arcs_between
-from harvestocp.results.curves import flows, series_at
+from harvestocp.results.curves import Curve, flows, series_at
 from harvestocp.results.solution_data import SolutionData
 
 SHADES = {
@@ -101,7 +101,7 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
             shade(right, arcs, start, end)
             shade(left, arcs, start, end, named=True)
     spare = axes[len(rows) : len(rows) + data_rows].ravel()
-    for axis in spare[draw_series(spare, problem, times) :]:
+    for axis in spare[draw_series(spare, problem, times, solution.states) :]:
         axis.remove()
         if problem.harvest is None:  # the panel above is then the last of its column
             axes[-1, 1] = axes[-2, 1]
@@ -141,9 +141,9 @@ def draw(axis: Any, times: np.ndarray, curves: Any, names: Sequence[str], headin
         axis.legend(lines, names, fontsize=7, ncols=4, frameon=False)
 
 
-def draw_series(axes: Any, problem: Problem, times: np.ndarray) -> int:
+def draw_series(axes: Any, problem: Problem, times: np.ndarray, states: Mapping[str, Curve]) -> int:
     """Gives the number of panels that it has used."""
-    curves = {name: lambda _, own=values: own for name, values in series_at(problem, times).items()}
+    curves = {name: lambda _, own=values: own for name, values in series_at(problem, times, states).items()}
     for axis, names in zip(axes, groups := groups_of(list(curves))):
         draw(axis, times, curves, names, label(problem, names[0]) if len(names) == 1 else "series", colour(3))
     return len(groups)
