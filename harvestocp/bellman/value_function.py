@@ -113,8 +113,7 @@ class _Steps:
     def __call__(self, begin: float, end: float) -> tuple[Array, Array, Array]:
         """What each step gains; and the nodes where it lands, with discounted weights."""
         model, stepper, (lowest, highest) = self.model, self.stepper, self.grid.ends
-        stepper.span[:] = begin, end - begin
-        stepper.evaluate()
+        stepper(begin, end - begin)
         x = model.system.to_states(stepper.after)
         # Beyond the grid the value is flat, so that a stock at its edge could be fished for ever at no loss.
         gains = stepper.payoff - stepper.penalty - np.maximum(np.maximum(lowest - x, x - highest), 0.0) @ self.cost

@@ -18,6 +18,7 @@ from harvestocp.numerics.piecewise import split
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import NEGLIGIBLE_VALUE, ScaledModel
 from harvestocp.pontryagin.scaling import rescaled
+from harvestocp.pontryagin.seasons import breakpoints
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.integration import integrate_policy
 from harvestocp.structure.active_sets import ActiveSets, read_active_sets
@@ -32,6 +33,7 @@ UNSTABLE = (
 )
 _WORK = 1_200_000  # IPOPT's variables times iterations for finer meshes, and as much again for sharper kinks
 _MOST_INTERVALS = 2500  # beyond these a solve takes seconds and gains less than _GAIN
+_FOR_A_DATE = 3  # more intervals: its own, and enough to halve it, and half of those again
 _GAIN = 2e-7  # refinement stops once it adds less than this share to the objective
 _SHARE_OF_TIME = 0.6  # of what is left; the rest is for integrating and certifying the answer
 _STATE_ERROR_IF_KINKED, _STATE_ERROR = 2e-5, 2e-6  # aimed at; a smoothed kink is a larger error anyway
@@ -52,14 +54,18 @@ def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.i
     solver, kinked = windows.solver, bool(windows.solver.model.system.kinks)
     windows = windows.on_clock(solver.clock.within(_SHARE_OF_TIME * solver.clock.left))
     tolerance = _STATE_ERROR_IF_KINKED if kinked else _STATE_ERROR
+    # Each date of a series takes an interval, and leaves none to refine with, unless the budgets grow with them.
+    dates = breakpoints(solver.model.system, solver.model.numbers, *direct.edges[[0, -1]])
+    most = _MOST_INTERVALS + _FOR_A_DATE * len(dates)
+    work = _WORK * most / _MOST_INTERVALS
 
     def finer_mesh() -> Array | None:
         edges = refined_mesh(solver, direct, tolerance, not windows.single, until)
-        if len(edges) > _MOST_INTERVALS:
+        if len(edges) > most:
             edges = split(
                 direct.edges, pieces_for(state_errors(solver.model, direct.trajectory), tolerance, solver.degree + 1)
             )
-        return edges if len(direct.edges) < len(edges) <= _MOST_INTERVALS else None
+        return edges if len(direct.edges) < len(edges) <= most else None
 
     def improve(edges: Array, smoothing: float) -> bool | None:
         """Whether the objective moved by enough to matter; None if the solve failed."""
@@ -81,7 +87,7 @@ def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.i
 
     with contextlib.suppress(OutOfTime):
         spent, quiet, smoothing = solver.work[0], 0, direct.smoothing
-        while quiet < 2 and solver.work[0] - spent < _WORK and (edges := finer_mesh()) is not None:
+        while quiet < 2 and solver.work[0] - spent < work and (edges := finer_mesh()) is not None:
             smoothing = min(smoothing, max(smoothing / 2, SHARP_ENOUGH))
             moved = improve(edges, smoothing)
             quiet = 2 if moved is None else 0 if moved else quiet + 1
@@ -89,7 +95,7 @@ def polish(windows: RecedingHorizon, direct: DirectSolution, until: float = np.i
             kinked
             and windows.single
             and smoothing > _SHARPEST
-            and solver.work[0] - spent < 2 * _WORK
+            and solver.work[0] - spent < 2 * work
             and improve(direct.edges, smoothing := smoothing / _SHARPENING)
         ):
             pass

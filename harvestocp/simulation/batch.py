@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.kernel import SX, Kernel
+from harvestocp.numerics.kernel import SX, Kernel, column
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.control_system import ControlSystem
 from harvestocp.pontryagin.events import with_events
@@ -56,18 +56,27 @@ def step_times(model: ScaledModel, start: float, end: float) -> Array:
 
 
 class Stepper:
-    """One step from each of `count` points. Set `span` (its start and its length), `z` and `u`, and call `evaluate`.
+    """One step from each of `count` points. Set `z` and `u`, and call it with the step's start and length.
 
     `results` then has `after`, `payoff` and `penalty`, side by side.
     """
 
     def __init__(self, model: ScaledModel, count: int, calls: int) -> None:
         system, scales = model.system, model.scales
-        places, results, self.evaluate = _step_kernel(system).bound(count, calls)
-        self.span, self.z, self.u, *fixed = places
+        of_time, of_points = system.once("step", lambda: _step_kernels(system))
+        self._of_time = of_time and of_time.bound()
+        places, results, self._evaluate = of_points.bound(count, calls)
+        self._shared, self.z, self.u, *fixed = places
         fixed[0][:], fixed[1][:] = model.p, _PENALTY * scales.flow / scales.path
         self.results = results = results.reshape(count, -1)
         self.after, self.payoff, self.penalty = results[:, :-2], results[:, -2], results[:, -1]
+
+    def __call__(self, begin: float, width: float) -> None:
+        if self._of_time:
+            self._of_time.inputs[0][:] = begin, width
+            self._of_time.evaluate()
+        self._shared[:] = self._of_time.result if self._of_time else (begin, width)
+        self._evaluate()
 
 
 def cost_of_leaving(model: ScaledModel) -> Array:
@@ -100,13 +109,13 @@ def run_all(
     stepper, results = Stepper(model, count, steps), np.zeros((steps + 1, count, system.n + 2))
     z, results[0, :, :-2] = results[:, :, :-2], start
     with np.errstate(all="ignore"):
-        for k, span in enumerate(np.column_stack([times[:-1], np.diff(times)])):
+        for k, span in enumerate(np.column_stack([times[:-1], np.diff(times)]).tolist()):
             if k % _BETWEEN_LOOKS == 0:
                 clock.check()
             if rule:
                 np.copyto(u[k], rule(k, z[k]), where=np.isnan(u[k]))
-            stepper.span[:], stepper.z[:], stepper.u[:] = span, z[k], u[k]
-            stepper.evaluate()
+            stepper.z[:], stepper.u[:] = z[k], u[k]
+            stepper(*span)
             results[k + 1] = stepper.results
         flows = np.moveaxis(results[:, :, -2:], 2, 0)
         discounts = np.exp(-model.discount * (times - times[0]))[:, None]
@@ -178,9 +187,11 @@ def _step(system: ControlSystem) -> tuple[list[SX], SX, SX, SX]:
     )
 
 
-def _step_kernel(system: ControlSystem) -> Kernel:
-    def build() -> Kernel:
-        inputs, after, payoff, penalty = _step(system)
-        return Kernel(inputs, after=after, payoff=payoff, penalty=penalty)
-
-    return system.once("step", build)
+def _step_kernels(system: ControlSystem) -> tuple[Kernel | None, Kernel]:
+    """The terms in time alone, which all points share, and the rest. To look up a series costs more than a step."""
+    (span, *inputs), *outputs = _step(system)
+    of_time = None
+    if not system.autonomous:
+        outputs, symbols, terms = ca.extract_parametric(outputs, span)
+        of_time, span = Kernel([span], terms=column([span, *terms])), column([span, *symbols])
+    return of_time, Kernel([span, *inputs], **dict(zip(("after", "payoff", "penalty"), outputs)))

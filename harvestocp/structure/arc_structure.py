@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,8 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 
 LOWER, FREE, UPPER = -1, 0, 1
+NewArc = tuple[Mapping[int, int], float, float]  # the values of some items, from one time to another
+_TIME = attrgetter("time")
 
 
 class Event(NamedTuple):
@@ -55,16 +59,16 @@ class ArcStructure:
                 modes[index, item] = value
         return modes
 
-    @property
+    @functools.cached_property
     def pinned(self) -> Array:
         return np.array([True, *(event.pinned for event in self.events), self.end_pinned])
 
-    @property
+    @functools.cached_property
     def dated(self) -> Array:
         """The pinned junctions at which the model itself may jump, and the ends."""
         return np.array([True, *(event.pinned and not event.chosen for event in self.events), self.end_pinned])
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[object, ...]:
         """All but the times."""
         return self.modes.tobytes(), self.pinned.tobytes(), self.binding, *(event.touches for event in self.events)
@@ -82,13 +86,13 @@ class ArcStructure:
         loose = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
         first, events = loose.first.copy(), []
         mode = first.copy()
-        for event in sorted(loose.events, key=lambda event: event.time):
-            real = {item: value for item, value in event.changes.items() if mode[item] != value}
-            mode[list(real)] = list(real.values())
+        for event in sorted(loose.events, key=_TIME):
+            if real := {item: value for item, value in event.changes.items() if mode[item] != value}:
+                mode[list(real)] = list(real.values())
             if event.time <= 0:
                 first = mode.copy()
             elif event.time < loose.end and (real or event.pinned or event.touches is not None):
-                events.append(event._replace(changes=real))
+                events.append(event if len(real) == len(event.changes) else event._replace(changes=real))
         return dataclasses.replace(loose, first=first, events=tuple(events))
 
     def retimed(self, times: Sequence[float] | Array) -> "ArcStructure":
@@ -98,20 +102,26 @@ class ArcStructure:
 
     def with_arc(self, changes: Mapping[int, int], start: float, end: float) -> "ArcStructure":
         """Some items set to new values from `start` to `end`."""
-        after = self.modes[self.phase_at(end)]
-        events = [
-            event._replace(changes={k: v for k, v in event.changes.items() if k not in changes})
-            if start <= event.time <= end
-            else event
-            for event in self.events
-        ]
-        for time, values in ((start, dict(changes)), (end, {item: int(after[item]) for item in changes})):
-            same = next((i for i, event in enumerate(events) if event.time == time), None)
-            if same is None:
-                events.append(Event(time, values))
-            else:
-                events[same] = events[same]._replace(changes={**events[same].changes, **values})
-        return self.but(events=events)
+        return self.with_arcs([(changes, start, end)])
+
+    def with_arcs(self, arcs: Sequence[NewArc]) -> "ArcStructure":
+        """The same for each in turn. A series may call for thousands, so none passes over all the events."""
+        events = sorted(self.events, key=_TIME)
+        for changes, start, end in arcs:
+            first, stop = bisect_left(events, start, key=_TIME), bisect_right(events, end, key=_TIME)
+            after = {}
+            for item in changes:
+                earlier = (events[index].changes for index in reversed(range(stop)))
+                after[item] = next((own[item] for own in earlier if item in own), int(self.first[item]))
+            events[first:stop] = [
+                event._replace(changes={k: v for k, v in event.changes.items() if k not in changes})
+                for event in events[first:stop]
+            ]
+            for time, values in ((start, changes), (end, after)):
+                if (place := bisect_left(events, time, key=_TIME)) == len(events) or events[place].time != time:
+                    events.insert(place, Event(time, {}))
+                events[place] = events[place]._replace(changes={**events[place].changes, **values})
+        return self.but(events=events) if arcs else self
 
     def with_cycle(self, start: float, free: bool = False) -> "ArcStructure":
         """With its last stretch, from `start`, as a cycle, whose length is to be found if it is `free`."""

@@ -10,6 +10,7 @@ from support import COST, DATA, DELTA, GOLDEN_STOCK, K, R, kinds, schaefer, solv
 
 import harvestocp as ho
 from harvestocp.cli.main import main
+from harvestocp.structure.arc_structure import ArcStructure
 
 
 def test_a_start_moves_every_time_and_nothing_else():
@@ -142,4 +143,46 @@ def test_ten_years_of_daily_prices():
     )
     solution = ho.solve_ocp(problem, ho.Collocation(time_limit=600))
     assert solution.certificate.verified
+    assert ho.simulate(problem, solution).objective == pytest.approx(solution.objective, rel=1e-7)
+
+
+def under_a_record(days, noise, **stock):
+    """The Schaefer stock, with a growth rate for each day."""
+    times, random = np.arange(days + 1) / 365, np.random.default_rng(1)
+    growth = ho.Series(times, R * np.exp(0.2 * np.sin(2 * np.pi * times) + noise * random.normal(size=days + 1)))
+    return schaefer({"rate": "g*x*(1 - x/K) - E*x", **stock}, series={"g": growth}, horizon=days / 365)
+
+
+@pytest.mark.slow
+def test_a_singular_arc_runs_through_the_dates_of_a_record():
+    solution = ho.solve_ocp(under_a_record(3650, 0), ho.Collocation(time_limit=600))
+    assert solution.certificate.verified and kinds(solution) == ["upper", "singular", "upper"]
+    table = solution.table(np.linspace(1, 8, 50))
+    x, g = table["x"], table["g"]
+    assert g * (1 - 2 * x / K) + COST * g * (1 - x / K) / (x - COST) == pytest.approx(DELTA, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_floor_is_held_through_the_dates_of_a_record():
+    solution = ho.solve_ocp(under_a_record(1095, 0.05, min=55))
+    assert solution.certificate.verified and kinds(solution) == ["upper", "boundary"]
+    table = solution.table(np.linspace(1, 3, 50))
+    assert table["E"] == pytest.approx(table["g"] * (1 - 55 / K), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_direct_solution_is_refined_however_many_dates_it_has():
+    problem = under_a_record(3650, 0)
+    exact, direct = (ho.solve_ocp(problem, ho.Collocation(exact=own, time_limit=600)) for own in (True, False))
+    assert direct.objective == pytest.approx(exact.objective, rel=2e-8)
+
+
+@pytest.mark.slow
+def test_a_rough_record_costs_no_work_that_grows_with_its_square(monkeypatch):
+    """A bang arc is tried beside each date, and must not rebuild the whole structure each time."""
+    rebuilt, but = [], ArcStructure.but
+    monkeypatch.setattr(ArcStructure, "but", lambda own, **changes: rebuilt.append(1) or but(own, **changes))
+    problem = under_a_record(2500, 0.06)
+    solution = ho.solve_ocp(problem, ho.Collocation(time_limit=600))
+    assert len(rebuilt) < 250
     assert ho.simulate(problem, solution).objective == pytest.approx(solution.objective, rel=1e-7)

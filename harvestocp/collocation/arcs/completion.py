@@ -74,6 +74,5 @@ def resting_when_closed(model: ScaledModel, structure: ArcStructure, guess: Traj
         return structure
     dates = structure.times[structure.dated]
     effect = hamiltonian.influence(model, guess((dates[1:] + dates[:-1]) / 2))[0]
-    for span, control in np.argwhere((effect == 0) & np.isfinite(model.limits[0])).tolist():
-        structure = structure.with_arc({control: LOWER}, dates[span], dates[span + 1])
-    return structure
+    closed = np.argwhere((effect == 0) & np.isfinite(model.limits[0])).tolist()
+    return structure.with_arcs([({control: LOWER}, dates[span], dates[span + 1]) for span, control in closed])

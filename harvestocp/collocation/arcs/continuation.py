@@ -47,7 +47,7 @@ def central_path(model: ScaledModel, path: Trajectory, clock: Clock) -> Iterator
             lighter = wanted if weight / step < _LEAST_STEP * wanted else weight / step
             if found := follower.resolved(centre, lighter):
                 centre, weight = found, lighter
-            elif (step := step**0.5) < _LEAST_STEP:
+            elif (step := step**0.5) < _LEAST_STEP or not centre.worth_retrying:
                 yield weight, centre
                 return
         assert centre
@@ -85,7 +85,7 @@ class _Follower:
         centre, lengthened = None, False
         for _ in range(_MOST_MESHES):
             found = solve_arcs(self.model, guess, self.endless, self.clock, weight, warm or bool(centre))
-            if centre and not found:
+            if centre and not found and guess.worth_retrying:
                 found = self._eased(guess, weight)
             if not (found and found.in_order):
                 break

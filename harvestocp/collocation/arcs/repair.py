@@ -12,7 +12,7 @@ from harvestocp.pontryagin.canonical.equations import settings_for, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Points
 from harvestocp.pontryagin.transversality import end_scales, last_point, terminal_conditions
-from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure, NewArc
 from harvestocp.verification.kinds import impulses
 
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2  # closest at the ends, beside which a wrong switch shows
@@ -50,7 +50,7 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[Extremal]:
     times = (trajectory.edges[:-1, None] + np.diff(trajectory.edges)[:, None] * _SHARES).ravel()
     times[len(_SHARES) - 1 :: len(_SHARES)] = trajectory.edges[1:]
     ends, dates = _ending_repair(model, extremal), structure.times[structure.dated]
-    mended, slightest = [ends or structure] * 3, np.inf
+    arcs, slightest = [list[NewArc]() for _ in range(3)], np.inf
     for item in np.flatnonzero((faults > noise).any(axis=0)).tolist():
         for first, last in runs_of(np.column_stack([faults[:, item] > -_NOISE, modes[:, item]])):
             worst = first + int(faults[first:last, item].argmax())
@@ -72,7 +72,9 @@ def repairs(model: ScaledModel, extremal: Extremal) -> list[Extremal]:
                 _stretched(structure, item if singular is not None else None, start, end, factor)
                 for factor in (likely, 3.0, 1.0)
             )
-            mended = [own.with_arc(options[k], *span) for own, k, span in zip(mended, (0, 0, -1), spans)]
+            for own, k, (since, until) in zip(arcs, (0, 0, -1), spans):
+                own.append((options[k], since, until))
+    mended = [(ends or structure).with_arcs(own) for own in arcs]
     if mended[2].shape == mended[0].shape:
         mended.pop()
     elif mended[1] is not structure:

@@ -8,7 +8,7 @@ from harvestocp.collocation.extremals.extremal import Extremal
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
-from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure
+from harvestocp.structure.arc_structure import FREE, LOWER, UPPER, ArcStructure, NewArc
 
 _SHORTEST_BANG = 1e-9  # of the interval that it stands for; a bang of no length could not grow
 _LONGEST_OPENING = 0.1  # time scales: a longer bang would have shown, and on its own side
@@ -23,11 +23,11 @@ def with_short_bangs(
     the start is looked at.
     """
     times, modes = structure.times, structure.modes
-    likely, found, edges = structure, False, guess.edges.copy()
+    bangs, edges = list[NewArc](), guess.edges.copy()
     fixed = np.flatnonzero(structure.dated[:-1]).tolist() + [len(modes)] * (not guess.endless)
     for junction in fixed[:1] if opening else fixed:
         for phase, inward in ((junction, 1), (junction - 1, -1)):
-            if not 0 <= phase < len(modes):
+            if not (0 <= phase < len(modes) and (modes[phase, : model.system.m] == FREE).any()):
                 continue
             beside = np.clip(np.abs(guess.edges - times[junction]).argmin() + inward, 1, len(edges) - 2)
             reach = inward * min(abs(guess.edges[beside] - times[junction]), (times[phase + 1] - times[phase]) / 3)
@@ -35,13 +35,12 @@ def with_short_bangs(
             for control, side in _bangs(model, modes[phase], inner, outer - inner):
                 room = model.limits[int(side == UPPER)][control] - inner[control]
                 share = np.clip(abs(outer[control] - inner[control]) / (abs(room) + TINY), _SHORTEST_BANG, 1)
-                span = sorted((times[junction], times[junction] + share * reach))
                 edges[beside] = times[junction] + share * reach
-                likely = likely.with_arc({control: side}, *span)
-                found = True
+                start, end = sorted((times[junction], edges[beside]))
+                bangs.append(({control: side}, start, end))
     if np.diff(edges).min() > 0:
         guess = dataclasses.replace(guess, curves=dataclasses.replace(guess.curves, edges=edges))
-    return [Extremal(likely, guess)] if found else []
+    return [Extremal(structure.with_arcs(bangs), guess)] if bangs else []
 
 
 def with_openings_reversed(model: ScaledModel, extremal: Extremal) -> ArcStructure:

@@ -67,6 +67,8 @@ class StructureSearch:
                 continue
             if isinstance(outcome, Optimum):
                 return outcome
+            if not (outcome or guess.worth_retrying):
+                break
             # A way back to an earlier shape waits its turn, or going to and fro would use up the others' tries.
             back = [own for own in outcome if tries[own.structure.shape] and own.structure.shape != shape]
             likely = [own for own in outcome if own not in back] + likely + back

@@ -24,6 +24,7 @@ from harvestocp.pontryagin.trajectory import IMPULSE, Trajectory
 from harvestocp.structure.arc_structure import ArcStructure
 
 _MOST_INTERVALS = 8000  # beyond two for each phase: a path that needs more is not smooth between these junctions
+_MANY_DATES = 2000  # over which a solve that fails takes seconds, and a second try seldom fares better
 _ITERATIONS = 25  # of Newton's method; from a good guess it takes under ten
 _TOLERANCE = 1e-10  # its last step, in scales: a thousandth of what the certificate allows
 _CONSISTENT = 1e-7  # the slack that conditions stated twice may leave, which is the certificate's tolerance
@@ -56,6 +57,11 @@ class Extremal:
     in_order: bool = True  # false if a phase came out shorter than nothing; the trajectory is then only a guess
     affordable: float = math.inf  # intervals, on which the factors of its Jacobian would still fit the memory
     closing: Array | None = None  # under a barrier: that of `Centre`, by side, node and entry of w
+
+    @property
+    def worth_retrying(self) -> bool:
+        """From a slightly different start, should its solve fail."""
+        return bool(self.structure.dated.sum() <= _MANY_DATES)
 
     def refined(self, tolerance: float) -> "Extremal | None":
         """As a guess on finer meshes, unless these are fine enough or as large as is affordable."""

@@ -7,6 +7,7 @@ the switching function is then only nearly zero.
 """
 
 import functools
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +17,12 @@ from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.canonical.control_laws import ControlLaw, law_for, opened_in, plain_law
 from harvestocp.pontryagin.canonical.equations import canonical, settings_for, variable_scales, variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
-from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.pontryagin.trajectory import JUST_BEFORE, Trajectory
 from harvestocp.structure.arc_structure import FREE, ArcStructure
 
 MOST_ENTRIES = 1.2e8  # of the Jacobian's factors, which is about 2 GB with all that goes with them
 _IDENTICALLY_ZERO = 1e-12  # a scaled signal that is only rounding
+_NO_JUMP = 1e-9  # in a scaled invariant: what a steep series adds between the two sides of a date
 _SECOND_ORDER = 4  # invariants of such an arc
 _LEAP = 1e-2  # of its scale: a control that moves less leaves its limit smoothly, whatever rounding says of H there
 _SHARPEST_KINK = 1e-4  # of its margin's scale: sharp enough to show each crossing
@@ -50,7 +52,7 @@ class Junctions:
     """`jumps` has the junction and the constraint of each jump in the costates.
 
     A logarithmic `barrier` of that scaled weight stands for all limits and inequalities, and smooths the kinks.
-    `barred` says, for each phase, on which entries of w it acts.
+    `barred` says, for each phase, on which entries of w it acts. At the dates in `breaks`, an arc begins anew.
     """
 
     def __init__(
@@ -64,14 +66,17 @@ class Junctions:
             raise TooLarge(
                 f"{len(structure.events):,} switches among {self.system.n} states are too many for the exact solve"
             )
-        self.settings = np.array([settings_for(model, mode) for mode in structure.modes])
+        modes, kinds = np.unique(structure.modes, axis=0, return_inverse=True)  # a series has many phases alike
+        self.settings = np.array([settings_for(model, mode) for mode in modes])[kinds.ravel()]
         if not np.isfinite(self.settings).all():
             raise NoExactSolve("a control would have to sit at a limit that it does not have")
         if barrier:
             widths = max(barrier**0.5, _SHARPEST_KINK) * model.scales.margin
             self.settings[:, len(model.p) : len(model.p) + len(widths)] = widths
         self.barred = self._barred()
-        self.laws = [plain_law(self.form, own) for own in self.opened] if barrier else self._laws(guess)
+        plain = [plain_law(self.form, own) for own in opened_in(self.system, modes) if barrier]
+        self.laws = [plain[kind] for kind in kinds.ravel()] if barrier else self._laws(guess)
+        self.breaks = structure.dated if barrier else structure.dated & ~self._passed(guess)
         self.jumps = self._jumps()
 
     def _barred(self) -> Array:
@@ -93,6 +98,22 @@ class Junctions:
                 raise NoExactSolve(f"Pontryagin's conditions leave {name} undetermined over a stretch of time")
         return laws
 
+    def _passed(self, guess: Trajectory) -> Array:
+        """The dates that an arc runs through, since none of its invariants jumps, as when a series only bends."""
+        structure, passed, within = self.structure, np.zeros(len(self.laws) + 1, dtype=bool), defaultdict(list)
+        for junction, (event, before, law) in enumerate(zip(structure.events, self.laws, self.laws[1:]), 1):
+            if event.pinned and not event.changes and event.touches is None and law.tags and law is before:
+                within[law].append(junction)
+        for law, junctions in within.items():
+            assert law.equations
+            points = variables_at(self.model, guess(structure.times[junctions]))
+            nudge = JUST_BEFORE * structure.end * np.eye(1, points.shape[1])
+            sides = [law.equations.values(points + own * nudge, self.settings[junctions]) for own in (-1, 1)]
+            slopes = law.equations.dense(points[0], self.settings[junctions[0]])[1][self.nw :]
+            sizes = np.abs(slopes[:, 1:]) @ variable_scales(self.model)[1:]
+            passed[junctions] = (np.abs(sides[1] - sides[0])[:, self.nw :] <= _NO_JUMP * sizes).all(axis=1)
+        return passed
+
     def _changed(self, junction: int) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
         """The tags of the invariants that begin, and of those that end, at an inner junction."""
         before, after = set(self.laws[junction - 1].tags), set(self.laws[junction].tags)
@@ -108,26 +129,25 @@ class Junctions:
         ]
 
     def _jumps(self) -> list[tuple[int, int]]:
-        jumps, dated = [], self.structure.dated
+        jumps = []
         for junction, event in enumerate(self.structure.events, 1):
             if event.touches is not None:
                 jumps.append((junction, event.touches))
             for constraint in () if self.barrier else self.system.state_only:
                 before, after = self.opened[junction - 1 : junction + 1, self.system.m + constraint]
                 deep = max(map(len, self._changed(junction))) >= _SECOND_ORDER and not self.chatters(junction)
-                needed = (before or after) and (dated[junction] or (deep and before != after))
+                needed = (before or after) and (self.breaks[junction] or (deep and before != after))
                 if needed and constraint != event.touches:
                     jumps.append((junction, constraint))
         return jumps
 
     @functools.cached_property
     def conditions(self) -> list[JunctionCondition]:
-        conditions, structure, guess = [], self.structure, self.guess
-        dated, spare = structure.dated, set[int | None]()
+        conditions, structure, guess, spare = [], self.structure, self.guess, set[int | None]()
         for junction in range(1, len(self.laws)):
             spare |= {structure.next_change(item, junction, side) for item, side in self.chatters(junction)}
         for phase, (law, pinned) in enumerate(zip(self.laws, structure.pinned)):
-            inherited = () if dated[phase] else self.laws[phase - 1].tags
+            inherited = () if self.breaks[phase] else self.laws[phase - 1].tags
             if fresh := tuple(index for index, tag in enumerate(law.tags) if tag not in inherited):
                 conditions.append(JunctionCondition(phase, phase, invariants=fresh))
             if phase and (touches := structure.events[phase - 1].touches) is not None:

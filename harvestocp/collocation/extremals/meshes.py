@@ -1,6 +1,7 @@
 """The meshes of the arc-wise solve: for each phase, its edges as shares of it."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -49,8 +50,8 @@ def first_meshes(model: ScaledModel, structure: ArcStructure, edges: Array) -> l
 def meshes_on(structure: ArcStructure, edges: Array) -> list[Array]:
     """The given edges, divided among the phases."""
     meshes = []
-    for start, end in zip(structure.times[:-1], structure.times[1:]):
-        mesh = np.concatenate([[0.0], (edges[(edges > start) & (edges < end)] - start) / (end - start), [1.0]])
+    for inner in _within_phases(structure, edges):
+        mesh = np.concatenate([[0.0], inner, [1.0]])
         widths, kept = np.diff(mesh), np.ones(len(mesh), dtype=bool)
         if len(widths) > 1:
             kept[1] &= widths[0] > _SLIVER * widths[1]
@@ -59,13 +60,19 @@ def meshes_on(structure: ArcStructure, edges: Array) -> list[Array]:
     return meshes
 
 
+def _within_phases(structure: ArcStructure, times: Array) -> Iterator[Array]:
+    """For each phase, those of the rising times that lie strictly inside it, as shares of it."""
+    starts, ends = structure.times[:-1], structure.times[1:]
+    for start, end, first, stop in zip(starts, ends, times.searchsorted(starts, "right"), times.searchsorted(ends)):
+        yield (times[first:stop] - start) / (end - start)
+
+
 def with_events(model: ScaledModel, structure: ArcStructure, meshes: list[Array]) -> list[Array]:
     """With edges added wherever an interval would step over a short event."""
     if not len(events := event_edges(model, 0.0, structure.end)):
         return meshes
     finer = []
-    for mesh, start, end in zip(meshes, structure.times[:-1], structure.times[1:]):
-        own = (events[(events > start) & (events < end)] - start) / (end - start)
+    for mesh, own in zip(meshes, _within_phases(structure, events)):
         crowded = np.diff(own.searchsorted(mesh)) > _EVENT_EDGES
         finer.append(with_breakpoints(mesh, own[crowded[mesh[1:-1].searchsorted(own)]]))
     return finer
