@@ -38,6 +38,7 @@ def test_the_help_covers_arguments_results_errors_and_methods(name):
             assert method.__doc__ and not unexplained(method), title
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_examples_in_the_help_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -48,6 +48,7 @@ def broken_promises(promised, now):
             yield from (f"{topic}: {own} is new" for own in present if own.endswith(" required") and own not in facts)
 
 
+@pytest.mark.slow
 def test_released_names_arguments_flags_and_json_keys_are_all_still_there():
     promised = json.loads((DATA / "released_surface.json").read_text(encoding="utf-8"))
     assert list(broken_promises(promised, released.surface())) == []

@@ -61,6 +61,7 @@ def test_a_tax_on_a_fleet_that_has_died_out_stays_where_it_was():
     assert solution.controls["tau1"](40) == pytest.approx(3.5, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "wanted"),
     [

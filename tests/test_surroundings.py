@@ -85,6 +85,7 @@ def test_handlers_are_put_back_whenever_the_signal_comes():
     assert run_python(script).stderr == ""
 
 
+@pytest.mark.slow
 @posix
 def test_a_report_does_not_lose_a_signal_that_comes_while_something_is_freed(tmp_path):
     script = """
@@ -182,6 +183,7 @@ def test_a_report_needs_no_pyplot_so_any_thread_can_write_it(tmp_path):
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

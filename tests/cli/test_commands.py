@@ -78,6 +78,7 @@ def test_scan(run):
     assert "time limit" in run("scan schaefer --vary K=9 --time-limit 1e-9 --json", status=1)["points"][0]["message"]
 
 
+@pytest.mark.slow
 def test_report(run):
     assert "Wrote stock_floor.html" in run("report stock_floor")
     assert "hold the stock (x) at 55" in Path("stock_floor.html").read_text(encoding="utf-8")

@@ -47,6 +47,7 @@ def test_links_that_lead_in_a_circle_are_bad_input(line, tmp_path, monkeypatch, 
     assert (tmp_path / "a").is_symlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quota", "allee"])
 def test_no_library_writes_into_the_json(shell, name):
     run = shell(f"harvestocp solve {name} --json")

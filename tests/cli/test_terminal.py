@@ -48,6 +48,7 @@ def test_ctrl_c_stops_a_solve_and_leaves_no_file(tmp_path):
     assert "stopped" in shown and "Traceback" not in shown and "Interrupt" not in shown
 
 
+@pytest.mark.slow
 def test_a_long_search_shows_its_best_objective_so_far(tmp_path):
     pattern = rb"searching[^\r]*; best so far about (\d+)\."
     _, shown = interrupted("solve seasonal_lake", tmp_path, pattern)

@@ -71,6 +71,7 @@ def test_a_singular_arc_of_order_two_that_minimizes_fails_the_generalised_condit
     assert "generalised Legendre-Clebsch" in ho.verify(upside_down).reason
 
 
+@pytest.mark.slow
 def test_an_undetermined_stretch_gets_one_pulse_and_a_warning():
     solution = solved("dynamic_effort")
     assert [arc.kind for arc in solution.arcs["m"] if arc.start < 9] == ["upper", "lower", "upper"]
@@ -93,6 +94,7 @@ def test_fullers_problem_has_the_same_cost_for_ever_without_discounting():
     assert endless.objective == pytest.approx(finite.objective, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_policy_with_few_switches_calls_a_boundary_arc_by_its_name():
     solution = ho.solve_ocp(
         ho.Problem(

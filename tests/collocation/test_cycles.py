@@ -45,6 +45,7 @@ def test_a_linear_quadratic_problem_follows_its_seasons_as_the_closed_form_says(
     assert solution.costates["x"](t) == pytest.approx(-2 * ((2j * orbit).imag + root * passing), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_yearly_routine_is_printed_as_one():
     solution = solved("seasonal_growth")
     lead_in, routine = str(solution).split("Then every year, from t = 1 on")
@@ -55,6 +56,7 @@ def test_a_yearly_routine_is_printed_as_one():
     assert solution.notes == ()
 
 
+@pytest.mark.slow
 def test_the_cycles_beyond_the_grid_earn_what_the_objective_counts():
     solution = closed()
     assert ho.simulate(CLOSED, solution.controls).objective == pytest.approx(solution.objective, rel=1e-7)
@@ -121,6 +123,7 @@ def test_a_floor_may_bind_in_every_season():
     assert solution.states["x"](np.linspace(500, 501, 1001)).min() == pytest.approx(50, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_figure_shows_the_cycle_repeating():
     figure = solved("seasonal_growth").plot()
     times, efforts = figure.axes[2].lines[0].get_data()

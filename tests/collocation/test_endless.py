@@ -59,6 +59,7 @@ def test_an_undiscounted_regulator_has_the_riccati_value():
     assert ho.solve_ocp(problem).objective == pytest.approx(math.sqrt(2), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_model_that_never_repeats_is_cut_where_the_rest_is_discounted_away_and_says_so():
     price = "(1 + 0.02*sin(t) + 0.001*t)"
     solution = ho.solve_ocp(schaefer(maximize=f"({price}*x - c)*E", discount=0.2, horizon=math.inf))
@@ -69,6 +70,7 @@ def test_a_model_that_never_repeats_is_cut_where_the_rest_is_discounted_away_and
         solution.states["x"](1000)
 
 
+@pytest.mark.slow
 def test_a_resource_that_is_used_up_is_not_mistaken_for_a_steady_state():
     cake = ho.Problem(
         states={"x": ho.State("-c", 10, min=0)},

@@ -12,6 +12,7 @@ def single(rate, control, **objective):
     return ho.Problem(states={"x": ho.State(rate, 1)}, controls={"u": control}, **objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "error", "message"),
     [

@@ -47,6 +47,7 @@ def test_a_stock_that_grows_as_fast_as_money_is_taken_in_one_pulse():
     assert switches(solution, "h") == pytest.approx([-math.log(1 - 0.05 * worth) / 0.05], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["schaefer", "landing_tax", "reserve_taxes"])
 def test_a_policy_without_ties_has_no_note_of_them(name):
     assert not any("undetermined" in note for note in solved(name).notes)

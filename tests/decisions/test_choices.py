@@ -24,6 +24,7 @@ def test_faustmanns_rule_holds():
     assert (solution.controls, list(solution.table())) == ({}, ["t", "Q", "costate_Q"])
 
 
+@pytest.mark.slow
 def test_a_stocking_number_and_a_rotation_are_chosen_together():
     # The yield rate (sqrt(N)*T - T^2/2 - N - 1)/T is stationary where T = 2*sqrt(N) and N + 1 = T^2/2.
     problem = ho.Problem(
@@ -37,6 +38,7 @@ def test_a_stocking_number_and_a_rotation_are_chosen_together():
     assert solution.certificate.verified and solution.costates["Q"](0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_chosen_start_is_bought_until_its_price_is_its_cost():
     problem = schaefer(
         {"initial": "N"}, choices={"N": ho.Choice(0, 200)}, terminal="-0.7*N*exp(delta*horizon)", horizon=6
@@ -46,6 +48,7 @@ def test_a_chosen_start_is_bought_until_its_price_is_its_cost():
     assert solution.states["x"](0) == pytest.approx(solution.choices["N"])
 
 
+@pytest.mark.slow
 def test_a_fleet_for_ever_is_the_least_that_is_worth_its_upkeep():
     solution = ho.solve_ocp(reference_problem("fleet_size").replace(horizon=math.inf))
     boats = solution.choices["boats"]
@@ -53,6 +56,7 @@ def test_a_fleet_for_ever_is_the_least_that_is_worth_its_upkeep():
     assert solution.states["x"](1e3) == pytest.approx(K * (1 - boats / R)) and solution.states["x"](1e3) > GOLDEN_STOCK
 
 
+@pytest.mark.slow
 def test_the_smallest_fleet_that_meets_a_target_has_no_room_to_spare():
     def left(effort):
         level = K * (1 - effort / R)
@@ -75,6 +79,7 @@ def test_a_choice_at_its_limit_prices_that_limit():
     assert not ho.simulate(problem, {"E": 0.3}).feasible
 
 
+@pytest.mark.slow
 def test_choices_may_share_a_budget():
     choices = {"b": ho.Choice(0, 3), "g": ho.Choice(0, 3)}
     problem = schaefer(
@@ -113,6 +118,7 @@ def test_the_higher_of_two_peaks_is_found():
     assert solution.choices["m"] == pytest.approx(8) and solution.local_optima[:2] == pytest.approx([1.5, 1])
 
 
+@pytest.mark.slow
 def test_a_mean_over_a_free_horizon():
     problem = ho.Problem(
         states={"x": ho.State("u", 0)},
@@ -126,6 +132,7 @@ def test_a_mean_over_a_free_horizon():
     assert ho.simulate(problem, solution).objective == pytest.approx(solution.objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_best_cycle_of_a_steady_model_is_the_maximum_economic_yield():
     solution = ho.solve_ocp(schaefer({"periodic": True}, discount=0, horizon=2))
     assert solution.certificate.verified
@@ -133,6 +140,7 @@ def test_the_best_cycle_of_a_steady_model_is_the_maximum_economic_yield():
     assert solution.states["x"]([0, 1, 2]) == pytest.approx((K + COST) / 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_periodic_state_has_a_periodic_price():
     solution = solved("yearly_cycle")
     assert solution.states["x"]([0, 1]) == pytest.approx(60.8939, rel=1e-5)
@@ -172,6 +180,7 @@ def test_a_wrong_choice_and_a_minimum_both_fail(continuous):
     assert "limits and restrictions" in failures(ho.solve_ocp(within(2, 2)), within(-1, 1))
 
 
+@pytest.mark.slow
 def test_a_cycle_that_cannot_close_is_named():
     problem = ho.Problem(
         states={"x": ho.State("1 + m", 1, periodic=True)}, choices={"m": ho.Choice(0, 1)}, maximize="-x^2", horizon=1
@@ -186,6 +195,7 @@ def test_a_horizon_that_runs_away_is_named():
         ho.solve_ocp(constant_effort(horizon="free"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "best", "value"),
     [
@@ -205,6 +215,7 @@ def test_a_kink_or_a_jump_in_a_choice(payoff, best, value):
     assert ho.simulate(problem, solution).objective == pytest.approx(value, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_edge_of_a_case_fails_if_the_next_earns_more():
     def within(high):
         states = {"x": ho.State("m + (m > 0.5)", 0)}
@@ -213,6 +224,7 @@ def test_the_edge_of_a_case_fails_if_the_next_earns_more():
     assert failures(ho.solve_ocp(within(0.5)), within(1)) == {"choices across a kink or jump"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", ["linear", "steps"])
 def test_a_rotation_finds_the_best_year_of_a_price_series(between):
     years, ages = np.arange(61), np.linspace(1, 60, 59001)
@@ -232,6 +244,7 @@ def test_a_rotation_finds_the_best_year_of_a_price_series(between):
     assert solution.horizon == pytest.approx(ages[values.argmax()], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_closing_date_is_not_left_at_the_end_for_want_of_a_slope():
     def closing(earliest):
         return ho.Problem(
@@ -247,6 +260,7 @@ def test_a_closing_date_is_not_left_at_the_end_for_want_of_a_slope():
     assert failures(ho.solve_ocp(closing(1)), closing(0.05)) == {"dates at the ends"}
 
 
+@pytest.mark.slow
 def test_a_quota_that_only_outlasts_the_cut_is_not_verified():
     stock = ho.State("0.1*x*(1 - x/100) - Q", 100, min=5)
     problem = ho.Problem(
@@ -257,6 +271,7 @@ def test_a_quota_that_only_outlasts_the_cut_is_not_verified():
         ho.solve_ocp(problem.replace(constraints={"final": ["x >= 80"]}))
 
 
+@pytest.mark.slow
 def test_it_may_be_best_to_stock_nothing():
     problem = schaefer({"initial": "N"}, {"step": 1}, choices={"N": ho.Choice(0, 200)}, terminal="-70*N", horizon=3)
     solution = ho.solve_ocp(problem)

@@ -63,6 +63,7 @@ def test_a_target_that_rises_on_the_last_date_is_met(kind, step):
     assert not ho.verify(dataclasses.replace(lower, problem=problem)).verified
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("revenue", "age", "earns"),
     [
@@ -78,6 +79,7 @@ def test_a_rotation_finds_a_premium_for_age(revenue, age, earns):
     assert solution.certificate.verified and ho.verify(solution).verified
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [{"horizon": (1, 30)}, {"horizon": "T", "choices": {"T": ho.Choice(1, 30)}}])
 def test_a_rotation_finds_a_price_that_steps_on_the_last_date_allowed(fields):
     price = ho.Series([0, 20, 30], [1, 1.1, 1.5], between="steps")
@@ -115,12 +117,14 @@ def test_a_fixed_cost_is_saved_however_it_is_written(cost):
     assert solution.certificate.verified and (solution.choices["b"], solution.objective) == (0, 0)
 
 
+@pytest.mark.slow
 def test_choices_that_cannot_meet_their_constraint_are_named():
     problem = fishery(controls={}, choices={"E": ho.Choice(0, 1)}, constraints={"final": ["E >= 2"]})
     with pytest.raises(ho.InfeasibleError, match="E >= 2"):
         ho.solve_ocp(problem)
 
 
+@pytest.mark.slow
 def test_a_periodic_stock_needs_no_good_first_guess():
     states = {"x": ho.State("0.71*x*(1 - x/8e10) - E*x", 1, periodic=True)}
     solution = ho.solve_ocp(ho.Problem(states=states, choices={"E": ho.Choice(0, 1)}, maximize="E*x", horizon=1))

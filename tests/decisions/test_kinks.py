@@ -20,6 +20,7 @@ def quota(control, horizon, price="1"):
 CAPPED = quota(ho.Control(0, 40, step=1, max_change=3), 12)
 
 
+@pytest.mark.slow
 def test_a_quota_that_runs_into_the_fleets_capacity_is_exact():
     solution = ho.solve_ocp(CAPPED)
     assert solution.certificate.verified and ho.verify(solution).verified

@@ -56,6 +56,7 @@ def test_the_cost_of_a_step_is_printed():
     assert "The restrictions on E cost 0.3531, or 0.274%" in str(solution)
 
 
+@pytest.mark.slow
 def test_the_cost_is_not_made_up_where_there_is_no_free_optimum():
     solution = ho.solve_ocp(schaefer({"rate": "r*x*(1 - x/K) - E"}, {"max": None, "step": 1}, maximize="(p - c/x)*E"))
     assert solution.certificate.verified and solution.unrestricted_objective is None
@@ -122,6 +123,7 @@ def test_values_that_are_not_the_best_fail_by_their_periods():
     assert "dynamics" in failures(solution, solution.problem.with_parameters(r=0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("duration", "switch"), [(0.5, 4 - math.log(2)), (1, 3)])
 def test_a_switch_falls_where_the_price_meets_the_cost_unless_too_late(duration, switch):
     solution = ho.solve_ocp(decaying("x - u/2", levels=(0, 1), min_duration=duration))
@@ -132,6 +134,7 @@ def test_a_switch_falls_where_the_price_meets_the_cost_unless_too_late(duration,
     )
 
 
+@pytest.mark.slow
 def test_a_switch_may_stop_on_a_date():
     cost = ho.Series([0, 1, 2, 3], [0.1, 0.2, 2, 0.9], between="steps")
     problem = decaying("x", levels=(0, 1), min_duration=0.7).replace(series={"c": cost}, maximize="x - c*u")
@@ -139,6 +142,7 @@ def test_a_switch_may_stop_on_a_date():
     assert solution.certificate.verified and switches(solution, "u") == pytest.approx([2], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_levels_on_periods_are_the_best_of_all():
     solution = ho.solve_ocp(schaefer(None, OPEN_OR_CLOSED | {"levels": (0, 0.6), "step": 1}, horizon=9))
     assert solution.objective == pytest.approx(max(map(by_years, itertools.product((0, 0.6), repeat=9))), rel=1e-9)

@@ -49,6 +49,7 @@ def run(tmp_path, monkeypatch, capfd):
     return command
 
 
+@pytest.mark.slow
 def test_solve_save_verify_and_simulate(run):
     found = run("solve model.toml --json --save saved.json --plot policy.png --csv policy.csv")
     loaded = ho.load_solution("saved.json")
@@ -104,6 +105,7 @@ def test_steady_states_hold_a_choice_or_ask_for_it():
         ho.optimal_steady_state(reference_problem("fleet_size"))
 
 
+@pytest.mark.slow
 def test_a_model_without_a_control_is_simulated_and_reported(run, tmp_path):
     best, path = solved("rotation"), DATA / "models" / "rotation.toml"
     assert run(f"simulate {path} --horizon {best.horizon} --json")["objective"] == pytest.approx(best.objective)

@@ -79,6 +79,7 @@ def test_the_command_warns_once_and_keeps_the_meaning(capfd):
     assert capfd.readouterr().err.count("write start = 0 and horizon = 30") == 1
 
 
+@pytest.mark.slow
 def test_a_range_that_is_meant_gets_no_warning():
     with warnings.catch_warnings(action="error"):
         assert ho.solve_ocp(reference_problem("rotation").replace(horizon=(0, 100))).horizon == pytest.approx(25.864052)

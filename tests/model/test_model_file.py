@@ -209,6 +209,7 @@ def assert_problem_or_model_error(path, data):
         assert str(problem) and problem._repr_html_()
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(EDITS)
 def test_any_damage_gives_a_problem_or_a_model_error(scratch, edits):

@@ -59,6 +59,7 @@ def test_the_sweep_sees_it():
     assert solved("die_off", "sweep").objective == pytest.approx(109.8025, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_event_that_a_temperature_sets_off_is_the_same_as_one_in_time():
     def deaths(temperature):
         return f"170*exp(-(({temperature} - 7.31)/0.004)^2)"

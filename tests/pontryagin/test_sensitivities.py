@@ -35,6 +35,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_sensitivities_match_finite_differences(name):
     problem = PROBLEMS[name]

@@ -42,6 +42,7 @@ def test_jumps_kinks_and_short_seasons_in_a_policy_are_found(policy, horizon, to
     assert ho.simulate(STILL, {"E": policy}, horizon).objective == pytest.approx(total, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [1e9, 1e12])
 @pytest.mark.parametrize("rate", ["k*(cos(t) + 2 - x) - E", "k*x*(1 - x/(cos(t) + 2)) - E*x"])
 def test_a_stiff_model(rate, speed):

@@ -66,6 +66,7 @@ def test_a_short_branch_is_found_from_the_one_it_leaves():
     assert max(own.states["y"].max() for own in diagram.branches) == pytest.approx(1e-4, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_zero_or_a_formula_can_be_varied():
     problem = fishery({"x": ("x*(1 - x) - E*x - H", 1)}, parameters={"H": 0, "G": 1})
     assert points(problem, "H", (0, 1)) == [("fold", 0.16)]

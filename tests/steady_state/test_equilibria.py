@@ -21,6 +21,7 @@ def test_the_logistic_stock_has_its_closed_forms():
     assert (full.stable, full.eigenvalues) == (True, pytest.approx([0.2 - R]))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_every_equilibrium_of_a_random_food_web_is_found_in_any_units(seed):

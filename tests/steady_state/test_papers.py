@@ -37,6 +37,7 @@ def test_oulai_hopf_point():
     assert hopf.value == pytest.approx((beta + 0.3) / (beta - 0.3) / 3.7625, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_oulai_equilibria_on_either_side_of_it():
     assert the_stable_one(WARMING.with_parameters(p=0.55)) == pytest.approx([0.2805, 0.0647], abs=5e-5)
     interior = ho.equilibria(WARMING)[-1]
@@ -65,11 +66,13 @@ def test_oulai_optimum():
     assert ho.simulate(WARMING, {"m1": 2.3539}).objective == pytest.approx(-0.025, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_oulai_sweep_as_described_does_not_converge():
     with pytest.raises(ho.SolveError, match="did not converge"):
         ho.solve_ocp(WARMING, ho.Sweep(relaxation=0.5, steps=1000, tolerance=1e-10, max_passes=300))
 
 
+@pytest.mark.slow
 def test_zambelongo():
     problem = ho.load("dynamic_effort")
     for m, wanted in ((0.4, [0.3685897, 5.8119658, 2.4901582]), (0.88, [0.1675408, 0, 2.2632079])):
@@ -80,6 +83,7 @@ def test_zambelongo():
     assert threshold.value == pytest.approx(0.8649573, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_belkhodja_prey_harvest():
     problem = ho.load("prey_harvest")
     assert the_stable_one(problem) == pytest.approx([6.6473104, 9.8485634], abs=1e-7)

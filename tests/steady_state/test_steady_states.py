@@ -23,6 +23,7 @@ def test_the_schaefer_points_in_any_unit(unit):
     assert points.open_access.profit == 0
 
 
+@pytest.mark.slow
 def test_gompertz_growth_and_a_maximum_on_a_kink():
     assert ho.reference_points(fishery({"x": ("0.5*x*log(100/x) - E*x", 50)})).msy.state["x"] == pytest.approx(
         100 / math.e
@@ -112,6 +113,7 @@ def test_the_golden_rule_at_a_limit():
     assert ho.optimal_steady_state(fishery(LOGISTIC, "(x - 20)*E")).controls["E"] == 0
 
 
+@pytest.mark.slow
 def test_a_stock_that_grows_slower_than_the_discount_is_used_up():
     slow = fishery({"x": ho.State("0.03*x*(1 - x/10) - E", 8, min=0)}, "E")
     assert ho.optimal_steady_state(slow).state["x"] == 0
@@ -140,6 +142,7 @@ def test_the_golden_rule_of_a_fished_predator_does_not_depend_on_an_idle_limit(m
     assert steady.costates == pytest.approx({"x": 0.5699034, "y": 1 - 0.1 / 0.4448672})
 
 
+@pytest.mark.slow
 def test_a_species_that_starts_at_zero_never_arrives():
     problem = fishery({"x": ("x*(1 - x - y - E)", 0.9), "y": ("y*(x - 0.2)", 0)}, "(x - 0.1)*E", horizon=100)
     steady, stock = ho.optimal_steady_state(problem), (1.05 + math.sqrt(1.05**2 + 0.04)) / 4

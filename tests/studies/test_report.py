@@ -32,6 +32,7 @@ def hostile_problem():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="Chromium is not installed")
 def test_the_report_in_a_browser(tmp_path):
     ho.report(ho.solve_ocp(hostile_problem()), tmp_path / "report.html")

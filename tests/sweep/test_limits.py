@@ -33,6 +33,7 @@ def test_the_multiplier_of_the_floor_is_in_the_trajectory():
     assert path(np.array([0.1])).multiplier[0, 0] == 0
 
 
+@pytest.mark.slow
 def test_a_limit_of_second_order_makes_the_costate_jump():
     sweep = solved("bryson_denham", "sweep")
     assert sweep.objective == pytest.approx(4, rel=1e-4)
@@ -50,6 +51,7 @@ def test_a_constraint_on_the_control_and_the_state_enters_the_costate():
     assert kinds(sweep, "u")[0] == "boundary"
 
 
+@pytest.mark.slow
 def test_a_path_equality_is_kept():
     sweep = solved("lotka_gears", "sweep")
     assert sweep.objective == pytest.approx(REFERENCES["lotka_gears"]["objective"], rel=1e-4)

@@ -49,6 +49,7 @@ def test_the_textbook_update_converges_on_a_quadratic_cost():
     assert len(solution.t) == 401
 
 
+@pytest.mark.slow
 def test_the_textbook_update_meets_an_integral_constraint():
     solution = ho.solve_ocp(reference_problem("pest_budget"), ho.Sweep(update="textbook", relaxation=0.1))
     assert solution.objective == pytest.approx(1.497270005, rel=1e-4)

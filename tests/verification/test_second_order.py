@@ -65,6 +65,7 @@ def test_the_way_up_is_taken():
     assert math.tan(2 - switch) == pytest.approx(1 / switch)
 
 
+@pytest.mark.slow
 def test_twins_that_are_treated_alike_are_a_saddle(extremal):
     problem = reference_problem("twin_stocks")
     saddle = extremal(problem, a=0.5)
