@@ -49,6 +49,14 @@ def daily_prices(days: int) -> ho.Problem:
     return ho.load("schaefer").replace(series=series, maximize="(price*x - c)*E", horizon=days / 365)
 
 
+def daily_growth(days: int, noise: float = 0.0) -> ho.Problem:
+    """With a growth rate for each day, which a singular arc follows unless there is `noise` in it."""
+    times = np.arange(days + 1) / 365
+    rates = 0.71 * np.exp(0.2 * np.sin(2 * np.pi * times) + noise * np.random.default_rng(0).normal(size=days + 1))
+    states = {"x": ho.State("growth*x*(1 - x/K) - E*x", 70)}
+    return ho.load("schaefer").replace(series={"growth": ho.Series(times, rates)}, states=states, horizon=days / 365)
+
+
 def monthly_efforts(count: int) -> ho.Problem:
     """Under a seasonal price, with effort set once a month."""
     controls = {"E": ho.Control(0, 1, step=1 / 12, max_change=0.2)}
@@ -94,6 +102,7 @@ if __name__ == "__main__":
     print_machine()
     print_table(("patches", "time", "peak memory", "verified"), growing(chain, (1, 2, 5, 10, 20, 50, 100)))
     print_table(("months", "time", "peak memory", "verified"), growing(monthly_prices, (84, 168, 336, 672, 1344)))
-    print_table(("days", "time", "peak memory", "verified"), growing(daily_prices, (365, 730, 1825, 3650)))
+    for record in (daily_prices, daily_growth, lambda days: daily_growth(days, 0.05)):
+        print_table(("days", "time", "peak memory", "verified"), growing(record, (730, 1825, 3650)))
     print_table(("periods", "time", "peak memory", "verified"), growing(monthly_efforts, (60, 240, 960)))
     print_table(("problem", "usual horizon", "ten times", "ratio", "memory", "at ten times"), horizons())
