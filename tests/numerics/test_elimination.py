@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from harvestocp.numerics.elimination.bordered import factorized
 from harvestocp.numerics.elimination.condensation import CondensedFactors, Partition
 from harvestocp.numerics.elimination.frontal import FrontalFactors
 from harvestocp.numerics.elimination.jacobians import sparse_jacobian
@@ -61,3 +62,14 @@ def test_any_order_of_elimination_gives_the_same_solution():
 def test_the_frontal_method_reports_a_singular_matrix(matrix):
     with pytest.raises(np.linalg.LinAlgError):
         FrontalFactors(scipy.sparse.csr_array(np.array(matrix, float)), np.arange(2))
+
+
+def test_a_band_with_long_rows_solves_as_a_dense_factorization_does():
+    random, size = np.random.default_rng(0), 900
+    matrix = 4 * np.eye(size) + np.diag(random.normal(size=size - 1), 1)
+    for row, touched in ((0, slice(1, 400)), (450, slice(451, 900))):
+        matrix[row, touched], matrix[row, row] = random.normal(size=len(matrix[row, touched])), 0
+    matrix, right = matrix + matrix.T, random.normal(size=(size, 2))
+    solve = factorized(scipy.sparse.csc_matrix(matrix))
+    assert solve(right) == pytest.approx(np.linalg.solve(matrix, right), rel=1e-9, abs=1e-11)
+    assert solve(right[:, 0]) == pytest.approx(solve(right)[:, 0])

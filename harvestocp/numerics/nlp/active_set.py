@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.elimination.bordered import factorized
 from harvestocp.numerics.kernel import BufferedCall
 from harvestocp.numerics.nlp.program import Program
 
@@ -98,7 +98,7 @@ def polished(program: Derivatives, limits: Limits, w: Array, y: Array, clock: Cl
             program.hessian(w, y)[free][:, free], jacobian[active][:, free], worth[free], row_worth[active], shift
         )
         with contextlib.suppress(RuntimeError):
-            step = -splu(matrix).solve(np.append(((gradient + y @ jacobian) / worth)[free], rows[active]))
+            step = -factorized(matrix)(np.append(((gradient + y @ jacobian) / worth)[free], rows[active]))
         if not np.isfinite(step).all():
             break
         step *= _LONGEST_STEP / np.abs(step[: len(shift)]).max(initial=_LONGEST_STEP)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from scipy.optimize import linprog
-from scipy.sparse.linalg import splu
 
 from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.elimination.bordered import factorized
 from harvestocp.numerics.nlp.active_set import saddle_point_matrix
 
 _UNIT = 1e-4  # of the errors in the linear program, which brings its own tolerance far below the certificate's
@@ -48,11 +48,11 @@ def negative_curvature(
     shift[decisions] = tolerance * weights / worths[0][decisions]
     matrix, inverse = saddle_point_matrix(hessian, jacobian, *worths, shift), np.full((len(decisions),) * 2, np.nan)
     with contextlib.suppress(RuntimeError):
-        factors, roots = splu(matrix), np.sqrt(weights)
+        solve, roots = factorized(matrix), np.sqrt(weights)
         for own in np.array_split(np.arange(len(decisions)), 1 + matrix.shape[0] * len(decisions) // _AT_ONCE):
             sides = np.zeros((matrix.shape[0], len(own)))
             sides[decisions[own], np.arange(len(own))] = roots[own] / worths[0][decisions[own]]
-            inverse[:, own] = roots[:, None] * factors.solve(sides)[decisions]
+            inverse[:, own] = roots[:, None] * solve(sides)[decisions]
     if not np.isfinite(inverse).all():
         return np.inf
     values = np.linalg.eigvalsh(inverse + inverse.T) / 2
