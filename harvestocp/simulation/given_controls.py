@@ -100,6 +100,7 @@ def scheduled_controls(model: CompiledModel, controls: Mapping[str, Any] | None,
     for name, value in _with_defaults(model, controls, ()).items():
         schedules.append(schedule := _schedule(model, name, value))
         if isinstance(value, Curve):
+            value(model.equations.start + edges[[0, -1]])  # for its error, on the calendar, if it does not last
             later = value._start - model.equations.start
             own = value._pieces.reaching(end - later).edges + later
             edges = np.union1d(edges, own[(own > 0) & (own < end * (1 - SAME_MOMENT))])

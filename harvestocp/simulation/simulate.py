@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, UnboundedError, brief
@@ -39,6 +40,7 @@ _FADED = 1e-6  # the share of the payoff that the last third of such a run may h
 _NOT_FADING = 0.25  # with more than this a longer run will not help
 _BROKEN = 1e-6  # of a constraint's size: an optimal policy, simulated, keeps within it
 _OUTSIDE = 1e-7  # likewise of a control's size
+_FITTED = 1e-9  # of a control's size: the error of its polynomials
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -275,13 +277,17 @@ def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, 
         terminal=terms.terminal,
         excess=column([terms.path, terms.final]),
         bound=column([terms.nodes[own.right] for own in (*system.path, *system.final)]),
+        by_control=[ca.jacobian(column([terms.path, terms.final]), system.u)],
     )
     found, count = kernel(times[:, None], x, u, numbers.parameters), len(system.path)
     excess = np.where([*system.path_equal, *system.final_equal], np.abs(found["excess"]), found["excess"])
     sizes = np.abs(found["bound"]) + np.abs(excess).max(axis=0)
+    # The controls are fitted to rounding, which shows where both sides are zero, as in (t < 1)*(E - 0.1) == 0.
+    rounding = _FITTED * np.nan_to_num(np.abs(found["by_control"]), posinf=0.0) @ np.abs(u).max(axis=0)
     extinct = kernel(times[:, None], x * ~system.logs, u, numbers.parameters)["excess"]
     sizes[:, :count] = np.minimum(sizes[:, :count], floor_sizes(system, excess[:, :count], extinct[:, :count]))
-    over = excess > _BROKEN * sizes
+    over = excess > _BROKEN * sizes + rounding
+    over[-1, :count] &= ~system.path_controls.any(axis=1)  # a limit that begins as time ends binds no control
     broken = [f"{own.label} at {model.date(times[at.argmax()], 4)}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
     slack = _OUTSIDE * np.abs(u).max(axis=0)

@@ -133,3 +133,15 @@ def test_a_payoff_whose_terms_cancel_is_not_followed_into_its_rounding():
     run = ho.simulate(fishery({"x": ("x*(1 - x) - E*x", 0.5)}, "E*x - E^2"), {"E": 0.5}, horizon=4)
     assert run.objective == pytest.approx(0, abs=1e-12)
     assert len(run.t) < 500
+
+
+def test_a_closure_that_begins_as_the_plan_ends_is_not_broken():
+    problem = schaefer(constraints={"path": ["E <= (t < 20)"]})
+    assert ho.simulate(problem, {"E": 0.3}).feasible
+    assert not ho.simulate(problem, {"E": 0.3}, horizon=21).feasible
+
+
+def test_a_policy_that_ends_too_soon_is_told_so_in_calendar_years():
+    solution = ho.solve_ocp(schaefer(start=2025, horizon=5))
+    with pytest.raises(ValueError, match=r"2025.*2030"):
+        ho.simulate(solution.problem, solution.controls, horizon=8)
