@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
+from harvestocp.model.formulas.last_moment import jumps_in_time
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem
 
 _DISCOUNTED_AWAY = 20  # discounting times: nobody plans that far, so the rate was meant in percent
 _YEARS = 1800, 2400  # a length in this range may be a date
+_LOOKS = 257  # times at which a condition is looked at
 
 
 def likely_mistakes(problem: Problem) -> list[str]:
@@ -33,7 +37,27 @@ def likely_mistakes(problem: Problem) -> list[str]:
         found.append("No control appears in any rate, so the policy cannot affect the states. Is the catch missing?")
     if not problem.start and "start" in unused_parameters(problem):
         found.append("Nothing uses the parameter start. To begin the plan then, move it to the objective.")
+    if _has_dates_from_zero(problem):
+        found.append(
+            "A condition on t never turns within the plan, but would if t counted from 0. With a start, t is the "
+            f"date: for the time since then, write t - {problem.start:.10g}."
+        )
     return found
+
+
+def _has_dates_from_zero(problem: Problem) -> bool:
+    """As has (t < 3) in a plan from 2025."""
+    equations, numbers = problem._equations, problem._numbers
+    tape, span = equations.tape, min(numbers.longest, problem.start / 2)
+    dated = [own for own in jumps_in_time(tape, equations.stated, equations.varying) if own not in tape.tables]
+    if not dated or problem.start < _YEARS[0]:
+        return False
+    times = np.linspace(0, span, _LOOKS)
+    within, from_zero = (
+        tape.evaluate(dict(zip(equations.parameters, numbers.parameters)) | {"t": own}, dated)
+        for own in (times, times - problem.start)
+    )
+    return any(np.ptp(from_zero[own]) > 0 == np.ptp(within[own]) for own in dated)
 
 
 def mistaken_horizon(problem: Problem) -> str | None:

@@ -83,3 +83,9 @@ def test_the_command_warns_once_and_keeps_the_meaning(capfd):
 def test_a_range_that_is_meant_gets_no_warning():
     with warnings.catch_warnings(action="error"):
         assert ho.solve_ocp(reference_problem("rotation").replace(horizon=(0, 100))).horizon == pytest.approx(25.864052)
+
+
+@pytest.mark.parametrize(("condition", "noted"), [("t < 3", True), ("t < 2028", False), ("t < 2050", False)])
+def test_a_condition_that_counts_from_zero_on_a_calendar_gets_a_note(condition, noted):
+    solution = ho.solve_ocp(schaefer(maximize=f"(x - c*({condition}))*E", start=2025, horizon=5))
+    assert any("write t - 2025" in note for note in solution.notes) == noted
