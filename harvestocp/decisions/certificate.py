@@ -71,12 +71,13 @@ def cut_of(plan: Plan) -> Cut:
 
 
 def _times(reduction: Reduction, plan: Plan, solution: Solution) -> list[Check]:
-    """Those that fail, of the checks on the horizon, the ends of arcs and the clipping of controls."""
+    """Those that fail, of the checks on the horizon, the arcs and the clipping of controls."""
     problems = [at_choices(reduction.problem, reduction.named(plan.choices)), *[reduction.stated] * reduction.endless]
     miss = max(wrong_horizon(dataclasses.replace(solution, problem=own)) for own in problems)
     checks = [Check.of("horizon", miss, TOLERANCE), Check.of("arcs", stray_arcs(solution), TOLERANCE)]
     if reduction.endless and reduction.problem is reduction.finite and checks[0].passed:
         checks.append(Check.of("horizon", cut_of(plan).error, SHORT))
+    checks.append(Check.of("bang arcs", _off_named_limits(plan, solution), TOLERANCE))
     for curve, scale in zip(solution.controls.values(), plan.model.scales.control):
         means = curve._pieces.coefficients[:, 0, 0]  # a saved curve has limits of its own, which it is clipped to
         checks.append(
@@ -85,6 +86,21 @@ def _times(reduction: Reduction, plan: Plan, solution: Solution) -> list[Check]:
             )
         )
     return [check for check in checks if not check.passed]
+
+
+def _off_named_limits(plan: Plan, solution: Solution) -> float:
+    """How far a held control is from the limit that its arc names."""
+    model, middles, gaps = plan.model, (solution.t[1:] + solution.t[:-1]) / 2, [0.0]
+    for control in plan.schedules:
+        name, limits = model.equations.controls[control], model.numbers
+        values, named = (
+            solution.controls[name](middles),
+            {"lower": limits.lower[control], "upper": limits.upper[control]},
+        )
+        for arc in solution.arcs[name]:
+            own = values[slice(*middles.searchsorted([arc.start, arc.end]))]
+            gaps.append(np.abs(own - named.get(arc.kind, own)).max(initial=0.0) / model.scales.control[control])
+    return float(np.max(gaps))
 
 
 def _beyond_checking(reduction: Reduction, plan: Plan) -> str:

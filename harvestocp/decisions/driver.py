@@ -102,7 +102,7 @@ def _by_collocation(
     reduction: Reduction, settings: Collocation, clock: Clock, free: Solution | None, guess: Solution | None
 ) -> Solution:
     intervals = settings.intervals * (_FINER if reduction.continuous else 1)
-    search = PlanSearch(Optimizer(reduction, clock.within(_SHARE_FOR_SEARCH * clock.left), intervals), settings)
+    search = PlanSearch(Optimizer(reduction, clock, intervals), settings, clock.within(_SHARE_FOR_SEARCH * clock.left))
     with contextlib.suppress(SolveError, ModelError, OutOfTime):  # a guess that misleads is no reason to give up
         if guess:
             search.attempt(plan_from(reduction, *near(reduction, guess)))

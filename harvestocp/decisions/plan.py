@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from harvestocp.decisions.contacts import CONTACT, are_allowed
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.model.equations import HORIZON
 from harvestocp.numerics.arrays import Array
@@ -49,6 +50,28 @@ class Plan:
     def with_schedule(self, control: int, times: Array, values: Array) -> "Plan":
         return dataclasses.replace(self, schedules={**self.schedules, control: Schedule(times, values)})
 
+    def held_at(self, times: Array) -> dict[int, Array]:
+        return {
+            control: self.values_of(control)[own.searchsorted(times)] for control, (own, _) in self.schedules.items()
+        }
+
+    def leeway(self, control: int) -> list[Array]:
+        """For each of its switches: whether that may come before all else that happens then, and whether after."""
+        times, values, sides = self.schedules[control].times, self.values_of(control), []
+        for side, own in ((-1, values[1:]), (1, values[:-1])):
+            then = times + side * CONTACT * self.end
+            sides.append(are_allowed(self.model, self.path, then, self.held_at(then) | {control: own}, control))
+        return sides
+
+    def in_allowed_order(self) -> "Plan":
+        """A switch that a constraint allows only before or only after another knot is moved a hair that way."""
+        plan = self
+        for control, (times, values) in self.schedules.items():
+            if not rules_of(self.model, control).step:
+                before, after = self.leeway(control)
+                plan = plan.with_schedule(control, times + CONTACT / 2 * self.end * (1 * after - before), values)
+        return plan
+
     def fitted(self) -> "Plan":
         """With as many periods as its horizon has, and no switch after that."""
         plan = self
@@ -87,7 +110,7 @@ class Decisions:
         for place, name in zip(self.choices[:, None], model.equations.choices):
             self.keep_within(place, ("choices", name))
         self._add_limits_of_choices()
-        self.values, self.times = dict[int, Array](), dict[int, Array]()
+        self.values, self.times, self._tied = dict[int, Array](), dict[int, Array](), dict[float, int]()
         for control, schedule in plan.schedules.items():
             self._add_schedule(control, schedule)
 
@@ -131,7 +154,13 @@ class Decisions:
         model, owner = self.plan.model, ("controls", self.plan.model.equations.controls[control])
         rules, bounds = rules_of(model, control), np.concatenate([[0.0], schedule.times, [self.plan.end]])
         moving, time = not rules.step, min(1 / model.scales.rate, self.plan.end)
-        times = self.times[control] = self.add(schedule.times, time, SWITCHES * moving, moving, schedule.times)
+        # Switches that a constraint allows in neither order are one decision.
+        tied = ~np.logical_or(*self.plan.leeway(control)) if moving else np.zeros(len(schedule.times), dtype=bool)
+        times = np.array([self._tied.get(own, -1) if tie else -1 for own, tie in zip(schedule.times, tied)], dtype=int)
+        fresh = schedule.times[times < 0]
+        times[times < 0] = self.add(fresh, time, SWITCHES * moving, moving, fresh)
+        self.times[control] = times
+        self._tied |= dict(zip(schedule.times[tied], times[tied]))
         if len(rules.levels):
             levels = np.concatenate([self.constant[(*owner, "levels", str(k))] for k in range(len(rules.levels))])
             values = levels[schedule.values.astype(int)]

@@ -34,9 +34,15 @@ def rounded(model: ScaledModel, control: int, path: Trajectory, dwell: float = 1
     totals = np.interp(edges, fine, np.append(0.0, np.cumsum(u * np.diff(fine))))
     if not len(rules.levels):
         return Schedule(edges[1:-1], within_change(np.diff(totals) / np.diff(edges), rules.max_change))
-    least = max(rules.min_duration, rules.step or end / (_MOST_STRETCHES if rules.min_duration else _STRETCHES_IF_FREE))
+    least = max(shortest_stretch(model, control), rules.step or end / _MOST_STRETCHES)
     cells = math.ceil(dwell * least / edges[1] * (1 - SAME_MOMENT))
-    return _on_cells(edges, _summed_up(rules, edges, totals, cells))
+    return on_cells(edges, _summed_up(rules, edges, totals, cells))
+
+
+def shortest_stretch(model: ScaledModel, control: int) -> float:
+    """At one level, that a search tries."""
+    rules = rules_of(model, control)
+    return rules.min_duration or rules.step or model.numbers.longest / _STRETCHES_IF_FREE
 
 
 def within_change(values: Array, most: float) -> Array:
@@ -62,7 +68,7 @@ def _summed_up(rules: Rules, edges: Array, totals: Array, cells: int) -> Array:
     return chosen
 
 
-def _on_cells(edges: Array, levels: Array) -> Schedule:
+def on_cells(edges: Array, levels: Array) -> Schedule:
     firsts = np.array([first for first, _ in runs_of(levels)])
     return Schedule(edges[firsts[1:]], levels[firsts])
 
@@ -86,22 +92,22 @@ def neighbours(plan: Plan, control: int) -> Iterator[Schedule]:
     if rules.step:
         yield from _on_periods(plan, control)
         return
-    bounds, least = np.concatenate([[0.0], times, [plan.end]]), rules.min_duration or plan.end / _STRETCHES_IF_FREE
+    bounds, least = np.concatenate([[0.0], times, [plan.end]]), shortest_stretch(plan.model, control)
     room = (len(values) + np.arange(3)) * rules.min_duration < plan.end * (1 - SAME_MOMENT)
     for index, level in itertools.product(range(len(values)), range(len(rules.levels))):
         if level == values[index]:
             continue
-        yield _on_cells(bounds, np.where(np.arange(len(values)) == index, level, values))
+        yield on_cells(bounds, np.where(np.arange(len(values)) == index, level, values))
         (begin, end), width = bounds[index : index + 2], min(least, (bounds[index + 1] - bounds[index]) / 3)
         inner = np.linspace(begin + width, end - 2 * width, int(np.clip((end - begin) / (3 * least), 1, 4)) + 2)[1:-1]
         for first in inner if room[2] else ():
-            yield _on_cells(
+            yield on_cells(
                 np.insert(bounds, index + 1, [first, first + width]), np.insert(values, index, [values[index], level])
             )
         if index == 0 and room[1]:
-            yield _on_cells(np.insert(bounds, 1, width), np.insert(values, 0, level))
+            yield on_cells(np.insert(bounds, 1, width), np.insert(values, 0, level))
         if index == len(values) - 1 and room[1]:
-            yield _on_cells(np.insert(bounds, -1, end - width), np.append(values, level))
+            yield on_cells(np.insert(bounds, -1, end - width), np.append(values, level))
 
 
 def _on_periods(plan: Plan, control: int) -> Iterator[Schedule]:
@@ -123,7 +129,7 @@ def _on_periods(plan: Plan, control: int) -> Iterator[Schedule]:
                     np.concatenate([now[:cell], np.roll(now[cell : cell + width], shift), now[cell + width :]])
                 )
     for move in np.unique(moves, axis=0):
-        schedule = _on_cells(edges, move)
+        schedule = on_cells(edges, move)
         lasting = np.diff([0.0, *schedule.times, plan.end]).min() >= rules.min_duration * (1 - SAME_MOMENT)
         if (
             lasting

@@ -1,6 +1,7 @@
 """The search over plans: rough solves from many starts, and then from changes to the best."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -9,14 +10,15 @@ import numpy as np
 from harvestocp.collocation.search.starts import afloat, spliced, stretched, until
 from harvestocp.decisions.direct.optimizer import TRUSTING, Optimizer, Solved
 from harvestocp.decisions.direct.refinement import ROUGH
+from harvestocp.decisions.forward_programme import best_schedules
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import choices_in
 from harvestocp.decisions.schedules import DWELLS, alternating, neighbours, rounded, within_change
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.clock import OutOfTime, progress
-from harvestocp.numerics.piecewise import split
+from harvestocp.numerics.clock import Clock, OutOfTime, progress
+from harvestocp.numerics.piecewise import Piecewise, split
 from harvestocp.ordinary.solving import as_trajectory
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -40,8 +42,10 @@ _LONG_RUNS = 3  # of trials that end in different places, which are solved from
 _SAME_VALUE, _SAME_PLAN = 1e-6, 0.02  # of the value and of the sizes: rough optima that are closer in either are one
 _PATIENCE = 12  # random changes without a better optimum, once there are several
 _MOVES, _PARENTS = 14, 4  # changes of a schedule that are solved from; and the best schedules that are changed
+_PROGRAMMES = 3  # each from the optimum that the last one led to
+_ON_A_LIMIT = 1e-5  # of a control's scale: what an interior-point method leaves
 _TRIAL_ERROR = 0.01  # of the value: by which the fixed steps of a trial may overstate what it earns
-_LOOSE = 1e-1  # a first barrier that forgets its start
+_LOOSE, _TIGHT = 1e-1, 1e-6  # first barriers: one that forgets its start, and one that leaves it on its limits
 _MOST_ENTRIES = 4e6  # of one batch of trials
 
 
@@ -62,9 +66,10 @@ class _Enough(Exception):
 
 
 class PlanSearch:
-    """`optima` has each distinct one that was met, best first."""
+    """`optima` has each distinct one that was met, best first. Once there is one, the search ends with its `share`."""
 
-    def __init__(self, optimizer: Optimizer, settings: Collocation) -> None:
+    def __init__(self, optimizer: Optimizer, settings: Collocation, share: Clock) -> None:
+        self.share = share
         self.optimizer, self.reduction, self.settings = optimizer, optimizer.reduction, settings
         self.optima, self.record, self.random = list[Solved](), Search(starts=0), np.random.default_rng(settings.seed)
         self.levelled = [
@@ -82,6 +87,7 @@ class PlanSearch:
                 for choices in self._choices():
                     with contextlib.suppress(SolveError, ModelError):  # the model may have no value there
                         self._from_trials(choices)
+                self._programme_again()
                 self._alternate()
                 self._change_schedules()
                 self._explore()
@@ -98,8 +104,10 @@ class PlanSearch:
             f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching"
         )
         self.record.starts += 1
-        if not (found := self.optimizer.optimum(plan, ROUGH, barrier, self._least_earned(plan))):
+        found = self.optimizer.optimum(plan.in_allowed_order(), ROUGH, barrier, self._least_earned(plan))
+        if not (found := self._unsmoothed(found) if found and self.reduction.system.has_jumps else found):
             return False
+        self.optimizer.clock = self.share
         twins = [own for own in self.optima if self._same(found, own)]
         if all(found.objective > own.objective for own in twins):
             self.optima = sorted(
@@ -108,6 +116,29 @@ class PlanSearch:
         if shown := progress.get():
             shown.best = self.reduction.equations.sense * self.optima[0].objective
         return self.optima[0] is found and not twins
+
+    def _unsmoothed(self, found: Solved) -> Solved:
+        """With what it really earns. A fixed cost such as 6*(E > 0) is saved only right on the limit."""
+        plan, model = found.plan, found.plan.model
+
+        def on_limits(u: Array, which: int | slice) -> Array:
+            for limit in (model.numbers.lower[which], model.numbers.upper[which]):
+                u = np.where(np.abs(u - limit) < _ON_A_LIMIT * model.scales.control[which], limit, u)
+            return u
+
+        for control in set(plan.schedules) - set(self.levelled):
+            plan = plan.with_schedule(
+                control, plan.schedules[control].times, on_limits(plan.values_of(control), control)
+            )
+        n, coefficients = model.system.n, plan.path.curves.coefficients.copy()
+        u = coefficients[:, 0, 2 * n : 2 * n + model.system.m]
+        u[:] = on_limits(u, slice(None))
+        path = dataclasses.replace(plan.path, curves=Piecewise(plan.path.edges, coefficients))
+        plan = dataclasses.replace(plan, path=path)
+        earned = float(self._as_they_stand(plan, [plan], self.reduction.held)[0])
+        return dataclasses.replace(
+            found, plan=dataclasses.replace(plan, path=dataclasses.replace(path, objective=earned))
+        )
 
     def _least_earned(self, plan: Plan) -> float:
         merit = float(self._as_they_stand(plan, [plan], self.reduction.held)[0])
@@ -125,8 +156,25 @@ class PlanSearch:
         return schedules and bool(apart.max() < (_SAME_PLAN if gap < _SAME_PLAN**2 else _SAME_PLAN**2))
 
     def _round(self, model: ScaledModel, path: Trajectory) -> None:
+        if self.levelled:
+            self._programme(plan_from(self.reduction, model, path))
         for dwell in DWELLS if self.levelled else DWELLS[:1]:
             self.attempt(plan_from(self.reduction, model, path, dwell))
+
+    def _programme(self, plan: Plan) -> bool:
+        """Solve from the schedules of dynamic programming, and say whether that gave a new best."""
+        if self.settings.starts == 1 or not (plans := best_schedules(plan, self.optimizer.clock)):
+            return False
+        self.record.bellman = True
+        return any([self.attempt(own, _TIGHT) for own in plans])  # noqa: C419
+
+    def _programme_again(self) -> None:
+        """With the choices, continuous controls and prices of the best plan, if there may be a better schedule."""
+        several = self.levelled or self.reduction.system.has_jumps or len(self.optima) != 1
+        for _ in range(_PROGRAMMES if several and self.reduction.held else 0):
+            known = self.optima or sorted(self.optimizer.failed, key=lambda own: own.breach)
+            if not (known and self._programme(known[0].plan)):
+                break
 
     def _choices(self) -> Iterator[Array]:
         """The first guess, the best under constant controls, and then some from all over their ranges."""

@@ -45,7 +45,9 @@ def cost_of_restrictions(
 ) -> tuple[float | None, str]:
     """The objective of the unrestricted optimum, if that is known, and a note."""
     whose, sense = f"the restrictions on {' and '.join(names)}", equations_of(problem).sense
-    objective, bound = solution.objective, "at most " * (not solution.certificate.verified)  # another may earn more
+    # Another plan may earn more, and so may a schedule of levels that the search has missed.
+    sure = solution.certificate.verified and not any(own.levels for own in problem.controls.values())
+    objective, bound = solution.objective, "at most " * (not sure)
     cost = sense * (free.objective - objective) if free else 0.0
     if not free or cost < -_ROUGHLY * abs(objective):
         reason = trouble or "no policy was found that does as well as this one."

@@ -10,7 +10,8 @@ import math
 import numpy as np
 import scipy.sparse
 
-from harvestocp.decisions.direct.knots import CONTACT, past_contacts
+from harvestocp.decisions.contacts import CONTACT
+from harvestocp.decisions.direct.knots import past_contacts
 from harvestocp.decisions.direct.refinement import EXACT
 from harvestocp.decisions.direct.transcription import Transcription
 from harvestocp.decisions.plan import LENGTH, Decisions, Plan

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.decisions.direct.knots import CONTACT
+from harvestocp.decisions.contacts import CONTACT
 from harvestocp.decisions.plan import Plan
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.discontinuities import find_jumps

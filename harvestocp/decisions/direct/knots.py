@@ -5,15 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harvestocp.decisions.contacts import CONTACT, GAP, are_allowed
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.pontryagin.seasons import Turns, breakpoints, turns_at
 from harvestocp.simulation.restrictions import rules_of
-
-GAP = 3 * SAME_MOMENT  # of the horizon: the least time between a knot that moves and the next
-CONTACT = 30 * GAP  # of the horizon: knots so close have met
 
 
 class Knots:
@@ -26,7 +24,7 @@ class Knots:
     def __init__(self, decisions: Decisions) -> None:
         plan, model, hair = decisions.plan, decisions.plan.model, SAME_MOMENT * decisions.plan.end
         size, own = min(1 / model.scales.rate, plan.end), model.equations.own_parameters
-        held = np.concatenate([np.zeros(0, dtype=int), *decisions.times.values()])
+        held = np.unique(np.concatenate([np.zeros(0, dtype=int), *decisions.times.values()]))
         fixed = np.unique([*decisions.vector[held[~decisions.free[held]]], *model.system.staircases.calendar])
         dates = breakpoints(model.system, model.numbers, 0.0, plan.end)
         turns = turns_at(model.system, model.numbers, dates, hair)
@@ -79,7 +77,8 @@ def knots_around_end(reduction: Reduction, plan: Plan) -> tuple[float, float]:
 def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.0) -> Iterator[Plan]:
     """If a knot that moves has met another: plans with each such knot just after that, or for `side` -1 just before.
 
-    The objective has a corner there, so both orders must be tried. It goes on by a `share` of the way to the next.
+    The objective has a corner there, so both orders must be tried, if the constraints allow both. It goes on by a
+    `share` of the way to the next.
     """
     knots = Knots(decisions := Decisions(reduction, plan))
     times, vector = np.append(decisions.vector[knots.places], knots.beyond), decisions.vector.copy()
@@ -89,7 +88,8 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
     by_choice[int(decisions.end[0])] = reduction.slopes_at(plan.choices)[
         decisions.end[0] - decisions.constants[0], own:
     ]
-    for index in np.flatnonzero(knots.chosen).tolist():
+    stuck = _without_room(decisions, side)
+    for index in np.flatnonzero(knots.chosen & ~np.isin(knots.places, stuck)).tolist():
         place, other = int(knots.places[index]), index + side
         if not (other > 0 and abs(times[other] - times[index]) < CONTACT * plan.end):
             continue
@@ -109,12 +109,53 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
             slopes.append(by_choice[place])
             shifts.append(shift)
         else:
-            vector[place] += shift
+            passing = _passing(knots, decisions, index, side)
+            vector[passing] = (
+                decisions.vector[passing] + shift + side * np.ptp(np.append(decisions.vector[passing], times[index]))
+            )
     if shifts:
         moved = plan.choices + np.linalg.lstsq(np.array(slopes), np.array(shifts), rcond=None)[0]
         vector[decisions.choices] = np.clip(moved, *reduction.ranges)
     if (vector != decisions.vector).any():
         yield from _with_any_last_value(plan, decisions.plan_at(vector).fitted())
+
+
+def _without_room(decisions: Decisions, side: int) -> list[int]:
+    """The switches with nothing but the shortest stretches from there to that end of a horizon that cannot move."""
+    plan, stuck = decisions.plan, list[int]()
+    for control, places in decisions.times.items():
+        least = decisions.constant.get(("controls", plan.model.equations.controls[control], "min_duration"))
+        if least is not None and not (
+            decisions.free[least].any() or (side > 0 and decisions.free[decisions.end].any())
+        ):
+            spans = (plan.end * (side > 0) - decisions.vector[places]) * side
+            counts = np.arange(1, len(places) + 1)[::-side]
+            stuck += places[spans - counts * decisions.vector[least] < CONTACT * plan.end].tolist()
+    return stuck
+
+
+def _passing(knots: Knots, decisions: Decisions, index: int, side: int) -> Array:
+    """The switch that is to pass its neighbour, with those behind it that a constraint makes go too; or none."""
+    plan, times, going = decisions.plan, decisions.vector[knots.places], [index]
+    if not plan.model.system.path_controls[:, list(plan.schedules)].any():
+        return knots.places[going]
+    switches = np.concatenate(list(decisions.times.values()))
+    while True:
+        vector, moved = decisions.vector.copy(), plan
+        vector[knots.places[going]] += times[index + side] - times[going[-1]] + side * GAP * plan.end
+        for control, own in decisions.times.items():
+            moved = moved.with_schedule(control, vector[own], plan.schedules[control].values)
+        near = np.unique(vector[knots.places][np.abs(times - times[index]) < len(going) * CONTACT * plan.end])
+        between = (near[1:] + near[:-1]) / 2
+        if all(
+            are_allowed(plan.model, plan.path, between, moved.held_at(between), own).all() for own in plan.schedules
+        ):
+            return knots.places[going]
+        behind = going[-1] - side
+        follows = 0 < behind < len(times) and knots.chosen[behind] and knots.places[behind] in switches
+        if not (follows and abs(times[behind] - times[going[-1]]) < CONTACT * plan.end):
+            return knots.places[:0]
+        going.append(behind)
 
 
 def _steps(plan: Plan) -> list[float]:

@@ -4,18 +4,20 @@ import contextlib
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import numpy as np
 
 from harvestocp.collocation.direct.mesh import graded
-from harvestocp.decisions.direct.knots import GAP, past_contacts
+from harvestocp.decisions.contacts import GAP
+from harvestocp.decisions.direct.knots import past_contacts
 from harvestocp.decisions.direct.refinement import EXACT, MOST_INTERVALS, Accuracy, finer_mesh, without_instants
 from harvestocp.decisions.direct.transcription import Transcription
 from harvestocp.decisions.plan import Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.errors import ModelError
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.clock import Clock
+from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.nlp import ipopt
 from harvestocp.numerics.nlp.active_set import Derivatives, Limits, polished
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
@@ -70,10 +72,11 @@ class Optimizer:
     def optimum(self, plan: Plan, accuracy: Accuracy, barrier: float, earns: float) -> Solved | None:
         """With its knots in whatever order is best. The plan `earns` about so much as it stands."""
         best = self._in_order(plan, accuracy, barrier, earns)
-        for _ in range(_MOST_PASSES):
-            if not best or not (better := self._past_contacts(best, accuracy)):
-                break
-            best = better
+        with contextlib.suppress(OutOfTime):  # which the caller's next look at the clock will raise again
+            for _ in range(_MOST_PASSES):
+                if not best or not (better := self._past_contacts(best, accuracy)):
+                    break
+                best = better
         return best
 
     def _past_contacts(self, best: Solved, accuracy: Accuracy) -> Solved | None:
@@ -144,7 +147,10 @@ class Optimizer:
         kept = np.append(np.arange(problem.first_linear), problem.first_linear + bounds.general)
         equal = problem.equal[kept]
         inputs = {"x0": problem.start, "p": shared, "lbx": lower, "ubx": upper}
-        inputs |= {"lbg": np.where(equal, 0.0, -np.inf), "ubg": np.where(equal, 0.0, _INTERIOR)}
+        # IPOPT takes equalities that repeat one another, as on each interval of a period, only as narrow bands.
+        named, surplus = np.array([bool(problem.labels[own]) for own in kept]), equal.sum() > (lower < upper).sum()
+        room = _INTERIOR * (~equal | np.isin(kept, problem.path_rows) | (named & surplus))
+        inputs |= {"lbg": np.where(equal, -room, -np.inf), "ubg": room}
         if not bounds.consistent:
             return None
         found, status, iterations, _ = ipopt.run(
@@ -157,13 +163,17 @@ class Optimizer:
             if accuracy is EXACT and status not in ipopt.HOPELESS:
                 limits = Limits(lower, upper, equal, problem.variable_worth, problem.row_worth[kept])
                 w, y, error = polished(derivatives, limits, w, y, self.clock)
+                if error > accuracy.mesh_error and len(problem.path_rows):
+                    gathered = _at_peaks(problem, derivatives.values(w)[1], y)
+                    w, y, error = min(
+                        (w, y, error), polished(derivatives, limits, w, gathered, self.clock), key=itemgetter(2)
+                    )
                 status = ipopt.SOLVED[0] if error < accuracy.mesh_error else status
             (cost, rows), (gradient, jacobian) = derivatives.values(w), derivatives.slopes(w)
             multipliers = np.zeros(len(problem.equal))
             multipliers[kept] = y
             pull = bounds.with_multipliers(w, gradient + y @ jacobian, multipliers[problem.first_linear :])
             misses = np.nan_to_num(np.where(equal, np.abs(rows), rows), nan=np.inf)
-            named = np.array([bool(problem.labels[own]) for own in kept])
             worst = int(np.where(named, misses, -np.inf).argmax())
             try:
                 plan = problem.solved(w, multipliers, cost)
@@ -211,6 +221,18 @@ class _Bounds:
         forces[self.single[holding]] = -pull[self.columns[holding]] / self.factors[holding]
         multipliers += forces
         return np.asarray(pull + forces @ self.linear)
+
+
+def _at_peaks(problem: Transcription, rows: Array, multipliers: Array) -> Array:
+    """Where a path only touches its limit, a barrier spreads the multiplier over rows too alike for Newton's method."""
+    gathered = multipliers.copy()
+    for constraint in np.flatnonzero(~problem.model.system.path_equal):
+        own = problem.path_rows[problem.path_of_row == constraint]
+        valleys = np.flatnonzero(np.diff(1 * (np.diff(rows[own]) > 0)) > 0) + 1
+        for hill in np.split(own, valleys) if len(own) else ():
+            gathered[hill] = 0.0
+            gathered[hill[rows[hill].argmax()]] = multipliers[hill].sum()
+    return gathered
 
 
 def _sensitivities(problem: Transcription, w: Array, shared: Array, multipliers: Array, pull: Array) -> Array:

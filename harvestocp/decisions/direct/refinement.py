@@ -6,8 +6,8 @@ import numpy as np
 
 from harvestocp.collocation.direct.mesh import pieces_for, state_errors
 from harvestocp.collocation.extremals.meshes import errors_of
+from harvestocp.decisions.contacts import CONTACT
 from harvestocp.decisions.direct.crossings import crossings
-from harvestocp.decisions.direct.knots import CONTACT
 from harvestocp.decisions.direct.transcription import SHARP
 from harvestocp.decisions.plan import Plan
 from harvestocp.numerics.arrays import Array, runs_of

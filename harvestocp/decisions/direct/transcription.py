@@ -11,8 +11,9 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
+from harvestocp.decisions.contacts import CONTACT, GAP
 from harvestocp.decisions.direct.crossings import NONE, crossings
-from harvestocp.decisions.direct.knots import CONTACT, GAP, Knots
+from harvestocp.decisions.direct.knots import Knots
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.numerics.arrays import Array
@@ -86,7 +87,7 @@ class Transcription:
         beside = np.flatnonzero(np.isin(places[1:], self.moments) | np.isin(places[:-1], self.moments))
         decisions.require((1.0, places[beside]), (-1.0, places[beside + 1]), (GAP * self.plan.end, decisions.one))
         self._around_moments = places[beside], places[beside + 1]
-        knots = decisions.vector[places]
+        self._knot_places, knots = places, decisions.vector[places]
         edges = edges[(edges > 0) & (edges < knots[-1])]
         phase = knots[1:-1].searchsorted(edges)
         inner = np.minimum(edges - knots[phase], knots[phase + 1] - edges) > hair
@@ -113,13 +114,21 @@ class Transcription:
         decisions, model, middles = self.decisions, self.model, (self.edges[1:] + self.edges[:-1]) / 2
         owner = ("controls", model.equations.controls[index])
         if index in decisions.values:
-            return np.asarray(decisions.values[index][self.plan.schedules[index].times.searchsorted(middles)])
+            return np.asarray(decisions.values[index][self._passed(decisions.times[index])[self.phase]])
         if index not in self.reduction.continuous:
             return decisions.constant[(*owner, "min")].repeat(len(middles))
         guess = self.plan.path.controls(middles)
         places = decisions.add(guess[:, index], model.scales.control[index], since=middles)
         decisions.keep_within(places, owner)
         return places
+
+    def _passed(self, changes: Array) -> Array:
+        """How many of these lie before each phase. It goes by the order of the knots, as two may be at one time."""
+        decisions, places = self.decisions, self._knot_places
+        if decisions.free[changes].all():
+            return np.cumsum(np.isin(places, changes))
+        latest = np.maximum.accumulate(np.where(decisions.free[places], 0.0, decisions.vector[places]))
+        return np.asarray(decisions.vector[changes].searchsorted(latest + 2 * SAME_MOMENT * self.plan.end))
 
     def _count_rows(self, equal: Any, times: Array, labels: Any) -> None:
         self.equal = np.append(self.equal, np.broadcast_to(equal, len(times)))
@@ -145,7 +154,7 @@ class Transcription:
         equations = np.arange((self.degree + 1) * system.n) + block.rows * each[:, None]
         self._count_rows(True, self.edges[:-1].repeat(equations.shape[1]), "")
         interval, side, which = np.nonzero(self._path_points())
-        self.path_rows = len(self.equal) + np.arange(len(which))
+        self.path_rows, self.path_of_row = len(self.equal) + np.arange(len(which)), which
         self._count_rows(
             system.path_equal[which], self.edges[interval + side], [system.path[own].label for own in which] or ""
         )

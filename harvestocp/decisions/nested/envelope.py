@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-from harvestocp.decisions.direct.knots import GAP, knots_around_end
+from harvestocp.decisions.contacts import GAP
+from harvestocp.decisions.direct.knots import knots_around_end
 from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.plan import PERIODS, SWITCHES, Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
