@@ -3,6 +3,7 @@
 python benchmarks/scaling.py
 """
 
+import functools
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
@@ -83,6 +84,13 @@ def growing(problem_of, counts):
         yield str(count), f"{seconds:.2f} s", f"{memory:.0f} MB", "yes" if verified else "no"
 
 
+def records():
+    noisy = functools.partial(daily_growth, noise=0.05)
+    for name, problem_of in {"price": daily_prices, "growth rate": daily_growth, "noisy growth rate": noisy}.items():
+        for index, row in enumerate(growing(problem_of, (730, 1825, 3650))):
+            yield "" if index else name, *row
+
+
 def horizons():
     for name in MODELS:
         problem = ho.load(name)
@@ -102,7 +110,6 @@ if __name__ == "__main__":
     print_machine()
     print_table(("patches", "time", "peak memory", "verified"), growing(chain, (1, 2, 5, 10, 20, 50, 100)))
     print_table(("months", "time", "peak memory", "verified"), growing(monthly_prices, (84, 168, 336, 672, 1344)))
-    for record in (daily_prices, daily_growth, lambda days: daily_growth(days, 0.05)):
-        print_table(("days", "time", "peak memory", "verified"), growing(record, (730, 1825, 3650)))
+    print_table(("series", "days", "time", "peak memory", "verified"), records())
     print_table(("periods", "time", "peak memory", "verified"), growing(monthly_efforts, (60, 240, 960)))
     print_table(("problem", "usual horizon", "ten times", "ratio", "memory", "at ten times"), horizons())
