@@ -34,6 +34,7 @@ from harvestocp.verification.second_order import CURVATURE_TOLERANCE, NEARLY_EXT
 RESTRICTIONS = "limits and restrictions"
 _COSTATES = "costate equations"
 _JUMP = 1e-6  # of the value: far more than a knot earns by passing another
+_TIE_BREAK = 0.01  # the weight in the fit of all the switching functions together: too little to bend a condition
 _SHARES = np.union1d(CHEBYSHEV, gauss(9)[0])
 
 
@@ -65,7 +66,7 @@ def feasibility(reduction: Reduction, plan: Plan) -> list[Check]:
 
 def optimality(reduction: Reduction, plan: Plan, switching: Piecewise) -> list[Check]:
     """`switching` is as it was reported, in the sense of a maximization."""
-    conditions = _KuhnTucker(reduction, plan)
+    conditions = _KuhnTucker(reduction, plan, switching)
     values, prices = conditions.first_order(), conditions.total_prices
     for side in (1, -1):
         for other in past_contacts(reduction, plan, side):
@@ -85,7 +86,7 @@ def optimality(reduction: Reduction, plan: Plan, switching: Piecewise) -> list[C
 
 
 class _KuhnTucker:
-    def __init__(self, reduction: Reduction, plan: Plan) -> None:
+    def __init__(self, reduction: Reduction, plan: Plan, switching: Piecewise | None = None) -> None:
         self.problem = problem = Transcription(reduction, plan, plan.path.edges, EXACT.degree)
         self.program = Derivatives(problem.program(problem.linear), problem.shared())
         (cost, self.rows), (self.gradient, self.jacobian) = (
@@ -97,9 +98,9 @@ class _KuhnTucker:
         self.weights, self.kinds = problem.variable_worth * decisions.shares, np.array(decisions.kinds)
         self.kinds = np.where(self.kinds == "", _COSTATES, self.kinds)
         self.kinds[decisions.constants] = self.kinds[problem.knots.dates] = self.kinds[problem.moments] = ""
-        self.multipliers, self.total_prices = self._fitted()
+        self.multipliers, self.total_prices = self._fitted(switching)
 
-    def _fitted(self) -> tuple[Array, Array]:
+    def _fitted(self, switching: Piecewise | None) -> tuple[Array, Array]:
         """All multipliers, and the present value of a unit of each integral constraint's total."""
         problem, plan, system, count = self.problem, self.problem.plan, self.problem.model.system, len(self.rows)
         weights, shares = problem.price_weights(problem.edges), np.append(problem.nodes, 1.0)
@@ -121,8 +122,16 @@ class _KuhnTucker:
         basis, jacobian = scipy.sparse.hstack(basis).tocsc(), self.jacobian[:, self.free]
         sizes = self.weights[self.free] + np.abs(self.gradient[self.free]) + np.abs(known) @ abs(jacobian)
         signed = np.append(~problem.equal[unknown], np.zeros(system.n - stated, dtype=bool))
-        found = best_multipliers(self.gradient[self.free] + known @ jacobian, jacobian.T @ basis, sizes, signed)
-        self.sizes = sizes
+        slopes, effects, self.sizes = self.gradient[self.free] + known @ jacobian, jacobian.T @ basis, sizes
+        if switching is not None and system.n > stated:
+            gaps, by_price = _gaps_in_switching(plan, switching, system.n - stated)
+            blank = scipy.sparse.csr_matrix((len(gaps), len(unknown)))
+            slopes, effects = (
+                np.append(slopes, gaps),
+                scipy.sparse.vstack([effects, scipy.sparse.hstack([blank, by_price])]),
+            )
+            sizes = np.append(sizes, np.full(len(gaps), len(gaps) / _TIE_BREAK))
+        found = best_multipliers(slopes, effects, sizes, signed)
         return known + basis @ found, found[len(unknown) :]
 
     def first_order(self) -> dict[str, float]:
@@ -149,6 +158,26 @@ class _KuhnTucker:
             self.weights[free][decisions],
             CURVATURE_TOLERANCE,
         )
+
+
+def _gaps_in_switching(plan: Plan, reported: Piecewise, totals: int) -> tuple[Array, Array]:
+    """Scaled, from the reported one if no total had a price; and what a unit of each price adds.
+
+    Where a total binds together with a duration, many prices meet the conditions. These single out the reported ones.
+    """
+    model, edges = plan.model, plan.path.edges
+    middles = (edges[1:] + edges[:-1]) / 2
+    sizes = np.exp(-model.discount * middles)[:, None] * model.scales.control / model.scales.flow
+    unpriced, *priced = (
+        hamiltonian.evaluate(model, _with_total_prices(plan, own)(middles))["switching"]
+        for own in np.eye(totals + 1, totals, -1)
+    )
+    gaps = [
+        ((own - other) * sizes).ravel()
+        for own, other in [(unpriced, reported(middles)), *((own, unpriced) for own in priced)]
+    ]
+    known = np.isfinite(gaps).all(axis=0)
+    return gaps[0][known], np.column_stack(gaps[1:])[known]
 
 
 def _with_total_prices(plan: Plan, prices: Array) -> Trajectory:
