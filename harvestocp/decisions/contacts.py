@@ -15,13 +15,17 @@ CONTACT = 30 * GAP  # of the horizon: knots so close have met
 _FORBIDDEN = 1e-4  # of its scale: a breach that comes from the order of two knots, and not from moving one by a hair
 
 
-def are_allowed(model: ScaledModel, path: Trajectory, times: Array, held: Mapping[int, Array], control: int) -> Array:
-    """Whether the `held` controls may have these values at these times, by the constraints that name one `control`.
+def are_allowed(
+    model: ScaledModel, path: Trajectory, times: Array, held: Mapping[int, Array], named: list[int]
+) -> Array:
+    """Whether the `held` controls may have these values at these times, by the constraints on those that are `named`.
 
     A constraint that a continuous control could keep is no bar.
     """
     system = model.system
-    barring = system.path_controls[:, control] & ~np.delete(system.path_controls, list(held), axis=1).any(axis=1)
+    barring = system.path_controls[:, named].any(axis=1) & ~np.delete(system.path_controls, list(held), axis=1).any(
+        axis=1
+    )
     if not (barring.any() and len(times)):
         return np.ones(len(times), dtype=bool)
     points = model.admissible(path(times))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from harvestocp.decisions.contacts import CONTACT, are_allowed
+from harvestocp.decisions.precedence import Precedence
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.model.equations import HORIZON
 from harvestocp.numerics.arrays import Array
@@ -55,21 +55,14 @@ class Plan:
             control: self.values_of(control)[own.searchsorted(times)] for control, (own, _) in self.schedules.items()
         }
 
-    def leeway(self, control: int) -> list[Array]:
-        """For each of its switches: whether that may come before all else that happens then, and whether after."""
-        times, values, sides = self.schedules[control].times, self.values_of(control), []
-        for side, own in ((-1, values[1:]), (1, values[:-1])):
-            then = times + side * CONTACT * self.end
-            sides.append(are_allowed(self.model, self.path, then, self.held_at(then) | {control: own}, control))
-        return sides
+    def precedence(self, reduction: Reduction) -> Precedence:
+        held = {control: (own.times, self.values_of(control)) for control, own in self.schedules.items()}
+        return Precedence(reduction, self.model, self.path, held)
 
-    def in_allowed_order(self) -> "Plan":
-        """A switch that a constraint allows only before or only after another knot is moved a hair that way."""
+    def in_allowed_order(self, reduction: Reduction) -> "Plan":
         plan = self
-        for control, (times, values) in self.schedules.items():
-            if not rules_of(self.model, control).step:
-                before, after = self.leeway(control)
-                plan = plan.with_schedule(control, times + CONTACT / 2 * self.end * (1 * after - before), values)
+        for control, times in self.precedence(reduction).ordered().items():
+            plan = plan.with_schedule(control, times, self.schedules[control].values)
         return plan
 
     def fitted(self) -> "Plan":
@@ -89,6 +82,7 @@ class Decisions:
 
     The `free` entries may change. Each has a size, the `kind` of decision that it is if it is one, the time from which
     it counts, and the share of the horizon for which it does. No entry of `limits` times the vector may be positive.
+    `cornered` has the places of constants that leave a switch no room, and so give the objective no derivative.
     """
 
     def __init__(self, reduction: Reduction, plan: Plan) -> None:
@@ -110,7 +104,8 @@ class Decisions:
         for place, name in zip(self.choices[:, None], model.equations.choices):
             self.keep_within(place, ("choices", name))
         self._add_limits_of_choices()
-        self.values, self.times, self._tied = dict[int, Array](), dict[int, Array](), dict[float, int]()
+        self.values, self.times, self._tied = dict[int, Array](), dict[int, Array](), dict[int, int]()
+        self.precedence, self.cornered = plan.precedence(reduction), list[Array]()
         for control, schedule in plan.schedules.items():
             self._add_schedule(control, schedule)
 
@@ -153,14 +148,11 @@ class Decisions:
     def _add_schedule(self, control: int, schedule: Schedule) -> None:
         model, owner = self.plan.model, ("controls", self.plan.model.equations.controls[control])
         rules, bounds = rules_of(model, control), np.concatenate([[0.0], schedule.times, [self.plan.end]])
-        moving, time = not rules.step, min(1 / model.scales.rate, self.plan.end)
-        # Switches that a constraint allows in neither order are one decision.
-        tied = ~np.logical_or(*self.plan.leeway(control)) if moving else np.zeros(len(schedule.times), dtype=bool)
-        times = np.array([self._tied.get(own, -1) if tie else -1 for own, tie in zip(schedule.times, tied)], dtype=int)
-        fresh = schedule.times[times < 0]
-        times[times < 0] = self.add(fresh, time, SWITCHES * moving, moving, fresh)
-        self.times[control] = times
-        self._tied |= dict(zip(schedule.times[tied], times[tied]))
+        time = min(1 / model.scales.rate, self.plan.end)
+        if rules.step:
+            times = self.times[control] = self.add(schedule.times, time, "", False, schedule.times)
+        else:
+            times = self.times[control] = self._add_switches(self.precedence.nodes[control], schedule.times, time)
         if len(rules.levels):
             levels = np.concatenate([self.constant[(*owner, "levels", str(k))] for k in range(len(rules.levels))])
             values = levels[schedule.values.astype(int)]
@@ -176,6 +168,17 @@ class Decisions:
             ends = np.append(times, self.end)
             self.require((1.0, times), (-1.0, ends[1:]), *least)
             self.require((-1.0, ends[:1]), *least)
+            if least and not (rules.step or self.free[times].all()):
+                self.cornered += [least[0][1], self.end]
+
+    def _add_switches(self, nodes: Array, times: Array, size: float) -> Array:
+        """Those that move as one share an entry."""
+        clusters, pinned = self.precedence.clusters[nodes], self.precedence.pinned[nodes]
+        places = np.array([self._tied.get(own, -1) for own in clusters.tolist()], dtype=int)
+        for own, kind in (((places < 0) & ~pinned, SWITCHES), (pinned, "")):
+            places[own] = self.add(times[own], size, kind, bool(kind), times[own])
+        self._tied |= dict(zip(clusters[~pinned].tolist(), places[~pinned].tolist()))
+        return places
 
     @property
     def limits(self) -> Any:

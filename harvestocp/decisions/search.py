@@ -104,7 +104,7 @@ class PlanSearch:
             f"searching, {len(self.optima)} local optima so far" if len(self.optima) > 1 else "searching"
         )
         self.record.starts += 1
-        found = self.optimizer.optimum(plan.in_allowed_order(), ROUGH, barrier, self._least_earned(plan))
+        found = self.optimizer.optimum(plan.in_allowed_order(self.reduction), ROUGH, barrier, self._least_earned(plan))
         if not (found := self._unsmoothed(found) if found and self.reduction.system.has_jumps else found):
             return False
         self.optimizer.clock = self.share

@@ -1,6 +1,7 @@
 """Schedules that must be searched for, and those that constraints tie together, against enumeration."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -139,6 +140,40 @@ def test_a_monthly_cycle_that_only_touches_its_floor_is_verified():
     )
     solution = ho.solve_ocp(problem)
     assert solution.certificate.verified and solution.objective == pytest.approx(28.2831392, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("season", [0.5, 0.75])
+def test_stretches_may_fit_their_seasons_exactly(season, tmp_path):
+    problem = schaefer(
+        None,
+        {"levels": (0, 0.6), "min_duration": "least", "default": None},
+        parameters={**schaefer().parameters, "least": 0.5, "season": season},
+        constraints={"path": ["E <= (mod(t, 1) < season)"]},
+        start=2025,
+        horizon=4,
+    )
+    solution = ho.solve_ocp(problem)
+    assert switches(solution) == pytest.approx(2025 + np.arange(1, 8) / 2, abs=1e-12)
+    assert solution.objective == pytest.approx(ho.simulate(problem, {"E": "0.6*(mod(t, 1) < 0.5)"}).objective, rel=1e-9)
+    assert solution.certificate.verified and math.isnan(solution.sensitivities["least"])
+    solution.save(tmp_path / "saved.json")
+    assert ho.verify(ho.load_solution(tmp_path / "saved.json")).verified
+
+
+@pytest.mark.slow
+def test_a_free_switch_may_be_tied_to_the_end_of_a_period():
+    controls = {"A": ho.Control(levels=(0, 1), min_duration=0.5), "B": ho.Control(0, 1, step=1)}
+    solution = ho.solve_ocp(two_areas("A + B == 1").replace(controls=controls))
+    assert solution.certificate.verified and solution.objective == pytest.approx(122.202775, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_total_that_binds_together_with_a_duration_is_verified():
+    control = {"levels": (0, 0.6), "min_duration": 1, "default": None}
+    solution = ho.solve_ocp(schaefer(None, control, constraints={"integral": ["E <= 0.6"]}, horizon=4))
+    (open_,) = (arc for arc in solution.arcs["E"] if arc.kind != "lower")
+    assert solution.certificate.verified and open_.end - open_.start == pytest.approx(1, abs=1e-8)
 
 
 def test_an_arc_that_names_a_limit_which_the_control_is_not_on_fails():

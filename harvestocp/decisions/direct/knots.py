@@ -88,7 +88,8 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
     by_choice[int(decisions.end[0])] = reduction.slopes_at(plan.choices)[
         decisions.end[0] - decisions.constants[0], own:
     ]
-    stuck = _without_room(decisions, side)
+    barred, nodes = decisions.precedence.stuck(side), decisions.precedence.nodes
+    stuck = [place for control, own in nodes.items() for place in decisions.times[control][barred[own]]]
     for index in np.flatnonzero(knots.chosen & ~np.isin(knots.places, stuck)).tolist():
         place, other = int(knots.places[index]), index + side
         if not (other > 0 and abs(times[other] - times[index]) < CONTACT * plan.end):
@@ -120,20 +121,6 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
         yield from _with_any_last_value(plan, decisions.plan_at(vector).fitted())
 
 
-def _without_room(decisions: Decisions, side: int) -> list[int]:
-    """The switches with nothing but the shortest stretches from there to that end of a horizon that cannot move."""
-    plan, stuck = decisions.plan, list[int]()
-    for control, places in decisions.times.items():
-        least = decisions.constant.get(("controls", plan.model.equations.controls[control], "min_duration"))
-        if least is not None and not (
-            decisions.free[least].any() or (side > 0 and decisions.free[decisions.end].any())
-        ):
-            spans = (plan.end * (side > 0) - decisions.vector[places]) * side
-            counts = np.arange(1, len(places) + 1)[::-side]
-            stuck += places[spans - counts * decisions.vector[least] < CONTACT * plan.end].tolist()
-    return stuck
-
-
 def _passing(knots: Knots, decisions: Decisions, index: int, side: int) -> Array:
     """The switch that is to pass its neighbour, with those behind it that a constraint makes go too; or none."""
     plan, times, going = decisions.plan, decisions.vector[knots.places], [index]
@@ -147,9 +134,7 @@ def _passing(knots: Knots, decisions: Decisions, index: int, side: int) -> Array
             moved = moved.with_schedule(control, vector[own], plan.schedules[control].values)
         near = np.unique(vector[knots.places][np.abs(times - times[index]) < len(going) * CONTACT * plan.end])
         between = (near[1:] + near[:-1]) / 2
-        if all(
-            are_allowed(plan.model, plan.path, between, moved.held_at(between), own).all() for own in plan.schedules
-        ):
+        if are_allowed(plan.model, plan.path, between, moved.held_at(between), list(plan.schedules)).all():
             return knots.places[going]
         behind = going[-1] - side
         follows = 0 < behind < len(times) and knots.chosen[behind] and knots.places[behind] in switches

@@ -245,5 +245,6 @@ def _sensitivities(problem: Transcription, w: Array, shared: Array, multipliers:
     )
     slopes = reduction.slopes_at((w * problem.sizes)[decisions.choices])[:, :own]
     through = np.where(reduction.chosen, 0.0, (pull / problem.sizes)[decisions.constants])
+    through[np.isin(decisions.constants, decisions.cornered)] = np.nan
     total = direct + np.where(slopes != 0, through[:, None] * slopes, 0.0).sum(axis=0)
     return np.where(np.asarray(problem.knots.corners)[:own] | reduction.in_steps, np.nan, -total / problem.weight)

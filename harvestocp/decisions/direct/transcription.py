@@ -125,10 +125,11 @@ class Transcription:
     def _passed(self, changes: Array) -> Array:
         """How many of these lie before each phase. It goes by the order of the knots, as two may be at one time."""
         decisions, places = self.decisions, self._knot_places
-        if decisions.free[changes].all():
-            return np.cumsum(np.isin(places, changes))
+        moving, still = changes[decisions.free[changes]], decisions.vector[changes[~decisions.free[changes]]]
         latest = np.maximum.accumulate(np.where(decisions.free[places], 0.0, decisions.vector[places]))
-        return np.asarray(decisions.vector[changes].searchsorted(latest + 2 * SAME_MOMENT * self.plan.end))
+        return np.asarray(
+            np.cumsum(np.isin(places, moving)) + still.searchsorted(latest + 2 * SAME_MOMENT * self.plan.end)
+        )
 
     def _count_rows(self, equal: Any, times: Array, labels: Any) -> None:
         self.equal = np.append(self.equal, np.broadcast_to(equal, len(times)))
