@@ -110,6 +110,8 @@ def _by_collocation(
     if not search.optima:
         search.run(free)
     if not search.optima:
+        if found := Finisher(reduction, settings, intervals, reduction.first.scales.value).unsolved(search.programmed):
+            return _described(reduction, found[0], [], search.record)
         raise OutOfTime if search.record.cut_short else why_no_plan(reduction, search.optimizer.failed)
     first, *others = search.optima
     refuse_runaway(reduction, first)
@@ -118,6 +120,7 @@ def _by_collocation(
     for other in others[: _MOST_RIVALS if found[0].certificate.verified else 1]:
         if clock.left > 0:
             found.append(finisher.finished(other, clock.within(_SHARE_FOR_A_RIVAL * clock.left), False))
+    found += finisher.unsolved(search.programmed, max(map(finisher.merit, found)))
     best, *rivals = sorted(found, key=finisher.merit, reverse=True)
     listed, sense = [best.objective], reduction.equations.sense
     for own in rivals:

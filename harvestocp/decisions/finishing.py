@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from harvestocp.decisions.direct.optimizer import WARM, Optimizer, Solved
 from harvestocp.decisions.direct.refinement import EXACT
 from harvestocp.decisions.nested.envelope import Envelope, Point
 from harvestocp.decisions.nested.inner import Inner
+from harvestocp.decisions.plan import Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.decisions.restoration import plan_of
 from harvestocp.numerics.arrays import Array
@@ -25,6 +28,7 @@ from harvestocp.results.certificate import Certificate, Check
 from harvestocp.settings import Collocation
 from harvestocp.simulation.integration import integrate_policy
 from harvestocp.solution import Solution
+from harvestocp.trials.earnings import BEATEN
 from harvestocp.verification.certify import FINAL
 
 SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum
@@ -34,6 +38,7 @@ _SHARE_FOR_A_TRY = 0.5  # of the time left, so that the certificate and another 
 _PRICED = 1e-5  # a scaled multiplier that is more than the barrier's own
 _MET = 1e-6  # a scaled miss of a priced constraint, or error in the states, with which a plan may still be given
 _GAIN_BY_BREACH = 30  # values for each scale of a constraint: more than a small breach could earn
+_FEASIBLE = RESTRICTIONS, "path constraints", FINAL
 _DRIFT = 0.02  # of a state's scale: controls that lead further from their own path need feedback
 
 
@@ -47,9 +52,7 @@ class Finisher:
     def merit(self, solution: Solution) -> float:
         """What is verified gives way only to what earns clearly more, after paying for any breach."""
         checks = solution.certificate.checks
-        breach = sum(
-            own.value for own in checks if not own.passed and own.name in (RESTRICTIONS, "path constraints", FINAL)
-        )
+        breach = sum(own.value for own in checks if not own.passed and own.name in _FEASIBLE)
         bonus = SAME * solution.certificate.verified - _GAIN_BY_BREACH * breach
         return self.reduction.equations.sense * solution.objective + bonus * self.value
 
@@ -61,10 +64,21 @@ class Finisher:
         solution, reduction = self._solved(rough, clock, challenged), self.reduction
         needed = self.merit(solution) + _BEATEN * self.value
         if rough.objective > needed and reduction.problem is reduction.finite:
-            other = self._approximate(rough, "the exact solve led away from it, to a plan that earns less")
+            other = self._as_it_stands(
+                rough.plan, rough.sensitivities, "the exact solve led away from it, to a plan that earns less"
+            )
             if UNSTABLE not in other.notes and self.merit(other) > needed:
                 return other
         return solution
+
+    def unsolved(self, plans: list[tuple[float, Plan]], needed: float = -math.inf) -> list[Solution]:
+        """The best of some plans as it stands, if it is feasible and earns more than any solve has reached."""
+        earned, plan = max(plans, key=itemgetter(0), default=(-math.inf, None))
+        if not (plan and earned > needed and self.reduction.problem is self.reduction.finite):
+            return []
+        solution = self._as_it_stands(plan, np.full(plan.model.equations.own_parameters, np.nan), BEATEN)
+        kept = all(own.passed for own in solution.certificate.checks if own.name in _FEASIBLE)
+        return [solution] if kept and UNSTABLE not in solution.notes else []
 
     def _solved(self, rough: Solved, clock: Clock, challenged: bool) -> Solution:
         found, reason = list[Solution](), "the decisions could not be solved exactly"
@@ -85,7 +99,7 @@ class Finisher:
             reason = "the time limit ended the exact solve"
         if found:
             return max(found, key=self.merit)
-        return self._approximate(rough, reason if self.settings.exact else TURNED_OFF)
+        return self._as_it_stands(rough.plan, rough.sensitivities, reason if self.settings.exact else TURNED_OFF)
 
     def _exact(self, rough: Solved, clock: Clock, challenged: bool) -> Iterator[Solution]:
         """Constraints at the end are first priced. Where that is degenerate, they may do better as they are stated."""
@@ -123,8 +137,8 @@ class Finisher:
             best = max(filter(usable, reached), key=lambda own: own.value, default=None)
         return answer.of_point(envelope, best) if best else None
 
-    def _approximate(self, rough: Solved, reason: str) -> Solution:
-        plan, notes = rough.plan, [UNSTABLE]
+    def _as_it_stands(self, plan: Plan, sensitivities: Array, reason: str) -> Solution:
+        notes = [UNSTABLE]
         with contextlib.suppress(BlowUp, OutOfTime):
             earned = integrate_policy(plan.model, plan.path, plan.path.last.costate[0], Clock(_GRACE))
             if (
@@ -132,5 +146,5 @@ class Finisher:
             ).all():
                 plan, notes = dataclasses.replace(plan, path=earned), []
         certificate = Certificate((*feasibility(self.reduction, plan), Check.of("exact arcs", 1.0, 0.0)), reason)
-        solution = answer.of_plan(self.reduction, plan, rough.sensitivities)
+        solution = answer.of_plan(self.reduction, plan, sensitivities)
         return dataclasses.replace(solution, certificate=certificate, notes=tuple(notes))

@@ -43,13 +43,13 @@ class _Paths(NamedTuple):
         return _Paths(*(own[which] for own in self))
 
 
-def best_schedules(plan: Plan, clock: Clock) -> list[Plan]:
+def best_schedules(plan: Plan, clock: Clock, effort: float = 1.0) -> list[Plan]:
     """With the plan's choices and continuous controls. Its shadow prices settle which of two near paths is better."""
     values = [_values(plan, control) for control in plan.schedules]
     if math.prod(map(len, values)) > _MOST_OPTIONS:
         return []
     with np.errstate(all="ignore"):
-        return _Programme(plan, values, clock).run()
+        return _Programme(plan, values, clock, effort).run()
 
 
 def _values(plan: Plan, control: int) -> Array:
@@ -96,7 +96,7 @@ def _deadlines(plan: Plan, least: float) -> Array:
 
 
 class _Programme:
-    def __init__(self, plan: Plan, values: list[Array], clock: Clock) -> None:
+    def __init__(self, plan: Plan, values: list[Array], clock: Clock, effort: float) -> None:
         self.plan, self.model, self.held, self.clock = plan, plan.model, list(plan.schedules), clock
         self.rules = [rules_of(plan.model, control) for control in self.held]
         self.places = np.array(list(itertools.product(*(range(len(own)) for own in values))))  # by option and control
@@ -107,7 +107,7 @@ class _Programme:
         )
         self.deadlines = [_deadlines(plan, least) for least in self.least]
         self.others = np.clip(plan.path.controls((self.times[1:] + self.times[:-1]) / 2), *plan.model.limits)
-        self.most = int(np.clip(_WORK / (len(self.times) * len(self.options)), _FEWEST_PATHS, _MOST_PATHS))
+        self.most = int(max(effort * min(_WORK / (len(self.times) * len(self.options)), _MOST_PATHS), _FEWEST_PATHS))
         changes = np.abs(self.options[:, None] - self.options)
         self.changing = changes > 0  # by the option before, the one after, and the control
         self.within = (changes <= np.array([own.max_change for own in self.rules]) * (1 + SAME_MOMENT)).all(axis=2)

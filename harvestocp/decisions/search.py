@@ -43,6 +43,7 @@ _SAME_VALUE, _SAME_PLAN = 1e-6, 0.02  # of the value and of the sizes: rough opt
 _PATIENCE = 12  # random changes without a better optimum, once there are several
 _MOVES, _PARENTS = 14, 4  # changes of a schedule that are solved from; and the best schedules that are changed
 _PROGRAMMES = 3  # each from the optimum that the last one led to
+_BRIEF = 0.1  # of the usual effort of dynamic programming, at each of many choices
 _ON_A_LIMIT = 1e-5  # of a control's scale: what an interior-point method leaves
 _TRIAL_ERROR = 0.01  # of the value: by which the fixed steps of a trial may overstate what it earns
 _LOOSE, _TIGHT = 1e-1, 1e-6  # first barriers: one that forgets its start, and one that leaves it on its limits
@@ -66,10 +67,13 @@ class _Enough(Exception):
 
 
 class PlanSearch:
-    """`optima` has each distinct one that was met, best first. Once there is one, the search ends with its `share`."""
+    """`optima` has each distinct one that was met, best first. Once there is one, the search ends with its `share`.
+
+    `programmed` has each plan that dynamic programming gave, after the least that it earns.
+    """
 
     def __init__(self, optimizer: Optimizer, settings: Collocation, share: Clock) -> None:
-        self.share = share
+        self.share, self.programmed = share, list[tuple[float, Plan]]()
         self.optimizer, self.reduction, self.settings = optimizer, optimizer.reduction, settings
         self.optima, self.record, self.random = list[Solved](), Search(starts=0), np.random.default_rng(settings.seed)
         self.levelled = [
@@ -161,11 +165,12 @@ class PlanSearch:
         for dwell in DWELLS if self.levelled else DWELLS[:1]:
             self.attempt(plan_from(self.reduction, model, path, dwell))
 
-    def _programme(self, plan: Plan) -> bool:
+    def _programme(self, plan: Plan, effort: float = 1.0) -> bool:
         """Solve from the schedules of dynamic programming, and say whether that gave a new best."""
-        if self.settings.starts == 1 or not (plans := best_schedules(plan, self.optimizer.clock)):
+        if self.settings.starts == 1 or not (plans := best_schedules(plan, self.optimizer.clock, effort)):
             return False
         self.record.bellman = True
+        self.programmed += [(self._least_earned(own), own) for own in plans]
         return any([self.attempt(own, _TIGHT) for own in plans])  # noqa: C419
 
     def _programme_again(self) -> None:
@@ -249,6 +254,8 @@ class PlanSearch:
                     model, survey.times, np.stack([own.runs.u[:, own.run] for own in survey.trials], axis=1)
                 )
                 paths = _distinct(model, runs)[: _LONG_RUNS if choices is reduction.first_choices else 1] or paths
+        if self.levelled and len(choices):  # rounding knows nothing of the constraints
+            self._programme(plan_from(reduction, model, afloat(model, paths[0])), _BRIEF)
         for path in paths:
             plan = plan_from(reduction, model, afloat(model, path))
             if not self.attempt(plan) and not self.optima:

@@ -176,6 +176,30 @@ def test_a_total_that_binds_together_with_a_duration_is_verified():
     assert solution.certificate.verified and open_.end - open_.start == pytest.approx(1, abs=1e-8)
 
 
+def half_years(least=0.5, season=0.5, **changes):
+    control = {"levels": (0, 0.3), "min_duration": least, "default": None}
+    problem = schaefer(None, control | {"min_duration": 0.5}, horizon=3)
+    controls = {"E": dataclasses.replace(problem.controls["E"], **control)} | changes.pop("controls", {})
+    return problem.replace(controls=controls, constraints={"path": [f"E <= (mod(t, 1) < {season})"]}, **changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("key", "most", "verified"), [("least", 1, True), ("season", 0.5, False)])
+def test_a_choice_does_not_hide_the_schedule_that_only_just_fits(key, most, verified):
+    problem = half_years(**{key: "b"}, choices={"b": ho.Choice(0.2, most)}, maximize="(x - c)*E + b")
+    solution = ho.solve_ocp(problem)
+    by_hand = ho.simulate(problem, {"E": "0.3*(mod(t, 1) < 0.5)", "b": 0.5})
+    assert solution.objective == pytest.approx(by_hand.objective, rel=1e-6)
+    assert solution.certificate.verified == verified and ho.simulate(problem, solution).feasible
+
+
+@pytest.mark.slow
+def test_a_continuous_control_is_solved_beside_switches_that_cannot_move():
+    solution = ho.solve_ocp(half_years(controls={"v": ho.Control()}, maximize="(x - c)*E + t*v - v^2/2"))
+    assert solution.certificate.verified and switches(solution) == pytest.approx(np.arange(1, 6) / 2, abs=1e-12)
+    assert solution.controls["v"]([0.2, 2.7]) == pytest.approx([0.2, 2.7])
+
+
 def test_an_arc_that_names_a_limit_which_the_control_is_not_on_fails():
     solution = ho.solve_ocp(schaefer(None, {"step": 1}, horizon=3))
     arcs = tuple(dataclasses.replace(arc, kind="lower") for arc in solution.arcs["E"])

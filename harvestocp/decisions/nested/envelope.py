@@ -126,7 +126,7 @@ class Envelope:
     def _error(self, point: Point) -> float:
         multipliers, left = self.multipliers(point, _NEAR)
         excess = self.limits_at(point.place)[0]
-        return float(np.abs([*left, *np.where(multipliers > 0, excess, np.maximum(excess, 0.0))]).max())
+        return float(np.abs([*left, *np.where(multipliers > 0, excess, np.maximum(excess, 0.0))]).max(initial=0.0))
 
     def directions(self, point: Point, multipliers: Array) -> Array:
         """In which the binding limits stay so, as columns; each has a weight of 1, and the prices' come last."""
@@ -138,7 +138,10 @@ class Envelope:
             else np.eye(self.count)
         )
         return np.asarray(
-            scipy.linalg.block_diag(free, np.eye(len(self.inner.priced))).reshape(len(roots), -1) / roots[:, None]
+            scipy.linalg.block_diag(free, np.eye(len(self.inner.priced))).reshape(
+                len(roots), free.shape[1] + len(self.inner.priced)
+            )
+            / roots[:, None]
         )
 
     def hessian(self, point: Point, multipliers: Array, directions: Array, central: bool = False) -> Array | None:
@@ -173,7 +176,7 @@ class Envelope:
     def optimum(self, point: Point, reached: list[Point]) -> Point:
         """Each point on the way is added to those `reached`, so that the time limit loses none."""
         hessian, binding = None, np.zeros(0, dtype=bool)
-        if np.abs(onto := self._onto_limits(point, self.multipliers(point, _NEAR)[0], 0 * point.place)).max() > 0:
+        if (onto := self._onto_limits(point, self.multipliers(point, _NEAR)[0], 0 * point.place)).any():
             point = self.solved(point.place + onto, point.solution) or point
         for _ in range(_ITERATIONS):
             reached.append(point)
