@@ -20,7 +20,7 @@ from harvestocp.results.certificate import Certificate
 from harvestocp.results.curves import Curve, Named, curves_of
 from harvestocp.solution import Solution
 
-_AT_LIMIT, _ROUGHLY_AT_LIMIT = 1e-9, 1e-5  # of a control's scale: rounding, and what an interior-point method leaves
+_AT_LIMIT, ROUGHLY_AT_LIMIT = 1e-9, 1e-5  # of a control's scale: rounding, and what an interior-point method leaves
 _NOTHING = 1e-15  # of the value at stake: an objective that is zero but for rounding
 _NODES = gauss(SWITCHING_NODES)[0]
 
@@ -32,7 +32,7 @@ def of_plan(reduction: Reduction, plan: Plan, sensitivities: Array) -> Solution:
     arcs = {
         name: _held_arcs(plan, index)
         if index in plan.schedules
-        else _arcs(model, index, path.edges, u[:, index], _ROUGHLY_AT_LIMIT)
+        else _arcs(model, index, path.edges, u[:, index], ROUGHLY_AT_LIMIT)
         for index, name in enumerate(problem.controls)
     }
     return Solution(
@@ -58,8 +58,8 @@ def of_point(envelope: Envelope, point: Point) -> Solution:
     reduction, plan, inner = envelope.reduction, envelope.plan_at(point), point.solution
     model, problem, edges = plan.model, reduction.problem, inner.t
     controls, switching, arcs = dict(inner.controls), dict(inner.switching), dict(inner.arcs)
-    for control, (times, _) in plan.schedules.items():
-        values = plan.values_of(control)[times.searchsorted((edges[1:] + edges[:-1]) / 2)]
+    for control in plan.schedules:
+        values = plan.values_at(control, (edges[1:] + edges[:-1]) / 2)
         name, limits = (
             model.equations.controls[control],
             (model.numbers.lower[control].item(), model.numbers.upper[control].item()),

@@ -74,7 +74,7 @@ class Finisher:
     def unsolved(self, plans: list[tuple[float, Plan]], needed: float = -math.inf) -> list[Solution]:
         """The best of some plans as it stands, if it is feasible and earns more than any solve has reached."""
         earned, plan = max(plans, key=itemgetter(0), default=(-math.inf, None))
-        if not (plan and earned > needed and self.reduction.problem is self.reduction.finite):
+        if not (plan and earned > needed):
             return []
         solution = self._as_it_stands(plan, np.full(plan.model.equations.own_parameters, np.nan), BEATEN)
         kept = all(own.passed for own in solution.certificate.checks if own.name in _FEASIBLE)

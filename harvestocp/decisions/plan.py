@@ -50,10 +50,8 @@ class Plan:
     def with_schedule(self, control: int, times: Array, values: Array) -> "Plan":
         return dataclasses.replace(self, schedules={**self.schedules, control: Schedule(times, values)})
 
-    def held_at(self, times: Array) -> dict[int, Array]:
-        return {
-            control: self.values_of(control)[own.searchsorted(times)] for control, (own, _) in self.schedules.items()
-        }
+    def values_at(self, control: int, times: Array) -> Array:
+        return np.asarray(self.values_of(control)[self.schedules[control].times.searchsorted(times)])
 
     def precedence(self, reduction: Reduction) -> Precedence:
         held = {control: (own.times, self.values_of(control)) for control, own in self.schedules.items()}

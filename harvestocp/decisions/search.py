@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from harvestocp.collocation.search.starts import afloat, spliced, stretched, until
+from harvestocp.decisions.answer import ROUGHLY_AT_LIMIT
 from harvestocp.decisions.direct.optimizer import TRUSTING, Optimizer, Solved
 from harvestocp.decisions.direct.refinement import ROUGH
 from harvestocp.decisions.forward_programme import best_schedules
@@ -44,7 +45,6 @@ _PATIENCE = 12  # random changes without a better optimum, once there are severa
 _MOVES, _PARENTS = 14, 4  # changes of a schedule that are solved from; and the best schedules that are changed
 _PROGRAMMES = 3  # each from the optimum that the last one led to
 _BRIEF = 0.1  # of the usual effort of dynamic programming, at each of many choices
-_ON_A_LIMIT = 1e-5  # of a control's scale: what an interior-point method leaves
 _TRIAL_ERROR = 0.01  # of the value: by which the fixed steps of a trial may overstate what it earns
 _LOOSE, _TIGHT = 1e-1, 1e-6  # first barriers: one that forgets its start, and one that leaves it on its limits
 _MOST_ENTRIES = 4e6  # of one batch of trials
@@ -69,7 +69,7 @@ class _Enough(Exception):
 class PlanSearch:
     """`optima` has each distinct one that was met, best first. Once there is one, the search ends with its `share`.
 
-    `programmed` has each plan that dynamic programming gave, after the least that it earns.
+    `programmed` has a pair for each plan that dynamic programming gave: the least that it earns, and the plan.
     """
 
     def __init__(self, optimizer: Optimizer, settings: Collocation, share: Clock) -> None:
@@ -127,7 +127,7 @@ class PlanSearch:
 
         def on_limits(u: Array, which: int | slice) -> Array:
             for limit in (model.numbers.lower[which], model.numbers.upper[which]):
-                u = np.where(np.abs(u - limit) < _ON_A_LIMIT * model.scales.control[which], limit, u)
+                u = np.where(np.abs(u - limit) < ROUGHLY_AT_LIMIT * model.scales.control[which], limit, u)
             return u
 
         for control in set(plan.schedules) - set(self.levelled):
@@ -324,7 +324,7 @@ class PlanSearch:
         )
         u = parent.path.controls(middles)[:, None].repeat(len(plans), axis=1)
         for (index, plan), control in itertools.product(enumerate(plans), controls):
-            u[:, index, control] = plan.values_of(control)[plan.schedules[control].times.searchsorted(middles)]
+            u[:, index, control] = plan.values_at(control, middles)
         return self._runs(model, times, u).merits
 
     def _explore(self) -> None:

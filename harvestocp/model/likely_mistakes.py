@@ -47,10 +47,12 @@ def likely_mistakes(problem: Problem) -> list[str]:
 
 def _has_dates_from_zero(problem: Problem) -> bool:
     """As has (t < 3) in a plan from 2025."""
+    if problem.start < _YEARS[0]:
+        return False
     equations, numbers = problem._equations, problem._numbers
     tape, span = equations.tape, min(numbers.longest, problem.start / 2)
     dated = [own for own in jumps_in_time(tape, equations.stated, equations.varying) if own not in tape.tables]
-    if not dated or problem.start < _YEARS[0]:
+    if not dated:
         return False
     times = np.linspace(0, span, _LOOKS)
     within, from_zero = (

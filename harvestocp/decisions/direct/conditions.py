@@ -45,7 +45,7 @@ def restrictions(reduction: Reduction, plan: Plan) -> Check:
     for control in set(range(model.system.m)) - set(reduction.continuous):
         wanted = np.full(len(middles), model.numbers.lower[control])
         if control in plan.schedules:
-            wanted = plan.values_of(control)[plan.schedules[control].times.searchsorted(middles)]
+            wanted = plan.values_at(control, middles)
         gaps = np.abs(path.controls.at(_SHARES)[:, :, control] - wanted[:, None])
         worst.append(gaps.max() / model.scales.control[control])
     return Check.of(RESTRICTIONS, float(np.max(worst)), TOLERANCE)

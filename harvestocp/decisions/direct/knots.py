@@ -134,7 +134,8 @@ def _passing(knots: Knots, decisions: Decisions, index: int, side: int) -> Array
             moved = moved.with_schedule(control, vector[own], plan.schedules[control].values)
         near = np.unique(vector[knots.places][np.abs(times - times[index]) < len(going) * CONTACT * plan.end])
         between = (near[1:] + near[:-1]) / 2
-        if are_allowed(plan.model, plan.path, between, moved.held_at(between), list(plan.schedules)).all():
+        held = {control: moved.values_at(control, between) for control in plan.schedules}
+        if are_allowed(plan.model, plan.path, between, held, list(held)).all():
             return knots.places[going]
         behind = going[-1] - side
         follows = 0 < behind < len(times) and knots.chosen[behind] and knots.places[behind] in switches

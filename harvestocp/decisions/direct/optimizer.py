@@ -164,7 +164,7 @@ class Optimizer:
                 limits = Limits(lower, upper, equal, problem.variable_worth, problem.row_worth[kept])
                 w, y, error = polished(derivatives, limits, w, y, self.clock)
                 if error > accuracy.mesh_error and len(problem.path_rows):
-                    gathered = _at_peaks(problem, derivatives.values(w)[1], y)
+                    gathered = _gathered_at_peaks(problem, derivatives.values(w)[1], y)
                     w, y, error = min(
                         (w, y, error), polished(derivatives, limits, w, gathered, self.clock), key=itemgetter(2)
                     )
@@ -223,7 +223,7 @@ class _Bounds:
         return np.asarray(pull + forces @ self.linear)
 
 
-def _at_peaks(problem: Transcription, rows: Array, multipliers: Array) -> Array:
+def _gathered_at_peaks(problem: Transcription, rows: Array, multipliers: Array) -> Array:
     """Where a path only touches its limit, a barrier spreads the multiplier over rows too alike for Newton's method."""
     gathered = multipliers.copy()
     for constraint in np.flatnonzero(~problem.model.system.path_equal):
