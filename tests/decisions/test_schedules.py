@@ -1,4 +1,7 @@
-"""Schedules that must be searched for, and those that constraints tie together, against enumeration."""
+"""Schedules that must be searched for, and those that constraints tie together.
+
+They are held against enumeration or simulation, or else against values recorded from this solver.
+"""
 
 import dataclasses
 import math
@@ -12,12 +15,10 @@ import harvestocp as ho
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def logistic(x, effort, width, rate=R, capacity=K):
+def logistic(x, effort, width):
     """By stock: its values at Gauss's nodes of a period, and at the end of that."""
-    times, level = width * np.append((NODES + 1) / 2, 1), capacity * (1 - effort / rate)
-    if effort == rate:
-        return x[:, None] / (1 + rate * x[:, None] * times / capacity)
-    return level / (1 + (level / x[:, None] - 1) * np.exp((effort - rate) * times))
+    times, level = width * np.append((NODES + 1) / 2, 1), K * (1 - effort / R)
+    return level / (1 + (level / x[:, None] - 1) * np.exp((effort - R) * times))
 
 
 def best_on_quarters(prices, levels, least):
