@@ -7,6 +7,7 @@ from typing import Any
 from harvestocp.decisions.reduction import has_decisions, ordinary
 from harvestocp.errors import ModelError, SolveError, brief
 from harvestocp.model.likely_mistakes import likely_mistakes, mistaken_horizon
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.clock import Clock, OutOfTime
@@ -102,7 +103,8 @@ def _as_stated(problem: Problem, found: Solution) -> Solution:
     }
     own["choices"] = Named({name: found.choices[name] for name in problem.choices})
     own["sensitivities"] = Named({name: found.sensitivities[name] for name in problem.parameters})
-    notes = (*found.notes, *beyond_ends(problem.series, problem.start, problem.start + found.horizon))
+    notes = [*found.notes, *noise_left_out(problem)]
+    notes += beyond_ends(problem.series, problem.start, problem.start + found.horizon)
     return on_calendar(dataclasses.replace(found, problem=problem, notes=(*notes, *likely_mistakes(problem)), **own))
 
 

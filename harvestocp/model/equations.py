@@ -75,6 +75,7 @@ class Equations:
                 self._add(self._constraint(kind, str(text)), str(text))
         self._check_use()
         self.per_capita = [self.tape.divided(rate, name) for rate, name in zip(self.rates, self.states)]
+        self.noise_per_capita = {name: self.tape.divided(node, name) for name, node in self.noise.items()}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"built": {}}
@@ -149,8 +150,11 @@ class Equations:
 
     def _read_states_and_controls(self, problem: Specification) -> None:
         self.rates = []
+        self.noise: dict[str, int] = {}  # of the states that have any
         for index, (name, state) in enumerate(problem.states.items()):
             self.rates.append(self._slot(state.rate, ("states", name, "rate")))
+            if state.noise is not None:
+                self.noise[name] = self._slot(state.noise, ("states", name, "noise"))
             self._of_the_outset(state.initial, ("states", name, "initial"))
             for limit, relation in _LIMITS.items():
                 if (value := getattr(state, limit)) is not None:

@@ -202,6 +202,7 @@ def _check_start(equations: Equations, numbers: Numbers, values: dict[str, float
     formulas: list[tuple[Key, str, int]] = [
         (("states", name, "rate"), f"the rate of {name}", node) for name, node in zip(start, equations.rates)
     ]
+    formulas += [(("states", name, "noise"), f"the noise of {name}", node) for name, node in equations.noise.items()]
     formulas.append((equations.payoff_key, "the payoff", equations.payoff))
     for constraint in (*equations.path, *equations.integral):
         formulas += [(constraint.key, constraint.label, side) for side in (constraint.left, constraint.right)]

@@ -37,6 +37,12 @@ class _Text:
     def rate(self, name: str) -> str:
         return f"d{name}/dt"
 
+    def differential(self, name: str) -> str:
+        return f"d{name}"
+
+    def times(self, factor: Any, name: str) -> str:
+        return f"{self.group(self.value(factor))} {self.differential(name)}"
+
     def discounted(self, rate: Any, time: str, body: str) -> str:
         return f"exp(-{self.value(f'({rate})*{time}')}) * {self.group(body)}" if rate else self.group(body)
 
@@ -59,6 +65,9 @@ class _MathML(_Text):
 
     def rate(self, name: str) -> str:
         return f"<mfrac><mrow><mi>d</mi>{self.name(name)}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
+
+    def differential(self, name: str) -> str:
+        return f"<mi>d</mi>{self.name(name)}"
 
     def discounted(self, rate: Any, time: str, body: str) -> str:
         factor = f"<msup><mi>e</mi><mrow><mo>−</mo>{self.value(f'({rate})*{time}')}</mrow></msup>" if rate else ""
@@ -92,8 +101,9 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
         goal.append(style.integral(start, end, style.discounted(problem.discount, since, style.value(payoff))))
     if problem.terminal:
         goal.append(style.discounted(problem.discount, end_name, style.value(problem.terminal)))
+    expected = "its expected value" * bool(equations.noise)
     at_end = f"the last term at the end, t = {f'{problem.start:.12g} + ' * bool(problem.start)}{end_name}"
-    lines = [(sense, style.sign("+").join(goal), at_end if problem.terminal else "")]
+    lines = [(sense, style.sign("+").join(goal), "; ".join(filter(None, [expected, problem.terminal and at_end])))]
     for name, control in problem.controls.items():
         allowed = between(control.min, style.name(name), control.max)
         if control.levels:
@@ -107,7 +117,11 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
         shortest, longest = problem.horizon if isinstance(problem.horizon, tuple) else (0.0, None)
         lines.append(("over", between(shortest, length_shown, longest), "the horizon"))
     for name, state in problem.states.items():
-        lines.append(("subject to", style.rate(name) + equals + style.value(state.rate), remark(state)))
+        law = style.rate(name) + equals + style.value(state.rate)
+        if state.noise is not None:
+            terms = [style.times(state.rate, "t"), style.times(state.noise, f"W_{name}")]
+            law = style.differential(name) + equals + style.sign("+").join(terms)
+        lines.append(("subject to", law, remark(state)))
     for name, state in problem.states.items():
         first = style.at(name, end) if state.periodic else style.value(state.initial)
         lines.append(("subject to", style.at(name, start) + equals + first, "periodic" * state.periodic))

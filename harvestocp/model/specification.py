@@ -29,6 +29,8 @@ class State:
         Its value, or its limits, at the horizon.
     periodic : bool, default False
         It ends where it began, and that value is chosen too. `initial` is then only a hint.
+    noise : float, str or callable, optional
+        The g in dx = rate dt + g dW (Itô), with a W of its own. Only `feedback` and `risk` count it.
     description, unit : str, optional
         For plots and reports.
 
@@ -49,6 +51,7 @@ class State:
     final_min: Expression | None = None
     final_max: Expression | None = None
     periodic: bool = False
+    noise: Expression | None = None
     description: str = ""
     unit: str = ""
 

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, UnboundedError, brief
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of, require_problem, revised
 from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.series import beyond_ends
@@ -220,6 +221,7 @@ def simulate(
         notes=(
             *notes,
             *path.notes,
+            *noise_left_out(problem),
             *beyond_ends(problem.series, start, start + end),
             *([f"This policy breaks: {'; '.join(broken)}."] if broken else []),
         ),

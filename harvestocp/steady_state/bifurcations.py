@@ -9,6 +9,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model.numbers import finite_number
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
@@ -182,6 +183,7 @@ def bifurcations(
     ]
     if found.lines:
         notes.append("Some equilibria are not isolated, but form lines or surfaces. Those are left out.")
+    notes += noise_left_out(problem)
     return BifurcationDiagram(
         problem, parameter, (low, high), field.held, branches, points, (*notes, *tally_note(problem, states)), states
     )

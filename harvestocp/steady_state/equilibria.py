@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.threads import exclusive
@@ -90,7 +91,7 @@ class Equilibria(Tabulated, list[Equilibrium]):
     def _page(self) -> Page:
         held = f" at {assignments(self.controls)}" * bool(self.controls)
         if not self:
-            return Page(f"There is no non-negative equilibrium{held}.")
+            return Page(f"There is no non-negative equilibrium{held}.", *noise_left_out(self.problem))
         rows = [(*own.state.values(), own.kind, _listed(own.eigenvalues)) for own in self]
         lines = any(own.kind == "non-isolated" for own in self)
         return Page(
@@ -98,6 +99,7 @@ class Equilibria(Tabulated, list[Equilibrium]):
             Table((*self._states, "type", "eigenvalues"), rows),
             "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
             *tally_note(self.problem, self._states),
+            *noise_left_out(self.problem),
         )
 
 

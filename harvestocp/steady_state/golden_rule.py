@@ -9,6 +9,7 @@ import numpy as np
 from harvestocp.collocation.driver import best_path
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.numbers import is_settled
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
@@ -103,7 +104,7 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     conditions = GoldenRuleConditions(VectorField(model, None, problem.controls))
     yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
     point, notes = _approached(model, conditions, conditions.solutions())
-    notes = [*conditions.remarks(point), *notes]
+    notes = [*conditions.remarks(point), *notes, *noise_left_out(problem)]
     if model.equations.integral:
         notes.append("Integral constraints play no part in a steady state.")
     if any(own.levels for own in problem.controls.values()):

@@ -9,6 +9,7 @@ import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model.numbers import inside_limits
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
@@ -121,6 +122,7 @@ class ReferencePoints(Tabulated):
             Table(("", *points), [(name, *values) for name, values in columns]) if points else None,
             *(f"{title}: {note}" for title, point in points.items() for note in point.notes),
             *(f"There is no {TITLES[key]} point: {reason}." for key, reason in self.reasons.items()),
+            *noise_left_out(self.problem),
         )
 
     @exclusive

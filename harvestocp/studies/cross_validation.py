@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, numbers_of, range_of, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.output.page import Displayed, Page, Table, date, shown
@@ -114,6 +115,7 @@ class Comparison(Displayed):
             Table(("curve", "distance"), distances),
             self.verdict,
             *beyond_ends(problem.series, problem.start, self.collocation._end),
+            *noise_left_out(problem),
         )
 
 

@@ -12,6 +12,7 @@ from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model import limits
 from harvestocp.model.likely_mistakes import unused_parameters
 from harvestocp.model.numbers import finite_number
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.output.decision_text import decided, decided_names
@@ -119,12 +120,10 @@ class Scan(Tabulated):
         return [name for name in decided_names(self.problem) if name not in self.grid]
 
     def _notes(self) -> list[str]:
-        solved = (own for own in self.solutions if isinstance(own, Solution))
-        return list(
-            dict.fromkeys(
-                note for own in solved for note in beyond_ends(own.problem.series, own.problem.start, own._end)
-            )
-        )
+        solved = [own for own in self.solutions if isinstance(own, Solution)]
+        notes = [note for own in solved for note in noise_left_out(own.problem)]
+        notes += [note for own in solved for note in beyond_ends(own.problem.series, own.problem.start, own._end)]
+        return list(dict.fromkeys(notes))
 
     def _page(self) -> Page:
         rows, errors = [], []

@@ -32,6 +32,7 @@ _ALSO_NAMES = (
     "harvest",
     "start",
     "periodic",
+    "noise",
     "step",
     "max_change",
     "levels",

@@ -130,6 +130,20 @@ class Tape:
                         results.pop(arg, None)
         return results
 
+    def function(self, roots: list[int], fixed: Mapping[str, float]) -> Callable[[Mapping[str, Any]], list[Any]]:
+        """From the other names to the `roots`, for a loop. It leaves NumPy's warnings to the caller."""
+        order = self.needed_by(*roots)
+        known = self.evaluate(fixed, [index for index in order if self.names[index] <= fixed.keys()] or order[:1])
+        moving = [(index, self.nodes[index]) for index in order if not self.names[index] <= fixed.keys()]
+
+        def evaluate(values: Mapping[str, Any]) -> list[Any]:
+            results = known.copy()
+            for index, (_, args, name) in moving:
+                results[index] = self.computed(index, [results[arg] for arg in args]) if args else values[str(name)]
+            return [results[root] for root in roots]
+
+        return evaluate
+
     def computed(self, index: int, args: list[Any]) -> Any:
         """One node, from the values of its arguments."""
         if table := self.tables.get(index):

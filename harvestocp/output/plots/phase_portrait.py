@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.output.page import assignments
@@ -58,7 +59,7 @@ def plot_portrait(
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
     hidden = f"; showing {len(names)} of {len(space.states)} states" * (len(space.states) > len(names))
-    legend_below(figure, handles, literal(assignments(controls, 5)) + hidden)
+    legend_below(figure, handles, literal(assignments(controls, 5)) + hidden + "\nwithout noise" * bool(noisy_states(problem)))
     return figure
 
 
