@@ -16,6 +16,10 @@ from .results.curves import Curve as Curve
 from .results.equilibrium import Bifurcation as Bifurcation
 from .results.equilibrium import Branch as Branch
 from .results.equilibrium import Equilibrium as Equilibrium
+from .results.rule_data import Threshold as Threshold
+from .rules.feedback import feedback as feedback
+from .rules.rule import Rule as Rule
+from .rules.rule import load_rule as load_rule
 from .settings import Collocation as Collocation
 from .settings import Sweep as Sweep
 from .simulation.simulate import Simulation as Simulation

@@ -1,35 +1,26 @@
 """Saved solutions: versioned JSON that holds the problem and every polynomial, so nothing is lost."""
 
-import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from harvestocp.errors import ModelError, brief
-from harvestocp.model.encoding import decode
 from harvestocp.model.files.model_file import from_tables
 from harvestocp.model.problem import equations_of
 from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise
-from harvestocp.output.files import to_json, write_bytes
+from harvestocp.output.saved import read_saved, write_saved
 from harvestocp.results.arc import KINDS, Arc
 from harvestocp.results.calendar import since_start
 from harvestocp.results.certificate import Certificate, Check
 from harvestocp.results.curves import Curve, Named
 from harvestocp.results.solution_data import CURVES, SolutionData
-from harvestocp.version import __version__
 
 FORMAT = 3
 _PLAIN, _WITH_CYCLE = 1, 2  # each solution gets the earliest format that holds it, so that earlier releases open it too
-_KIND = "harvestocp solution"
 
 
 def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
     document = {
-        "kind": _KIND,
-        "format": _format_for(solution),
-        "version": __version__,
         "problem": solution.problem._as_tables(),
         "method": solution.method,
         "objective": solution.objective,
@@ -50,7 +41,7 @@ def save_solution(solution: SolutionData, path: str | os.PathLike[str]) -> None:
         **({"since_start": since_start(solution).t} if solution.problem.start else {}),
         **{series: {name: _stored(curve) for name, curve in getattr(solution, series).items()} for series in CURVES},
     }
-    write_bytes(path, to_json(document).encode())
+    write_saved(path, "solution", _format_for(solution), document)
 
 
 def _format_for(solution: SolutionData) -> int:
@@ -74,26 +65,7 @@ def _stored(curve: Curve) -> dict[str, Any]:
 
 
 def read_solution(path: str | os.PathLike[str]) -> SolutionData:
-    try:
-        document = json.loads(decode(Path(path).expanduser().read_bytes()))
-    except OSError as error:
-        raise ModelError(f"cannot read '{path}': {error.strerror}.") from None
-    except (ValueError, RecursionError):
-        raise ModelError(f"'{path}' is not a saved solution: it is not JSON, or it was cut short.") from None
-    if not isinstance(document, dict) or document.get("kind") != _KIND:
-        raise ModelError(
-            f"'{path}' is not a saved solution. Write one with Solution.save or `harvestocp solve --save`."
-        )
-    if document.get("format") not in (_PLAIN, _WITH_CYCLE, FORMAT):
-        raise ModelError(
-            f"'{path}' has format {brief(document.get('format'))}, from harvestocp {brief(document.get('version'))}. "
-            f"This is harvestocp {__version__}, which reads formats up to {FORMAT}. Upgrade harvestocp."
-        )
-    try:
-        return _restored(document)
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        fault = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ModelError(f"'{path}' is damaged: {fault}. Solve the problem and save it again.") from None
+    return read_saved(path, "solution", FORMAT, _restored)
 
 
 def _restored(document: dict[str, Any]) -> SolutionData:

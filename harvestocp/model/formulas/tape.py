@@ -130,16 +130,18 @@ class Tape:
                         results.pop(arg, None)
         return results
 
-    def function(self, roots: list[int], fixed: Mapping[str, float]) -> Callable[[Mapping[str, Any]], list[Any]]:
+    def function(
+        self, roots: list[int], fixed: Mapping[str, float], computed: Callable[[int, list[Any]], Any] | None = None
+    ) -> Callable[[Mapping[str, Any]], list[Any]]:
         """From the other names to the `roots`, for a loop. It leaves NumPy's warnings to the caller."""
-        order = self.needed_by(*roots)
+        order, apply = self.needed_by(*roots), computed or self.computed
         known = self.evaluate(fixed, [index for index in order if self.names[index] <= fixed.keys()] or order[:1])
         moving = [(index, self.nodes[index]) for index in order if not self.names[index] <= fixed.keys()]
 
         def evaluate(values: Mapping[str, Any]) -> list[Any]:
             results = known.copy()
             for index, (_, args, name) in moving:
-                results[index] = self.computed(index, [results[arg] for arg in args]) if args else values[str(name)]
+                results[index] = apply(index, [results[arg] for arg in args]) if args else values[str(name)]
             return [results[root] for root in roots]
 
         return evaluate

@@ -1,0 +1,116 @@
+"""The states that a rule covers, and the wider grid on which it is worked out."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.bellman.diffusion import Diffusion
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.simulation.batch import run_all
+
+_OTHER_STARTS = np.array([[1.0], [5.0], [25.0]])  # times the start, to show the basins above it
+_RUN, _STEPS = 40, 100  # the length of a trial in the model's time scales, and its steps
+_SETTLED = 0.2  # of its size: a state that changes by less in the last third of a trial is not running away
+_ABOVE = {1: 2.0, 2: 1.5, 3: 1.3}  # times the highest stock that was seen; by the number of states
+_BELOW = {1: 100.0, 2: 5.0, 3: 3.0}  # likewise, by which the lowest is divided
+_RARE = {1: 1e-2, 2: 3e-2, 3: 1e-1}  # of the highest: a stock that falls further is not followed, unless it starts so
+_NARROWEST = 0.5  # of its size: the least range of a state that is no stock
+_LOG_MARGINS, _MARGIN = (6.0, 2.0), 1.5  # at first: below and above a logarithm; and in widths of the domain
+_GROWTH, _WIDEST_LOG_CELL = 1.5, 2.0  # of the cells in a margin; a wider one would overrate a payoff such as -1/x
+_DEEPEST = 230.0  # logarithm: its cube is still a double
+_FINE = 400  # points on which the density of the nodes is summed
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A box about all that was `seen`, which has rows of states. All is in the model's units."""
+
+    diffusion: Diffusion
+    seen: Array
+
+    @classmethod
+    def first(cls, diffusion: Diffusion, guess: Trajectory, clock: Clock) -> "Domain":
+        """The start, and where the states settle under a sensible constant policy, or under none."""
+        model = diffusion.model
+        controls = np.array([guess.controls(np.zeros(1))[0], np.clip(0.0, *model.limits)])
+        starts = np.clip(np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS, diffusion.floor, diffusion.ceiling)
+        starts[0] = model.start
+        times = np.linspace(0, min(_RUN / model.scales.rate, model.numbers.longest), _STEPS + 1)
+        u = np.tile(controls, (_STEPS, len(starts), 1))
+        z = run_all(model, times, model.system.to_working(starts.repeat(len(controls), axis=0)), u, False, clock).z
+        earlier, last = model.system.to_states(z[[2 * _STEPS // 3, -1]])
+        settled = (np.abs(last - earlier) <= _SETTLED * np.abs(last)) & (np.abs(last - starts.repeat(len(controls), axis=0)) > _SETTLED * np.abs(last))
+        return cls(diffusion, model.start[None]).with_states(np.where(settled, last, model.start))
+
+    def with_states(self, x: Array) -> "Domain":
+        own = self.diffusion
+        return Domain(own, np.vstack([self.seen, np.clip(x, own.floor, own.ceiling)]))
+
+    @functools.cached_property
+    def ends(self) -> Array:
+        """The lowest and the highest of each state."""
+        own, low, high, n = self.diffusion, self.seen.min(axis=0), self.seen.max(axis=0), self.diffusion.n
+        size = np.maximum(-low, high)
+        width = np.maximum(high - low, _NARROWEST * np.where(size > 0, size, own.model.scales.state))
+        room = (_ABOVE[n] - 1) * np.where(own.space.stock, np.maximum(high, width), width)
+        rare = np.minimum(np.maximum(low, _RARE[n] * high), own.model.start) / _BELOW[n]
+        low = np.where(own.logs, rare, np.where(own.space.stock, 0.0, low - room))
+        return np.array([np.maximum(low, own.floor), np.minimum(high + room, own.ceiling)])
+
+    @functools.cached_property
+    def working(self) -> Array:
+        return self.diffusion.to_working(self.ends)
+
+    def _measure(self, index: int, z: Array) -> Array:
+        """Rises from 0 to 1 across the domain: evenly in the state, but for a third in its logarithm."""
+        low, high = self.working[:, index]
+        even = ((z := np.clip(z, low, high)) - low) / (high - low)
+        if not self.diffusion.logs[index]:
+            return np.asarray(even)
+        return np.asarray((even + 2 * np.expm1(z - low) / math.expm1(high - low)) / 3)
+
+    def weights(self, axes: Sequence[Array]) -> Array:
+        """The share of the domain that each node stands for. Those outside it have none."""
+        total = np.ones(())
+        for index, axis in enumerate(axes):
+            shares = np.diff(self._measure(index, np.concatenate([axis[:1], (axis[1:] + axis[:-1]) / 2, axis[-1:]])))
+            total = np.multiply.outer(total, shares)
+        return total.ravel()
+
+    def axes(self, cells: int) -> list[Array]:
+        """With so many cells inside on each axis, and margins."""
+        inner = []
+        for index, (low, high) in enumerate(self.working.T):
+            z = np.linspace(low, high, _FINE)
+            inner.append(np.interp(np.linspace(0, 1, cells + 1), self._measure(index, z), z))
+        lengths = np.where(self.diffusion.logs, np.array(_LOG_MARGINS)[:, None], _MARGIN * np.ptp(self.working, axis=0))
+        return self._extended(inner, lengths)
+
+    def widened(self, axes: Sequence[Array], sides: Array | bool = True) -> list[Array]:
+        """The same nodes, and more that double the margins. `sides` has a row for the lower ends and one for the upper."""
+        return self._extended(axes, sides * np.abs(np.array([axis[[0, -1]] for axis in axes]).T - self.working))
+
+    def _extended(self, axes: Sequence[Array], lengths: Array) -> list[Array]:
+        own = self.diffusion
+        limits = own.to_working(np.array([own.floor, own.ceiling]))
+        limits = np.where(own.logs & np.isinf(limits), np.sign(limits) * _DEEPEST, limits)
+        return [
+            np.concatenate(
+                [-_margin(-axis[::-1], below, -floor, log)[::-1], axis, _margin(axis, above, ceiling, log)]
+            )
+            for axis, (below, above), (floor, ceiling), log in zip(axes, lengths.T, limits.T, own.logs)
+        ]
+
+
+def _margin(axis: Array, length: float, limit: float, logarithm: bool) -> Array:
+    """Nodes past the end of an axis."""
+    nodes, width = [axis[-1]], axis[-1] - axis[-2]
+    while nodes[-1] < min(axis[-1] + length, limit):
+        width = min(_GROWTH * width, max(_WIDEST_LOG_CELL, width, (nodes[-1] - axis[-1]) / 10) if logarithm else math.inf)
+        nodes.append(limit if nodes[-1] + 1.5 * width > limit else nodes[-1] + width)
+    return np.array(nodes[1:])

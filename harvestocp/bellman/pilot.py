@@ -1,0 +1,148 @@
+"""Coarse solves, which show how far the grid must reach, and where it and the steps in time must be fine."""
+
+import math
+
+import numpy as np
+
+from harvestocp.bellman.calendar import Calendar
+from harvestocp.bellman.domain import Domain
+from harvestocp.bellman.linear_systems import factored
+from harvestocp.bellman.markov_chain import Rates
+from harvestocp.bellman.solver import Solver
+from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.clock import Clock
+
+_CELLS = {1: 48, 2: 20, 3: 8}  # inside the domain on each axis, by the number of states
+_SMALL = 0.25  # of the value's mean size: one that is smaller is measured against this, not itself
+_FIRST_STEP, _STEP_GROWTH, _FEWEST_STEPS = 0.1, 1.4, 12  # back from the end: in time scales; and over the whole span
+_MOMENTS = 4  # at which a rule that changes in time is looked at
+_OUTLASTING = 3.0  # over a finite horizon: the rate at which paths are dropped, so that few outlast it
+_UNLIKELY = np.array([0.01, 0.99])  # the quantiles of the optimal path that the domain must hold
+_OUTGROWN = 1.25  # a domain that has grown by this factor needs another grid
+_MOST_DOMAINS, _MOST_WIDENINGS = 3, 5
+_EDGE_SHARE = 0.05  # of the tolerance, that the edges of the grid may cost
+_LESSER_EDGE = 0.05  # of the worst edge's effect: one with less is left as it is
+_EVEN = 0.5  # of the nodes, that stay as the pilot had them, for what its error does not show
+_MARGINAL = 0.4  # of that, for a cell in a margin
+_LAST_STEPS = 0.6 ** np.arange(1, 7)  # the shares of the last step at which it is cut
+_STEPS_PER_CELL = 0.6  # steps in time, for each cell of an axis
+
+
+class Pilot:
+    def __init__(self, domain: Domain, calendar: Calendar, tolerance: float, clock: Clock) -> None:
+        scales = domain.diffusion.model.scales
+        self.calendar, self.times, level = calendar, _first_times(calendar, scales.rate), None
+        self.solver = Solver(calendar, domain, tolerance, clock, scales.flow / scales.rate)
+        for _ in range(_MOST_DOMAINS):
+            self.level = level = self.solver.solve(domain.axes(_CELLS[domain.diffusion.n]), self.times, level)
+            before, domain = domain, domain.with_states(self._visited())
+            self.solver = Solver(calendar, domain, tolerance, clock, self._least(domain))
+            if (np.ptp(domain.ends, axis=0) < _OUTGROWN * np.ptp(before.ends, axis=0)).all() and (
+                np.ptp(domain.working, axis=0) < _OUTGROWN * np.ptp(before.working, axis=0)
+            ).all():
+                break
+        for count in range(_MOST_WIDENINGS + 1):
+            self.edge_effect = self.solver.widening(self.level)
+            self.worst_edge = worst = self._worst(self.edge_effect)
+            if count == _MOST_WIDENINGS or worst <= _EDGE_SHARE * tolerance:
+                break
+            sides = np.eye(2 * domain.diffusion.n, dtype=bool).reshape(-1, 2, domain.diffusion.n)
+            effects = np.array([self._worst(self.solver.widening(self.level, own)) for own in sides])
+            wider = domain.widened(self.level.chain.axes, sides[effects >= _LESSER_EDGE * min(worst, effects.max())].any(axis=0))
+            self.level = self.solver.solve(wider, self.times, self.level)
+
+    def _worst(self, changes: Array) -> float:
+        inside = self.solver.domain.weights(self.level.chain.axes) > 0
+        return float(np.nan_to_num(changes[inside & self._feasible()], nan=np.inf).max(initial=0.0))
+
+    def _feasible(self) -> Array:
+        return np.asarray(self.level.loss[0] <= _SMALL * np.abs(self.level.values[0] + self.level.loss[0]) + self.solver.least)
+
+    def _least(self, domain: Domain) -> float:
+        level = self.level
+        weights = domain.weights(level.chain.axes) * (level.loss <= np.abs(level.values + level.loss))
+        means = (weights * np.abs(level.values + level.loss)).sum(axis=1) / (weights.sum(axis=1) + TINY)
+        return float(_SMALL * means[self.calendar.rows(level.times)].max()) or self.solver.least
+
+    def _policies(self) -> list[tuple[Array, Rates]]:
+        """The value and the optimal chain, at a few times."""
+        level = self.level
+        if level.times is None:
+            return [(level.values[0], level.chain.rates(0.0, level.controls[0]))]
+        last = len(level.times[self.calendar.rows(level.times)]) - 2
+        steps = np.unique(np.linspace(0, last, _MOMENTS).round().astype(int))
+        return [(level.values[k], level.chain.rates(level.times[k : k + 2].mean(), level.controls[k])) for k in steps]
+
+    def _occupation(self, rates: Rates, starts: Array) -> Array:
+        """The discounted time that the chain spends at each node."""
+        dropping = 0.0 if self.calendar.endless else _OUTLASTING / self.calendar.lead
+        rate = max(self.level.chain.diffusion.discount, 0.0) + dropping
+        return np.asarray(np.maximum(factored(self.level.chain, rates, rate, transposed=True)(starts), 0.0))
+
+    def _marginal(self, weights: Array, index: int) -> Array:
+        chain = self.level.chain
+        return np.asarray(np.moveaxis(weights.reshape(chain.shape), index, 0).reshape(chain.shape[index], -1).sum(axis=1))
+
+    def _visited(self) -> Array:
+        """Rows of states: the range of the optimal path, and with a single state each place at which it can rest."""
+        chain, rows = self.level.chain, []
+        diffusion, start = chain.diffusion, np.zeros(chain.shape)
+        z = diffusion.to_working(diffusion.model.start)
+        start[tuple(np.abs(axis - own).argmin() for axis, own in zip(chain.axes, z))] = 1.0
+        for _, rates in self._policies():
+            time = self._occupation(rates, start.ravel())
+            totals = [np.cumsum(self._marginal(time, index)) for index in range(diffusion.n)]
+            rows += zip(*(axis[own.searchsorted(_UNLIKELY * own[-1])] for axis, own in zip(chain.axes, totals)))
+            if diffusion.n == 1 and self.times is None:
+                rising = (rates.up * chain.ahead - rates.down * chain.behind)[0, 1:-1] > 0
+                rows += list(chain.z.T[2:-1][rising[:-1] & ~rising[1:]])
+        return diffusion.to_states(np.array(rows))
+
+    def _weighted(self) -> list[tuple[Array, Rates, Array]]:
+        """With the weight that an error at each node has in the relative error of the domain, and of the start."""
+        domain, chain = self.solver.domain, self.level.chain
+        starts = domain.weights(chain.axes) * self._feasible()
+        return [(own, rates, self._occupation(rates, starts / self.solver.sizes(own))) for own, rates in self._policies()]
+
+    def meshes(self, cells: int) -> tuple[list[Array], Array | None]:
+        """With so many cells on each axis, such that each adds as much to the error; and steps to suit."""
+        chain, errors = self.level.chain, np.zeros(self.level.chain.z.shape)
+        for values, rates, time in self._weighted():
+            bend = chain.slopes(values).variance
+            turns = np.abs(np.take_along_axis(bend, chain.above, 1) - np.take_along_axis(bend, chain.below, 1))
+            drift = np.abs(rates.up * chain.ahead - rates.down * chain.behind)
+            errors += time * drift * chain.across * turns * self._feasible()
+        own = [self._marginal(errors[index], index)[2:-2] for index in range(len(chain.axes))]
+        needs = [np.pad(np.cbrt(each[1:] + each[:-1]), 2, mode="edge") for each in own]
+        inside = [(axis[1:] > low) & (axis[:-1] < high) for axis, (low, high) in zip(chain.axes, self.solver.domain.working.T)]
+        axes = [_spread(axis, need, cells, np.where(own, 1.0, _MARGINAL)) for axis, need, own in zip(chain.axes, needs, inside)]
+        return axes, None if self.times is None else self._times(self.times, cells)
+
+    def _times(self, times: Array, cells: int) -> Array:
+        level, widths = self.level, np.diff(times)
+        weights = self.solver.domain.weights(level.chain.axes) * self._feasible() / self.solver.sizes(level.values[0])
+        turns = np.abs(np.diff(np.diff(level.values, axis=0) / widths[:, None], axis=0)) @ weights
+        turns = np.pad(turns, 1, mode="edge")
+        fading = np.exp(-max(level.chain.diffusion.discount, 0.0) * np.maximum(times[:-1] - self.calendar.covered, 0.0))
+        needs = np.sqrt((turns[1:] + turns[:-1]) * widths * fading)
+        times = self.calendar.mesh(_spread(times, needs, math.ceil(cells * _STEPS_PER_CELL), np.ones(len(needs))))
+        # The value may leave the end with a kink, or with an infinite slope.
+        return times if self.calendar.endless else np.union1d(times, times[-1] - (times[-1] - times[-2]) * _LAST_STEPS)
+
+
+def _spread(nodes: Array, needs: Array, cells: int, even: Array) -> Array:
+    shares = _EVEN * even / even.sum() + (1 - _EVEN) * np.nan_to_num(needs / needs.sum())
+    total = np.append(0.0, np.cumsum(shares))
+    return np.asarray(np.interp(np.linspace(0, total[-1], cells + 1), total, nodes))
+
+
+def _first_times(calendar: Calendar, rate: float) -> Array | None:
+    if not calendar.end:
+        return None
+    before, width = [0.0], min(_FIRST_STEP / rate, calendar.lead / _FEWEST_STEPS**2)
+    while before[-1] < calendar.lead:
+        before.append(before[-1] + width)
+        width = min(_STEP_GROWTH * width, calendar.lead / _FEWEST_STEPS)
+    lead = calendar.lead * (1 - np.array(before[::-1]) / (before[-1] or 1.0))
+    cycle = calendar.lead + np.linspace(0, calendar.period, _FEWEST_STEPS + 1)
+    return calendar.mesh(np.union1d(lead, cycle))

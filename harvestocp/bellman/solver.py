@@ -1,0 +1,49 @@
+"""One problem's Bellman equation, on any grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.bellman.calendar import Calendar
+from harvestocp.bellman.domain import Domain
+from harvestocp.bellman.markov_chain import Chain
+from harvestocp.bellman.policy_iteration import Howard, Level
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock
+
+_SOLVED, _SOLVED_AT_REST = 0.03, 0.003  # of the tolerance, that the iterations may leave; at rest a pass is cheap
+_MARGINAL = 0.03  # what a change in a margin counts for, once the policy there is roughly known
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """`least` is the size below which a value counts as small, and is not the measure of its own error."""
+
+    calendar: Calendar
+    domain: Domain
+    tolerance: float
+    clock: Clock
+    least: float
+
+    def solve(self, axes: Sequence[Array], times: Array | None, guess: Level | None, corrected: bool = False) -> Level:
+        chain = Chain(self.domain.diffusion, axes)
+        lower, upper = chain.maximizer.lower[:, None], chain.maximizer.upper[:, None]
+        values, u = np.zeros(chain.size), np.zeros((len(lower), chain.size))
+        if guess:
+            values, u = guess.on(axes, guess.values[-1]), guess.on(axes, guess.controls[-1])
+        tolerance = self.tolerance * (_SOLVED_AT_REST if times is None else _SOLVED)
+        howard = Howard(chain, self.calendar, self.least, tolerance, self.clock, guess if corrected else None, np.where(self.domain.weights(axes) > 0, 1.0, _MARGINAL if corrected else 1.0))
+        return howard.solve(times, values, np.clip(u, lower, upper))
+
+    def sizes(self, values: Array) -> Array:
+        return np.maximum(np.abs(values), self.least)
+
+    def widening(self, level: Level, sides: Array | bool = True) -> Array:
+        """The most by which the value at each node changes, relatively, if the margins are doubled."""
+        axes = level.chain.axes
+        if sum(map(len, wider := self.domain.widened(axes, sides))) == sum(map(len, axes)):
+            return np.zeros(level.chain.size)
+        other = self.solve(wider, level.times, level)
+        changes = np.abs(other.on(axes, other.values) - level.values) / self.sizes(level.values)
+        return np.asarray(changes[self.calendar.rows(level.times)].max(axis=0))

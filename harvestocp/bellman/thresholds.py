@@ -1,0 +1,166 @@
+"""With a single state: where the best control jumps, placed between the nodes, and where the stock then goes."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import Polynomial
+
+from harvestocp.bellman.diffusion import Diffusion
+from harvestocp.bellman.maximum import Prices
+from harvestocp.numerics.arrays import Array
+from harvestocp.results.surface import Surface
+
+_LEAST_JUMP, _NEXT_TO_NONE = 2e-3, 1e-3  # of a control's size there; and of its scale, the least that counts as that
+_ABRUPT, _WINDOW = 8, 11  # times the median change over so many cells: a steep slope is not so much steeper than itself
+_ONE_JUMP = 4  # cells within which several changes are one jump, as on either side of a node where the stock rests
+_GAP, _DEGREE = 2, 4  # nodes beside a jump that are left out, and the degree that is fitted to the next ones
+_FITTED, _FITTED_NODES = 1 / 150, (10, 30)  # of all nodes, that are fitted on each side; but within these numbers
+_SAMPLES = 2001  # between the fitted nodes of the two sides, among which the jump is looked for
+_SLIVER = 1e-6  # of the state's size: within this of a threshold, a control goes from one side's value to the other's
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """The value and the controls beside a jump, continued toward it."""
+
+    value: Polynomial
+    controls: list[Polynomial]
+
+    def u(self, z: Array) -> Array:
+        return np.array([own(z) for own in self.controls])
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """At `z`, within the nodes `first` to `last`. `u` has the controls below, at and above it; `drift`, the rates."""
+
+    z: float
+    first: int
+    last: int
+    u: Array
+    drift: Array
+    holds: bool
+    sides: tuple[_Side, _Side] | None
+
+    @property
+    def repels(self) -> bool:
+        return bool(self.drift[0] < 0 < self.drift[1])
+
+
+class Slice:
+    """A rule at one time. `u` is by control and node."""
+
+    def __init__(self, diffusion: Diffusion, t: float, z: Array, values: Array, u: Array) -> None:
+        self.diffusion, self.t, self.z, self.values, self.u = diffusion, t, z, values, u
+
+    def _clipped(self, u: Array) -> Array:
+        numbers = self.diffusion.model.numbers
+        return np.asarray(np.clip(u, numbers.lower[:, None], numbers.upper[:, None]))
+
+    def drift(self, z: Array, u: Array) -> Array:
+        """Of the state itself, without the part that noise adds to that of its logarithm."""
+        terms = self.diffusion.terms(self.t, self.diffusion.points(z[:, None]), u)
+        ito = terms.variance[0] / 2 if terms.variance[0] is not None and self.diffusion.logs[0] else 0.0
+        return np.asarray(terms.drift[0] + ito + 0 * z)
+
+    def _is_large(self, one: Array, other: Array) -> Array:
+        least = _NEXT_TO_NONE * self.diffusion.model.scales.control[:, None]
+        return np.asarray(np.abs(other - one) > _LEAST_JUMP * (np.maximum(np.abs(one), np.abs(other)) + least))
+
+    def jumps(self, low: float, high: float) -> list[Jump]:
+        """Those between two levels, in order."""
+        z, u, changes = self.z, self.u, np.abs(np.diff(self.u))
+        cells = np.flatnonzero(self._is_large(u[:, :-1], u[:, 1:]).any(axis=0))
+        windows = sliding_window_view(np.pad(changes, ((0, 0), (_WINDOW // 2,) * 2), "reflect"), _WINDOW, axis=1)
+        abrupt = changes[:, cells] > _ABRUPT * np.median(windows[:, cells], axis=2)
+        cells = cells[(abrupt & self._is_large(u[:, cells], u[:, cells + 1])).any(axis=0)]
+        groups = np.split(cells, np.flatnonzero(np.diff(cells) > _ONE_JUMP) + 1) if cells.size else []
+        spans = [(int(own[0]), int(own[-1]) + 1) for own in groups]
+        walls = [0, *itertools.chain(*spans), len(z) - 1]
+        found = (
+            self._located(*walls[2 * k : 2 * k + 4])
+            for k, (first, last) in enumerate(spans)
+            if z[last] >= low and z[first] <= high and self._is_large(u[:, [first]], u[:, [last]]).any()
+        )
+        return [own for own in found if self.diffusion.logs[0] or own.z or not self.diffusion.space.stock[0]]
+
+    def _located(self, start: int, first: int, last: int, end: int) -> Jump:
+        """`start` and `end` are as far as the rule is smooth on either side."""
+        z, ends, fitted = self.z, [first, last], int(np.clip(len(self.z) * _FITTED, *_FITTED_NODES))
+        below = np.arange(max(start + _GAP, first - _GAP - fitted), first - _GAP) + 1
+        above = np.arange(last + _GAP, min(end - _GAP, last + _GAP + fitted))
+        drift, sides, u = self.drift(z[ends], self.u[:, ends]), None, self.u[:, ends]
+        holds = bool(drift[0] >= 0 > drift[1] or drift[0] > 0 >= drift[1]) and not self.diffusion.noisy
+        place = float(z[first] if first == 0 else z[last] if last == len(z) - 1 else z[ends].mean())
+        if min(len(below), len(above)) > _DEGREE:
+            sides, first, last = (self._side(below), self._side(above)), int(below[-1]), int(above[0])
+            place = self._place(sides, np.linspace(z[first], z[last], _SAMPLES), holds, place)
+            u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
+        rates = self.drift(np.full(2, place), u)
+        share = np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1) if holds else 0.0
+        return Jump(place, first, last, np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]), drift, holds, sides)
+
+    def _side(self, nodes: Array) -> _Side:
+        z = self.z[nodes]
+        controls = [Polynomial.fit(z, own, 2) if np.ptp(own) else Polynomial(own[:1]) for own in self.u[:, nodes]]
+        return _Side(Polynomial.fit(z, self.values[nodes], _DEGREE), controls)
+
+    def _place(self, sides: tuple[_Side, _Side], z: Array, holds: bool, rough: float) -> float:
+        """At a kink, where the two sides are worth the same. Else where their controls are.
+
+        If the stock is held there, that advantage only touches zero, and it is its slope that changes sign.
+        """
+        (left, right), x = sides, self.diffusion.points(z[:, None])
+        kink = (right.value - left.value.convert(domain=right.value.domain)).deriv()(rough)
+        bends = sum(abs(own.value.deriv(2)(rough)) for own in sides)
+        if not (holds or self.diffusion.noisy) and kink > bends * np.ptp(z) / _GAP**2:
+            return _root(z, right.value(z) - left.value(z), rough)
+        terms, places = [self.diffusion.terms(self.t, x, self._clipped(own.u(z))) for own in sides], []
+        for own in sides:
+            slope = own.value.deriv()(z)[None]
+            prices = Prices(slope, slope, own.value.deriv(2)(z)[None] / 2)
+            advantage = prices.hamiltonian(terms[1]) - prices.hamiltonian(terms[0])
+            places.append(_root(z, np.gradient(advantage, edge_order=2) if holds else advantage, rough))
+        return float(np.mean(places))
+
+    def sharpened(self, jumps: list[Jump]) -> tuple[Surface, Surface]:
+        """The value and the controls, with nodes at each jump, and each side's own up to there."""
+        z, values, u = self.z, self.values.copy(), self.u.copy()
+        size = self.diffusion.sizes[0]
+        for jump in reversed(jumps):
+            if not jump.sides:
+                u[:, z == jump.z] = jump.u[:, 1:2]
+                continue
+            own, old = jump.z + _SLIVER * size * np.array([-1.0, 0.0, 1.0]), slice(jump.first + 1, jump.last)
+            below, above = np.append(z[old][z[old] < own[0]], own[0]), np.append(own[2], z[old][z[old] > own[2]])
+            (left, right), middle = jump.sides, np.mean([side.value(jump.z) for side in jump.sides])
+            parts = [
+                (z, [below, own[1:2], above]),
+                (values, [left.value(below), [middle], right.value(above)]),
+                (u, [self._clipped(left.u(below)), jump.u[:, 1:2], self._clipped(right.u(above))]),
+            ]
+            z, values, u = (np.hstack([whole[..., : old.start], *new, whole[..., old.stop :]]) for whole, new in parts)
+        return Surface([z], values), Surface([z], u)
+
+    def rests(self, jumps: list[Jump]) -> tuple[Array, Array]:
+        """Where the state comes to rest without noise, and the points that part those basins."""
+        drift = self.drift(self.z, self.u)
+        moving = np.flatnonzero(np.abs(drift) > _SLIVER**2 * self.diffusion.model.scales.rate * self.diffusion.sizes[0])
+        z, drift = self.z[moving], drift[moving]
+        turns = np.flatnonzero(np.diff(drift > 0))
+        places = z[turns] + (z[turns + 1] - z[turns]) * drift[turns] / (drift[turns] - drift[turns + 1])
+        for jump in jumps:
+            places[(z[turns] <= jump.z) & (jump.z <= z[turns + 1])] = jump.z
+        # It may also rest at a limit of its own, toward which it moves.
+        limits = self.diffusion.to_working(np.array([self.diffusion.floor, self.diffusion.ceiling]))[:, 0]
+        reached = (self.z[[0, -1]] == limits) & (drift[[0, -1]] * [-1, 1] > 0) if drift.size else [False, False]
+        return np.union1d(places[drift[turns] > 0], limits[reached]), places[drift[turns] < 0]
+
+
+def _root(z: Array, values: Array, rough: float) -> float:
+    """The one that is nearest to a rough place; or that place, if there is none."""
+    cells = np.flatnonzero(np.diff(values > 0))
+    found = z[cells] + (z[1] - z[0]) * values[cells] / (values[cells] - values[cells + 1])
+    return float(found[np.abs(found - rough).argmin()]) if cells.size else rough
