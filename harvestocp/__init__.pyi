@@ -40,6 +40,9 @@ from .steady_state.yields import SteadyState as SteadyState
 from .studies.cross_validation import Comparison as Comparison
 from .studies.cross_validation import cross_validate as cross_validate
 from .studies.report import report as report
+from .studies.risk import risk as risk
+from .studies.risks import Risk as Risk
+from .studies.risks import RiskComparison as RiskComparison
 from .studies.scan import Scan as Scan
 from .studies.scan import scan as scan
 from .verifying import verify as verify

@@ -45,7 +45,10 @@ class Diffusion:
         )
         self.floor[self.space.stock] = np.maximum(self.floor[self.space.stock], 0.0)
         kept = [index for index, own in enumerate(system.path) if own.state is None and not self._is_limit(index)]
-        self._path, self._weights = [system.path[k] for k in kept], _PENALTY * model.scales.flow / model.scales.path[kept]
+        self._path, self._weights = (
+            [system.path[k] for k in kept],
+            _PENALTY * model.scales.flow / model.scales.path[kept],
+        )
         self.sizes = np.where(self.logs, 1.0, model.scales.state)  # of z
         self.price_of_leaving = _PENALTY * model.scales.flow / model.scales.rate / self.sizes
         noise = [(equations.noise_per_capita if log else equations.noise).get(name) for name, log in self._kinds()]

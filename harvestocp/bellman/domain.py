@@ -38,13 +38,19 @@ class Domain:
         """The start, and where the states settle under a sensible constant policy, or under none."""
         model = diffusion.model
         controls = np.array([guess.controls(np.zeros(1))[0], np.clip(0.0, *model.limits)])
-        starts = np.clip(np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS, diffusion.floor, diffusion.ceiling)
+        starts = np.clip(
+            np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS,
+            diffusion.floor,
+            diffusion.ceiling,
+        )
         starts[0] = model.start
         times = np.linspace(0, min(_RUN / model.scales.rate, model.numbers.longest), _STEPS + 1)
         u = np.tile(controls, (_STEPS, len(starts), 1))
         z = run_all(model, times, model.system.to_working(starts.repeat(len(controls), axis=0)), u, False, clock).z
         earlier, last = model.system.to_states(z[[2 * _STEPS // 3, -1]])
-        settled = (np.abs(last - earlier) <= _SETTLED * np.abs(last)) & (np.abs(last - starts.repeat(len(controls), axis=0)) > _SETTLED * np.abs(last))
+        settled = (np.abs(last - earlier) <= _SETTLED * np.abs(last)) & (
+            np.abs(last - starts.repeat(len(controls), axis=0)) > _SETTLED * np.abs(last)
+        )
         return cls(diffusion, model.start[None]).with_states(np.where(settled, last, model.start))
 
     def with_states(self, x: Array) -> "Domain":
@@ -100,9 +106,7 @@ class Domain:
         limits = own.to_working(np.array([own.floor, own.ceiling]))
         limits = np.where(own.logs & np.isinf(limits), np.sign(limits) * _DEEPEST, limits)
         return [
-            np.concatenate(
-                [-_margin(-axis[::-1], below, -floor, log)[::-1], axis, _margin(axis, above, ceiling, log)]
-            )
+            np.concatenate([-_margin(-axis[::-1], below, -floor, log)[::-1], axis, _margin(axis, above, ceiling, log)])
             for axis, (below, above), (floor, ceiling), log in zip(axes, lengths.T, limits.T, own.logs)
         ]
 
@@ -111,6 +115,8 @@ def _margin(axis: Array, length: float, limit: float, logarithm: bool) -> Array:
     """Nodes past the end of an axis."""
     nodes, width = [axis[-1]], axis[-1] - axis[-2]
     while nodes[-1] < min(axis[-1] + length, limit):
-        width = min(_GROWTH * width, max(_WIDEST_LOG_CELL, width, (nodes[-1] - axis[-1]) / 10) if logarithm else math.inf)
+        width = min(
+            _GROWTH * width, max(_WIDEST_LOG_CELL, width, (nodes[-1] - axis[-1]) / 10) if logarithm else math.inf
+        )
         nodes.append(limit if nodes[-1] + 1.5 * width > limit else nodes[-1] + width)
     return np.array(nodes[1:])

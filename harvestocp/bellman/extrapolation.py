@@ -113,7 +113,13 @@ def _extrapolated(pilot: Pilot, coarse: Level, fine: Level, earlier: Extrapolate
     change = _quantile(changes[rows, weights > 0], measure) if earlier else math.nan
     # If each change is so many times less than the last, those to come add up to this one over that, less one.
     fall = earlier.change / change if earlier and change else math.nan
-    factor = _FIRST_FACTOR if not earlier else 1.0 if math.isnan(fall) else max(_LEAST_FACTOR, _SAFETY / max(fall - 1, _SAFETY / _MOST_FACTOR))
+    factor = (
+        _FIRST_FACTOR
+        if not earlier
+        else 1.0
+        if math.isnan(fall)
+        else max(_LEAST_FACTOR, _SAFETY / max(fall - 1, _SAFETY / _MOST_FACTOR))
+    )
     edges = np.abs(pilot.level.on(chain.axes, pilot.edge_effect))
     errors = np.nan_to_num(factor * changes + loss / sizes + edges + fine.unsettled, nan=np.inf, posinf=np.inf)
     start = chain.diffusion.to_working(chain.diffusion.model.start)

@@ -68,7 +68,9 @@ def climbed(function: Function, interval: Interval, s: Array, height: Array) -> 
         slopes, bends = np.fmax(2 * near - far / 2, 0.0), 2 * near - far
         steps = np.fmin(_SPACING * slopes / np.maximum(bends, 0.0), radius[among]) * (slopes > 0)
         step = np.where(slopes[1] >= slopes[0], steps[1], -steps[0])
-        trial = np.minimum(np.maximum(interval.centre + interval.width * np.sinh(w + step), interval.low), interval.high)
+        trial = np.minimum(
+            np.maximum(interval.centre + interval.width * np.sinh(w + step), interval.low), interval.high
+        )
         better = ((reached := function(trial, among)) > here) & (step != 0)
         s[among], height[among] = np.where(better, trial, s[among]), np.where(better, reached, here)
         radius[among] = np.where(better, radius[among], np.abs(step) / 4)

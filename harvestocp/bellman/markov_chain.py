@@ -49,7 +49,11 @@ class Chain:
         self.across = self.ahead + self.behind
         self._per_ahead, self._per_behind = ~last / self.ahead, ~first / self.behind
         self._third, self._inward, rows = self.ahead / 3, 1.0 * ~first, self.size * np.arange(len(axes))[:, None]
-        self._before, self._after, self._inner = self.below + rows, self.above + rows, nodes + 2 * steps * first - 2 * steps * last + rows
+        self._before, self._after, self._inner = (
+            self.below + rows,
+            self.above + rows,
+            nodes + 2 * steps * first - 2 * steps * last + rows,
+        )
         self._two_before, self._two_after = self._before.take(self._before), self._after.take(self._after)
         limits = diffusion.to_working(np.array([diffusion.floor, diffusion.ceiling]))[:, :, None]
         price = diffusion.price_of_leaving[:, None]
@@ -58,7 +62,9 @@ class Chain:
         numbers = diffusion.model.numbers
         unlimited = (diffusion.turns_with[: diffusion.n] & np.isinf(numbers.upper - numbers.lower)).any(axis=1)
         guarded = first & (self._floor == 0) & (unlimited | ~diffusion.space.per_capita)[:, None]
-        self._guards = [(np.nonzero(own), price[np.nonzero(own)[0], 0]) for own in (guarded, last & (self._ceiling == 0))]
+        self._guards = [
+            (np.nonzero(own), price[np.nonzero(own)[0], 0]) for own in (guarded, last & (self._ceiling == 0))
+        ]
         self.maximizer = Maximizer(diffusion, self.x, np.vstack([self.below, self.above]))
 
     def slopes(self, values: Array, corrections: Corrections | None = None) -> Prices:
@@ -96,7 +102,10 @@ class Chain:
         if self._limited:
             bend = bend - (self._ceiling + self._floor) / self.across
         up, down, ((bottom, low_price), (top, high_price)) = up - self._ceiling, down + self._floor, self._guards
-        down[bottom], up[top] = low_price + _DETERRENT * np.abs(up[bottom]), -high_price - _DETERRENT * np.abs(down[top])
+        down[bottom], up[top] = (
+            low_price + _DETERRENT * np.abs(up[bottom]),
+            -high_price - _DETERRENT * np.abs(down[top]),
+        )
         return self.maximizer(t, Prices(up, down, bend), u)
 
     def rates(self, t: float, u: Array) -> Rates:

@@ -125,7 +125,9 @@ class _Search:
         """Several candidates for each node, along the first axis of each control."""
         heights = self._height(u, slice(None)) + 0 * self.u[0] + 0 * u[0]
         best = heights.argmax(axis=0)[None]
-        *controls, height = (np.take_along_axis(np.broadcast_to(own, heights.shape), best, 0)[0] for own in (*u, heights))
+        *controls, height = (
+            np.take_along_axis(np.broadcast_to(own, heights.shape), best, 0)[0] for own in (*u, heights)
+        )
         self._take(controls, height)
 
     def each_alone(self, kept: tuple[Array, Terms] | None = None) -> tuple[Array, Terms] | None:
@@ -185,10 +187,14 @@ class _Search:
         owner, origin = self.owner, self.u.copy()
 
         def path(s: Array, which: Which) -> list[Array]:
-            return [np.clip(a[which] + s * b[which], *own) for a, b, *own in zip(origin, move, owner.lower, owner.upper)]
+            return [
+                np.clip(a[which] + s * b[which], *own) for a, b, *own in zip(origin, move, owner.lower, owner.upper)
+            ]
 
         if owner.curved.any():
-            self._along(path, self._candidates(path, _PATTERN, []), 0 * origin[0], Interval(-1.0, _PATTERN[-1], 0.0, 1.0))
+            self._along(
+                path, self._candidates(path, _PATTERN, []), 0 * origin[0], Interval(-1.0, _PATTERN[-1], 0.0, 1.0)
+            )
 
     def _slides(self) -> Iterator[tuple[tuple[int, ...], int, tuple[int, ...]]]:
         """Some corners; a control that moves them; and as many others, which can undo that."""
@@ -233,7 +239,9 @@ class _Search:
                 steps, before = _solved(changes, here) * nudges, list(u)
                 for j, step in zip(followers, np.moveaxis(steps, -1, 0)):
                     u[j] = np.clip(u[j] - step, owner.lower[j], owner.upper[j])
-                if all((np.abs(u[j] - before[j]) <= _FOLLOWED * (np.abs(u[j]) + owner.scale[j])).all() for j in followers):
+                if all(
+                    (np.abs(u[j] - before[j]) <= _FOLLOWED * (np.abs(u[j]) + owner.scale[j])).all() for j in followers
+                ):
                     break
             return u
 
@@ -241,7 +249,9 @@ class _Search:
         others = [k for k in np.flatnonzero(owner.diffusion.turns_with[:, moving].any(axis=1)) if k not in corners]
         curved = owner.curved[moving].any() or owner.diffusion.products
         ladder = owner.ladders[leader]
-        self._along(path, self._candidates(path, ladder, others), origin[leader], owner.intervals[leader] if curved else None)
+        self._along(
+            path, self._candidates(path, ladder, others), origin[leader], owner.intervals[leader] if curved else None
+        )
 
 
 def _solved(matrices: Array, sides: Array) -> Array:

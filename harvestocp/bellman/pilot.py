@@ -48,7 +48,9 @@ class Pilot:
                 break
             sides = np.eye(2 * domain.diffusion.n, dtype=bool).reshape(-1, 2, domain.diffusion.n)
             effects = np.array([self._worst(self.solver.widening(self.level, own)) for own in sides])
-            wider = domain.widened(self.level.chain.axes, sides[effects >= _LESSER_EDGE * min(worst, effects.max())].any(axis=0))
+            wider = domain.widened(
+                self.level.chain.axes, sides[effects >= _LESSER_EDGE * min(worst, effects.max())].any(axis=0)
+            )
             self.level = self.solver.solve(wider, self.times, self.level)
 
     def _worst(self, changes: Array) -> float:
@@ -56,7 +58,9 @@ class Pilot:
         return float(np.nan_to_num(changes[inside & self._feasible()], nan=np.inf).max(initial=0.0))
 
     def _feasible(self) -> Array:
-        return np.asarray(self.level.loss[0] <= _SMALL * np.abs(self.level.values[0] + self.level.loss[0]) + self.solver.least)
+        return np.asarray(
+            self.level.loss[0] <= _SMALL * np.abs(self.level.values[0] + self.level.loss[0]) + self.solver.least
+        )
 
     def _least(self, domain: Domain) -> float:
         level = self.level
@@ -81,7 +85,9 @@ class Pilot:
 
     def _marginal(self, weights: Array, index: int) -> Array:
         chain = self.level.chain
-        return np.asarray(np.moveaxis(weights.reshape(chain.shape), index, 0).reshape(chain.shape[index], -1).sum(axis=1))
+        return np.asarray(
+            np.moveaxis(weights.reshape(chain.shape), index, 0).reshape(chain.shape[index], -1).sum(axis=1)
+        )
 
     def _visited(self) -> Array:
         """Rows of states: the range of the optimal path, and with a single state each place at which it can rest."""
@@ -102,7 +108,9 @@ class Pilot:
         """With the weight that an error at each node has in the relative error of the domain, and of the start."""
         domain, chain = self.solver.domain, self.level.chain
         starts = domain.weights(chain.axes) * self._feasible()
-        return [(own, rates, self._occupation(rates, starts / self.solver.sizes(own))) for own, rates in self._policies()]
+        return [
+            (own, rates, self._occupation(rates, starts / self.solver.sizes(own))) for own, rates in self._policies()
+        ]
 
     def meshes(self, cells: int) -> tuple[list[Array], Array | None]:
         """With so many cells on each axis, such that each adds as much to the error; and steps to suit."""
@@ -114,8 +122,13 @@ class Pilot:
             errors += time * drift * chain.across * turns * self._feasible()
         own = [self._marginal(errors[index], index)[2:-2] for index in range(len(chain.axes))]
         needs = [np.pad(np.cbrt(each[1:] + each[:-1]), 2, mode="edge") for each in own]
-        inside = [(axis[1:] > low) & (axis[:-1] < high) for axis, (low, high) in zip(chain.axes, self.solver.domain.working.T)]
-        axes = [_spread(axis, need, cells, np.where(own, 1.0, _MARGINAL)) for axis, need, own in zip(chain.axes, needs, inside)]
+        inside = [
+            (axis[1:] > low) & (axis[:-1] < high) for axis, (low, high) in zip(chain.axes, self.solver.domain.working.T)
+        ]
+        axes = [
+            _spread(axis, need, cells, np.where(own, 1.0, _MARGINAL))
+            for axis, need, own in zip(chain.axes, needs, inside)
+        ]
         return axes, None if self.times is None else self._times(self.times, cells)
 
     def _times(self, times: Array, cells: int) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.bellman.calendar import Calendar
-from harvestocp.bellman.linear_systems import factored, iterated, at_rest
+from harvestocp.bellman.linear_systems import at_rest, factored, iterated
 from harvestocp.bellman.markov_chain import Chain, Corrections, Rates
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
@@ -54,7 +54,14 @@ class Howard:
     """
 
     def __init__(
-        self, chain: Chain, calendar: Calendar, least: float, tolerance: float, clock: Clock, coarser: Level | None, heed: Array
+        self,
+        chain: Chain,
+        calendar: Calendar,
+        least: float,
+        tolerance: float,
+        clock: Clock,
+        coarser: Level | None,
+        heed: Array,
     ) -> None:
         self.chain, self.calendar, self.least, self.tolerance, self.clock = chain, calendar, least, tolerance, clock
         self.heed = heed
@@ -62,7 +69,9 @@ class Howard:
         if coarser:
             self._spacing, shape = 1 + (coarser.chain.size < chain.size), coarser.chain.shape
             places = np.indices(chain.shape).reshape(len(shape), -1)
-            self._about = [np.ravel_multi_index(tuple(own // self._spacing), shape) for own in (places, places + self._spacing - 1)]
+            self._about = [
+                np.ravel_multi_index(tuple(own // self._spacing), shape) for own in (places, places + self._spacing - 1)
+            ]
             self._bends = functools.lru_cache(2)(lambda row: coarser.chain.bends(coarser.values[row]))
 
     def _first_bends(self, row: int) -> Array:
@@ -82,7 +91,12 @@ class Howard:
         elif not calendar.period:
             for count in range(_CORRECTIONS if self.coarser else 1):
                 bends = None if not self.coarser else chain.bends(values) if count else self._first_bends(rows - 1)
-                values, u, loss = self._at_rest(values, u, None if bends is None else chain.corrections(values, bends), 10.0 ** (_CORRECTIONS - 1 - count) if self.coarser else 1.0)
+                values, u, loss = self._at_rest(
+                    values,
+                    u,
+                    None if bends is None else chain.corrections(values, bends),
+                    10.0 ** (_CORRECTIONS - 1 - count) if self.coarser else 1.0,
+                )
         found = [np.zeros((rows, *own.shape)) for own in (values, u, loss)]
         found[0][-1], found[1][-1], found[2][-1] = values, u, loss
         if times is not None:
@@ -101,7 +115,9 @@ class Howard:
         rates = self.chain.rates(t, u := self.chain.best(t, slopes, u))
         return u, rates, slopes.hamiltonian(rates.terms) - self.discount * values
 
-    def _at_rest(self, values: Array, u: Array, corrections: Corrections | None, slack: float) -> tuple[Array, Array, Array]:
+    def _at_rest(
+        self, values: Array, u: Array, corrections: Corrections | None, slack: float
+    ) -> tuple[Array, Array, Array]:
         t = self.calendar.lead * (1 + INSIDE)
         for _ in range(_MOST_PASSES):
             self.clock.check()
@@ -132,10 +148,15 @@ class Howard:
                     bends = chain.bends_near(now, bends) if count > 1 else self._first_bends(first + k)
                     corrections = chain.corrections(now, bends)
                 u, rates, residual = self._improved(t, now, u, corrections)
-                solve = iterated(chain, rates, pace + self.discount, np.abs(later) + self.least) if corrected else factored(chain, rates, pace + self.discount)
+                solve = (
+                    iterated(chain, rates, pace + self.discount, np.abs(later) + self.least)
+                    if corrected
+                    else factored(chain, rates, pace + self.discount)
+                )
                 now = now + (change := solve(residual - pace * (now - anchor)))
                 if count >= corrected and not self._relative(change, now) > (
-                    (_CLOSE if corrected else _CLOSE**2) * self._relative(now - later, now) + self.tolerance * math.sqrt(width / times[-1]) * _IMPATIENCE ** (count - 1)
+                    (_CLOSE if corrected else _CLOSE**2) * self._relative(now - later, now)
+                    + self.tolerance * math.sqrt(width / times[-1]) * _IMPATIENCE ** (count - 1)
                 ):
                     break
             values[k], controls[k], trend = now, u, (now - later) / width

@@ -33,7 +33,15 @@ class Solver:
         if guess:
             values, u = guess.on(axes, guess.values[-1]), guess.on(axes, guess.controls[-1])
         tolerance = self.tolerance * (_SOLVED_AT_REST if times is None else _SOLVED)
-        howard = Howard(chain, self.calendar, self.least, tolerance, self.clock, guess if corrected else None, np.where(self.domain.weights(axes) > 0, 1.0, _MARGINAL if corrected else 1.0))
+        howard = Howard(
+            chain,
+            self.calendar,
+            self.least,
+            tolerance,
+            self.clock,
+            guess if corrected else None,
+            np.where(self.domain.weights(axes) > 0, 1.0, _MARGINAL if corrected else 1.0),
+        )
         return howard.solve(times, values, np.clip(u, lower, upper))
 
     def sizes(self, values: Array) -> Array:

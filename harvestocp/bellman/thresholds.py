@@ -100,7 +100,9 @@ class Slice:
             u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
         rates = self.drift(np.full(2, place), u)
         share = np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1) if holds else 0.0
-        return Jump(place, first, last, np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]), drift, holds, sides)
+        return Jump(
+            place, first, last, np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]), drift, holds, sides
+        )
 
     def _side(self, nodes: Array) -> _Side:
         z = self.z[nodes]
@@ -131,7 +133,14 @@ class Slice:
         size = self.diffusion.sizes[0]
         for jump in reversed(jumps):
             if not jump.sides:
-                u[:, z == jump.z] = jump.u[:, 1:2]
+                if jump.z in (z[0], z[-1]):  # at a limit of the state
+                    place, side = (1, 1) if jump.z == z[0] else (len(z) - 1, -1)
+                    u[:, z == jump.z], beside = jump.u[:, 1:2], jump.z + side * _SLIVER * size
+                    values, u = (
+                        np.insert(values, place, np.interp(beside, z, values)),
+                        np.insert(u, place, jump.u[:, 1 + side], axis=1),
+                    )
+                    z = np.insert(z, place, beside)
                 continue
             own, old = jump.z + _SLIVER * size * np.array([-1.0, 0.0, 1.0]), slice(jump.first + 1, jump.last)
             below, above = np.append(z[old][z[old] < own[0]], own[0]), np.append(own[2], z[old][z[old] > own[2]])

@@ -9,7 +9,7 @@ from harvestocp.version import __version__
 _OUTPUTS = {
     "plot": "write the figure: .png, .pdf or .svg",
     "csv": "write the table for a spreadsheet",
-    "save": "write the whole solution as JSON, for load_solution",
+    "save": "write the whole result as JSON, for load_solution or load_rule",
 }
 
 
@@ -57,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     verify = command("verify", "work out a saved solution's certificate afresh", model=False)
     verify.add_argument("file", metavar="FILE", help="a solution written by `solve --save`")
     simulate = command("simulate", "follow a given policy, and add up what it earns", "plot", "csv")
-    simulate.epilog = "Give the policy with --set, as a number or a formula in t: --set 'E=0.4*(t > 5)'."
+    simulate.epilog = "Give the policy with --set, as a number or a formula in t and the states: --set 'E=0.4*(t > 5)'."
     analyze = command("analyze", "find equilibria, reference points and the optimal steady state", "plot", "csv")
     analyze.add_argument(
         "--effort", action="append", metavar="NAME", help="a control or fleet state to treat as free; may be repeated"
@@ -79,6 +79,31 @@ def build_parser() -> argparse.ArgumentParser:
         help="LOW:HIGH:COUNT or a list A,B,C; may be repeated",
     )
     scan.add_argument("--jobs", type=int, default=1, metavar="N", help="solve in N processes")
+    feedback = command(
+        "feedback", "find the optimal rule as a function of the state", "plot", "csv", "save", solves=True
+    )
+    feedback.add_argument("--tolerance", metavar="SHARE", help="the relative error in the value to aim for")
+    risk = command("risk", "follow the noisy model many times, under one policy or several", "plot", "csv", solves=True)
+    risk.add_argument(
+        "--policy",
+        action="append",
+        default=[],
+        metavar="POLICY",
+        help="optimal (the rule), schedule (the optimum without noise), default, a saved rule or solution, or "
+        "formulas such as 'E=min(1, x/40)*0.3; F=0'; may be repeated (default: optimal and default)",
+    )
+    risk.add_argument(
+        "--below",
+        action="append",
+        default=[],
+        metavar="NAME=LEVEL",
+        help="give the chance that a state falls below this; may be repeated",
+    )
+    risk.add_argument("--runs", type=int, default=1000, metavar="N", help="how many runs (default 1000)")
+    risk.add_argument("--seed", type=int, default=0, metavar="N", help="of the random numbers (default 0)")
+    risk.add_argument("--until", metavar="T", help="record the states and the harvest until this time")
+    risk.add_argument("--period", metavar="LENGTH", help="sum the harvest over periods this long (default: a year, 1)")
+    risk.add_argument("--jobs", type=int, default=1, metavar="N", help="run in N processes")
     report = command("report", "write one HTML page on the optimal policy", solves=True)
     report.add_argument(
         "-o", "--output", metavar="FILE", help="the page to write (default: the model's name with .html)"

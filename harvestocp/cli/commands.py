@@ -12,6 +12,7 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
 from harvestocp.cli.outputs import Result, emit
+from harvestocp.cli.rule_commands import feedback, risk
 from harvestocp.errors import ModelError, NotVerified
 from harvestocp.model.files.model_file import catalog, locate, read_file
 from harvestocp.model.likely_mistakes import mistaken_horizon
@@ -21,7 +22,7 @@ from harvestocp.output.decision_text import verdict_on
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
 
-_SOLVING = ("solve", "compare", "scan", "report")
+_SOLVING = ("solve", "compare", "scan", "report", "feedback", "risk")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -110,5 +111,7 @@ _COMMANDS = {
     "simulate": simulate,
     "analyze": analyze,
     "scan": scan,
+    "feedback": feedback,
+    "risk": risk,
     "report": _report,
 }

@@ -17,8 +17,8 @@ from harvestocp.model.series import origin_of
 from harvestocp.output.files import check_writable
 from harvestocp.settings import TIME_LIMIT
 
-_OPTIMIZING = ("solve", "compare", "scan")
-_HOLDING = ("simulate", "analyze")
+_OPTIMIZING = ("solve", "compare", "scan", "feedback")
+_HOLDING = ("simulate", "analyze", "risk")
 
 
 def assignment(text: str, flag: str, form: str) -> tuple[str, str]:
@@ -88,6 +88,12 @@ def problem_of(arguments: argparse.Namespace) -> Problem:
     )
 
 
+def with_choices(problem: Problem, given: dict[str, str]) -> Problem:
+    choices = {name: number(own, "--set") for name, own in given.items()}
+    require_within_limits(problem, choices)
+    return revised(problem, choices=choices)
+
+
 def held_controls(problem: Problem, arguments: argparse.Namespace) -> dict[str, str]:
     """They are not made defaults, since an analysis may hold a control outside its limits."""
     return {name: value for table, name, value in _settings(problem, arguments) if table in ("controls", "choices")}
@@ -131,6 +137,9 @@ def check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
         path.expanduser().resolve(): f"the data of {name}"
         for name, own in problem.series.items()
         if (path := origin_of(own))
+    }
+    taken |= {
+        Path(own).expanduser().resolve(): "a policy" for own in getattr(arguments, "policy", ()) if "\0" not in own
     }
     for flag in ("plot", "csv", "save", "output"):
         if (path := getattr(arguments, flag, None)) is not None:

@@ -21,3 +21,4 @@ DATES = 10_000  # of series, or in conditions such as t > 5: each is an edge of 
 WRITTEN_OUT_CONDITIONS = 1_000  # on time, that do not make a table: each evaluation of the model goes through them all
 VANISHING_STATES = 12  # in a search for equilibria, where each doubles the work
 SCAN_POINTS = 100_000
+RECORDS = 400_000_000  # numbers kept of all noisy runs: 1.6 GB

@@ -27,4 +27,6 @@ def noisy_states(problem: Problem) -> list[str]:
 def noise_left_out(problem: Problem) -> list[str]:
     """A note, if there is any noise."""
     names = " and ".join(noisy_states(problem))
-    return [f"This leaves out the noise of {names}. Use feedback for the best rule under noise, and risk."] * bool(names)
+    return [f"This leaves out the noise of {names}. Use feedback for the best rule under noise, and risk."] * bool(
+        names
+    )

@@ -18,6 +18,10 @@ class Date(float):
     """A time on a calendar, whose first digits say little, so that it is shown with more."""
 
 
+class Numeral(str):
+    """A number that is already written out, and is aligned as one."""
+
+
 def shown(value: Any, digits: int = 7) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
@@ -48,7 +52,7 @@ class Table:
     rows: Sequence[Sequence[Any]]
 
     def _numeric(self) -> list[bool]:
-        return [any(isinstance(row[k], float) for row in self.rows) for k in range(len(self.headings))]
+        return [any(isinstance(row[k], float | Numeral) for row in self.rows) for k in range(len(self.headings))]
 
     def as_text(self) -> str:
         cells = [[shown(cell) for cell in row] for row in (self.headings, *self.rows)]

@@ -26,14 +26,14 @@ def _reporting() -> Iterator[clock.Progress]:
 
 
 @contextmanager
-def counting(total: int, what: str) -> Iterator[Callable[[int], object]]:
+def counting(total: int, what: str, unit: str = "point") -> Iterator[Callable[[int], object]]:
     """A bar. Call what this gives with the number of steps just finished. The solves within it show nothing."""
     if not _on_terminal():
         yield lambda steps: None
         return
     from tqdm import tqdm
 
-    with _reporting(), tqdm(total=total, desc=what, unit="point", leave=False) as bar:
+    with _reporting(), tqdm(total=total, desc=what, unit=unit, leave=False) as bar:
         yield bar.update
 
 

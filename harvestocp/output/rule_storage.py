@@ -23,7 +23,10 @@ def save_rule(rule: RuleData, path: str | os.PathLike[str]) -> None:
     tables = rule._tables
     document = {
         "problem": rule.problem._as_tables(),
-        **{key: getattr(rule, key) for key in ("error", "domain", "tipping_points", "resting_points", "evidence", "notes")},
+        **{
+            key: getattr(rule, key)
+            for key in ("error", "domain", "tipping_points", "resting_points", "evidence", "notes")
+        },
         "thresholds": [vars(own) for own in rule.thresholds],
         **{key: getattr(tables, key) for key in ("logs", "limits", "lead", "period", "covered")},
         **{key: _stored(getattr(tables, key), kind) for key, kind in _TYPES.items()},
@@ -42,8 +45,14 @@ def read_rule(path: str | os.PathLike[str]) -> RuleData:
 
 def _restored(document: dict[str, Any]) -> RuleData:
     problem = from_tables(document["problem"])
-    logs, limits, count = np.array(document["logs"], dtype=bool), np.array(document["limits"], dtype=float), len(problem.states)
-    surfaces = [_surface(document[key], kind, [len(problem.controls)] * (key == "controls")) for key, kind in _TYPES.items()]
+    logs, limits, count = (
+        np.array(document["logs"], dtype=bool),
+        np.array(document["limits"], dtype=float),
+        len(problem.states),
+    )
+    surfaces = [
+        _surface(document[key], kind, [len(problem.controls)] * (key == "controls")) for key, kind in _TYPES.items()
+    ]
     lead, period, covered = (float(document[key]) for key in ("lead", "period", "covered"))
     axes = {len(own.axes) for own in surfaces}
     if logs.shape != (count,) or limits.shape != (2, count) or axes != {count + (lead + period > 0)}:
@@ -51,7 +60,9 @@ def _restored(document: dict[str, Any]) -> RuleData:
     return RuleData(
         problem=problem,
         error=float(document["error"]),
-        domain={name: (float(document["domain"][name][0]), float(document["domain"][name][1])) for name in problem.states},
+        domain={
+            name: (float(document["domain"][name][0]), float(document["domain"][name][1])) for name in problem.states
+        },
         thresholds=[_threshold(own, list(problem.controls)) for own in document["thresholds"]],
         tipping_points=[float(own) for own in document["tipping_points"]],
         resting_points=[float(own) for own in document["resting_points"]],

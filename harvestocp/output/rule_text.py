@@ -47,9 +47,15 @@ def rule_table(rule: RuleData, times: Any = None) -> dict[str, Array]:
     count, start, timed = len(rule.domain), rule.problem.start, rule._tables.timed
     axes = [np.linspace(low, high, _POINTS[count]) for low, high in rule.domain.values()]
     if not timed and rule.thresholds:
-        axes = [np.union1d(axes[0], [own.value + side * own.error for own in rule.thresholds for side in (-1, 0, 1)]).clip(*axes[0][[0, -1]])]
+        axes = [
+            np.union1d(axes[0], [own.value + side * own.error for own in rule.thresholds for side in (-1, 0, 1)]).clip(
+                *axes[0][[0, -1]]
+            )
+        ]
     try:
-        dates = start + np.linspace(0, span_of(rule), _TIMES[count]) if times is None else np.array(times, float).ravel()
+        dates = (
+            start + np.linspace(0, span_of(rule), _TIMES[count]) if times is None else np.array(times, float).ravel()
+        )
     except (TypeError, ValueError):
         raise ModelError(f"times must be numbers, not {brief(times)}.") from None
     dates, *x = (own.ravel() for own in np.meshgrid(dates if timed else [start], *axes, indexing="ij"))
@@ -76,7 +82,10 @@ def describe_rule(rule: RuleData) -> Page:
     facts = [
         ("value", f"{shown(rule.objective, digits(1.0, rule.error) + 1)} ({worth(rule)}, from {start})"),
         ("error", f"{rule.error:.0e} (relative, estimated)"),
-        ("domain", ", ".join(f"{name} from {shown(low, 4)} to {shown(high, 4)}" for name, (low, high) in rule.domain.items())),
+        (
+            "domain",
+            ", ".join(f"{name} from {shown(low, 4)} to {shown(high, 4)}" for name, (low, high) in rule.domain.items()),
+        ),
     ]
     return Page(problem.title, Table(("", ""), facts), rule_in_words(rule), _sample(rule), rule.evidence, *rule.notes)
 
@@ -91,7 +100,10 @@ def _sample(rule: RuleData) -> Table:
     kept = list(columns.items())[rule._tables.timed :]
     del kept[len(rule.domain) + len(rule.problem.controls) + 1]
     places = min(digits(1.0, rule.error), 6)
-    return Table([name for name, _ in kept], [[float(f"{own:.{places}g}") for own in row] for row in zip(*(own for _, own in kept))])
+    return Table(
+        [name for name, _ in kept],
+        [[float(f"{own:.{places}g}") for own in row] for row in zip(*(own for _, own in kept))],
+    )
 
 
 def rule_in_words(rule: RuleData) -> Page:
@@ -99,7 +111,9 @@ def rule_in_words(rule: RuleData) -> Page:
     changes = f"The rule changes with time{f', and repeats after {shown(period)}' * bool(period)}. At t = {shown(rule.problem.start, 10)}:"
     if len(rule.domain) > 1:
         return Page(changes if timed else None)
-    return Page(changes if timed else "The rule:", Table(("", ""), list(_stretches(rule))), None if timed else _long_run(rule))
+    return Page(
+        changes if timed else "The rule:", Table(("", ""), list(_stretches(rule))), None if timed else _long_run(rule)
+    )
 
 
 def _stretches(rule: RuleData) -> Iterator[tuple[str, str]]:
@@ -111,7 +125,15 @@ def _stretches(rule: RuleData) -> Iterator[tuple[str, str]]:
         last = above.value - 3 * above.error if above else high
         if first >= last:
             continue
-        where = f"{level(below)} < {name} < {level(above)}" if below and above else f"{name} > {level(below)}" if below else f"{name} < {level(above)}" if above else f"any {name}"
+        where = (
+            f"{level(below)} < {name} < {level(above)}"
+            if below and above
+            else f"{name} > {level(below)}"
+            if below
+            else f"{name} < {level(above)}"
+            if above
+            else f"any {name}"
+        )
         u = rule._controls_at(0.0, np.linspace(first, last, _SAMPLES)[None])
         yield where, "; ".join(_course(rule, index, own) for index, own in enumerate(u))
 

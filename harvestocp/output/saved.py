@@ -13,7 +13,10 @@ from harvestocp.output.files import to_json, write_bytes
 from harvestocp.version import __version__
 
 Restored = TypeVar("Restored")
-_MADE_BY = {"solution": "Solution.save or `harvestocp solve --save`", "rule": "Rule.save or `harvestocp feedback --save`"}
+_MADE_BY = {
+    "solution": "Solution.save or `harvestocp solve --save`",
+    "rule": "Rule.save or `harvestocp feedback --save`",
+}
 
 
 def write_saved(path: str | os.PathLike[str], kind: str, format_: int, contents: Mapping[str, Any]) -> None:

@@ -79,7 +79,9 @@ class Tables:
         z = [np.log(np.maximum(own, TINY)) if log else own for own, log in zip(x, self.logs)]
         if self.period:
             hair = _LEEWAY * self.period
-            elapsed = np.where(elapsed > self.lead, self.lead + (elapsed - self.lead + hair) % self.period - hair, elapsed)
+            elapsed = np.where(
+                elapsed > self.lead, self.lead + (elapsed - self.lead + hair) % self.period - hair, elapsed
+            )
         return [elapsed, *z] if self.timed else z
 
     @functools.cached_property
@@ -131,12 +133,19 @@ class RuleData:
             if canonical(name) not in map(canonical, names):
                 raise ModelError(f"'{name}' is not a state. {suggest(name, names)}")
         if missing := [name for name in names if canonical(name) not in given]:
-            raise ModelError(f"the rule needs every state, as in ({', '.join(f'{own}=...' for own in names)}); '{missing[0]}' is missing.")
-        arrays = [_numbers("t", self.problem.start if t is None else t), *(_numbers(own, given[canonical(own)]) for own in names)]
+            raise ModelError(
+                f"the rule needs every state, as in ({', '.join(f'{own}=...' for own in names)}); '{missing[0]}' is missing."
+            )
+        arrays = [
+            _numbers("t", self.problem.start if t is None else t),
+            *(_numbers(own, given[canonical(own)]) for own in names),
+        ]
         try:
             dates, *columns = np.broadcast_arrays(*arrays)
         except ValueError:
-            raise ModelError(f"arrays of the shapes {[own.shape for own in arrays if own.ndim]} do not fit together.") from None
+            raise ModelError(
+                f"arrays of the shapes {[own.shape for own in arrays if own.ndim]} do not fit together."
+            ) from None
         elapsed, x = self._elapsed(dates.ravel()), np.reshape(columns, (len(names), -1))
         for name, own, low, high in zip(names, x, *_eased(self._tables.limits)[:, :, 0]):
             if (outside := (own < low) | (own > high)).any():
@@ -166,14 +175,18 @@ class RuleData:
         low, high = _eased(np.array(list(self.domain.values())).T)
         if (outside := ((x < low) | (x > high)).any(axis=0)).any():
             ranges = " and ".join(f"{name} from {own[0]:.4g} to {own[1]:.4g}" for name, own in self.domain.items())
-            beyond = " So far out the value is NaN, and the controls keep their last value." * bool(np.isnan(values[outside]).any())
+            beyond = " So far out the value is NaN, and the controls keep their last value." * bool(
+                np.isnan(values[outside]).any()
+            )
             return f"{where(outside)} the rule extrapolates: it covers {ranges}.{beyond} To cover more, start the model there."
         if (late := elapsed > self._tables.covered * (1 + _LEEWAY)).any() and self._tables.timed:
             return f"{where(late)} the rule extrapolates: it holds until t = {self.problem.start + self._tables.covered:.6g}."
         if (infeasible := np.isnan(values)).any():
             return f"{where(infeasible)} no policy is known that keeps the constraints, so the value is NaN."
         if (unsure := errors > self.error * (1 + _SINGLE_PRECISION)).any():
-            return f"{where(unsure)} the value is less sure than elsewhere: its relative error may be {errors.max():.0e}."
+            return (
+                f"{where(unsure)} the value is less sure than elsewhere: its relative error may be {errors.max():.0e}."
+            )
         return None
 
 
@@ -185,7 +198,9 @@ class ControlFunction:
     _name: str
 
     def __call__(self, /, *unnamed: Any, t: Any = None, **states: Any) -> Any:
-        return self._rule._asked(t, named(self._rule, unnamed, states), list(self._rule.problem.controls).index(self._name))
+        return self._rule._asked(
+            t, named(self._rule, unnamed, states), list(self._rule.problem.controls).index(self._name)
+        )
 
     def __repr__(self) -> str:
         return f"<function of {', '.join([*self._rule.problem.states, *['t'] * self._rule._tables.timed])}>"

@@ -164,8 +164,14 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
             f"The error is estimated from ever finer grids, the last of {grid} nodes{steps}. The grid reaches beyond "
             f"the domain, and doubling that margin changed the value by {max(found.edge_effect, 1e-16):.0e} at most."
         ),
-        notes=(*_notes(found), *beyond_ends(problem.series, problem.start, problem.start + calendar.covered), *likely_mistakes(problem)),
-        _tables=Tables(values, controls, errors, diffusion.logs, limits, calendar.lead, calendar.period, calendar.covered),
+        notes=(
+            *_notes(found),
+            *beyond_ends(problem.series, problem.start, problem.start + calendar.covered),
+            *likely_mistakes(problem),
+        ),
+        _tables=Tables(
+            values, controls, errors, diffusion.logs, limits, calendar.lead, calendar.period, calendar.covered
+        ),
     )
 
 
@@ -182,7 +188,9 @@ def _notes(found: Extrapolated) -> Iterator[str]:
             f"The model never stops changing, so the rule holds only until {diffusion.model.date(solver.calendar.covered, 3)}. "
             "What changes much later is discounted away."
         )
-    if np.isinf(found.errors.reshape(-1, found.coarse.chain.size)[0, solver.domain.weights(found.coarse.chain.axes) > 0]).any():
+    if np.isinf(
+        found.errors.reshape(-1, found.coarse.chain.size)[0, solver.domain.weights(found.coarse.chain.axes) > 0]
+    ).any():
         yield "From some states in the domain no policy is known that keeps the constraints. The value there is NaN."
     for index, name in enumerate(diffusion.model.equations.states):
         if diffusion.space.assumed[index]:

@@ -41,10 +41,14 @@ class OneState:
         z, jumps = slices[-1].z, _feasible(slices[-1].jumps(*ends), found.errors)
         earlier = np.array([own.z for own in slices[0].jumps(*ends)] if len(last) > 1 else [])
         gaps = [np.abs(earlier - own.z).min(initial=z[own.last] - z[own.first]) for own in jumps]
-        gaps = [gap if own.sides or own.z in z[[0, -1]] else z[own.last] - z[own.first] for own, gap in zip(jumps, gaps)]
+        gaps = [
+            gap if own.sides or own.z in z[[0, -1]] else z[own.last] - z[own.first] for own, gap in zip(jumps, gaps)
+        ]
         values, controls = slices[-1].sharpened(jumps)
         rests, repellers = (
-            own[(own >= ends[0]) & (own <= ends[1]) & (np.interp(own, z, np.minimum(found.errors, UNKEPT)) < UNKEPT / 2)]
+            own[
+                (own >= ends[0]) & (own <= ends[1]) & (np.interp(own, z, np.minimum(found.errors, UNKEPT)) < UNKEPT / 2)
+            ]
             for own in Slice(diffusion, 0.0, values.axes[0], values.values, controls.values).rests(jumps)
         )
         errors, doubts = found.errors.copy(), {own.z: gap / diffusion.sizes[0] for own, gap in zip(jumps, gaps)}
@@ -52,7 +56,9 @@ class OneState:
             if own.sides:  # the nodes between have been replaced by each side's own values
                 slip = gap * abs(own.sides[1].value.deriv()(own.z) - own.sides[0].value.deriv()(own.z))
                 beside = errors[[own.first - 1, own.last + 1]].max()
-                errors[own.first : own.last + 1] = beside + slip / found.solver.sizes(values.values[values.axes[0] == own.z])[0]
+                errors[own.first : own.last + 1] = (
+                    beside + slip / found.solver.sizes(values.values[values.axes[0] == own.z])[0]
+                )
         return cls(
             values,
             controls,
@@ -79,7 +85,9 @@ def _threshold(diffusion: Diffusion, jump: Jump, error: float) -> Threshold:
     value = float(np.clip(diffusion.to_states(np.array([jump.z])), diffusion.floor, diffusion.ceiling)[0])
     below, at, above = (dict(zip(diffusion.model.equations.controls, own)) for own in jump.u.T.tolist())
     kind = "skiba" if jump.repels else "switch"
-    return Threshold(value, kind, float(error * (value if diffusion.logs[0] else 1.0)), below, above, at if jump.holds else None)  # type: ignore[arg-type]
+    return Threshold(
+        value, kind, float(error * (value if diffusion.logs[0] else 1.0)), below, above, at if jump.holds else None
+    )  # type: ignore[arg-type]
 
 
 def thresholds_at(
@@ -100,6 +108,8 @@ def thresholds_at(
         places = [one.z + share * (other.z - one.z) for one, other in zip(*found)]
     widths = np.diff(z)
     return [
-        _threshold(diffusion, dataclasses.replace(own, z=place), widths[own.first : own.last].max() + abs(place - own.z) / 2)
+        _threshold(
+            diffusion, dataclasses.replace(own, z=place), widths[own.first : own.last].max() + abs(place - own.z) / 2
+        )
         for own, place in zip(nearer, places)
     ]

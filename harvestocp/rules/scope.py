@@ -26,7 +26,9 @@ def _require_markov(problem: Problem) -> None:
     equations, numbers = equations_of(problem), numbers_of(problem)
     for kind, most in (("states", _MOST_STATES), ("controls", _MOST_CONTROLS)):
         if (count := len(getattr(problem, kind))) > most:
-            raise ModelError(f"feedback handles up to {most} {kind}, and this model has {count}. Group some. {_INSTEAD}")
+            raise ModelError(
+                f"feedback handles up to {most} {kind}, and this model has {count}. Group some. {_INSTEAD}"
+            )
     for own in equations.integral:
         raise error_at(
             own.key,
@@ -41,7 +43,9 @@ def _require_markov(problem: Problem) -> None:
             f"missing it into the terminal payoff. {_INSTEAD}",
         )
     if equations.free_horizon:
-        raise error_at(("objective", "horizon"), f"feedback cannot choose when to stop. Give a length, or inf. {_INSTEAD}")
+        raise error_at(
+            ("objective", "horizon"), f"feedback cannot choose when to stop. Give a length, or inf. {_INSTEAD}"
+        )
     if math.isinf(numbers.longest) and not numbers.discount:
         raise error_at(
             ("objective", "discount"),

@@ -1,22 +1,21 @@
 """What a given policy does and earns."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
-from harvestocp.errors import ModelError, UnboundedError, brief
+from harvestocp.errors import ModelError, UnboundedError
 from harvestocp.model.noise import noise_left_out
-from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of, require_problem, revised
+from harvestocp.model.problem import Problem, range_of, require_problem
 from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.piecewise import split, times_in
-from harvestocp.numerics.polynomials import gauss
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, shown
 from harvestocp.output.solution_text import objective_name, span
@@ -24,15 +23,15 @@ from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaling import floor_sizes
 from harvestocp.results.curves import Curve, curves_of, table_of
-from harvestocp.results.solution_data import SolutionData
+from harvestocp.simulation.closed_loop import NODES, follow_feedback
 from harvestocp.simulation.depletion import StatePath, follow
-from harvestocp.simulation.given_controls import scheduled_controls, with_given_choices
+from harvestocp.simulation.given_controls import scheduled_controls
+from harvestocp.simulation.policies import Given, Policy, Start, feedback_in, mistaken_functions, prepared
 from harvestocp.simulation.restrictions import broken_restrictions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Start = Mapping[str, float] | Sequence[float]
 _FIRST_INTERVALS = 32  # the integrator cuts them further as it needs
 _NEGLIGIBLE = 1e-12  # the discount factor at which an infinite horizon is cut
 _ROWS = 200  # the fewest in a table, enough for a smooth line
@@ -41,6 +40,7 @@ _FADED = 1e-6  # the share of the payoff that the last third of such a run may h
 _NOT_FADING = 0.25  # with more than this a longer run will not help
 _BROKEN = 1e-6  # of a constraint's size: an optimal policy, simulated, keeps within it
 _OUTSIDE = 1e-7  # likewise of a control's size
+_LOOKING = 10  # times that, or a rule's own error: a policy that looks at the states reacts with some slack
 _FITTED = 1e-9  # of a control's size: the error of its polynomials
 
 
@@ -139,18 +139,18 @@ class Simulation(Tabulated):
 @exclusive
 def simulate(
     problem: Problem,
-    controls: Mapping[str, Any] | SolutionData | None = None,
+    controls: Given = None,
     horizon: float | None = None,
     initial: Start | None = None,
 ) -> Simulation:
-    """Follow the model under given controls, and add up what they earn.
+    """Follow the model without noise under a given policy, and add up what they earn.
 
     Parameters
     ----------
     problem : Problem
         The model and its objective.
-    controls : dict or Solution, optional
-        For each control a number, a function of time, or a formula in t, the parameters and the series; and for
+    controls : dict, Solution or Rule, optional
+        For each control a number, a function of time, or a formula, which may use t and the states; and for
         each choice a number. One that is left out takes its `default`. A solution gives its controls and choices,
         and its periodic starts and free horizon.
     horizon : float, optional
@@ -178,33 +178,31 @@ def simulate(
     0.5
     """
     require_problem(problem)
-    starts = _by_name(problem, initial) or {}
-    if isinstance(solution := controls, SolutionData):
-        chosen = {name: solution.states[name](solution.t[0]) for name, own in problem.states.items() if own.periodic}
-        starts, controls = {**chosen, **starts}, {**solution.controls, **solution.choices}
-        cut = solution.horizon < numbers_of(problem).shortest == math.inf
-        horizon = solution.horizon if horizon is None and (equations_of(problem).free_horizon or cut) else horizon
-    objective: dict[str, Any] = {} if horizon is None else {"horizon": horizon}
-    stated, problem = (
-        problem,
-        revised(problem if horizon is None else with_a_control(problem), starts=starts, **objective),
-    )
-    problem, controls = with_given_choices(problem, controls)
+    stated, (problem, given) = problem, prepared(problem, controls, horizon, initial)
     model = compile_model(with_a_control(problem))
-    numbers, system, notes = model.numbers, model.system, []
-    end = numbers.longest
-    if model.equations.free_horizon:
-        raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
+    numbers, system, notes = model.numbers, model.system, mistaken_functions(problem, given)
+    end, looking = numbers.longest, feedback_in(model, given)
 
     def until(end: float) -> StatePath:
+        if looking:
+            return follow_feedback(Policy.of(model, given, end))
         edges = with_events(model, np.linspace(0, end, _FIRST_INTERVALS + 1))
-        return follow(model, scheduled_controls(model, controls, edges))
+        return follow(model, scheduled_controls(model, given, edges))
 
     path = until(end) if math.isfinite(end) else _for_ever(until, numbers.discount)
     if math.isinf(end):
         end = float(path.working.edges[-1])
-        notes.append(f"The horizon is infinite. The run ends at {model.date(end)}, past which all is discounted away.")
-    terminal, broken = _terminal_and_broken(model, path)
+        notes.insert(
+            0, f"The horizon is infinite. The run ends at {model.date(end)}, past which all is discounted away."
+        )
+    errors = [own._rule.error for own in looking.values() if not isinstance(own, str)]
+    terminal, broken = _terminal_and_broken(
+        model,
+        path,
+        max([_BROKEN, *(_LOOKING * min(own, _LOOKING * _BROKEN) for own in errors)])
+        + _LOOKING * _BROKEN * bool(looking),
+        bool(looking),
+    )
     broken += [*broken_restrictions(model, path.controls, path.working), *_broken_choices(stated, model)]
     t, start = path.working.edges, problem.start
     earned = path.earned(t[-1:]).item() + (
@@ -216,7 +214,7 @@ def simulate(
         horizon=end,
         t=start + split(t, np.ceil(np.diff(t) / end * _ROWS - 1e-6)),
         states=curves_of(path.working, problem.states, start, logarithm=system.logs, lower=path.floors),
-        controls=curves_of(path.controls, stated.controls, start),
+        controls=curves_of(path.controls, stated.controls, start, **(_ranges(path) if looking else {})),
         feasible=not (broken or path.notes),
         notes=(
             *notes,
@@ -226,6 +224,12 @@ def simulate(
             *([f"This policy breaks: {'; '.join(broken)}."] if broken else []),
         ),
     )
+
+
+def _ranges(path: StatePath) -> dict[str, Array]:
+    """Those of the controls at their samples. Where a rule jumps, a polynomial through them would overshoot."""
+    samples = path.controls.at(NODES)
+    return {"lower": samples.min(axis=(0, 1)), "upper": samples.max(axis=(0, 1))}
 
 
 def _for_ever(until: Callable[[float], StatePath], discount: float) -> StatePath:
@@ -257,22 +261,15 @@ def _broken_choices(stated: Problem, model: CompiledModel) -> Iterator[str]:
             yield own.label
 
 
-def _by_name(problem: Problem, initial: Start | None) -> Mapping[str, float] | None:
-    if initial is None or isinstance(initial, Mapping):
-        return initial
-    if np.shape(initial) != (len(problem.states),):
-        raise ModelError(
-            f"initial must be a dict, or one value for each of {', '.join(problem.states)}; not {brief(initial)}."
-        )
-    return dict(zip(problem.states, initial))
-
-
-def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, list[str]]:
+def _terminal_and_broken(
+    model: CompiledModel, path: StatePath, allowed: float, sampled: bool
+) -> tuple[float, list[str]]:
     """The terminal payoff, and each limit or constraint that the path breaks."""
     system, numbers = model.system, model.numbers
     terms, edges = system.terms(), path.working.edges
-    times = np.append(times_in(edges, gauss(6)[0]).ravel(), edges[-1])
+    times = np.append(times_in(edges, NODES).ravel(), edges[-1])
     x, u = np.maximum(system.to_states(path.working(times)), path.floors), path.controls(times)
+    u[-1] = u[-2] if sampled else u[-1]  # between its samples a control that follows a rule is only interpolated
 
     kernel = Kernel(
         [system.t, system.x, system.u, system.p],
@@ -288,7 +285,7 @@ def _terminal_and_broken(model: CompiledModel, path: StatePath) -> tuple[float, 
     rounding = _FITTED * np.nan_to_num(np.abs(found["by_control"]), posinf=0.0) @ np.abs(u).max(axis=0)
     extinct = kernel(times[:, None], x * ~system.logs, u, numbers.parameters)["excess"]
     sizes[:, :count] = np.minimum(sizes[:, :count], floor_sizes(system, excess[:, :count], extinct[:, :count]))
-    over = excess > _BROKEN * sizes + rounding
+    over = excess > allowed * sizes + rounding
     over[-1, :count] &= ~system.path_controls.any(axis=1)  # a limit that begins as time ends binds no control
     broken = [f"{own.label} at {model.date(times[at.argmax()], 4)}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]

@@ -83,7 +83,9 @@ def with_noise_in_view(model: CompiledModel, *formulas: str) -> CompiledModel:
     """
     problem, equations, sense = model.problem, model.equations, model.equations.payoff_key[1]
     moving = {"t", *equations.controls}
-    noise = [problem.states[name].noise for name, node in equations.noise.items() if equations.tape.names[node] & moving]
+    noise = [
+        problem.states[name].noise for name, node in equations.noise.items() if equations.tape.names[node] & moving
+    ]
     if not (terms := [*(f"({own})^2" for own in noise), *formulas]):
         return model
     return compile_model(problem.replace(**{sense: " + ".join([f"({getattr(problem, sense)})", *terms])}))

@@ -8,8 +8,8 @@ import numpy as np
 
 from harvestocp.collocation.driver import best_path
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.model.numbers import is_settled
 from harvestocp.model.noise import noise_left_out
+from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime

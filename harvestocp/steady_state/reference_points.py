@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
-from harvestocp.model.numbers import inside_limits
 from harvestocp.model.noise import noise_left_out
+from harvestocp.model.numbers import inside_limits
 from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column

@@ -19,6 +19,13 @@ _POLL = 0.2  # seconds between looks at the futures, which is how long an interr
 _LAST_CALL = 0.7  # seconds that the workers get, after an interrupt, to hand in what they have
 
 
+def executor_of(given: Any) -> concurrent.futures.Executor:
+    executor = given.get_executor() if hasattr(given, "get_executor") else given  # a Dask client
+    if not isinstance(executor, concurrent.futures.Executor):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {brief(executor)}.")
+    return executor
+
+
 def solve_in_chunks(
     problem: Problem,
     points: Sequence[Point],
@@ -30,10 +37,7 @@ def solve_in_chunks(
     workers: int | None = None,
 ) -> None:
     """Fill `done` by place. If the executor breaks, the points that it had not finished hold an error."""
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # a Dask client
-    if not isinstance(executor, concurrent.futures.Executor):
-        raise ModelError(f"executor must be a concurrent.futures.Executor, not {brief(executor)}.")
-    size, stop = _chunk_size(len(points), workers), _Stop()
+    executor, size, stop = executor_of(executor), _chunk_size(len(points), workers), _Stop()
     waiting: dict[concurrent.futures.Future[Chunk], int] = {}
 
     def record(first: int, found: Chunk | Exception) -> None:

@@ -4,19 +4,24 @@ import base64
 import html
 import math
 import os
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.model.noise import noisy_states
 from harvestocp.model.printing import as_html
-from harvestocp.model.problem import equations_of, numbers_of
+from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, date, shown
 from harvestocp.output.plots.style import render
 from harvestocp.output.policy_text import called, decided_once, policy_steps, rounded
 from harvestocp.output.solution_text import arc_tables, objective_name, remarks
+from harvestocp.rules.feedback import feedback
+from harvestocp.rules.rule import Rule
 from harvestocp.settings import Sweep
 from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
 from harvestocp.simulation.simulate import simulate
@@ -24,6 +29,7 @@ from harvestocp.solution import Solution
 from harvestocp.steady_state.golden_rule import optimal_steady_state
 from harvestocp.steady_state.reference_points import reference_points
 from harvestocp.studies.cross_validation import compare_with_sweep
+from harvestocp.studies.risk import risk
 from harvestocp.version import __version__
 
 _STYLE = """
@@ -49,7 +55,8 @@ _NO_PRICE = 1e-9  # of a shadow price's peak: less is rounding, and is shown as 
 def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
     """Write one HTML page: the policy in words, its gain, plots, reference points, prices, evidence and equations.
 
-    A part that does not apply to the model says why.
+    For a noisy model it begins with the optimal rule, and with its risk beside that of the defaults. A part that does
+    not apply to the model says why.
 
     Parameters
     ----------
@@ -75,7 +82,8 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
     check_writable(path)
     problem, title = solution.problem, html.escape(solution.problem.title or "Optimal harvesting policy")
     sections: dict[str, Callable[[Solution], str]] = {
-        "The policy": _policy,
+        **(_under_noise(problem) if noisy_states(problem) else {}),
+        "The policy" + " without noise" * bool(noisy_states(problem)): _policy,
         "Gain over the default policy": _gain,
         "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
         "Reference points": _reference_points,
@@ -111,6 +119,38 @@ def _attempt(write: Callable[[Solution], str], solution: Solution) -> str:
         return f'<p class="aside">Not available: {html.escape(str(error))}</p>'
 
 
+def _under_noise(problem: Problem) -> dict[str, Callable[[Solution], str]]:
+    rules: list[Rule] = []
+
+    def rule_section(solution: Solution) -> str:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This rule is rough")  # which its page says
+            rules.append(rule := feedback(solution._settled))
+        meaning = "Under noise the best policy is no schedule, but a rule that looks at the state."
+        return Page(meaning, *rule._page().blocks[bool(problem.title) :]).as_html() + _image(
+            rule.plot, "The optimal rule"
+        )
+
+    def risk_section(solution: Solution) -> str:
+        policies: dict[str, Any] = dict(zip(["optimal rule"], rules))
+        defaults = dict(zip(problem.controls, numbers_of(problem).default.tolist()))
+        if known := not any(map(math.isnan, defaults.values())):
+            policies["current practice"] = defaults
+        policies["schedule without noise"] = solution
+        usual = (
+            f"Current practice holds the defaults, {assignments(defaults)}."
+            if known
+            else "To see current practice here, give each control a default."
+        )
+        found = risk(solution._settled, policies)
+        meaning = f"{usual} The schedule is the optimum of the model without its noise, followed whatever happens."
+        return Page(meaning, *found._page().blocks[bool(problem.title) :]).as_html() + _image(
+            found.plot, "The risk of each policy"
+        )
+
+    return {"The rule under noise": rule_section, "Risk": risk_section}
+
+
 def _image(draw: Callable[[], Figure], description: str) -> str:
     image, inches = render(draw, "png", titled=False)
     data = base64.b64encode(image).decode()
@@ -122,6 +162,10 @@ def _verdict(solution: Solution) -> str:
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
     over += f", from t = {shown(solution.problem.start, 10)}" * bool(solution.problem.start)
     headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
+    if noisy_states(solution.problem):
+        headline = headline.replace(
+            "The policy below", "The first two parts count the noise. The rest of this page does not: its policy"
+        )
     checked = ["It is verified: it passes every check of its certificate."] * verified
     page = Page(headline, *checked, *remarks(solution))
     return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'

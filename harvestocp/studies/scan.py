@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model import limits
 from harvestocp.model.likely_mistakes import unused_parameters
-from harvestocp.model.numbers import finite_number
 from harvestocp.model.noise import noise_left_out
+from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.output.decision_text import decided, decided_names

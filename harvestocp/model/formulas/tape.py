@@ -135,7 +135,7 @@ class Tape:
     ) -> Callable[[Mapping[str, Any]], list[Any]]:
         """From the other names to the `roots`, for a loop. It leaves NumPy's warnings to the caller."""
         order, apply = self.needed_by(*roots), computed or self.computed
-        known = self.evaluate(fixed, [index for index in order if self.names[index] <= fixed.keys()] or order[:1])
+        known = self.evaluate(fixed, [index for index in order if self.names[index] <= fixed.keys()])
         moving = [(index, self.nodes[index]) for index in order if not self.names[index] <= fixed.keys()]
 
         def evaluate(values: Mapping[str, Any]) -> list[Any]:

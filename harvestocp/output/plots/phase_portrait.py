@@ -59,7 +59,9 @@ def plot_portrait(
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
     hidden = f"; showing {len(names)} of {len(space.states)} states" * (len(space.states) > len(names))
-    legend_below(figure, handles, literal(assignments(controls, 5)) + hidden + "\nwithout noise" * bool(noisy_states(problem)))
+    legend_below(
+        figure, handles, literal(assignments(controls, 5)) + hidden + "\nwithout noise" * bool(noisy_states(problem))
+    )
     return figure
 
 

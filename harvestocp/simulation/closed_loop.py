@@ -1,0 +1,122 @@
+"""The states without noise, under a policy that looks at them."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from harvestocp.errors import SolveError
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.clock import Clock, OutOfTime
+from harvestocp.numerics.forks import importing
+from harvestocp.numerics.integrators.ode import BlowUp
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, times_in
+from harvestocp.numerics.polynomials import gauss
+from harvestocp.pontryagin.events import with_events
+from harvestocp.settings import TIME_LIMIT
+from harvestocp.simulation.depletion import StatePath
+from harvestocp.simulation.dynamics import Dynamics
+from harvestocp.simulation.policies import Policy
+
+NODES = gauss(6)[0]
+_TOLERANCE, _OF_A_RULE = 1e-10, 1e-3  # the integrator's: at best; and as a share of a rule's own error
+_NUDGE = 1e-9  # of a state's size, for the Jacobian: far less than the ramp over which a control jumps
+_LAST_MOMENT = 1e-8  # of the horizon: a stock that would be gone within this is empty
+_FEWEST_STEPS = 64
+
+
+def follow_feedback(policy: Policy) -> StatePath:
+    try:
+        return _Loop(policy).path()
+    except OutOfTime:
+        raise SolveError(
+            f"the simulation did not finish in {TIME_LIMIT:g} s. Try a shorter horizon, or a smoother rule."
+        ) from None
+
+
+class _Loop:
+    """The unknowns are the working states, the integrals that constraints name, and the discounted payoff."""
+
+    def __init__(self, policy: Policy) -> None:
+        model, rules = policy.model, policy.rules
+        self.policy, self.model, self.end, self.clock = (
+            policy,
+            model,
+            float(policy.schedule.edges[-1]),
+            Clock(TIME_LIMIT),
+        )
+        self.dynamics = Dynamics(policy, exact=all(len(own.domain) == 1 and not own._tables.timed for own in rules))
+        self.n = len(model.equations.states)
+        self.tolerance = max([_TOLERANCE, *(_OF_A_RULE * min(own.error, _OF_A_RULE) for own in rules)])
+        self.sizes = np.where(self.dynamics.logs | (model.numbers.initial == 0), 1.0, np.abs(model.numbers.initial))
+
+    def _slopes(self, t: float, y: Array) -> tuple[Array, Array]:
+        """Of the unknowns, which are in columns; and the controls."""
+        self.clock.check()
+        equations = self.model.equations
+        flows = self.dynamics.flows(t, y[: self.n], self.policy.schedule(np.array([t]))[0], _LAST_MOMENT * self.end)
+        earned = equations.sense * flows.payoff * np.exp(-self.model.discount * t)
+        rows = np.broadcast_arrays(*flows.rates, *flows.integrands, earned, *flows.u, flows.short)
+        return np.array(rows[: len(y)]), np.array(rows[len(y) :])
+
+    def path(self) -> StatePath:
+        model, dynamics = self.model, self.dynamics
+        y = np.append(dynamics.start, np.zeros(1 + len(model.equations.integral)))
+        stops = with_events(model, np.union1d([0.0, self.end], self.policy.dates), keep=True)
+        edges, values, controls = [0.0], [], []
+        for begin, end in itertools.pairwise(stops):
+            solver = self._solver(begin, end, y)
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed" or not np.isfinite(solver.y).all():
+                    raise BlowUp(model.equations.start + solver.t)
+                if solver.t > edges[-1]:
+                    times = times_in(np.array([edges[-1], solver.t]), NODES)[0]
+                    values.append(found := solver.dense_output()(times).T)
+                    controls.append([self._slopes(t, own[:, None])[1][:, 0] for t, own in zip(times, found)])
+                    edges.append(solver.t)
+            y = solver.y
+        return self._as_path(np.array(edges), np.array(values), np.array(controls))
+
+    def _solver(self, begin: float, end: float, y: Array) -> Any:
+        with importing():
+            from scipy.integrate import LSODA
+
+        hair, nudges = SAME_MOMENT * (end - begin), np.eye(len(y), self.n + 1, 1) * np.append(0.0, _NUDGE * self.sizes)
+
+        def slopes(t: float, y: Array) -> Array:
+            return self._slopes(min(max(t, begin + hair), end - hair), y)[0]
+
+        def jacobian(t: float, y: Array) -> Array:
+            found = slopes(t, y[:, None] + nudges)
+            return np.pad((found[:, 1:] - found[:, :1]) / (_NUDGE * self.sizes), ((0, 0), (0, len(y) - self.n)))
+
+        shifted = y[:, None] + nudges * (0.5 / _NUDGE)
+        totals = (
+            np.nan_to_num(np.abs(slopes(begin, shifted)[self.n :]), posinf=0.0).max(axis=1) * self.end / _FEWEST_STEPS
+        )
+        sizes = np.append(self.sizes, np.where(totals + np.abs(y[self.n :]) > 0, totals + np.abs(y[self.n :]), 1.0))
+        options = {"rtol": self.tolerance, "atol": self.tolerance * sizes, "max_step": self.end / _FEWEST_STEPS}
+        return LSODA(lambda t, y: slopes(t, y[:, None])[:, 0], begin, y, end, jac=jacobian, **options)
+
+    def _as_path(self, edges: Array, values: Array, controls: Array) -> StatePath:
+        model, system, n = self.model, self.model.system, self.n
+        own = values[:, :, :n].reshape(-1, n).T
+        x = self.dynamics.to_states(own)
+        working = np.where(
+            system.logs[:n, None], np.where(self.dynamics.logs[:, None], own, np.log(np.maximum(x, 1e-300))), x
+        )
+        values[:, :, :n] = working.T.reshape(len(values), -1, n)
+        path, notes, times = Piecewise.through(edges, NODES, values), [], times_in(edges, NODES).ravel()
+        if (short := controls[:, :, -1].ravel() > 0).any():
+            empty = np.where(self.dynamics.space.stock, x[:, short.argmax()] / self.sizes, np.inf).argmin()
+            notes.append(
+                f"{system.states[empty]} runs out at {model.date(times[short.argmax()], 6)}. No more is taken than is there."
+            )
+        if (outside := self.policy.outside(x)).any():
+            notes.append(
+                f"At {model.date(times[outside.argmax()], 4)} the states leave the range of the rule, which then extrapolates."
+            )
+        floors = np.append(np.where(self.dynamics.space.stock, 0.0, -np.inf), np.full(system.n - n, -np.inf))
+        carried_out = Piecewise.through(edges, NODES, controls[:, :, :-1])
+        return StatePath(path.columns(slice(system.n)), carried_out, floors, path.columns(slice(system.n, None)), notes)

@@ -1,0 +1,128 @@
+"""How a noisy model is sampled under one policy: for how long, at which times, and in how fine steps."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from harvestocp.errors import ModelError, SolveError
+from harvestocp.model.noise import noisy_states
+from harvestocp.model.problem import Problem
+from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, split
+from harvestocp.numerics.threads import exclusive
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
+from harvestocp.pontryagin.events import with_events
+from harvestocp.pontryagin.periods import cycles
+from harvestocp.results.rule_data import ControlFunction
+from harvestocp.simulation.initial_guess import initial_guess
+from harvestocp.simulation.policies import Policy
+from harvestocp.simulation.state_space import with_noise_in_view
+from harvestocp.simulation.stochastic import Block, Runs, Stream
+
+BLOCK = 1000  # runs that share a stream of random numbers, and are one task for an executor
+_CUT = 1e-5  # the discount factor at which an infinite horizon ends: far less than a mean's standard error
+_WATCHED = 2.5  # discounting times for which an infinite horizon is described, by default
+_PERIODS, _USUAL_PERIODS = (2, 1000), 20  # the fewest and most units of time that count as years; and else how many
+_RECORDS = 100  # at least, for a smooth band
+_STEP, _STEPS_IN_A_CYCLE = 0.4, 8  # before any halving: in time scales; and in the shortest season
+_MOST_FIRST_STEPS, _MOST_STEPS = 20_000, 150_000  # of one run, before and after halving: the latter take half a minute
+_PILOT_RUNS, _PILOT_BLOCK = 200, 2**31  # which choose the step; and their stream, which no run shares
+_PILOT_SPAN = 3.0  # discounting times, which hold most of the bias
+_BIAS, _LEAST_BIAS, _BAND_BIAS = 0.25, 1e-4, 0.01  # allowed: of the standard error; of the mean; of a state's size
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """The same for every policy, so that all meet the same shocks. `periods` are places among the `recorded` times."""
+
+    mesh: Array
+    recorded: Array
+    periods: Array
+    period: float
+
+    @classmethod
+    def of(cls, model: CompiledModel, until: float | None, period: float | None) -> "Timetable":
+        end, whole = model.numbers.longest, with_noise_in_view(model)
+        if math.isinf(end) and not model.discount:
+            raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
+        watched = until or (end if math.isfinite(end) else float(f"{_WATCHED / model.discount:.1g}"))
+        if watched > end * (1 + SAME_MOMENT):
+            raise ModelError(f"until is past the horizon, which ends at {model.date(end)}.")
+        watched, end = (
+            min(watched, end),
+            end if math.isfinite(end) else max(watched, math.log(1 / _CUT) / model.discount),
+        )
+        period = period or (1.0 if _PERIODS[0] <= watched <= _PERIODS[1] else watched / _USUAL_PERIODS)
+        if watched / period > _MOST_FIRST_STEPS:
+            raise ModelError(
+                f"a period of {period:g} makes over the limit of {_MOST_FIRST_STEPS:,}. Take a longer one."
+            )
+        marks = np.append(period * np.arange(math.ceil(watched / period - SAME_MOMENT)), watched)
+        parts = math.ceil(_RECORDS / (len(marks) - 1))
+        recorded = split(marks, np.full(len(marks) - 1, parts))
+        step = min([_STEP / initial_guess(model)[0].scales.rate, *(own / _STEPS_IN_A_CYCLE for own in cycles(whole))])
+        mesh = np.union1d(recorded, [end])
+        mesh = with_events(
+            whole, split(mesh, np.ceil(np.diff(mesh) / max(step, end / _MOST_FIRST_STEPS) - SAME_MOMENT)), keep=True
+        )
+        # A date may have taken the place of a recorded time that was a rounding away.
+        recorded = mesh[np.interp(recorded, mesh, np.arange(len(mesh))).round().astype(int)]
+        return cls(mesh, recorded, np.arange(0, len(recorded), parts), period)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """All that a worker needs, and nothing that cannot be sent to one. `bias` is that which the steps may leave."""
+
+    problem: Problem
+    schedule: Piecewise
+    feedback: dict[int, str | ControlFunction]
+    dates: Array
+    timetable: Timetable
+    seed: int
+    halvings: int = 0
+    bias: float = 0.0
+
+    @classmethod
+    def of(cls, policy: Policy, timetable: Timetable, runs: int, seed: int) -> "Sampler":
+        """With the step halved until that changes the mean by far less than its standard error."""
+        model, mesh = policy.model, timetable.mesh
+        sampler = cls(model.problem, policy.schedule, dict(policy.feedback), policy.dates, timetable, seed)
+        span = max(timetable.recorded[-1], _PILOT_SPAN / model.discount if model.discount > 0 else math.inf)
+        count = _PILOT_RUNS if noisy_states(model.problem) else 1
+
+        def pilot(halvings: int) -> Runs:
+            return Block(policy, mesh[mesh <= span], timetable.recorded, Stream(0, _PILOT_BLOCK), count).run(halvings)
+
+        coarse, halvings = pilot(0), 1
+        while True:
+            bias, allowed, bands = _difference(coarse, fine := pilot(halvings), runs)
+            if (settled := bias <= allowed and bands) or len(mesh) * 2 ** (halvings + 1) > _MOST_STEPS:
+                break
+            coarse, halvings = fine, halvings + 1
+        if not np.isfinite(fine.states).all():
+            raise SolveError(
+                "in some runs the states blow up, or the model has no value. Look for a state that can leave its range, "
+                "such as one under a root, and for a noise that is too large."
+            )
+        return dataclasses.replace(sampler, halvings=halvings, bias=0.0 if settled else bias)
+
+    @exclusive
+    def block(self, number: int, count: int) -> Runs:
+        policy = Policy(compile_model(self.problem), self.schedule, self.feedback, self.dates)
+        times = self.timetable
+        return Block(policy, times.mesh, times.recorded, Stream(self.seed, number), count).run(self.halvings)
+
+
+def _difference(coarse: Runs, fine: Runs, runs: int) -> tuple[float, float, bool]:
+    """In the mean, with its own standard error; how much is allowed; and whether the states agree."""
+    both = np.isfinite(coarse.objectives) & np.isfinite(fine.objectives)
+    changes, own = (fine.objectives - coarse.objectives)[both], fine.objectives[both]
+    moves = np.abs((fine.states - coarse.states).mean(axis=2)).mean(axis=0)
+    bands = bool((moves <= _BAND_BIAS * np.abs(fine.states).mean(axis=(0, 2)) + TINY).all())
+    if not both.any():
+        return 0.0, 0.0, bands
+    allowed = _BIAS * own.std() / math.sqrt(runs) + _LEAST_BIAS * np.abs(own).mean()
+    return float(abs(changes.mean()) + changes.std() / math.sqrt(len(own))), float(allowed), bands
