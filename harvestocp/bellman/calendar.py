@@ -15,7 +15,7 @@ from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
 _MOST_SEASONS = 12  # of the longest cycle, within which all must come round together
 _NO_CYCLE = 0.3719  # discounting times: a model that repeats after so odd a time is constant
 _COVERED, _CUT = 5.0, 21.0  # discounting times that a rule covers if the model never repeats; and that are solved
-_STEPS_IN_A_CYCLE = 8  # on the coarsest mesh
+_STEPS_IN_A_CYCLE = 12  # on the coarsest mesh
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.batch import run_all
 
-_OTHER_STARTS = np.array([[1.0], [5.0], [25.0]])  # times the start, to show the basins above it
-_RUN, _STEPS = 40, 100  # the length of a trial in the model's time scales, and its steps
-_SETTLED = 0.2  # of its size: a state that changes by less in the last third of a trial is not running away
+_OTHER_STARTS = np.array([[5.0], [25.0]])  # times the start, to show the basins above it
+_RUN, _STEPS = 60, 120  # the length of a trial in the model's time scales, and its steps
+_SETTLED = 0.05  # of its size: a state whose mean changes by less in the last third of a trial has settled
 _ABOVE = {1: 2.0, 2: 1.5, 3: 1.3}  # times the highest stock that was seen; by the number of states
 _BELOW = {1: 100.0, 2: 5.0, 3: 3.0}  # likewise, by which the lowest is divided
 _RARE = {1: 1e-2, 2: 3e-2, 3: 1e-1}  # of the highest: a stock that falls further is not followed, unless it starts so
@@ -36,21 +36,18 @@ class Domain:
     @classmethod
     def first(cls, diffusion: Diffusion, guess: Trajectory, clock: Clock) -> "Domain":
         """The start, and where the states settle under a sensible constant policy, or under none."""
-        model = diffusion.model
+        model, system = diffusion.model, diffusion.model.system
         controls = np.array([guess.controls(np.zeros(1))[0], np.clip(0.0, *model.limits)])
-        starts = np.clip(
-            np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS,
-            diffusion.floor,
-            diffusion.ceiling,
+        starts = np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS
+        starts = np.clip(np.vstack([model.start, starts]), diffusion.floor, diffusion.ceiling).repeat(2, axis=0)
+        times, u = (
+            np.linspace(0, _RUN / model.scales.rate, _STEPS + 1),
+            np.tile(controls, (_STEPS, len(starts) // 2, 1)),
         )
-        starts[0] = model.start
-        times = np.linspace(0, min(_RUN / model.scales.rate, model.numbers.longest), _STEPS + 1)
-        u = np.tile(controls, (_STEPS, len(starts), 1))
-        z = run_all(model, times, model.system.to_working(starts.repeat(len(controls), axis=0)), u, False, clock).z
-        earlier, last = model.system.to_states(z[[2 * _STEPS // 3, -1]])
-        settled = (np.abs(last - earlier) <= _SETTLED * np.abs(last)) & (
-            np.abs(last - starts.repeat(len(controls), axis=0)) > _SETTLED * np.abs(last)
-        )
+        x = system.to_states(run_all(model, times, system.to_working(starts), u, False, clock).z)
+        _, earlier, last = (own.mean(axis=0) for own in np.array_split(x, 3))
+        room = _SETTLED * np.abs(last)
+        settled = (np.abs(last - earlier) <= room) & (np.abs(last - starts) > room)
         return cls(diffusion, model.start[None]).with_states(np.where(settled, last, model.start))
 
     def with_states(self, x: Array) -> "Domain":

@@ -16,7 +16,7 @@ from harvestocp.results.surface import Surface
 # By the number of states: for a rule that is constant in time, and for one that is not.
 _FIRST_CELLS = {1: (1024, 64), 2: (48, 24), 3: (12, 8)}
 _FEWEST_CELLS = {1: (8192, 512), 2: (192, 96), 3: (48, 32)}  # which the controls need, if the value does not
-_MOST_NODES = {1: (70_000, 1.3e7), 2: (160_000, 1.3e7), 3: (120_000, 1.3e7)}  # over all steps: under a gigabyte
+_MOST_NODES = {1: (70_000, 2.5e7), 2: (160_000, 2.5e7), 3: (120_000, 2.5e7)}  # over all steps: under a gigabyte
 _TRUSTED = 0.98  # of the domain, at least, in which a rule's error must hold
 _INFEASIBLE = 0.01  # of the value: with more lost to penalties, no policy is known to keep the constraints
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 2.0, 0.5, 2.5  # on the sum of the changes to come, and on the last change
@@ -43,6 +43,8 @@ class Extrapolated:
     def controls(self) -> Surface:
         """Beside each date there is one more time, with the controls just before it."""
         chain, times, calendar = self.coarse.chain, self.coarse.times, self.solver.calendar
+        if times is None and len(chain.axes) > 1:  # a switching curve gains more from the finer grid
+            return Surface(self.fine.chain.axes, self.fine.controls[0].reshape(-1, *self.fine.chain.shape))
         near, own = _thinned(self.fine, self.fine.controls), chain.maximizer
         change, scale = near - self.coarse.controls, own.scale[:, None]
         u = near + change / 3 * (np.abs(change) < _SMOOTH * (np.abs(near) + _SMOOTH * scale))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harvestocp.bellman.calendar import Calendar
-from harvestocp.bellman.linear_systems import at_rest, factored, iterated
+from harvestocp.bellman.linear_systems import factored, solver
 from harvestocp.bellman.markov_chain import Chain, Corrections, Rates
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
@@ -122,7 +122,7 @@ class Howard:
         for _ in range(_MOST_PASSES):
             self.clock.check()
             u, rates, residual = self._improved(t, values, u, corrections)
-            solve = at_rest(self.chain, rates, self.discount, np.abs(values) + self.least)
+            solve = solver(self.chain, rates, self.discount, np.abs(values) + self.least)
             values = values + (change := solve(residual))
             if not (left := self._relative(change, values)) > slack * self.tolerance:
                 break
@@ -148,15 +148,13 @@ class Howard:
                     bends = chain.bends_near(now, bends) if count > 1 else self._first_bends(first + k)
                     corrections = chain.corrections(now, bends)
                 u, rates, residual = self._improved(t, now, u, corrections)
-                solve = (
-                    iterated(chain, rates, pace + self.discount, np.abs(later) + self.least)
-                    if corrected
-                    else factored(chain, rates, pace + self.discount)
-                )
+                solve = solver(chain, rates, pace + self.discount, np.abs(later) + self.least)
                 now = now + (change := solve(residual - pace * (now - anchor)))
                 if count >= corrected and not self._relative(change, now) > (
                     (_CLOSE if corrected else _CLOSE**2) * self._relative(now - later, now)
-                    + self.tolerance * math.sqrt(width / times[-1]) * _IMPATIENCE ** (count - 1)
+                    + self.tolerance
+                    * math.sqrt(width / times[-1])
+                    * (_IMPATIENCE ** (count - 1) if corrected else _CLOSE)
                 ):
                     break
             values[k], controls[k], trend = now, u, (now - later) / width

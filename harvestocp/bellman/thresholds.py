@@ -18,7 +18,7 @@ _ONE_JUMP = 4  # cells within which several changes are one jump, as on either s
 _GAP, _DEGREE = 2, 4  # nodes beside a jump that are left out, and the degree that is fitted to the next ones
 _FITTED, _FITTED_NODES = 1 / 150, (10, 30)  # of all nodes, that are fitted on each side; but within these numbers
 _SAMPLES = 2001  # between the fitted nodes of the two sides, among which the jump is looked for
-_SLIVER = 1e-6  # of the state's size: within this of a threshold, a control goes from one side's value to the other's
+_SLIVER = 2e-6  # of the state's size: within this, at a threshold, a control goes from one side's value to the other's
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,7 @@ class Jump:
     u: Array
     drift: Array
     holds: bool
+    share: float  # of the way from the controls below to those above, at which it is held
     sides: tuple[_Side, _Side] | None
 
     @property
@@ -99,9 +100,16 @@ class Slice:
             place = self._place(sides, np.linspace(z[first], z[last], _SAMPLES), holds, place)
             u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
         rates = self.drift(np.full(2, place), u)
-        share = np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1) if holds else 0.0
+        share = np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1) if holds else 0.5
         return Jump(
-            place, first, last, np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]), drift, holds, sides
+            place,
+            first,
+            last,
+            np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]),
+            drift,
+            holds,
+            float(share),
+            sides,
         )
 
     def _side(self, nodes: Array) -> _Side:
@@ -128,29 +136,26 @@ class Slice:
         return float(np.mean(places))
 
     def sharpened(self, jumps: list[Jump]) -> tuple[Surface, Surface]:
-        """The value and the controls, with nodes at each jump, and each side's own up to there."""
-        z, values, u = self.z, self.values.copy(), self.u.copy()
-        size = self.diffusion.sizes[0]
+        """The value and the controls, with nodes at each jump, and each side's own up to there.
+
+        Where the stock is held, the controls go through their holding values in a straight line, even at a limit of
+        the state, since an integrator would stall on a corner there.
+        """
+        z, values, u = self.z, self.values, self.u
         for jump in reversed(jumps):
-            if not jump.sides:
-                if jump.z in (z[0], z[-1]):  # at a limit of the state
-                    place, side = (1, 1) if jump.z == z[0] else (len(z) - 1, -1)
-                    u[:, z == jump.z], beside = jump.u[:, 1:2], jump.z + side * _SLIVER * size
-                    values, u = (
-                        np.insert(values, place, np.interp(beside, z, values)),
-                        np.insert(u, place, jump.u[:, 1 + side], axis=1),
-                    )
-                    z = np.insert(z, place, beside)
-                continue
-            own, old = jump.z + _SLIVER * size * np.array([-1.0, 0.0, 1.0]), slice(jump.first + 1, jump.last)
-            below, above = np.append(z[old][z[old] < own[0]], own[0]), np.append(own[2], z[old][z[old] > own[2]])
-            (left, right), middle = jump.sides, np.mean([side.value(jump.z) for side in jump.sides])
-            parts = [
-                (z, [below, own[1:2], above]),
-                (values, [left.value(below), [middle], right.value(above)]),
-                (u, [self._clipped(left.u(below)), jump.u[:, 1:2], self._clipped(right.u(above))]),
-            ]
-            z, values, u = (np.hstack([whole[..., : old.start], *new, whole[..., old.stop :]]) for whole, new in parts)
+            ramp = jump.z + _SLIVER * self.diffusion.sizes[0] * (np.array([0.0, jump.share, 1.0]) - jump.share)
+            old = z[jump.first : jump.last + 1]
+            below, above, distinct = old[old < ramp[0]], old[old > ramp[2]], np.diff(ramp, prepend=-np.inf) > 0
+            new = np.concatenate([below, ramp[distinct], above])
+            if jump.sides:
+                left, right = jump.sides
+                worth = np.where(new < jump.z, left.value(new), right.value(new))
+                sides = [self._clipped(left.u(below)), self._clipped(right.u(above))]
+            else:
+                worth = np.interp(new, z, values)
+                sides = [jump.u[:, [side]].repeat(len(own), axis=1) for side, own in ((0, below), (2, above))]
+            parts = [(z, new), (values, worth), (u, np.hstack([sides[0], jump.u[:, distinct], sides[1]]))]
+            z, values, u = (np.hstack([own[..., : jump.first], part, own[..., jump.last + 1 :]]) for own, part in parts)
         return Surface([z], values), Surface([z], u)
 
     def rests(self, jumps: list[Jump]) -> tuple[Array, Array]:
@@ -164,7 +169,7 @@ class Slice:
             places[(z[turns] <= jump.z) & (jump.z <= z[turns + 1])] = jump.z
         # It may also rest at a limit of its own, toward which it moves.
         limits = self.diffusion.to_working(np.array([self.diffusion.floor, self.diffusion.ceiling]))[:, 0]
-        reached = (self.z[[0, -1]] == limits) & (drift[[0, -1]] * [-1, 1] > 0) if drift.size else [False, False]
+        reached = (self.z[[0, -1]] == limits) & (drift[[0, -1]] * [-1, 1] > 0) if drift.size else [False] * 2
         return np.union1d(places[drift[turns] > 0], limits[reached]), places[drift[turns] < 0]
 
 

@@ -99,7 +99,7 @@ class Sampler:
         coarse, halvings = pilot(0), 1
         while True:
             bias, allowed, bands = _difference(coarse, fine := pilot(halvings), runs)
-            if (settled := bias <= allowed and bands) or len(mesh) * 2 ** (halvings + 1) > _MOST_STEPS:
+            if (settled := (bias <= allowed or count == 1) and bands) or len(mesh) * 2 ** (halvings + 1) > _MOST_STEPS:
                 break
             coarse, halvings = fine, halvings + 1
         if not np.isfinite(fine.states).all():

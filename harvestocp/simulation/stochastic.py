@@ -74,6 +74,10 @@ class Block:
         self.y, (self.dips,) = self.dynamics.start + np.zeros(count), stream.generators(1)
         self.lowest, self.earned, self.caught = self.y.copy(), np.zeros(count), np.zeros(count)
         self.broken = np.zeros((len(equations.path) + 1, count), dtype=bool)
+        unsure = {*equations.controls, *(equations.states[index] for index in self.dynamics.noisy)}
+        names = [equations.tape.names[own.left] | equations.tape.names[own.right] for own in equations.path]
+        self.steered = [bool(policy.feedback) and not own & unsure for own in names]
+        self.margins, self.strides = np.full((len(names), count), np.nan), np.zeros((len(names), count))
         self.totals, self.emptied = np.zeros((len(equations.integral), count)), np.zeros(count, dtype=bool)
 
     def run(self, halvings: int) -> Runs:
@@ -144,8 +148,12 @@ class Block:
 
     def _check(self, flows: Flows, planned: list[Any]) -> None:
         numbers = self.model.numbers
-        for row, own, left, right in zip(self.broken, self.model.equations.path, flows.sides[::2], flows.sides[1::2]):
-            row |= _breaks(left, own.relation, right)
+        for index, (own, left, right) in enumerate(zip(self.model.equations.path, flows.sides[::2], flows.sides[1::2])):
+            margin = left - right
+            if self.steered[index]:  # a rule turns a state back only once a step has taken it over the line
+                self.strides[index] = np.fmax(self.strides[index], np.abs(margin - self.margins[index]))
+                self.margins[index] = margin
+            self.broken[index] |= _breaks(left, own.relation, right, self.strides[index])
         for u, low, high in zip(planned, numbers.lower, numbers.upper):
             slack = _INSIDE * max(abs(own) for own in (low, high, _INSIDE) if math.isfinite(own))
             self.broken[-1] |= (u < low - slack) | (u > high + slack)
@@ -163,6 +171,6 @@ class Block:
         return np.array([*self.broken[:-1], *last, self.broken[-1]])
 
 
-def _breaks(left: Any, relation: str, right: Any) -> Any:
+def _breaks(left: Any, relation: str, right: Any, allowed: Any = 0.0) -> Any:
     excess = np.abs(left - right) if relation == "==" else left - right if relation == "<=" else right - left
-    return excess > _BROKEN * (np.abs(left) + np.abs(right))
+    return excess > allowed + _BROKEN * (np.abs(left) + np.abs(right))

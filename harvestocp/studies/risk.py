@@ -22,6 +22,7 @@ from harvestocp.results.rule_data import RuleData
 from harvestocp.results.solution_data import SolutionData
 from harvestocp.simulation.monte_carlo import BLOCK, Sampler, Timetable
 from harvestocp.simulation.policies import Given, Policy, mistaken_functions, prepared
+from harvestocp.simulation.simulate import simulate
 from harvestocp.simulation.stochastic import Runs
 from harvestocp.studies.parallel import executor_of
 from harvestocp.studies.risks import Risk, RiskComparison, levels_of
@@ -127,12 +128,15 @@ def risk(
     if period is not None and not finite_number(period, "period") > 0:
         raise ModelError(f"period must be positive, not {period:g}.")
     samplers = _samplers(problem, policies, runs, seed, span, period)
-    counts = [min(BLOCK, runs - first) for first in range(0, runs, BLOCK)] if noisy_states(problem) else [1]
+    noisy, found = bool(noisy_states(problem)), {}
+    counts = [min(BLOCK, runs - first) for first in range(0, runs, BLOCK)] if noisy else [1]
     with counting(len(samplers) * len(counts), "risk", "block") as tick:
-        found = {
-            name: _as_risk(problem, own, Runs.joined(_blocks(own, counts, pool, tick)), runs, levels)
-            for name, own in samplers.items()
-        }
+        for name, sampler in samplers.items():
+            sample = Runs.joined(_blocks(sampler, counts, pool, tick))
+            if not noisy:  # one run stands for all; with no standard error, its objective must be exact
+                sample.objectives[:] = simulate(problem, policies[name]).objective
+                sample = Runs(*(np.broadcast_to(own, (*own.shape[:-1], runs)) for own in vars(sample).values()))
+            found[name] = _as_risk(problem, sampler, sample, levels)
     return RiskComparison(found) if several else found[""]
 
 
@@ -207,12 +211,10 @@ def _blocks(sampler: Sampler, counts: list[int], pool: Executor | None, tick: An
             future.cancel()
 
 
-def _as_risk(stated: Problem, sampler: Sampler, found: Runs, runs: int, levels: Mapping[str, float]) -> Risk:
+def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str, float]) -> Risk:
     problem, times = sampler.problem, sampler.timetable
     if not np.isfinite(found.states).all():
         raise SolveError("in some runs the states blow up, or the model has no value. Is the noise too large?")
-    if len(found.objectives) < runs:  # without noise one run stands for all
-        found = Runs(*(np.broadcast_to(own, (*own.shape[:-1], runs)) for own in vars(found).values()))
     equations, periods = compile_model(problem).equations, times.recorded[times.periods]
     harvest = np.add.reduceat(found.caught, times.periods[:-1], dtype=float) / np.diff(periods)[:, None]
     labels = [own.label for own in (*equations.path, *equations.final, *equations.integral)] + ["the controls' limits"]

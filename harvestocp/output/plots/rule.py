@@ -19,6 +19,8 @@ from harvestocp.results.rule_data import RuleData
 
 _POINTS, _PIXELS = 1200, 200  # along a curve, and along each side of a map
 _OFF_LIMIT = 0.02  # of the range that a control takes: where it is this far from a limit, it has left it
+_BANG_BANG = 0.1  # of a map: a control that is between its limits on less of it jumps, but for the grid's cells
+_CONSTANT = 1e-5  # of its size: a map that varies by less has one value
 _SHOWN = [0.02, 0.98]  # the quantiles of a map that its colours span, so that a corner does not take them all
 _STEEP = 3.0  # times the range of the rest: what the first twentieth of a curve may add before it is cut off
 _SWITCH: dict[str, Any] = {"color": INK, "linewidth": 1.0}
@@ -114,12 +116,16 @@ def _draw_maps(
             else [bound for bound in (numbers.lower[index], numbers.upper[index]) if (own == bound).any()]
         )
         low, high = min([low, *limits]), max([high, *limits])
-        high = high if high - low > 1e-6 * abs(high) else high + max(abs(high) / 10, 1e-9)
+        if high - low <= _CONSTANT * abs(high):
+            axis.text(0.5, 0.9, f"{shown(float(high), 5)} throughout", transform=axis.transAxes, ha="center")
+            high += abs(high) / 10 or 1.0
         mesh = axis.pcolormesh(
             *sides, own, cmap="viridis" if is_value else _BLUES, vmin=low, vmax=high, rasterized=True
         )
         figure.colorbar(mesh, ax=axis, pad=0.02).set_label(title, fontsize=9)
         edges = sorted(bound + _OFF_LIMIT * ((low + high) - 2 * bound) for bound in limits)
+        if len(edges) == 2 and ((own > edges[0]) & (own < edges[1])).mean() < _BANG_BANG:
+            edges = [(low + high) / 2]
         if edges := [edge for edge in edges if np.nanmin(own) < edge < np.nanmax(own)]:
             axis.contour(*sides, own, edges, colors=INK, linewidths=1.0, linestyles="solid")
             drawn = True
@@ -134,7 +140,7 @@ def _maps(rule: RuleData, elapsed: float, flow: Flow | None) -> Figure:
     titles = [*(label(problem, own).replace("\n", " ") for own in problem.controls), worth(rule)]
     count = len(titles) + bool(flow)
     columns = 2 if count in (2, 4) else 3
-    figure, grid = panels(-(-count // columns), columns, problem.title, height=3.4, width=4.6)
+    figure, grid = panels(-(-count // columns), columns, problem.title, height=3.4, width=4.8)
     axes = list(grid.flat)
     for axis in axes[count:]:
         axis.set_visible(False)
