@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from harvestocp.bellman.state_limits import state_limits
 from harvestocp.model.formulas.last_moment import evaluate_at_last_moment
 from harvestocp.model.noise import noisy_states
 from harvestocp.numerics.arrays import Array
@@ -16,8 +17,6 @@ from harvestocp.simulation.state_space import state_space, with_noise_in_view
 _PENALTY = 1e3  # times what is at stake, for breaking a constraint by its size: far more than any multiplier
 _UNDEFINED = 1e6  # such penalties, where the model has no value
 _EMPTY = 1e-100  # of its scale: stands for an empty stock, at which a term such as x*log(x) has no value
-_SEARCHED = 10.0 ** np.linspace(-9, 9, 361)  # times a state's scale: where a constraint on it may begin to bind
-_HALVINGS = 60
 
 
 class Terms(NamedTuple):
@@ -39,16 +38,10 @@ class Diffusion:
         self.n, self.m, self.logs, self.discount = system.n, system.m, self.space.logarithmic, model.discount
         self.whole = with_noise_in_view(model)
         self._fixed, self._names = dict(zip(equations.parameters, model.p)), equations.states + equations.controls
-        self.floor, self.ceiling = (
-            np.array([model.numbers.constants.get(("states", name, limit), missing) for name in equations.states])
-            for limit, missing in (("min", -np.inf), ("max", np.inf))
-        )
-        self.floor[self.space.stock] = np.maximum(self.floor[self.space.stock], 0.0)
-        kept = [index for index, own in enumerate(system.path) if own.state is None and not self._is_limit(index)]
-        self._path, self._weights = (
-            [system.path[k] for k in kept],
-            _PENALTY * model.scales.flow / model.scales.path[kept],
-        )
+        self.floor, self.ceiling = state_limits(model, self.space.stock)
+        mixed = np.flatnonzero(system.path_controls.any(axis=1))
+        self._path = [system.path[index] for index in mixed]
+        self._weights = _PENALTY * model.scales.flow / model.scales.path[mixed]
         self.sizes = np.where(self.logs, 1.0, model.scales.state)  # of z
         self.price_of_leaving = _PENALTY * model.scales.flow / model.scales.rate / self.sizes
         noise = [(equations.noise_per_capita if log else equations.noise).get(name) for name, log in self._kinds()]
@@ -88,7 +81,7 @@ class Diffusion:
         x = self.to_states(z)
         return np.ascontiguousarray(np.where(self.space.stock & (x == 0), _EMPTY * self.model.scales.state, x).T)
 
-    def terms(self, t: float, x: Array, u: Sequence[Any]) -> Terms:
+    def terms(self, t: float, x: Array, u: Sequence[Any] | Array) -> Terms:
         """The controls may have more axes than the states, in front."""
         equations = self.model.equations
         found = iter(self._evaluate({"t": np.float64(t), **dict(zip(self._names, [*x, *u]))}))
@@ -118,34 +111,11 @@ class Diffusion:
         """Per unit time, where the model has none under any control."""
         return _UNDEFINED * _PENALTY * self.model.scales.flow
 
-    def terminal(self, x: Array) -> Array:
+    def terminal(self, x: Array) -> tuple[Array, Array]:
+        """The value at the end, and the penalty in it where the terminal payoff has none."""
         equations, end = self.model.equations, self.model.numbers.longest
         values = self._fixed | dict(zip(equations.states, x)) | {"t": end}
         found = evaluate_at_last_moment(equations.tape, [equations.terminal], equations.varying, values)
         worth, worst = equations.sense * found[equations.terminal] + 0 * x[0], self.cost_of_no_value
-        return np.where(np.isfinite(worth), worth, -worst / self.model.scales.rate)
-
-    def _is_limit(self, index: int) -> bool:
-        """Whether a constraint only keeps one state on one side of a level. If so, that becomes its limit."""
-        equations, own = self.model.equations, self.model.system.path[index]
-        names = (equations.tape.names[own.left] | equations.tape.names[own.right]) & equations.varying
-        if len(names) > 1 or not names <= set(equations.states) or own.relation == "==":
-            return False
-        (name,), sides = names, equations.tape.function([own.left, own.right], self._fixed)
-        state = equations.states.index(name)
-
-        def holds(x: Any) -> Any:
-            left, right = sides({name: x})
-            return left <= right if own.relation == "<=" else left >= right
-
-        x = self.model.scales.state[state] * np.append(-_SEARCHED[::-1], _SEARCHED)
-        x = x[x > 0] if self.space.stock[state] else x
-        if len(turns := np.flatnonzero(np.diff(held := holds(x)))) != 1:
-            return bool(held.all())
-        inside, outside = x[turns[0] : turns[0] + 2][:: 1 if held[0] else -1]
-        for _ in range(_HALVINGS):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if holds(middle) else (inside, middle)
-        limit, tighter = (self.ceiling, min) if held[0] else (self.floor, max)
-        limit[state] = tighter(limit[state], inside)
-        return True
+        loss = ~np.isfinite(worth) * worst / self.model.scales.rate
+        return np.where(np.isfinite(worth), worth, -loss), loss

@@ -15,7 +15,7 @@ from harvestocp.simulation.batch import run_all
 
 _OTHER_STARTS = np.array([[5.0], [25.0]])  # times the start, to show the basins above it
 _RUN, _STEPS = 60, 120  # the length of a trial in the model's time scales, and its steps
-_SETTLED = 0.05  # of its size: a state whose mean changes by less in the last third of a trial has settled
+_SETTLED = 0.05  # of its size, and of how far it came: a state that moves less in a trial's last third has settled
 _ABOVE = {1: 2.0, 2: 1.5, 3: 1.3}  # times the highest stock that was seen; by the number of states
 _BELOW = {1: 100.0, 2: 5.0, 3: 3.0}  # likewise, by which the lowest is divided
 _RARE = {1: 1e-2, 2: 3e-2, 3: 1e-1}  # of the highest: a stock that falls further is not followed, unless it starts so
@@ -23,6 +23,7 @@ _NARROWEST = 0.5  # of its size: the least range of a state that is no stock
 _LOG_MARGINS, _MARGIN = (6.0, 2.0), 1.5  # at first: below and above a logarithm; and in widths of the domain
 _GROWTH, _WIDEST_LOG_CELL = 1.5, 2.0  # of the cells in a margin; a wider one would overrate a payoff such as -1/x
 _DEEPEST = 230.0  # logarithm: its cube is still a double
+_OUTGROWN, _OVERSIZED = 0.15, 2.0  # of a domain's width, by which another may go beyond it; and times the other's
 _FINE = 400  # points on which the density of the nodes is summed
 
 
@@ -46,8 +47,7 @@ class Domain:
         )
         x = system.to_states(run_all(model, times, system.to_working(starts), u, False, clock).z)
         _, earlier, last = (own.mean(axis=0) for own in np.array_split(x, 3))
-        room = _SETTLED * np.abs(last)
-        settled = (np.abs(last - earlier) <= room) & (np.abs(last - starts) > room)
+        settled = np.abs(last - earlier) < _SETTLED * np.minimum(np.abs(last), np.abs(last - starts))
         return cls(diffusion, model.start[None]).with_states(np.where(settled, last, model.start))
 
     def with_states(self, x: Array) -> "Domain":
@@ -68,6 +68,15 @@ class Domain:
     @functools.cached_property
     def working(self) -> Array:
         return self.diffusion.to_working(self.ends)
+
+    def is_like(self, other: "Domain") -> bool:
+        """Whether the other will do in its place: it holds nearly all of this one, and not much more."""
+        for own, theirs in ((self.ends, other.ends), (self.working, other.working)):
+            width = np.ptp(theirs, axis=0)
+            beyond = np.maximum(theirs[0] - own[0], own[1] - theirs[1])
+            if (beyond > _OUTGROWN * width).any() or (width > _OVERSIZED * np.ptp(own, axis=0)).any():
+                return False
+        return True
 
     def _measure(self, index: int, z: Array) -> Array:
         """Rises from 0 to 1 across the domain: evenly in the state, but for a third in its logarithm."""
@@ -95,7 +104,7 @@ class Domain:
         return self._extended(inner, lengths)
 
     def widened(self, axes: Sequence[Array], sides: Array | bool = True) -> list[Array]:
-        """The same nodes, and more that double the margins. `sides` has a row for the lower ends and one for the upper."""
+        """The same nodes, and more that double the margins. `sides` has a row for the lower ends, then the upper."""
         return self._extended(axes, sides * np.abs(np.array([axis[[0, -1]] for axis in axes]).T - self.working))
 
     def _extended(self, axes: Sequence[Array], lengths: Array) -> list[Array]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def refinements(pilot: Pilot, foci: Sequence[float] = ()) -> Iterator[Extrapolat
 
 
 def _focused(axis: Array, focus: float, size: float) -> Array:
-    width = np.diff(axis)[min(axis.searchsorted(focus), len(axis) - 1) - 1]
+    width = np.diff(axis)[min(int(axis.searchsorted(focus)), len(axis) - 1) - 1]
     reach = math.asinh(width / (_GRADING * _FOCUS * size))
     near = focus + _FOCUS * size * np.sinh(np.linspace(-reach, reach, 2 + int(2 * reach / _GRADING)))
     near = near[(near > axis[0] + width) & (near < axis[-1] - width)]
@@ -97,7 +98,8 @@ def _halved(nodes: Array) -> Array:
 def _thinned(level: Level, values: Array) -> Array:
     """Functions on its times and nodes, at every other one."""
     shaped = values.reshape(*values.shape[:-1], *level.chain.shape)
-    found = shaped[(slice(None, None, 2), ..., *[slice(None, None, 2)] * len(level.chain.shape))]
+    every_other: Any = (slice(None, None, 2), ..., *[slice(None, None, 2)] * len(level.chain.shape))
+    found = shaped[every_other]
     return found.reshape(*found.shape[: values.ndim - 1], -1)
 
 
@@ -124,8 +126,7 @@ def _extrapolated(pilot: Pilot, coarse: Level, fine: Level, earlier: Extrapolate
     )
     edges = np.abs(pilot.level.on(chain.axes, pilot.edge_effect))
     errors = np.nan_to_num(factor * changes + loss / sizes + edges + fine.unsettled, nan=np.inf, posinf=np.inf)
-    start = chain.diffusion.to_working(chain.diffusion.model.start)
-    at_start = errors[0].reshape(chain.shape)[tuple(np.abs(axis - z).argmin() for axis, z in zip(chain.axes, start))]
+    at_start = errors[0, chain.start]
     inside = errors[rows, weights > 0]
     error = max(_quantile(inside, measure), at_start)
     # What is over the tolerance in a small part of the domain, as beside a tipping point, is told where it is met.

@@ -13,6 +13,7 @@ from harvestocp.numerics.forks import importing
 
 Solve = Callable[[Array], Array]
 
+_DOMINANT = 1 + 1e-14  # where the discount rate is lost beside the others, this keeps the matrix regular
 _FEW_NODES = 1500  # of three states, on which factoring is as quick as iterating
 _DROPPED, _MOST_FILL = 0.01, 10  # of incomplete factors: the entries left out, and their size over the matrix's
 _REDUCTION, _MOST_ITERATIONS = 1e-3, 60  # of GMRES: what it leaves, the next pass of the policy takes up
@@ -40,7 +41,7 @@ def factored(chain: Chain, rates: Rates, discount: float, transposed: bool = Fal
     if len(chain.axes) == 1:
         (up,), (down,) = rates.up, rates.down
         below, above = (-up[:-1], -down[1:]) if transposed else (-down[1:], -up[:-1])
-        return lambda side: np.asarray(dgtsv(below, discount + up + down, above, side)[3])
+        return lambda side: np.asarray(dgtsv(below, discount + (up + down) * _DOMINANT, above, side)[3])
     with importing():
         from scipy.sparse.linalg import splu
 
@@ -51,7 +52,7 @@ def factored(chain: Chain, rates: Rates, discount: float, transposed: bool = Fal
 
 
 def _matrix(chain: Chain, rates: Rates, discount: float) -> scipy.sparse.csc_array:
-    diagonals, offsets = [discount + (rates.up + rates.down).sum(axis=0)], [0]
+    diagonals, offsets = [discount + (rates.up + rates.down).sum(axis=0) * _DOMINANT], [0]
     for up, down, stride in zip(rates.up, rates.down, chain.strides):
         diagonals += [-up[:-stride], -down[stride:]]
         offsets += [stride, -stride]

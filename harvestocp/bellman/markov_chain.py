@@ -20,7 +20,7 @@ _DETERRENT = 1e3  # times the slope of the value: the price that keeps a control
 
 
 class Rates(NamedTuple):
-    """Under one policy: the model's terms, with the penalties at the states' limits; and the rates of jumps, by axis."""
+    """Under one policy: the model's terms, with penalties at the states' limits; and the jumps' rates, by axis."""
 
     terms: Terms
     up: Array
@@ -67,6 +67,12 @@ class Chain:
         ]
         self.maximizer = Maximizer(diffusion, self.x, np.vstack([self.below, self.above]))
 
+    @property
+    def start(self) -> int:
+        """The node nearest to the problem's start."""
+        z = self.diffusion.to_working(self.diffusion.model.start)
+        return int(np.dot(self.strides, [np.abs(axis - own).argmin() for axis, own in zip(self.axes, z)]))
+
     def slopes(self, values: Array, corrections: Corrections | None = None) -> Prices:
         """One-sided, and zero off the grid."""
         up = (values.take(self.above) - values) * self._per_ahead
@@ -84,7 +90,7 @@ class Chain:
         return np.asarray(np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), here)))
 
     def bends_near(self, values: Array, guess: Array) -> Array:
-        """Likewise, but no further from a guess than that is from its neighbours, so that no error can feed on itself."""
+        """Likewise, but no further from a guess than that is from its neighbours, so no error can feed on itself."""
         room = np.abs(guess.take(self._two_after) - guess.take(self._two_before))
         room += room.take(self._two_after) + room.take(self._two_before)
         return np.asarray(np.minimum(np.maximum(self.bends(values), guess - room), guess + room))

@@ -70,7 +70,7 @@ class Maximizer:
         own = self.intervals[index]
         rungs = own.centre + np.outer([-1, 1], self.scale[index] * _RUNGS).ravel()
         rungs = np.append(rungs, own.low + (own.high - own.low) * _EVEN_RUNGS if limited else own.centre)
-        inside = rungs[(rungs > own.low) & (rungs < own.high)] if self.curved[index] else []
+        inside = rungs[(rungs > own.low) & (rungs < own.high) & self.curved[index]]
         return np.union1d(inside, [own.low, own.high])
 
     def __call__(self, t: float, prices: Prices, u: Array) -> Array:
@@ -246,7 +246,7 @@ class _Search:
             return u
 
         moving = [leader, *followers]
-        others = [k for k in np.flatnonzero(owner.diffusion.turns_with[:, moving].any(axis=1)) if k not in corners]
+        others = np.setdiff1d(np.flatnonzero(owner.diffusion.turns_with[:, moving].any(axis=1)), corners)
         curved = owner.curved[moving].any() or owner.diffusion.products
         ladder = owner.ladders[leader]
         self._along(

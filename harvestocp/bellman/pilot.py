@@ -1,6 +1,7 @@
 """Coarse solves, which show how far the grid must reach, and where it and the steps in time must be fine."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from harvestocp.numerics.clock import Clock
 
 _CELLS = {1: 48, 2: 20, 3: 8}  # inside the domain on each axis, by the number of states
 _SMALL = 0.25  # of the value's mean size: one that is smaller is measured against this, not itself
+_TINY_START = 0.005  # likewise: the value at the start is measured against itself, down to this
+_NOTHING = 1e-6  # of what is at stake in one time scale: the least size of a value
 _FIRST_STEP, _STEP_GROWTH, _FEWEST_STEPS = 0.1, 1.4, 12  # back from the end: in time scales; and over the whole span
 _MOMENTS = 4  # at which a rule that changes in time is looked at
 _OUTLASTING = 3.0  # over a finite horizon: the rate at which paths are dropped, so that few outlast it
 _UNLIKELY = np.array([0.01, 0.99])  # the quantiles of the optimal path that the domain must hold
-_OUTGROWN = 1.25  # a domain that has grown by this factor needs another grid
-_MOST_DOMAINS, _MOST_WIDENINGS = 3, 5
+_MOST_DOMAINS, _MOST_WIDENINGS = 10, 5
 _EDGE_SHARE = 0.05  # of the tolerance, that the edges of the grid may cost
 _LESSER_EDGE = 0.05  # of the worst edge's effect: one with less is left as it is
 _EVEN = 0.5  # of the nodes, that stay as the pilot had them, for what its error does not show
@@ -29,29 +31,33 @@ _STEPS_PER_CELL = 0.6  # steps in time, for each cell of an axis
 
 
 class Pilot:
-    def __init__(self, domain: Domain, calendar: Calendar, tolerance: float, clock: Clock) -> None:
-        scales = domain.diffusion.model.scales
-        self.calendar, self.times, level = calendar, _first_times(calendar, scales.rate), None
+    """`edge_effect` is the relative change at each node if the margins are doubled; `worst_edge`, its most inside."""
+
+    def __init__(self, first: Domain, calendar: Calendar, tolerance: float, clock: Clock) -> None:
+        diffusion, scales = first.diffusion, first.diffusion.model.scales
+        self.calendar, self.times, domain = calendar, _first_times(calendar, scales.rate), first
         self.solver = Solver(calendar, domain, tolerance, clock, scales.flow / scales.rate)
-        for _ in range(_MOST_DOMAINS):
-            self.level = level = self.solver.solve(domain.axes(_CELLS[domain.diffusion.n]), self.times, level)
-            before, domain = domain, domain.with_states(self._visited())
+        self.level, domains, widenings = self.solver.solve(domain.axes(_CELLS[diffusion.n]), self.times, None), 1, 0
+        while True:
+            gridded, visited = domain, first.with_states(self._visited())
+            regrid = domains < _MOST_DOMAINS and not visited.is_like(gridded)
+            domain = visited if regrid else gridded
             self.solver = Solver(calendar, domain, tolerance, clock, self._least(domain))
-            if (np.ptp(domain.ends, axis=0) < _OUTGROWN * np.ptp(before.ends, axis=0)).all() and (
-                np.ptp(domain.working, axis=0) < _OUTGROWN * np.ptp(before.working, axis=0)
-            ).all():
-                break
-        for count in range(_MOST_WIDENINGS + 1):
-            self.edge_effect = self.solver.widening(self.level)
-            self.worst_edge = worst = self._worst(self.edge_effect)
-            if count == _MOST_WIDENINGS or worst <= _EDGE_SHARE * tolerance:
-                break
-            sides = np.eye(2 * domain.diffusion.n, dtype=bool).reshape(-1, 2, domain.diffusion.n)
-            effects = np.array([self._worst(self.solver.widening(self.level, own)) for own in sides])
-            wider = domain.widened(
-                self.level.chain.axes, sides[effects >= _LESSER_EDGE * min(worst, effects.max())].any(axis=0)
-            )
-            self.level = self.solver.solve(wider, self.times, self.level)
+            if regrid:
+                axes, domains, widenings = domain.axes(_CELLS[diffusion.n]), domains + 1, 0
+            else:
+                self.edge_effect = self.solver.widening(self.level)
+                self.worst_edge = self._worst(self.edge_effect)
+                if widenings == _MOST_WIDENINGS or self.worst_edge <= _EDGE_SHARE * tolerance:
+                    return
+                axes, widenings = domain.widened(self.level.chain.axes, self._guilty_edges()), widenings + 1
+            self.level = self.solver.solve(axes, self.times, self.level)
+
+    def _guilty_edges(self) -> Array:
+        count = len(self.level.chain.axes)
+        sides = np.eye(2 * count, dtype=bool).reshape(-1, 2, count)
+        effects = np.array([self._worst(self.solver.widening(self.level, own)) for own in sides])
+        return np.asarray(sides[effects >= _LESSER_EDGE * min(self.worst_edge, effects.max())].any(axis=0))
 
     def _worst(self, changes: Array) -> float:
         inside = self.solver.domain.weights(self.level.chain.axes) > 0
@@ -63,10 +69,12 @@ class Pilot:
         )
 
     def _least(self, domain: Domain) -> float:
-        level = self.level
-        weights = domain.weights(level.chain.axes) * (level.loss <= np.abs(level.values + level.loss))
-        means = (weights * np.abs(level.values + level.loss)).sum(axis=1) / (weights.sum(axis=1) + TINY)
-        return float(_SMALL * means[self.calendar.rows(level.times)].max()) or self.solver.least
+        level, diffusion = self.level, domain.diffusion
+        sizes, scales = np.abs(level.values + level.loss), diffusion.model.scales
+        weights = domain.weights(level.chain.axes) * (level.loss <= sizes)
+        mean = ((weights * sizes).sum(axis=1) / (weights.sum(axis=1) + TINY))[self.calendar.rows(level.times)].max()
+        at_start = sizes[0, level.chain.start]
+        return float(max(np.clip(at_start, _TINY_START * mean, _SMALL * mean), _NOTHING * scales.flow / scales.rate))
 
     def _policies(self) -> list[tuple[Array, Rates]]:
         """The value and the optimal chain, at a few times."""
@@ -91,12 +99,10 @@ class Pilot:
 
     def _visited(self) -> Array:
         """Rows of states: the range of the optimal path, and with a single state each place at which it can rest."""
-        chain, rows = self.level.chain, []
-        diffusion, start = chain.diffusion, np.zeros(chain.shape)
-        z = diffusion.to_working(diffusion.model.start)
-        start[tuple(np.abs(axis - own).argmin() for axis, own in zip(chain.axes, z))] = 1.0
+        chain, rows = self.level.chain, list[Sequence[float]]()
+        diffusion, start = chain.diffusion, 1.0 * (np.arange(chain.size) == chain.start)
         for _, rates in self._policies():
-            time = self._occupation(rates, start.ravel())
+            time = self._occupation(rates, start)
             totals = [np.cumsum(self._marginal(time, index)) for index in range(diffusion.n)]
             rows += zip(*(axis[own.searchsorted(_UNLIKELY * own[-1])] for axis, own in zip(chain.axes, totals)))
             if diffusion.n == 1 and self.times is None:

@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.results.surface import Surface
 
-_CORRECTIONS, _CORRECTIONS_IN_A_STEP = 3, 2  # more gain little; with one in a step, a singular arc grows ragged
+_SLACK = (10.0, 3.0, 1.0)  # times the tolerance, to which each correction at rest is solved; more of them gain little
+_CORRECTIONS_IN_A_STEP = 2  # with one, a front is less sharp
+_HIDDEN = 1e-3  # of the value: the most that the equation's residual may leave open, however small the change
 _MOST_PASSES, _MOST_PASSES_IN_A_STEP = 400, 40  # a front may move by only one node in each
 _CLOSE = 0.02  # of a step's change: after a pass that changes the value by less, what is left is of second order
 _IMPATIENCE = 2.5  # by which each pass of a step may leave more: what it leaves shows in the estimate of the error
@@ -47,56 +50,49 @@ class Level:
         return Surface(self.chain.axes, shaped).on(axes).reshape(*values.shape[:-1], -1)
 
 
-class Howard:
-    """Changes in the value are measured against its size at each node, or against `least` if that is more.
+class Stop(NamedTuple):
+    """A change counts against the value's size at its node, or against `least` if that is more; times its `heed`."""
 
-    It corrects if it is given a `coarser` solution, on every other time and node or on the same. Else it is monotone.
+    least: float
+    heed: Array
+    tolerance: float
+
+    def relative(self, change: Array, values: Array) -> float:
+        return float((self.heed * np.abs(change) / (np.abs(values) + self.least)).max())
+
+
+class Howard:
+    """It corrects if it has a `coarser` solution, on every other time and node or on the same; else it is monotone.
+
+    Penalties are never corrected, as the grid does not resolve their cliffs.
     """
 
-    def __init__(
-        self,
-        chain: Chain,
-        calendar: Calendar,
-        least: float,
-        tolerance: float,
-        clock: Clock,
-        coarser: Level | None,
-        heed: Array,
-    ) -> None:
-        self.chain, self.calendar, self.least, self.tolerance, self.clock = chain, calendar, least, tolerance, clock
-        self.heed = heed
-        self.coarser, self.discount, self.unsettled = coarser, chain.diffusion.discount, tolerance
+    def __init__(self, chain: Chain, calendar: Calendar, stop: Stop, clock: Clock, coarser: Level | None) -> None:
+        self.chain, self.calendar, self.stop, self.clock, self.coarser = chain, calendar, stop, clock, coarser
+        self.discount, self.unsettled, numbers = chain.diffusion.discount, stop.tolerance, chain.diffusion.model.numbers
+        self._unlimited = bool(np.isinf(numbers.upper - numbers.lower).any())
         if coarser:
             self._spacing, shape = 1 + (coarser.chain.size < chain.size), coarser.chain.shape
-            places = np.indices(chain.shape).reshape(len(shape), -1)
-            self._about = [
-                np.ravel_multi_index(tuple(own // self._spacing), shape) for own in (places, places + self._spacing - 1)
-            ]
-            self._bends = functools.lru_cache(2)(lambda row: coarser.chain.bends(coarser.values[row]))
+            places = np.indices(chain.shape).reshape(len(shape), -1) + np.array([[[0]], [[self._spacing - 1]]])
+            self._about = [np.ravel_multi_index(tuple(own // self._spacing), shape) for own in places]
+            self._bends = functools.lru_cache(2)(lambda k: coarser.chain.bends(coarser.values[k] + coarser.loss[k]))
 
     def _first_bends(self, row: int) -> Array:
         """From the coarser solution. Those of the step before would feed on their own errors."""
         early, late = row // self._spacing, -(-row // self._spacing)
         return np.asarray((self._bends(late).take(self._about[0], 1) + self._bends(early).take(self._about[1], 1)) / 2)
 
-    def _relative(self, change: Array, values: Array) -> float:
-        return float((self.heed * np.abs(change) / (np.abs(values) + self.least)).max())
-
-    def solve(self, times: Array | None, values: Array, u: Array) -> Level:
-        """From guesses at the value and the controls at the last time."""
-        chain, calendar, loss = self.chain, self.calendar, np.zeros(self.chain.size)
-        rows = 1 if times is None else len(times)
+    def solve(self, times: Array | None, values: Array, u: Array, loss: Array) -> Level:
+        """From guesses at the last time."""
+        chain, calendar, rows = self.chain, self.calendar, 1 if times is None else len(times)
         if not calendar.endless:
-            values = chain.diffusion.terminal(chain.x)
+            values, loss = chain.diffusion.terminal(chain.x)
+        elif not calendar.period and not self.coarser:
+            values, u, loss = self._at_rest(values, u, None, 1.0)
         elif not calendar.period:
-            for count in range(_CORRECTIONS if self.coarser else 1):
-                bends = None if not self.coarser else chain.bends(values) if count else self._first_bends(rows - 1)
-                values, u, loss = self._at_rest(
-                    values,
-                    u,
-                    None if bends is None else chain.corrections(values, bends),
-                    10.0 ** (_CORRECTIONS - 1 - count) if self.coarser else 1.0,
-                )
+            for count, slack in enumerate(_SLACK):
+                bends = chain.bends(values + loss) if count else self._first_bends(rows - 1)
+                values, u, loss = self._at_rest(values, u, chain.corrections(values + loss, bends), slack)
         found = [np.zeros((rows, *own.shape)) for own in (values, u, loss)]
         found[0][-1], found[1][-1], found[2][-1] = values, u, loss
         if times is not None:
@@ -115,51 +111,54 @@ class Howard:
         rates = self.chain.rates(t, u := self.chain.best(t, slopes, u))
         return u, rates, slopes.hamiltonian(rates.terms) - self.discount * values
 
-    def _at_rest(
-        self, values: Array, u: Array, corrections: Corrections | None, slack: float
-    ) -> tuple[Array, Array, Array]:
-        t = self.calendar.lead * (1 + INSIDE)
+    def _at_rest(self, values: Array, u: Array, fixed: Corrections | None, slack: float) -> tuple[Array, Array, Array]:
+        t, stop = self.calendar.lead * (1 + INSIDE), self.stop
         for _ in range(_MOST_PASSES):
             self.clock.check()
-            u, rates, residual = self._improved(t, values, u, corrections)
-            solve = solver(self.chain, rates, self.discount, np.abs(values) + self.least)
+            u, rates, residual = self._improved(t, values, u, fixed)
+            solve = solver(self.chain, rates, self.discount, np.abs(values) + stop.least)
             values = values + (change := solve(residual))
-            if not (left := self._relative(change, values)) > slack * self.tolerance:
+            left = stop.relative(change, values)
+            # A node whose control is far too large is left at once, so that its value hardly shows that.
+            hidden = self._unlimited and stop.relative(residual / self.discount, values) > _HIDDEN
+            if not (left > slack * stop.tolerance or hidden):
                 break
         else:
             self.unsettled = max(self.unsettled, _MOST_PASSES * left)
         loss = solve(rates.terms.loss) if rates.terms.loss.any() else rates.terms.loss
-        return values, self.chain.best(t, self.chain.slopes(values, corrections), u), loss
+        return values, self.chain.best(t, self.chain.slopes(values, fixed), u), loss
 
     def _march(self, first: int, times: Array, values: Array, controls: Array, loss: Array) -> Rates:
         """Fill in all rows but the last, by the two-step backward formula. It gives the mean rates."""
-        chain, widths, u = self.chain, np.diff(times), controls[-1]
+        chain, widths, u, stop = self.chain, np.diff(times), controls[-1], self.stop
         total, losing, trend = np.zeros((2, *chain.z.shape)), bool(loss[-1].any()), np.zeros(chain.size)
-        corrected = _CORRECTIONS_IN_A_STEP if self.coarser else 0
+        corrected, bends = _CORRECTIONS_IN_A_STEP if self.coarser else 0, np.zeros(0)
         ratios = np.append(widths[:-1] / widths[1:], 0.0) * ~np.isin(times[1:], self.calendar.dates)
         ratios *= (ratios <= _LONGEST_RATIO) & (corrected > 0)
+        # A pilot's solves are compared with each other, and must be exact.
+        close, impatience, allowed = (_CLOSE, _IMPATIENCE, 1.0) if corrected else (_CLOSE**3, 1.0, _CLOSE)
         for k in range(len(widths) - 1, -1, -1):
             self.clock.check()
-            width, ratio, later, corrections = float(widths[k]), float(ratios[k]), values[k + 1], None
+            width, ratio, later, fixed = float(widths[k]), float(ratios[k]), values[k + 1], None
             t, pace = float(times[k]) + INSIDE * width, (1 + 2 * ratio) / (1 + ratio) / width
             anchor, now = later + (ratio / (1 + ratio) / pace) * trend, later + width * trend
-            for count in range(1, _MOST_PASSES_IN_A_STEP + 1):
-                if count <= corrected:
-                    bends = chain.bends_near(now, bends) if count > 1 else self._first_bends(first + k)
-                    corrections = chain.corrections(now, bends)
-                u, rates, residual = self._improved(t, now, u, corrections)
-                solve = solver(chain, rates, pace + self.discount, np.abs(later) + self.least)
+            tolerance = allowed * stop.tolerance * math.sqrt(width / times[-1])
+            for count in range(_MOST_PASSES_IN_A_STEP):
+                if count < corrected:
+                    earned = now + loss[k + 1] if losing else now
+                    bends = chain.bends_near(earned, bends) if count else self._first_bends(first + k)
+                    fixed = chain.corrections(earned, bends)
+                u, rates, residual = self._improved(t, now, u, fixed)
+                solve = solver(chain, rates, pace + self.discount, np.abs(later) + stop.least)
                 now = now + (change := solve(residual - pace * (now - anchor)))
-                if count >= corrected and not self._relative(change, now) > (
-                    (_CLOSE if corrected else _CLOSE**2) * self._relative(now - later, now)
-                    + self.tolerance
-                    * math.sqrt(width / times[-1])
-                    * (_IMPATIENCE ** (count - 1) if corrected else _CLOSE)
+                if count + 1 >= corrected and not stop.relative(change, now) > (
+                    close * stop.relative(now - later, now) + tolerance * impatience**count
                 ):
                     break
             values[k], controls[k], trend = now, u, (now - later) / width
             if losing := losing or bool(rates.terms.loss.any()):
-                loss[k] = solve(rates.terms.loss + pace * loss[k + 1])
+                before = (loss[k + 1] - loss[k + 2]) / widths[k + 1] * ratio / (1 + ratio) if ratio else 0.0
+                loss[k] = solve(rates.terms.loss + pace * loss[k + 1] + before)
             if self.calendar.period:
                 total += width * np.array([rates.up, rates.down])
         return Rates(rates.terms, *(total / widths.sum()))
@@ -170,13 +169,13 @@ class Howard:
         What fades too slowly for that is taken out first, with the cycle's mean rates.
         """
         period, tried, aims = float(times[-1] - times[0]), list[Array](), list[Array]()
-        weights, least_miss = 1 / (np.abs(values[-1]) + self.least), math.inf
+        weights, least_miss = 1 / (np.abs(values[-1]) + self.stop.least), math.inf
         for _ in range(_MOST_CYCLES):
             mean = self._march(first, times, values, controls, loss)
             slow, quick = (factored(self.chain, mean, self.discount + own) for own in (0.0, 2 / period))
             aim, loss[-1] = (own[0] + slow(quick(own[0] - own[-1])) * 2 / period**2 for own in (values, loss))
-            controls[-1], miss = controls[0], self._relative(aim - values[-1], values[0])
-            if not miss > self.tolerance:
+            controls[-1], miss = controls[0], self.stop.relative(aim - values[-1], values[0])
+            if not miss > self.stop.tolerance:
                 return
             kept = _REMEMBERED if miss < 2 * least_miss else 1
             tried, aims = [*tried, values[-1].copy()][-kept:], [*aims, aim][-kept:]

@@ -8,7 +8,7 @@ import numpy as np
 from harvestocp.bellman.calendar import Calendar
 from harvestocp.bellman.domain import Domain
 from harvestocp.bellman.markov_chain import Chain
-from harvestocp.bellman.policy_iteration import Howard, Level
+from harvestocp.bellman.policy_iteration import Howard, Level, Stop
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 
@@ -29,20 +29,13 @@ class Solver:
     def solve(self, axes: Sequence[Array], times: Array | None, guess: Level | None, corrected: bool = False) -> Level:
         chain = Chain(self.domain.diffusion, axes)
         lower, upper = chain.maximizer.lower[:, None], chain.maximizer.upper[:, None]
-        values, u = np.zeros(chain.size), np.zeros((len(lower), chain.size))
+        values, u, loss = np.zeros(chain.size), np.zeros((len(lower), chain.size)), np.zeros(chain.size)
         if guess:
-            values, u = guess.on(axes, guess.values[-1]), guess.on(axes, guess.controls[-1])
-        tolerance = self.tolerance * (_SOLVED_AT_REST if times is None else _SOLVED)
-        howard = Howard(
-            chain,
-            self.calendar,
-            self.least,
-            tolerance,
-            self.clock,
-            guess if corrected else None,
-            np.where(self.domain.weights(axes) > 0, 1.0, _MARGINAL if corrected else 1.0),
-        )
-        return howard.solve(times, values, np.clip(u, lower, upper))
+            values, u, loss = (guess.on(axes, own[-1]) for own in (guess.values, guess.controls, guess.loss))
+        heed = np.where(self.domain.weights(axes) > 0, 1.0, _MARGINAL if corrected else 1.0)
+        stop = Stop(self.least, heed, self.tolerance * (_SOLVED_AT_REST if times is None else _SOLVED))
+        howard = Howard(chain, self.calendar, stop, self.clock, guess if corrected else None)
+        return howard.solve(times, values, np.clip(u, lower, upper), loss)
 
     def sizes(self, values: Array) -> Array:
         return np.maximum(np.abs(values), self.least)

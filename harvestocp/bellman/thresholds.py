@@ -37,6 +37,7 @@ class Jump:
     """At `z`, within the nodes `first` to `last`. `u` has the controls below, at and above it; `drift`, the rates."""
 
     z: float
+    placed: bool  # more exactly than between its nodes
     first: int
     last: int
     u: Array
@@ -94,30 +95,24 @@ class Slice:
         above = np.arange(last + _GAP, min(end - _GAP, last + _GAP + fitted))
         drift, sides, u = self.drift(z[ends], self.u[:, ends]), None, self.u[:, ends]
         holds = bool(drift[0] >= 0 > drift[1] or drift[0] > 0 >= drift[1]) and not self.diffusion.noisy
-        place = float(z[first] if first == 0 else z[last] if last == len(z) - 1 else z[ends].mean())
+        rough = float(z[first] if first == 0 else z[last] if last == len(z) - 1 else z[ends].mean())
+        place = rough if rough in z[[0, -1]] else None
         if min(len(below), len(above)) > _DEGREE:
-            sides, first, last = (self._side(below), self._side(above)), int(below[-1]), int(above[0])
-            place = self._place(sides, np.linspace(z[first], z[last], _SAMPLES), holds, place)
-            u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
-        rates = self.drift(np.full(2, place), u)
-        share = np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1) if holds else 0.5
-        return Jump(
-            place,
-            first,
-            last,
-            np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]]),
-            drift,
-            holds,
-            float(share),
-            sides,
-        )
+            fits, between = (self._side(below), self._side(above)), np.linspace(z[below[-1]], z[above[0]], _SAMPLES)
+            if (place := self._place(fits, between, holds, rough)) is not None:
+                sides, first, last = fits, int(below[-1]), int(above[0])
+                u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
+        rates = self.drift(np.full(2, at := rough if place is None else place), u)
+        share = float(np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1)) if holds else 0.5
+        u = np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]])
+        return Jump(at, place is not None, first, last, u, drift, holds, share, sides)
 
     def _side(self, nodes: Array) -> _Side:
         z = self.z[nodes]
         controls = [Polynomial.fit(z, own, 2) if np.ptp(own) else Polynomial(own[:1]) for own in self.u[:, nodes]]
         return _Side(Polynomial.fit(z, self.values[nodes], _DEGREE), controls)
 
-    def _place(self, sides: tuple[_Side, _Side], z: Array, holds: bool, rough: float) -> float:
+    def _place(self, sides: tuple[_Side, _Side], z: Array, holds: bool, rough: float) -> float | None:
         """At a kink, where the two sides are worth the same. Else where their controls are.
 
         If the stock is held there, that advantage only touches zero, and it is its slope that changes sign.
@@ -127,13 +122,15 @@ class Slice:
         bends = sum(abs(own.value.deriv(2)(rough)) for own in sides)
         if not (holds or self.diffusion.noisy) and kink > bends * np.ptp(z) / _GAP**2:
             return _root(z, right.value(z) - left.value(z), rough)
-        terms, places = [self.diffusion.terms(self.t, x, self._clipped(own.u(z))) for own in sides], []
+        terms, advantages = [self.diffusion.terms(self.t, x, self._clipped(own.u(z))) for own in sides], []
         for own in sides:
             slope = own.value.deriv()(z)[None]
             prices = Prices(slope, slope, own.value.deriv(2)(z)[None] / 2)
-            advantage = prices.hamiltonian(terms[1]) - prices.hamiltonian(terms[0])
-            places.append(_root(z, np.gradient(advantage, edge_order=2) if holds else advantage, rough))
-        return float(np.mean(places))
+            advantages.append(prices.hamiltonian(terms[1]) - prices.hamiltonian(terms[0]))
+        # Taken together, the side with the steeper advantage, and so the surer root, counts for more.
+        return _root(
+            z, np.gradient(advantages[1] - advantages[0], edge_order=2) if holds else np.add(*advantages), rough
+        )
 
     def sharpened(self, jumps: list[Jump]) -> tuple[Surface, Surface]:
         """The value and the controls, with nodes at each jump, and each side's own up to there.
@@ -173,8 +170,8 @@ class Slice:
         return np.union1d(places[drift[turns] > 0], limits[reached]), places[drift[turns] < 0]
 
 
-def _root(z: Array, values: Array, rough: float) -> float:
-    """The one that is nearest to a rough place; or that place, if there is none."""
+def _root(z: Array, values: Array, rough: float) -> float | None:
+    """The one that is nearest to a rough place."""
     cells = np.flatnonzero(np.diff(values > 0))
     found = z[cells] + (z[1] - z[0]) * values[cells] / (values[cells] - values[cells + 1])
-    return float(found[np.abs(found - rough).argmin()]) if cells.size else rough
+    return float(found[np.abs(found - rough).argmin()]) if cells.size else None

@@ -103,7 +103,7 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
         goal.append(style.discounted(problem.discount, end_name, style.value(problem.terminal)))
     expected = "its expected value" * bool(equations.noise)
     at_end = f"the last term at the end, t = {f'{problem.start:.12g} + ' * bool(problem.start)}{end_name}"
-    lines = [(sense, style.sign("+").join(goal), "; ".join(filter(None, [expected, problem.terminal and at_end])))]
+    lines = [(sense, style.sign("+").join(goal), "; ".join(filter(None, [expected, at_end * bool(problem.terminal)])))]
     for name, control in problem.controls.items():
         allowed = between(control.min, style.name(name), control.max)
         if control.levels:

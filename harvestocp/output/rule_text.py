@@ -108,7 +108,10 @@ def _sample(rule: RuleData) -> Table:
 
 def rule_in_words(rule: RuleData) -> Page:
     timed, period = rule._tables.timed, rule._tables.period
-    changes = f"The rule changes with time{f', and repeats after {shown(period)}' * bool(period)}. At t = {shown(rule.problem.start, 10)}:"
+    changes = (
+        f"The rule changes with time{f', and repeats after {shown(period)}' * bool(period)}. At t = "
+        f"{shown(rule.problem.start, 10)}:"
+    )
     if len(rule.domain) > 1:
         return Page(changes if timed else None)
     return Page(

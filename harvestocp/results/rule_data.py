@@ -114,7 +114,7 @@ class RuleData:
         return float(self._at(0.0, numbers_of(self.problem).initial[:, None])[0][0])
 
     def _at(self, elapsed: Any, x: Array) -> tuple[Array, Array]:
-        """The value in the user's sense, or NaN where there is none; and its relative error. A row of x for each state."""
+        """The value in the user's sense, or NaN; and its relative error. `x` has a row for each state."""
         tables = self._tables
         points = np.broadcast_arrays(*tables.coordinates(elapsed, x))
         values, errors = equations_of(self.problem).sense * tables.values(*points) + 0.0, tables.errors.linear(*points)
@@ -134,7 +134,8 @@ class RuleData:
                 raise ModelError(f"'{name}' is not a state. {suggest(name, names)}")
         if missing := [name for name in names if canonical(name) not in given]:
             raise ModelError(
-                f"the rule needs every state, as in ({', '.join(f'{own}=...' for own in names)}); '{missing[0]}' is missing."
+                f"the rule needs every state, as in ({', '.join(f'{own}=...' for own in names)}); '{missing[0]}' is "
+                "missing."
             )
         arrays = [
             _numbers("t", self.problem.start if t is None else t),
@@ -162,7 +163,8 @@ class RuleData:
         hair = _LEEWAY * (abs(start) + self._tables.lead)
         if self._tables.timed and (outside := (dates < start - hair) | (dates > start + length + hair)).any():
             raise ModelError(
-                f"t = {dates[outside][0]:.10g} is outside the horizon, which runs from {start:.10g} to {start + length:.10g}."
+                f"t = {dates[outside][0]:.10g} is outside the horizon, which runs from {start:.10g} to "
+                f"{start + length:.10g}."
             )
         return dates - start
 
@@ -178,9 +180,15 @@ class RuleData:
             beyond = " So far out the value is NaN, and the controls keep their last value." * bool(
                 np.isnan(values[outside]).any()
             )
-            return f"{where(outside)} the rule extrapolates: it covers {ranges}.{beyond} To cover more, start the model there."
+            return (
+                f"{where(outside)} the rule extrapolates: it covers {ranges}.{beyond} To cover more, start the model "
+                "there."
+            )
         if (late := elapsed > self._tables.covered * (1 + _LEEWAY)).any() and self._tables.timed:
-            return f"{where(late)} the rule extrapolates: it holds until t = {self.problem.start + self._tables.covered:.6g}."
+            return (
+                f"{where(late)} the rule extrapolates: it holds until t = "
+                f"{self.problem.start + self._tables.covered:.6g}."
+            )
         if (infeasible := np.isnan(values)).any():
             return f"{where(infeasible)} no policy is known that keeps the constraints, so the value is NaN."
         if (unsure := errors > self.error * (1 + _SINGLE_PRECISION)).any():

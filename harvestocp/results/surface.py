@@ -28,7 +28,8 @@ class Surface:
             return np.concatenate(list(parts), axis=-1)
         stencils = [_stencil(axis, own) for axis, own in zip(self.axes, points)]
         places = (nodes.reshape(*[1] * i, 4, *[1] * (count - 1 - i), -1) for i, (nodes, _) in enumerate(stencils))
-        found = self.values[(..., *places)]
+        block: Any = (..., *places)
+        found = self.values[block]
         for _, weights in stencils[::-1]:
             found = _limited_parabola(np.moveaxis(found, -2, 0), *weights)
         return np.asarray(found)
@@ -52,7 +53,8 @@ class Surface:
             weight: Any = 1.0
             for side, (_, share) in zip(sides, cells):
                 weight = weight * (share if side else 1 - share)
-            total = total + weight * self.values[(..., *(cell + side for side, (cell, _) in zip(sides, cells)))]
+            corner: Any = (..., *(cell + side for side, (cell, _) in zip(sides, cells)))
+            total = total + weight * self.values[corner]
         return total
 
 

@@ -139,7 +139,10 @@ def _require_limited(found: Extrapolated) -> None:
 
 def _require_feasible(found: Extrapolated) -> None:
     if math.isinf(found.error_at_start):
-        noisy = " Under noise, a limit on a state can seldom be kept for certain. Put a penalty for crossing it into the payoff, and let risk give the chance."
+        noisy = (
+            " Under noise, a limit on a state can seldom be kept for certain. Put a penalty for crossing it into the "
+            "payoff, and let risk give the chance."
+        )
         raise InfeasibleError(
             "no rule was found that, from the start, keeps every limit and constraint and keeps the payoff finite."
             + (noisy if found.fine.chain.diffusion.noisy else " Try solve_ocp, which names the constraint.")
@@ -185,7 +188,8 @@ def _notes(found: Extrapolated) -> Iterator[str]:
         )
     if solver.calendar.endless and math.isfinite(solver.calendar.covered):
         yield (
-            f"The model never stops changing, so the rule holds only until {diffusion.model.date(solver.calendar.covered, 3)}. "
+            "The model never stops changing, so the rule holds only until "
+            f"{diffusion.model.date(solver.calendar.covered, 3)}. "
             "What changes much later is discounted away."
         )
     if np.isinf(

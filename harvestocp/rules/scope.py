@@ -58,11 +58,12 @@ def _require_markov(problem: Problem) -> None:
         )
     if not problem.controls:
         raise error_at(("controls",), "there are none, so there is no rule to find. Use risk to follow the model.")
-    for name, own in problem.controls.items():
-        if own.step is not None or own.levels:
-            key = "step" if own.step is not None else "levels"
+    for name, control in problem.controls.items():
+        if control.step is not None or control.levels:
+            what = "step" if control.step is not None else "levels"
             raise error_at(
-                ("controls", name, key),
-                f"a rule may change its controls at any moment, and by any amount. Leave out {key}, and give a min and "
+                ("controls", name, what),
+                f"a rule may change its controls at any moment, and by any amount. Leave out {what}, and give a min "
+                "and "
                 f"a max. {_INSTEAD}",
             )

@@ -111,11 +111,13 @@ class _Loop:
         if (short := controls[:, :, -1].ravel() > 0).any():
             empty = np.where(self.dynamics.space.stock, x[:, short.argmax()] / self.sizes, np.inf).argmin()
             notes.append(
-                f"{system.states[empty]} runs out at {model.date(times[short.argmax()], 6)}. No more is taken than is there."
+                f"{system.states[empty]} runs out at {model.date(times[short.argmax()], 6)}. No more is taken than is "
+                "there."
             )
         if (outside := self.policy.outside(x)).any():
             notes.append(
-                f"At {model.date(times[outside.argmax()], 4)} the states leave the range of the rule, which then extrapolates."
+                f"At {model.date(times[outside.argmax()], 4)} the states leave the range of the rule, which then "
+                "extrapolates."
             )
         floors = np.append(np.where(self.dynamics.space.stock, 0.0, -np.inf), np.full(system.n - n, -np.inf))
         carried_out = Piecewise.through(edges, NODES, controls[:, :, :-1])

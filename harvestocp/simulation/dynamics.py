@@ -35,7 +35,7 @@ class Dynamics:
         self.space, self.names, self.controls = space, equations.states, policy.functions(exact)
         self.logs, self.fixed = space.per_capita & (model.numbers.initial > 0), dict(zip(equations.parameters, model.p))
         self.noisy = [self.names.index(name) for name in noisy_states(model.problem)]
-        self.floored = np.flatnonzero(space.stock & ~self.logs)
+        self.floored = np.flatnonzero(space.stock & ~self.logs).tolist()
         roots = [own if log else rate for rate, own, log in zip(equations.rates, equations.per_capita, self.logs)]
         roots += [equations.payoff, equations.payoff if equations.harvest is None else equations.harvest]
         roots += [own.left for own in equations.integral]

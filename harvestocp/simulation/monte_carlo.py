@@ -104,7 +104,8 @@ class Sampler:
             coarse, halvings = fine, halvings + 1
         if not np.isfinite(fine.states).all():
             raise SolveError(
-                "in some runs the states blow up, or the model has no value. Look for a state that can leave its range, "
+                "in some runs the states blow up, or the model has no value. Look for a state that can leave its "
+                "range, "
                 "such as one under a root, and for a noise that is too large."
             )
         return dataclasses.replace(sampler, halvings=halvings, bias=0.0 if settled else bias)

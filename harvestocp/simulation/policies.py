@@ -111,7 +111,7 @@ class Policy:
             if isinstance(own, ControlFunction):
                 _require_fit(model, own._rule, end)
         timed = [own for own in looking.values() if isinstance(own, str) and "t" in _names_in(model, own)]
-        dates = with_events(with_noise_in_view(model, *timed), np.array([0.0, end]))[1:-1] if timed else []
+        dates: Any = with_events(with_noise_in_view(model, *timed), np.array([0.0, end]))[1:-1] if timed else []
         return cls(model, schedule, found.feedback, np.union1d(found.dates, dates))
 
     @property

@@ -72,8 +72,8 @@ class _NearZero:
 
         self.lowest, self.highest, self.quiet = at_zero(rate).min(), at_zero(rate).max(), not at_zero(noise).any()
         self.proportional = not (np.abs(noise[2]) / _NEARER > _BOUNDED * np.abs(noise[1]) / _NEAR_ZERO).any()
-        defined = np.isfinite([noise, *terms]).all(axis=0).any(axis=1)
-        self.undefined, self.undefined_below = not defined[3], not defined[3:].all()
+        defined = [own.any() for own in np.asarray(np.isfinite([noise, *terms]).all(axis=0))]
+        self.undefined, self.undefined_below = not defined[3], not all(defined[3:])
 
 
 def with_noise_in_view(model: CompiledModel, *formulas: str) -> CompiledModel:

@@ -33,7 +33,7 @@ _POLL = 0.2  # seconds between looks at the futures, which is how long an interr
 
 
 @overload
-def risk(  # type: ignore[overload-overlap]
+def risk(
     problem: Problem,
     policy: Mapping[str, Given],
     runs: int = ...,
@@ -143,7 +143,8 @@ def risk(
 def _is_several(problem: Problem, policy: Any) -> bool:
     if not isinstance(policy, Mapping | RuleData | SolutionData | None):
         raise ModelError(
-            f"policy must be a rule, a solution, or a dict such as {{'{next(iter(problem.controls), 'E')}': 0.5}}; or a "
+            f"policy must be a rule, a solution, or a dict such as {{'{next(iter(problem.controls), 'E')}': 0.5}}; or "
+            "a "
             f"dict of those by name. It is {brief(policy)}."
         )
     if not isinstance(policy, Mapping):
@@ -253,7 +254,10 @@ def _notes(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
     ):
         yield "One run makes much of the spread, so the mean is less sure than its standard error says. Take more runs."
     if found.outside.any():
-        yield f"In {percent(found.outside.mean())} of the runs the states leave the range of the rule, which then extrapolates."
+        yield (
+            f"In {percent(found.outside.mean())} of the runs the states leave the range of the rule, which then "
+            "extrapolates."
+        )
     if sampler.bias:
         yield f"Even the finest steps in time may leave the mean off by {sampler.bias:.2g}, beside its standard error."
     if not noisy_states(stated):

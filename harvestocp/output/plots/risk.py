@@ -50,7 +50,10 @@ def plot_risks(risks: Mapping[str, RiskData]) -> Figure:
     axes[-1, 0].set_ylabel("share of runs", fontsize=9)
     figure.align_ylabels()
     ink = colour(0) if len(risks) == 1 else GREY
-    key = [Line2D([], [], color=ink, label="median"), Line2D([], [], color=INK, linewidth=0.6, label="the first run")]
+    key: list[Any] = [
+        Line2D([], [], color=ink, label="median"),
+        Line2D([], [], color=INK, linewidth=0.6, label="the first run"),
+    ]
     key += [
         Patch(color=ink, alpha=own, linewidth=0, label=text)
         for own, text in ((_OUTER + _INNER, "half of the runs"), (_OUTER, "9 in 10"))
