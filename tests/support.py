@@ -37,6 +37,11 @@ def solved(name, method="collocation"):
     return ho.solve_ocp(reference_problem(name), method)
 
 
+@functools.cache
+def rule_of(name):
+    return ho.feedback(reference_problem(name))
+
+
 def schaefer(x=None, E=None, **changes):
     """The Schaefer problem, with changes to its stock, its effort or itself."""
     problem = ho.load("schaefer")

@@ -24,6 +24,7 @@ _LOG_MARGINS, _MARGIN = (6.0, 2.0), 1.5  # at first: below and above a logarithm
 _GROWTH, _WIDEST_LOG_CELL = 1.5, 2.0  # of the cells in a margin; a wider one would overrate a payoff such as -1/x
 _DEEPEST = 230.0  # logarithm: its cube is still a double
 _OUTGROWN, _OVERSIZED = 0.15, 2.0  # of a domain's width, by which another may go beyond it; and times the other's
+_ROUNDING = 1e-12  # of a size
 _FINE = 400  # points on which the density of the nodes is summed
 
 
@@ -33,13 +34,30 @@ class Domain:
 
     diffusion: Diffusion
     seen: Array
+    guessed: Array  # the size of each state, for one that is seen nowhere but at zero
 
     @classmethod
     def first(cls, diffusion: Diffusion, guess: Trajectory, clock: Clock) -> "Domain":
         """The start, and where the states settle under a sensible constant policy, or under none."""
         model, system = diffusion.model, diffusion.model.system
         controls = np.array([guess.controls(np.zeros(1))[0], np.clip(0.0, *model.limits)])
-        starts = np.where(model.start == 0, model.scales.state, model.start) * _OTHER_STARTS
+        # How far a state gets in one time scale. Its scale is how far it got in all, and it may have run away.
+        terms, rate = (
+            diffusion.terms(0.0, diffusion.points(diffusion.to_working(model.start)[None]), controls[0]),
+            model.scales.rate,
+        )
+        moves = np.ravel(
+            [
+                np.abs(f) / rate + np.sqrt((0.0 if v is None else v) / rate) + np.zeros(1)
+                for f, v in zip(terms.drift, terms.variance)
+            ]
+        )
+        guessed = np.where(
+            moves > _ROUNDING * np.minimum(model.scales.state, 1.0),
+            np.minimum(moves, model.scales.state),
+            model.scales.state,
+        )
+        starts = np.where(model.start == 0, guessed, model.start) * _OTHER_STARTS
         starts = np.clip(np.vstack([model.start, starts]), diffusion.floor, diffusion.ceiling).repeat(2, axis=0)
         times, u = (
             np.linspace(0, _RUN / model.scales.rate, _STEPS + 1),
@@ -48,18 +66,18 @@ class Domain:
         x = system.to_states(run_all(model, times, system.to_working(starts), u, False, clock).z)
         _, earlier, last = (own.mean(axis=0) for own in np.array_split(x, 3))
         settled = np.abs(last - earlier) < _SETTLED * np.minimum(np.abs(last), np.abs(last - starts))
-        return cls(diffusion, model.start[None]).with_states(np.where(settled, last, model.start))
+        return cls(diffusion, model.start[None], guessed).with_states(np.where(settled, last, model.start))
 
     def with_states(self, x: Array) -> "Domain":
         own = self.diffusion
-        return Domain(own, np.vstack([self.seen, np.clip(x, own.floor, own.ceiling)]))
+        return Domain(own, np.vstack([self.seen, np.clip(x, own.floor, own.ceiling)]), self.guessed)
 
     @functools.cached_property
     def ends(self) -> Array:
         """The lowest and the highest of each state."""
         own, low, high, n = self.diffusion, self.seen.min(axis=0), self.seen.max(axis=0), self.diffusion.n
         size = np.maximum(-low, high)
-        width = np.maximum(high - low, _NARROWEST * np.where(size > 0, size, own.model.scales.state))
+        width = np.maximum(high - low, _NARROWEST * np.where(size > _ROUNDING * self.guessed, size, self.guessed))
         room = (_ABOVE[n] - 1) * np.where(own.space.stock, np.maximum(high, width), width)
         rare = np.minimum(np.maximum(low, _RARE[n] * high), own.model.start) / _BELOW[n]
         low = np.where(own.logs, rare, np.where(own.space.stock, 0.0, low - room))

@@ -126,11 +126,13 @@ def _extrapolated(pilot: Pilot, coarse: Level, fine: Level, earlier: Extrapolate
     )
     edges = np.abs(pilot.level.on(chain.axes, pilot.edge_effect))
     errors = np.nan_to_num(factor * changes + loss / sizes + edges + fine.unsettled, nan=np.inf, posinf=np.inf)
-    at_start = errors[0, chain.start]
-    inside = errors[rows, weights > 0]
-    error = max(_quantile(inside, measure), at_start)
+    # A rule's error between the nodes is interpolated, so it must hold at those just outside too.
+    at_start = _nearby_most(errors[0].reshape(chain.shape).copy()).ravel()[chain.start]
+    at_start = errors[0, chain.start] if math.isinf(at_start) else at_start
+    beside = errors[rows, _nearby_most((weights > 0).reshape(chain.shape)).ravel()]
+    error = max(_quantile(errors[rows, weights > 0], measure), at_start)
     # What is over the tolerance in a small part of the domain, as beside a tipping point, is told where it is met.
-    error = float(inside[inside <= solver.tolerance].max(initial=error) if error <= solver.tolerance else error)
+    error = float(beside[beside <= solver.tolerance].max(initial=error) if error <= solver.tolerance else error)
     effect = float(edges[(weights > 0) & (errors[0] <= error)].max(initial=0.0))
     surface = Surface(axes, values.reshape(shape))
     return Extrapolated(solver, coarse, fine, surface, errors.reshape(shape), error, float(at_start), effect, change)

@@ -56,8 +56,8 @@ class Maximizer:
         centre = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         self.lower = np.where(np.isfinite(lower), lower, centre - UNLIMITED * self.scale)
         self.upper = np.where(np.isfinite(upper), upper, centre + UNLIMITED * self.scale)
-        self._usual = np.minimum(np.clip(0.0, lower, upper) + self.scale / 2, (self.lower + 3 * self.upper) / 4)
-        self._usual = np.where(upper <= 0, upper - self.scale / 2, self._usual)
+        self.usual = np.minimum(np.clip(0.0, lower, upper) + self.scale / 2, (self.lower + 3 * self.upper) / 4)
+        self.usual = np.where(upper <= 0, upper - self.scale / 2, self.usual)
         self.curved = ~diffusion.whole.system.linear
         widths = np.where(model.steep[0], _STEEP, _SMOOTH) * self.scale
         self.intervals = [Interval(*own) for own in zip(self.lower, self.upper, centre, widths)]
@@ -82,7 +82,7 @@ class Maximizer:
             # A neighbour may be on the other side of a jump, at a peak that no rung is near enough to show.
             search.consider(list(u[:, self.neighbours]))
         if self.diffusion.m > 1 and np.isinf(search.height).any():  # no control alone may give the payoff a value
-            search.consider(list(self._usual[:, None, None]))
+            search.consider(list(self.usual[:, None, None]))
         if self.diffusion.products and self.diffusion.m <= _MOST_JOINT:
             search.consider(list(np.array(list(itertools.product(*zip(self.lower, self.upper)))).T[:, :, None]))
         self._kept = search.each_alone(self._kept)

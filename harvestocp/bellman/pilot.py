@@ -1,5 +1,6 @@
 """Coarse solves, which show how far the grid must reach, and where it and the steps in time must be fine."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -12,10 +13,12 @@ from harvestocp.bellman.markov_chain import Rates
 from harvestocp.bellman.solver import Solver
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
+from harvestocp.pontryagin.scaled_model import ScaledModel
 
 _CELLS = {1: 48, 2: 20, 3: 8}  # inside the domain on each axis, by the number of states
 _SMALL = 0.25  # of the value's mean size: one that is smaller is measured against this, not itself
 _TINY_START = 0.005  # likewise: the value at the start is measured against itself, down to this
+_USUAL, _FAR_OFF = 0.8, 100.0  # the quantile of a control that is its size; and the factor by which a size may be off
 _NOTHING = 1e-6  # of what is at stake in one time scale: the least size of a value
 _FIRST_STEP, _STEP_GROWTH, _FEWEST_STEPS = 0.1, 1.4, 12  # back from the end: in time scales; and over the whole span
 _MOMENTS = 4  # at which a rule that changes in time is looked at
@@ -74,7 +77,40 @@ class Pilot:
         weights = domain.weights(level.chain.axes) * (level.loss <= sizes)
         mean = ((weights * sizes).sum(axis=1) / (weights.sum(axis=1) + TINY))[self.calendar.rows(level.times)].max()
         at_start = sizes[0, level.chain.start]
-        return float(max(np.clip(at_start, _TINY_START * mean, _SMALL * mean), _NOTHING * scales.flow / scales.rate))
+        return float(
+            max(np.clip(at_start, _TINY_START * mean, _SMALL * mean), _NOTHING * self._flow(domain) / scales.rate)
+        )
+
+    def _flow(self, domain: Domain) -> float:
+        """The size of the payoff in the domain, under middling controls."""
+        chain = self.level.chain
+        terms = chain.diffusion.terms(0.0, chain.x[:, domain.weights(chain.axes) > 0], chain.maximizer.usual)
+        payoffs = np.abs(np.ravel(terms.gain + terms.loss))
+        sizes = payoffs[np.isfinite(payoffs) & (payoffs > 0)]
+        return float(np.median(sizes)) if sizes.size else chain.diffusion.model.scales.flow
+
+    def rescaled(self) -> ScaledModel | None:
+        """The model with the sizes that this solution shows, if those of a constant policy were far off.
+
+        That happens where the start is at rest, or on a limit.
+        """
+        level, domain = self.level, self.solver.domain
+        model, maximizer = domain.diffusion.model, level.chain.maximizer
+        inside = (domain.weights(level.chain.axes) > 0) & self._feasible()
+        if not inside.any():
+            return None
+        scales, centres = model.scales, np.array([[own.centre] for own in maximizer.intervals])
+        used = np.quantile(np.abs(level.controls[0] - centres)[:, inside], _USUAL, axis=1)
+        unlimited = np.isinf(model.numbers.upper - model.numbers.lower) & maximizer.curved & (used > 0)
+        earned = (level.values[0] + level.loss[0])[inside]
+        found = {
+            "state": np.where(domain.diffusion.logs, scales.state, np.abs(domain.ends).max(axis=0)),
+            "control": np.where(unlimited, used, scales.control),
+            "flow": max(self._flow(domain), scales.rate * float(np.ptp(np.quantile(earned, [1 - _USUAL, _USUAL])))),
+        }
+        if all(np.abs(np.log(own / getattr(scales, name))).max() < math.log(_FAR_OFF) for name, own in found.items()):
+            return None
+        return ScaledModel.of(model, dataclasses.replace(scales, **found))  # type: ignore[arg-type]
 
     def _policies(self) -> list[tuple[Array, Rates]]:
         """The value and the optimal chain, at a few times."""

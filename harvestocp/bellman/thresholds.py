@@ -94,7 +94,8 @@ class Slice:
         below = np.arange(max(start + _GAP, first - _GAP - fitted), first - _GAP) + 1
         above = np.arange(last + _GAP, min(end - _GAP, last + _GAP + fitted))
         drift, sides, u = self.drift(z[ends], self.u[:, ends]), None, self.u[:, ends]
-        holds = bool(drift[0] >= 0 > drift[1] or drift[0] > 0 >= drift[1]) and not self.diffusion.noisy
+        attracts = bool(drift[0] >= 0 > drift[1] or drift[0] > 0 >= drift[1])
+        holds = attracts and not self.diffusion.noisy
         rough = float(z[first] if first == 0 else z[last] if last == len(z) - 1 else z[ends].mean())
         place = rough if rough in z[[0, -1]] else None
         if min(len(below), len(above)) > _DEGREE:
@@ -103,7 +104,7 @@ class Slice:
                 sides, first, last = fits, int(below[-1]), int(above[0])
                 u = self._clipped(np.hstack([own.u(np.array([place])) for own in sides]))
         rates = self.drift(np.full(2, at := rough if place is None else place), u)
-        share = float(np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1)) if holds else 0.5
+        share = float(np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1)) if attracts else 0.5
         u = np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]])
         return Jump(at, place is not None, first, last, u, drift, holds, share, sides)
 

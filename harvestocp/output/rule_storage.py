@@ -28,7 +28,7 @@ def save_rule(rule: RuleData, path: str | os.PathLike[str]) -> None:
             for key in ("error", "domain", "tipping_points", "resting_points", "evidence", "notes")
         },
         "thresholds": [vars(own) for own in rule.thresholds],
-        **{key: getattr(tables, key) for key in ("logs", "limits", "lead", "period", "covered")},
+        **{key: getattr(tables, key) for key in ("logs", "limits", "lead", "period", "covered", "least")},
         **{key: _stored(getattr(tables, key), kind) for key, kind in _TYPES.items()},
     }
     write_saved(path, "rule", FORMAT, document)
@@ -53,7 +53,7 @@ def _restored(document: dict[str, Any]) -> RuleData:
     surfaces = [
         _surface(document[key], kind, [len(problem.controls)] * (key == "controls")) for key, kind in _TYPES.items()
     ]
-    lead, period, covered = (float(document[key]) for key in ("lead", "period", "covered"))
+    lead, period, covered, least = (float(document[key]) for key in ("lead", "period", "covered", "least"))
     axes = {len(own.axes) for own in surfaces}
     if logs.shape != (count,) or limits.shape != (2, count) or axes != {count + (lead + period > 0)}:
         raise ValueError("its tables do not match its states")
@@ -68,7 +68,7 @@ def _restored(document: dict[str, Any]) -> RuleData:
         resting_points=[float(own) for own in document["resting_points"]],
         evidence=str(document["evidence"]),
         notes=tuple(map(str, document["notes"])),
-        _tables=Tables(surfaces[0], surfaces[1], surfaces[2], logs, limits, lead, period, covered),
+        _tables=Tables(surfaces[0], surfaces[1], surfaces[2], logs, limits, lead, period, covered, least),
     )
 
 

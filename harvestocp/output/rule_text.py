@@ -21,7 +21,7 @@ _TIMES = {1: 41, 2: 11, 3: 5}
 _PRINTED = {1: 9, 2: 4, 3: 3}
 _SAMPLES = 400  # between two thresholds, at which the controls are looked at
 _STEADY = 1e-6  # of its size: a control that varies by less is constant
-_MOST_DIGITS = 7
+_MOST_DIGITS, _CONTROL_DIGITS = 7, 4
 
 
 def digits(value: float, error: float) -> int:
@@ -32,6 +32,12 @@ def digits(value: float, error: float) -> int:
 
 def level(threshold: Threshold) -> str:
     return shown(threshold.value, digits(threshold.value, threshold.error))
+
+
+def _rounded(rule: RuleData, value: float) -> float:
+    """To the first place that its error leaves in doubt."""
+    error = rule.error * max(abs(value), rule._tables.least)
+    return round(value, -math.floor(math.log10(error))) if 0 < error < math.inf else value
 
 
 def worth(rule: RuleData) -> str:
@@ -80,7 +86,7 @@ def describe_rule(rule: RuleData) -> Page:
     problem = rule.problem
     start = assignments(dict(zip(problem.states, numbers_of(problem).initial.tolist())))
     facts = [
-        ("value", f"{shown(rule.objective, digits(1.0, rule.error) + 1)} ({worth(rule)}, from {start})"),
+        ("value", f"{shown(_rounded(rule, rule.objective), _MOST_DIGITS + 1)} ({worth(rule)}, from {start})"),
         ("error", f"{rule.error:.0e} (relative, estimated)"),
         (
             "domain",
@@ -97,13 +103,12 @@ def _sample(rule: RuleData) -> Table:
     axes = [own.round(-math.floor(math.log10((own[1] - own[0]) / 2))) for own in axes]
     x = np.array([own.ravel() for own in np.meshgrid(*axes, indexing="ij")])
     columns = columns_at(rule, np.full(x.shape[1], rule.problem.start), x)
-    kept = list(columns.items())[rule._tables.timed :]
-    del kept[len(rule.domain) + len(rule.problem.controls) + 1]
-    places = min(digits(1.0, rule.error), 6)
-    return Table(
-        [name for name, _ in kept],
-        [[float(f"{own:.{places}g}") for own in row] for row in zip(*(own for _, own in kept))],
-    )
+    names, first = list(columns)[rule._tables.timed :], len(rule.domain)
+    del names[(place := first + len(rule.problem.controls)) + 1]  # the error
+    rows = [[float(f"{columns[name][row]:.{_CONTROL_DIGITS}g}") for name in names] for row in range(x.shape[1])]
+    for row, value in zip(rows, columns[names[place]].tolist()):
+        row[place] = _rounded(rule, value)
+    return Table(names, rows)
 
 
 def rule_in_words(rule: RuleData) -> Page:

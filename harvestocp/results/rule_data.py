@@ -70,6 +70,7 @@ class Tables:
     lead: float
     period: float
     covered: float
+    least: float  # an error is relative to the value, or to this if that is more
 
     @property
     def timed(self) -> bool:

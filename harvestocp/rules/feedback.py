@@ -1,5 +1,6 @@
 """`feedback`: from a problem to its optimal rule."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -7,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from harvestocp.bellman.calendar import calendar_of
+from harvestocp.bellman.diffusion import Diffusion
 from harvestocp.bellman.domain import Domain
 from harvestocp.bellman.extrapolation import Extrapolated, refinements
 from harvestocp.bellman.maximum import UNLIMITED
@@ -19,6 +21,7 @@ from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.progress import narrating
+from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.rule_data import UNKEPT, Tables
 from harvestocp.results.surface import Surface
 from harvestocp.rules.one_state import OneState
@@ -31,6 +34,7 @@ _TIGHTEST = 1e-9  # below this the differences on a fine grid are rounding
 _ROUGH = 10  # times the tolerance: a rule that is worse comes with a warning
 _UNBOUNDED = 0.1  # of the value: if the widest grid still changes it by more, it has no limit that can be found
 _AT_NO_LIMIT = 0.01  # of the most that is tried for a control without a limit
+_MOST_RESCALINGS = 3
 _PLACED = 0.3  # of the tolerance: a tipping point that is less sure gets a grid of its own
 
 
@@ -87,8 +91,7 @@ def _solved(problem: Problem, tolerance: float | None, clock: Clock) -> tuple[Ru
         tolerance = tolerance or _TOLERANCES[diffusion.n]
         try:
             clock.check("choosing the domain")
-            pilot = Pilot(Domain.first(diffusion, guess, clock), calendar_of(diffusion.whole), tolerance, clock)
-            _require_bounded(pilot)
+            pilot = _pilot(diffusion, guess, tolerance, clock)
             found, line = _refined(pilot)
             if line and (foci := line.unsure(_PLACED * tolerance, found.error > tolerance)):
                 other, sharper = _refined(pilot, foci)
@@ -100,6 +103,17 @@ def _solved(problem: Problem, tolerance: float | None, clock: Clock) -> tuple[Ru
                 "fewer states or a shorter horizon."
             ) from None
         return _as_rule(problem, found, line), tolerance
+
+
+def _pilot(diffusion: Diffusion, guess: Trajectory, tolerance: float, clock: Clock) -> Pilot:
+    calendar = calendar_of(diffusion.whole)
+    pilot = Pilot(Domain.first(diffusion, guess, clock), calendar, tolerance, clock)
+    for _ in range(_MOST_RESCALINGS):
+        if not (model := pilot.rescaled()):
+            break
+        pilot = Pilot(dataclasses.replace(pilot.solver.domain, diffusion=Diffusion(model)), calendar, tolerance, clock)
+    _require_bounded(pilot)
+    return pilot
 
 
 def _refined(pilot: Pilot, foci: Sequence[float] = ()) -> tuple[Extrapolated, OneState | None]:
@@ -164,7 +178,8 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
         tipping_points=line.tipping_points if line else [],
         resting_points=line.resting_points if line else [],
         evidence=(
-            f"The error is estimated from ever finer grids, the last of {grid} nodes{steps}. The grid reaches beyond "
+            f"The error is a share of the value, or of {found.solver.least:.2g} where the value is nearer zero. It is "
+            f"estimated from ever finer grids, the last of {grid} nodes{steps}. The grid reaches beyond "
             f"the domain, and doubling that margin changed the value by {max(found.edge_effect, 1e-16):.0e} at most."
         ),
         notes=(
@@ -173,7 +188,15 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
             *likely_mistakes(problem),
         ),
         _tables=Tables(
-            values, controls, errors, diffusion.logs, limits, calendar.lead, calendar.period, calendar.covered
+            values,
+            controls,
+            errors,
+            diffusion.logs,
+            limits,
+            calendar.lead,
+            calendar.period,
+            calendar.covered,
+            found.solver.least,
         ),
     )
 

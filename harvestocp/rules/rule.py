@@ -35,8 +35,8 @@ class Rule(RuleData, Tabulated):
     objective : float
         The value at the problem's start.
     error : float
-        An estimate of the value's relative error, wherever the rule gives no warning. A value that is under a quarter
-        of the mean size in the domain is measured against that quarter.
+        An estimate of the value's relative error, wherever the rule gives no warning. A value near zero is measured
+        against the size that `evidence` gives.
     domain : dict of str to (float, float)
         The range of each state that the rule covers.
     thresholds : list of Threshold

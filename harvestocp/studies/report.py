@@ -11,7 +11,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from harvestocp.errors import ModelError, SolveError, brief
-from harvestocp.model.noise import noisy_states
+from harvestocp.model.noise import noise_left_out, noisy_states
 from harvestocp.model.printing import as_html
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.signals import InterruptGuard
@@ -167,7 +167,7 @@ def _verdict(solution: Solution) -> str:
             "The policy below", "The first two parts count the noise. The rest of this page does not: its policy"
         )
     checked = ["It is verified: it passes every check of its certificate."] * verified
-    page = Page(headline, *checked, *remarks(solution))
+    page = Page(headline, *checked, *(own for own in remarks(solution) if own not in noise_left_out(solution.problem)))
     return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'
 
 

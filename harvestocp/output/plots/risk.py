@@ -95,7 +95,9 @@ def _draw_earnings(axis: Any, risk: RiskData, all_earned: Any, ink: str) -> None
         return
     low, high = np.quantile(all_earned, _SHOWN)
     room = 0.05 * (high - low if high - low > 1e-6 * abs(high) else abs(high) or 1.0)
-    axis.hist(own, _BINS, (low - room, high + room), weights=np.full(len(own), 1 / risk.runs), color=ink, alpha=0.6)
+    axis.hist(
+        own, _BINS, range=(low - room, high + room), weights=np.full(len(own), 1 / risk.runs), color=ink, alpha=0.6
+    )
     if len(own) == risk.runs:
         axis.axvline(risk.objective, color=INK, linewidth=1)
         axis.annotate(f"mean {risk.objective:.4g}", (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8)

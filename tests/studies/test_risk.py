@@ -1,0 +1,147 @@
+"""Noisy runs against closed forms, and against the value of the optimal rule."""
+
+import math
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support import fishery, rule_of, schaefer
+
+import harvestocp as ho
+
+SIGMA, GROWTH, EFFORT, YEARS = 0.3, 0.25, 0.2, 10
+DRIFT = GROWTH - EFFORT - SIGMA**2 / 2
+STICK = {"E": "min(1, x/40)*0.3"}
+
+
+def geometric(rate=f"{GROWTH}*x - E*x", **changes):
+    return fishery({"x": ho.State(rate, 10, noise=f"{SIGMA}*x")}, "E*x", **{"horizon": YEARS} | changes)
+
+
+def noisy(**changes):
+    return ho.load("noisy_schaefer").replace(**{"horizon": 5} | changes)
+
+
+# With the second rate the stock is not followed in its logarithm.
+@pytest.mark.parametrize("rate", [f"{GROWTH}*x - E*x", f"{GROWTH}*x - E*x + 1e-7"])
+def test_geometric_brownian_motion_has_its_mean_its_bands_and_its_first_passage(rate):
+    found, net = ho.risk(geometric(rate, terminal="x"), runs=4000), GROWTH - EFFORT - 0.05
+    assert net == pytest.approx(0)
+    assert abs(found.objective - (EFFORT * 10 * YEARS + 10)) < 3 * found.standard_error
+    assert found.standard_error == pytest.approx(found.objectives.std() / math.sqrt(4000), rel=1e-3)
+    spread, shares = SIGMA * np.sqrt(found.t), np.array([0.05, 0.5, 0.95])
+    wanted = DRIFT * found.t + norm.ppf(shares)[:, None] * spread
+    assert np.abs(np.log(found.quantiles("x", shares) / 10) - wanted).max() < 0.11  # 3.5 standard errors at the end
+    for t, level in [(YEARS, 5), (1, 8), (4, 4)]:
+        depth, width = math.log(level / 10), SIGMA * math.sqrt(t)
+        chance = norm.cdf((depth - DRIFT * t) / width)
+        chance += math.exp(2 * DRIFT * depth / SIGMA**2) * norm.cdf((depth + DRIFT * t) / width)
+        assert found.chance_below(x=level, t=t) == pytest.approx(
+            chance, abs=3.5 * math.sqrt(chance * (1 - chance) / 4000)
+        )
+
+
+def test_a_signed_state_goes_below_zero_with_the_right_variance():
+    states = {"x": ho.State("-0.5*x + E", 1, noise=0.4)}
+    found = ho.risk(fishery(states, "x^2", horizon=20, discount=0), {"E": 0}, runs=2000)
+    assert found.quantiles("x", norm.cdf([-1, 1]))[:, 50:].mean(axis=1) == pytest.approx([-0.4, 0.4], abs=0.015)
+    assert abs(found.objective - (0.16 * 20 + 0.84)) < 3 * found.standard_error
+
+
+def test_the_harvest_is_summed_by_year_and_so_is_its_variation():
+    states = {"x": ho.State("0*E", 10, noise="1e-9*x")}
+    found = ho.risk(fishery(states, "E", horizon=6, start=2030), {"E": "1 + (mod(t, 2) < 1)*(mod(t, 1) < 0.5)"}, runs=2)
+    assert found.quantiles("harvest", 0.5)[found.t.searchsorted([2030.7, 2031.2])] == pytest.approx([15, 10], rel=1e-5)
+    assert (found.harvest, found.variation) == pytest.approx((12.5, 5 / 12), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["noisy_schaefer", "pindyck", "noisy_pair"])
+def test_the_optimal_rule_earns_its_value(name):
+    rule = rule_of(name)
+    found = ho.risk(rule.problem, rule, runs=4000)
+    assert abs(found.objective - rule.objective) < 3 * found.standard_error < 0.01 * abs(rule.objective)
+    assert found.feasible and not found.notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["4*sqrt(x)", 20])
+def test_a_stock_that_the_noise_can_wipe_out_stays_gone_in_both(noise):
+    problem = schaefer(x={"noise": noise, "initial": 15}, horizon=math.inf, discount=0.2)
+    rule = ho.feedback(problem)
+    found = ho.risk(problem, rule)
+    assert abs(found.objective - rule.objective) < 3 * found.standard_error
+    assert found.quantiles("x", 0).min() == 0 and rule.value(x=0) == pytest.approx(0)
+
+
+def test_a_quota_is_cut_to_what_is_left():
+    stock = ho.State("0.01*x*(1 - x/100) - E", 10, noise="0.1*x")
+    found = ho.risk(fishery({"x": stock}, "E", {"E": ho.Control(0, 9)}, discount=0, harvest="E"), {"E": 5}, runs=200)
+    assert found.objective == pytest.approx(10.1, abs=0.2) and found.quantiles("x", 0).min() == 0
+    assert not found.feasible and "runs out in 100%" in found.notes[0]
+
+
+def test_policies_meet_the_same_shocks_alone_or_together():
+    problem = noisy()
+    policies = {"stick": STICK, "schedule": ho.solve_ocp(problem), "rule": rule_of("noisy_schaefer"), "default": None}
+    together = ho.risk(problem, policies, runs=200, below={"x": 30})
+    assert (together["stick"].objectives == ho.risk(problem, STICK, runs=200).objectives).all()
+    assert (together["stick"].objectives != ho.risk(problem, STICK, runs=200, seed=1).objectives).all()
+    table = together.table()
+    assert table["policy"] == list(policies) and table["difference_error"][-1] < 0.1 * table["standard_error"][-1]
+    assert table["chance_x_below_30"] == [own.chance_below(x=30) for _, own in together.items()]
+    assert len(together.plot().axes) == 12 and "same shocks" in str(together)
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, pytest.param(ProcessPoolExecutor, marks=pytest.mark.slow)])
+def test_an_executor_gives_the_same_numbers(pool):
+    policies = {"rule": rule_of("noisy_schaefer"), "function": {"E": lambda t: 0.1 * t}}
+    with pool(2) as executor:
+        shared = ho.risk(noisy(horizon=2), policies, runs=2100, executor=executor)
+    for name, alone in ho.risk(noisy(horizon=2), policies, runs=2100).items():
+        assert (alone.objectives == shared[name].objectives).all()
+        assert (alone.quantiles("x") == shared[name].quantiles("x")).all()
+
+
+def test_broken_constraints_are_named_with_their_share_of_the_runs():
+    problem = noisy(constraints={"path": ["x >= 30"], "final": ["x >= 1"], "integral": ["E <= 1"]})
+    found = ho.risk(problem, {"E": "0.3 + (t > 4.5)"}, runs=200)
+    assert not found.feasible and "x >= 1 " not in found.notes[0]
+    assert "the integral of E <= 1 in 100% of the runs; the controls' limits in 100%" in found.notes[0]
+
+
+def test_without_noise_every_run_is_the_simulation():
+    found = ho.risk(schaefer(), STICK)
+    assert (found.objective, found.standard_error) == (pytest.approx(ho.simulate(schaefer(), STICK).objective), 0)
+    assert "no noise" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"policy": 0.3}, "policy must be"),
+        ({"policy": {"E": "y/2"}}, "only t and parameters|unknown name 'y'"),
+        ({"policy": {"E": "x*E"}}, "depends on 'E'"),
+        ({"policy": {"E": "log(x - 60)"}}, "not finite at x = "),
+        ({"policy": {"E": lambda x: x / 100}}, "write a formula"),
+        ({"policy": {"a": {"F": 1}, "b": None}}, "a: 'F' is not a control"),
+        ({"policy": {"a": STICK, "E": 0.3}}, "give each a name"),
+        ({"runs": 1}, "at least 2"),
+        ({"runs": 10**8}, "over the limit"),
+        ({"seed": -1}, "at least 0"),
+        ({"below": {"y": 3}}, "not a state"),
+        ({"until": 6}, "past the horizon"),
+        ({"executor": 2}, "must be a concurrent"),
+    ],
+)
+def test_a_wrong_argument_names_the_mistake(arguments, words):
+    with pytest.raises(ho.ModelError, match=words):
+        ho.risk(noisy(), **arguments)
+
+
+def test_a_payoff_that_outgrows_the_discount_has_no_mean():
+    with pytest.raises(ho.UnboundedError):
+        ho.risk(
+            fishery({"x": ho.State("0.5*x - E*x", 1, noise="0.01*x")}, "x", horizon=math.inf, discount=0.2), runs=10
+        )
