@@ -28,9 +28,10 @@ _MOST_DOMAINS, _MOST_WIDENINGS = 10, 5
 _EDGE_SHARE = 0.05  # of the tolerance, that the edges of the grid may cost
 _LESSER_EDGE = 0.05  # of the worst edge's effect: one with less is left as it is
 _EVEN = 0.5  # of the nodes, that stay as the pilot had them, for what its error does not show
-_MARGINAL = 0.4  # of that, for a cell in a margin
+_EVEN_STEPS = 0.3  # likewise of the steps
+_MARGINAL = 0.6  # of that, for a cell in a margin
 _LAST_STEPS = 0.6 ** np.arange(1, 7)  # the shares of the last step at which it is cut
-_STEPS_PER_CELL = 0.6  # steps in time, for each cell of an axis
+_STEPS_PER_CELL = {1: 1.0, 2: 0.7, 3: 0.7}  # steps in time, for each cell of an axis
 
 
 class Pilot:
@@ -168,25 +169,27 @@ class Pilot:
             (axis[1:] > low) & (axis[:-1] < high) for axis, (low, high) in zip(chain.axes, self.solver.domain.working.T)
         ]
         axes = [
-            _spread(axis, need, cells, np.where(own, 1.0, _MARGINAL))
+            _spread(axis, need, cells, _EVEN * (even := np.where(own, 1.0, _MARGINAL)) / even.sum())
             for axis, need, own in zip(chain.axes, needs, inside)
         ]
         return axes, None if self.times is None else self._times(self.times, cells)
 
     def _times(self, times: Array, cells: int) -> Array:
         level, widths = self.level, np.diff(times)
-        weights = self.solver.domain.weights(level.chain.axes) * self._feasible() / self.solver.sizes(level.values[0])
-        turns = np.abs(np.diff(np.diff(level.values, axis=0) / widths[:, None], axis=0)) @ weights
+        weights = self.solver.domain.weights(level.chain.axes) * self._feasible()
+        turns = np.abs(np.diff(np.diff(level.values, axis=0) / widths[:, None], axis=0))
+        turns = (turns / self.solver.sizes(level.values[1:-1])) @ weights
         turns = np.pad(turns, 1, mode="edge")
         fading = np.exp(-max(level.chain.diffusion.discount, 0.0) * np.maximum(times[:-1] - self.calendar.covered, 0.0))
         needs = np.sqrt((turns[1:] + turns[:-1]) * widths * fading)
-        times = self.calendar.mesh(_spread(times, needs, math.ceil(cells * _STEPS_PER_CELL), np.ones(len(needs))))
+        steps = math.ceil(cells * _STEPS_PER_CELL[len(level.chain.axes)])
+        times = self.calendar.mesh(_spread(times, needs, steps, np.full(len(needs), _EVEN_STEPS / len(needs))))
         # The value may leave the end with a kink, or with an infinite slope.
         return times if self.calendar.endless else np.union1d(times, times[-1] - (times[-1] - times[-2]) * _LAST_STEPS)
 
 
 def _spread(nodes: Array, needs: Array, cells: int, even: Array) -> Array:
-    shares = _EVEN * even / even.sum() + (1 - _EVEN) * np.nan_to_num(needs / needs.sum())
+    shares = even + (1 - even.sum()) * np.nan_to_num(needs / needs.sum())
     total = np.append(0.0, np.cumsum(shares))
     return np.asarray(np.interp(np.linspace(0, total[-1], cells + 1), total, nodes))
 

@@ -21,7 +21,7 @@ from harvestocp.results.surface import Surface
 
 _SLACK = (10.0, 3.0, 1.0)  # times the tolerance, to which each correction at rest is solved; more of them gain little
 _CORRECTIONS_IN_A_STEP = 2  # with one, a front is less sharp
-_HIDDEN = 1e-3  # of the value: the most that the equation's residual may leave open, however small the change
+_HIDDEN = 1e-2  # of the value: the most that the equation's residual may leave open, however small the change
 _MOST_PASSES, _MOST_PASSES_IN_A_STEP = 400, 40  # a front may move by only one node in each
 _CLOSE = 0.02  # of a step's change: after a pass that changes the value by less, what is left is of second order
 _IMPATIENCE = 2.5  # by which each pass of a step may leave more: what it leaves shows in the estimate of the error
@@ -111,6 +111,10 @@ class Howard:
         rates = self.chain.rates(t, u := self.chain.best(t, slopes, u))
         return u, rates, slopes.hamiltonian(rates.terms) - self.discount * values
 
+    def _hides(self, bound: Array, values: Array) -> bool:
+        """A node whose control is far too large is left at once. Its value hardly shows that, but its residual does."""
+        return self._unlimited and self.stop.relative(bound, values) > _HIDDEN
+
     def _at_rest(self, values: Array, u: Array, fixed: Corrections | None, slack: float) -> tuple[Array, Array, Array]:
         t, stop = self.calendar.lead * (1 + INSIDE), self.stop
         for _ in range(_MOST_PASSES):
@@ -119,9 +123,7 @@ class Howard:
             solve = solver(self.chain, rates, self.discount, np.abs(values) + stop.least)
             values = values + (change := solve(residual))
             left = stop.relative(change, values)
-            # A node whose control is far too large is left at once, so that its value hardly shows that.
-            hidden = self._unlimited and stop.relative(residual / self.discount, values) > _HIDDEN
-            if not (left > slack * stop.tolerance or hidden):
+            if not (left > slack * stop.tolerance or self._hides(residual / self.discount, values)):
                 break
         else:
             self.unsettled = max(self.unsettled, _MOST_PASSES * left)
@@ -150,11 +152,11 @@ class Howard:
                     fixed = chain.corrections(earned, bends)
                 u, rates, residual = self._improved(t, now, u, fixed)
                 solve = solver(chain, rates, pace + self.discount, np.abs(later) + stop.least)
-                now = now + (change := solve(residual - pace * (now - anchor)))
-                if count + 1 >= corrected and not stop.relative(change, now) > (
-                    close * stop.relative(now - later, now) + tolerance * impatience**count
-                ):
-                    break
+                now = now + (change := solve(residual := residual - pace * (now - anchor)))
+                if count + 1 >= corrected:
+                    enough = close * stop.relative(now - later, now) + tolerance * impatience**count
+                    if not (stop.relative(change, now) > enough or self._hides(residual * times[-1], now)):
+                        break
             values[k], controls[k], trend = now, u, (now - later) / width
             if losing := losing or bool(rates.terms.loss.any()):
                 before = (loss[k + 1] - loss[k + 2]) / widths[k + 1] * ratio / (1 + ratio) if ratio else 0.0

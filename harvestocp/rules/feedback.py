@@ -203,11 +203,17 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
 
 def _notes(found: Extrapolated) -> Iterator[str]:
     solver, diffusion = found.solver, found.fine.chain.diffusion
+    weights, first = (
+        solver.domain.weights(found.coarse.chain.axes),
+        found.errors.reshape(-1, found.coarse.chain.size)[0],
+    )
     if found.error > solver.tolerance:
         cause = "the time limit" if solver.clock.left <= 0 else "the finest grid"
         yield (
             f"This rule is rough: at {cause} its value may still be off by {found.error:.0e} of itself, where "
-            f"{solver.tolerance:g} was sought. At the start it may be off by {found.error_at_start:.0e}."
+            f"{solver.tolerance:g} was sought. At the start it may be off by {found.error_at_start:.0e}, and it is as "
+            f"good as was sought in {math.floor(100 * weights @ (first <= solver.tolerance))}% of the "
+            f"domain{' at first' * (found.fine.times is not None)}."
         )
     if solver.calendar.endless and math.isfinite(solver.calendar.covered):
         yield (
@@ -215,9 +221,7 @@ def _notes(found: Extrapolated) -> Iterator[str]:
             f"{diffusion.model.date(solver.calendar.covered, 3)}. "
             "What changes much later is discounted away."
         )
-    if np.isinf(
-        found.errors.reshape(-1, found.coarse.chain.size)[0, solver.domain.weights(found.coarse.chain.axes) > 0]
-    ).any():
+    if np.isinf(first[weights > 0]).any():
         yield "From some states in the domain no policy is known that keeps the constraints. The value there is NaN."
     for index, name in enumerate(diffusion.model.equations.states):
         if diffusion.space.assumed[index]:
