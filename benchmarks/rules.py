@@ -73,7 +73,7 @@ def honesty(seed: int) -> tuple[int, bool, float, list[float]] | None:
             value, warned = rule.value(**start), bool(caught)
             states = {name: dataclasses.replace(own, initial=start[name]) for name, own in problem.states.items()}
             solution = ho.solve_ocp(problem.replace(states=states))
-            if solution.certificate.verified and not warned:
+            if solution.certificate.verified and solution.objective and not warned:
                 errors.append(abs(value / solution.objective - 1))
     return len(problem.states), "t" in rule.table([problem.start]), rule.error, errors
 

@@ -15,6 +15,7 @@ from harvestocp.pontryagin.seasons import breakpoints, with_breakpoints
 _MOST_SEASONS = 12  # of the longest cycle, within which all must come round together
 _NO_CYCLE = 0.3719  # discounting times: a model that repeats after so odd a time is constant
 _COVERED, _CUT = 5.0, 21.0  # discounting times that a rule covers if the model never repeats; and that are solved
+_LONGEST_STEP = 0.3  # discounting times: a payoff that never stops changing may grow nearly that fast
 _STEPS_IN_A_CYCLE = 12  # on the coarsest mesh
 
 
@@ -30,6 +31,7 @@ class Calendar:
     endless: bool
     period: float = 0.0
     covered: float = math.inf
+    fading: float = 0.0  # the rate at which what comes after that counts for less
 
     @property
     def end(self) -> float:
@@ -46,9 +48,9 @@ class Calendar:
 
     def mesh(self, times: Array) -> Array:
         """With enough more for each season, date and short event."""
-        lengths = cycles(self.model)
-        if lengths:
-            counts = np.append(0, np.cumsum(np.maximum(np.diff(times) * _STEPS_IN_A_CYCLE / lengths[0], 1.0)))
+        longest = [own / _STEPS_IN_A_CYCLE for own in cycles(self.model)]
+        if longest := longest + ([_LONGEST_STEP / self.model.discount] if self.fading else []):
+            counts = np.append(0, np.cumsum(np.maximum(np.diff(times) / min(longest), 1.0)))
             times = np.interp(np.linspace(0, counts[-1], math.ceil(counts[-1] - 1e-9) + 1), counts, times)
         seam = [self.lead] if 0 < self.lead < self.end else []
         return np.union1d(with_events(self.model, with_breakpoints(times, np.array(seam))), seam)
@@ -65,4 +67,4 @@ def calendar_of(model: CompiledModel) -> Calendar:
     for period in (lengths[-1] * np.arange(1, _MOST_SEASONS + 1)).tolist() if lengths else ():
         if (since := repeats_from(model, period)) < _CUT * discounting:
             return Calendar(model, period * math.ceil(since / period), True, period)
-    return Calendar(model, _CUT * discounting, True, covered=_COVERED * discounting)
+    return Calendar(model, _CUT * discounting, True, covered=_COVERED * discounting, fading=model.discount)

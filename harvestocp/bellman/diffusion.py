@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from harvestocp.bellman.state_limits import state_limits
+from harvestocp.bellman.state_limits import breaks, state_limits
 from harvestocp.model.formulas.last_moment import evaluate_at_last_moment
 from harvestocp.model.noise import noisy_states
 from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin.scaled_model import ScaledModel
+from harvestocp.results.coordinates import from_grid, to_grid
 from harvestocp.simulation.state_space import state_space, with_noise_in_view
 
 _PENALTY = 1e3  # times what is at stake, for breaking a constraint by its size: far more than any multiplier
 _UNDEFINED = 1e6  # such penalties, where the model has no value
+_KNEE = 10.0  # times a stock's size: above this it is gridded evenly in itself
 _EMPTY = 1e-100  # of its scale: stands for an empty stock, at which a term such as x*log(x) has no value
 
 
@@ -42,6 +44,7 @@ class Diffusion:
         mixed = np.flatnonzero(system.path_controls.any(axis=1))
         self._path = [system.path[index] for index in mixed]
         self._weights = _PENALTY * model.scales.flow / model.scales.path[mixed]
+        self.knees, self.breaks = self.logs * _KNEE * model.scales.state, breaks(model, self.space.stock)
         self.sizes = np.where(self.logs, 1.0, model.scales.state)  # of z
         self.price_of_leaving = _PENALTY * model.scales.flow / model.scales.rate / self.sizes
         noise = [(equations.noise_per_capita if log else equations.noise).get(name) for name, log in self._kinds()]
@@ -71,10 +74,10 @@ class Diffusion:
 
     def to_working(self, x: Array) -> Array:
         """For states along the last axis."""
-        return np.where(self.logs, np.log(np.where(self.logs, x, 1.0)), x)
+        return np.stack([to_grid(x[..., index], knee) for index, knee in enumerate(self.knees)], axis=-1)
 
     def to_states(self, z: Array) -> Array:
-        return np.where(self.logs, np.exp(np.where(self.logs, z, 0.0)), z)
+        return np.stack([from_grid(z[..., index], knee) for index, knee in enumerate(self.knees)], axis=-1)
 
     def points(self, z: Array) -> Array:
         """What `terms` takes, a row for each state; from a row for each point."""
@@ -88,13 +91,18 @@ class Diffusion:
         payoff, drift = equations.sense * next(found), [next(found) for _ in range(self.n)]
         margins = [next(found) - (next(found) if len(own) == 2 else 0.0) for own in self._margins]
         variance: list[Any] = [None] * self.n
-        for index, (name, log) in enumerate(self._kinds()):
-            if name in self.noisy:
-                variance[index] = next(found) ** 2
-                if log:
-                    drift[index] = drift[index] - variance[index] / 2
-                elif self.space.stock[index]:  # nothing shakes a stock that is gone
-                    variance[index] = variance[index] * (x[index] > _EMPTY * self.model.scales.state[index])
+        for index, (name, knee) in enumerate(zip(equations.states, self.knees)):
+            noise = next(found) if name in self.noisy else None
+            if knee:  # Itô's formula, from the rate and the noise per head
+                ratio = x[index] / knee
+                stretch = ratio / (rest := -np.expm1(-ratio))
+                drift[index] = drift[index] * stretch
+                if noise is not None:
+                    variance[index] = (noise * stretch) ** 2
+                    drift[index] = drift[index] - variance[index] * ((1 - rest) / 2)
+            elif noise is not None:  # nothing shakes a stock that is gone
+                there = x[index] > _EMPTY * self.model.scales.state[index] if self.space.stock[index] else 1.0
+                variance[index] = noise**2 * there
         loss: Any = 0.0
         for own, margin, weight in zip(self._path, margins, self._weights):
             excess = np.abs(margin) if own.relation == "==" else margin if own.relation == "<=" else -margin

@@ -11,6 +11,7 @@ from harvestocp.bellman.diffusion import Diffusion
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.trajectory import Trajectory
+from harvestocp.results.coordinates import from_grid
 from harvestocp.simulation.batch import run_all
 
 _OTHER_STARTS = np.array([[5.0], [25.0]])  # times the start, to show the basins above it
@@ -20,8 +21,12 @@ _ABOVE = {1: 2.0, 2: 1.5, 3: 1.3}  # times the highest stock that was seen; by t
 _BELOW = {1: 100.0, 2: 5.0, 3: 3.0}  # likewise, by which the lowest is divided
 _RARE = {1: 1e-2, 2: 3e-2, 3: 1e-1}  # of the highest: a stock that falls further is not followed, unless it starts so
 _NARROWEST = 0.5  # of its size: the least range of a state that is no stock
-_LOG_MARGINS, _MARGIN = (6.0, 2.0), 1.5  # at first: below and above a logarithm; and in widths of the domain
-_GROWTH, _WIDEST_LOG_CELL = 1.5, 2.0  # of the cells in a margin; a wider one would overrate a payoff such as -1/x
+_LOG_MARGIN = 6.0  # at first, below a logarithm
+_STOCK_MARGIN, _MARGIN = 6.0, 1.5  # likewise in widths of the domain: above a stock, and beside any other state
+_GROWTH = {1: 1.15, 2: 1.5, 3: 1.5}  # of the cells in a margin
+_WIDEST_LOG_CELL = {1: 0.3, 2: 1.5, 3: 2.0}  # a wider one overrates how fast a payoff such as -1/x grows
+_FAR_DOWN = 20.0  # in a logarithm: from there on that width grows too
+_FURTHEST = 1e30  # widths of the domain: its fourth power is still a double
 _DEEPEST = 230.0  # logarithm: its cube is still a double
 _OUTGROWN, _OVERSIZED = 0.15, 2.0  # of a domain's width, by which another may go beyond it; and times the other's
 _ROUNDING = 1e-12  # of a size
@@ -100,9 +105,10 @@ class Domain:
         """Rises from 0 to 1 across the domain: evenly in the state, but for a third in its logarithm."""
         low, high = self.working[:, index]
         even = ((z := np.clip(z, low, high)) - low) / (high - low)
-        if not self.diffusion.logs[index]:
+        if not (knee := self.diffusion.knees[index]):
             return np.asarray(even)
-        return np.asarray((even + 2 * np.expm1(z - low) / math.expm1(high - low)) / 3)
+        least, most = self.ends[:, index]
+        return np.asarray((even + 2 * (from_grid(z, knee) - least) / (most - least)) / 3)
 
     def weights(self, axes: Sequence[Array]) -> Array:
         """The share of the domain that each node stands for. Those outside it have none."""
@@ -118,29 +124,52 @@ class Domain:
         for index, (low, high) in enumerate(self.working.T):
             z = np.linspace(low, high, _FINE)
             inner.append(np.interp(np.linspace(0, 1, cells + 1), self._measure(index, z), z))
-        lengths = np.where(self.diffusion.logs, np.array(_LOG_MARGINS)[:, None], _MARGIN * np.ptp(self.working, axis=0))
-        return self._extended(inner, lengths)
+        below = np.where(self.diffusion.logs, _LOG_MARGIN, _MARGIN * np.ptp(self.working, axis=0))
+        top = self.ends[1] + np.where(self.diffusion.logs, _STOCK_MARGIN, _MARGIN) * np.ptp(self.ends, axis=0)
+        return self._extended(inner, np.array([below, self.diffusion.to_working(top) - self.working[1]]))
 
     def widened(self, axes: Sequence[Array], sides: Array | bool = True) -> list[Array]:
-        """The same nodes, and more that double the margins. `sides` has a row for the lower ends, then the upper."""
-        return self._extended(axes, sides * np.abs(np.array([axis[[0, -1]] for axis in axes]).T - self.working))
+        """The same nodes, and more that at least double the margins. `sides` has the lower ends, then the upper.
+
+        But below a logarithm, a margin is squared, in widths of the domain, as a tail may fall only as a power.
+        """
+        own, ends = self.diffusion, np.array([axis[[0, -1]] for axis in axes]).T
+        margins = own.to_states(ends) - self.ends
+        further = own.to_working(self.ends + margins * np.maximum(np.abs(margins) / np.ptp(self.ends, axis=0), 2.0))
+        lengths = np.abs(further - ends)
+        lengths[0] = np.where(own.logs, self.working[0] - ends[0], lengths[0])
+        return self._extended(axes, sides * lengths)
+
+    @functools.cached_property
+    def _limits(self) -> Array:
+        """Of any grid."""
+        own, furthest = self.diffusion, _FURTHEST * np.ptp(self.ends, axis=0)
+        limits = own.to_working(np.clip([own.floor, own.ceiling], -furthest, furthest))
+        limits[0] = np.where(own.logs, np.maximum(limits[0], -_DEEPEST), limits[0])
+        return limits
+
+    def is_furthest(self, axes: Sequence[Array]) -> bool:
+        """Whether an axis ends for want of digits, and not at a limit of its state."""
+        own, ends = self.diffusion, np.array([axis[[0, -1]] for axis in axes]).T
+        open_ended = np.array([np.isinf(own.floor) | (own.logs & (own.floor == 0)), np.isinf(own.ceiling)])
+        return bool((open_ended & (ends == self._limits)).any())
 
     def _extended(self, axes: Sequence[Array], lengths: Array) -> list[Array]:
-        own = self.diffusion
-        limits = own.to_working(np.array([own.floor, own.ceiling]))
-        limits = np.where(own.logs & np.isinf(limits), np.sign(limits) * _DEEPEST, limits)
+        own, growth, widest = self.diffusion, _GROWTH[len(axes)], _WIDEST_LOG_CELL[len(axes)]
+        limits = self._limits
+
+        def margin(axis: Array, length: float, limit: float, log: bool, down: bool) -> Array:
+            nodes, width = [axis[-1]], axis[-1] - axis[-2]
+            while nodes[-1] < min(axis[-1] + length, limit):
+                # Far down there is little left to get right; and above its knee a stock is no logarithm.
+                room = (nodes[-1] - axis[-1]) * widest / _FAR_DOWN if down else nodes[-1] * (growth - 1)
+                width = min(growth * width, max(widest, width, room) if log else math.inf)
+                nodes.append(limit if nodes[-1] + 1.5 * width > limit else nodes[-1] + width)
+            return np.array(nodes[1:])
+
         return [
-            np.concatenate([-_margin(-axis[::-1], below, -floor, log)[::-1], axis, _margin(axis, above, ceiling, log)])
+            np.concatenate(
+                [-margin(-axis[::-1], below, -floor, log, True)[::-1], axis, margin(axis, above, ceiling, log, False)]
+            )
             for axis, (below, above), (floor, ceiling), log in zip(axes, lengths.T, limits.T, own.logs)
         ]
-
-
-def _margin(axis: Array, length: float, limit: float, logarithm: bool) -> Array:
-    """Nodes past the end of an axis."""
-    nodes, width = [axis[-1]], axis[-1] - axis[-2]
-    while nodes[-1] < min(axis[-1] + length, limit):
-        width = min(
-            _GROWTH * width, max(_WIDEST_LOG_CELL, width, (nodes[-1] - axis[-1]) / 10) if logarithm else math.inf
-        )
-        nodes.append(limit if nodes[-1] + 1.5 * width > limit else nodes[-1] + width)
-    return np.array(nodes[1:])

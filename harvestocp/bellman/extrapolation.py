@@ -12,6 +12,8 @@ from harvestocp.bellman.policy_iteration import INSIDE, Level
 from harvestocp.bellman.solver import Solver
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.piecewise import split
+from harvestocp.pontryagin.seasons import with_breakpoints
+from harvestocp.results.coordinates import to_grid
 from harvestocp.results.surface import Surface
 
 # By the number of states: for a rule that is constant in time, and for one that is not.
@@ -24,6 +26,7 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 2.0, 0.5, 2.5  # on the sum of the change
 _BINS, _NO_ERROR = 40, -16  # in each decade of a histogram of errors, and the decade at which it begins
 _FOCUS, _GRADING = 1e-4, 0.05  # of the state's size: where the cells about a focus are even; and how they then grow
 _FIRST_FACTOR = 6.0  # on the first extrapolation's own step, which is a third of the change from one grid to the next
+_APART = 0.01  # of a cell: two nodes that are nearer are one
 _SMOOTH = 0.02  # of its size: a control that differs by more between two grids is at a jump
 
 
@@ -67,20 +70,32 @@ def refinements(pilot: Pilot, foci: Sequence[float] = ()) -> Iterator[Extrapolat
     """Until one meets the tolerance, or the grid may grow no more. A single axis is made dense about the `foci`."""
     solver, n, timed = pilot.solver, pilot.level.chain.diffusion.n, pilot.times is not None
     axes, times = pilot.meshes(_FIRST_CELLS[n][timed])
-    for focus in foci:
-        axes = [_focused(axes[0], focus, pilot.level.chain.diffusion.sizes[0])]
+    diffusion = pilot.level.chain.diffusion
+    breaks = [to_grid(np.array(own), knee) for own, knee in zip(diffusion.breaks, diffusion.knees)]
+    for focus in [*foci, *breaks[0]] if n == 1 and not timed else ():
+        axes = [_focused(axes[0], focus, diffusion.sizes[0])]
+    axes = [_through(axis, own) for axis, own in zip(axes, breaks)]
     level, earlier = solver.solve(axes, times, solver.solve(axes, times, pilot.level), True), None
     while True:
         axes, times = [_halved(own) for own in axes], None if times is None else _halved(times)
         solver.clock.check(f"solving the Bellman equation on {' × '.join(str(len(own)) for own in axes)} nodes")
         coarse, level = level, solver.solve(axes, times, level, corrected=True)
-        found = _extrapolated(pilot, coarse, level, earlier)
+        solver = solver.sized_by(level)
+        found = _extrapolated(pilot, solver, coarse, level, earlier)
         yield found
         if earlier:
             enough = found.error <= solver.tolerance and len(axes[0]) > _FEWEST_CELLS[n][timed]
             if enough or level.values.size * 2 ** (n + timed) > _MOST_NODES[n][timed]:
                 return
         earlier = found
+
+
+def _through(axis: Array, places: Array) -> Array:
+    """With a node at each of these places, in the place of one that is near."""
+    places = places[
+        (places > axis[0] + _APART * (axis[1] - axis[0])) & (places < axis[-1] - _APART * (axis[-1] - axis[-2]))
+    ]
+    return with_breakpoints(axis, places[np.diff(places, prepend=-np.inf) > _APART * np.diff(axis).min()])
 
 
 def _focused(axis: Array, focus: float, size: float) -> Array:
@@ -103,8 +118,10 @@ def _thinned(level: Level, values: Array) -> Array:
     return found.reshape(*found.shape[: values.ndim - 1], -1)
 
 
-def _extrapolated(pilot: Pilot, coarse: Level, fine: Level, earlier: Extrapolated | None) -> Extrapolated:
-    solver, chain = pilot.solver, coarse.chain
+def _extrapolated(
+    pilot: Pilot, solver: Solver, coarse: Level, fine: Level, earlier: Extrapolated | None
+) -> Extrapolated:
+    chain = coarse.chain
     axes, rows = [*([] if coarse.times is None else [coarse.times]), *chain.axes], solver.calendar.rows(coarse.times)
     shape, weights = tuple(map(len, axes)), solver.domain.weights(chain.axes)
     spans = np.ones(1) if coarse.times is None else np.gradient(coarse.times)[rows]
@@ -125,6 +142,7 @@ def _extrapolated(pilot: Pilot, coarse: Level, fine: Level, earlier: Extrapolate
         else max(_LEAST_FACTOR, _SAFETY / max(fall - 1, _SAFETY / _MOST_FACTOR))
     )
     edges = np.abs(pilot.level.on(chain.axes, pilot.edge_effect))
+    edges *= pilot.solver.sizes(near[0]) / solver.sizes(near[0])
     errors = np.nan_to_num(factor * changes + loss / sizes + edges + fine.unsettled, nan=np.inf, posinf=np.inf)
     # A rule's error between the nodes is interpolated, so it must hold at those just outside too.
     at_start = _nearby_most(errors[0].reshape(chain.shape).copy()).ravel()[chain.start]

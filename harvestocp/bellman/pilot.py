@@ -10,21 +10,23 @@ from harvestocp.bellman.calendar import Calendar
 from harvestocp.bellman.domain import Domain
 from harvestocp.bellman.linear_systems import factored
 from harvestocp.bellman.markov_chain import Rates
-from harvestocp.bellman.solver import Solver
+from harvestocp.bellman.solver import Solver, payoff_size
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin.scaled_model import ScaledModel
 
 _CELLS = {1: 48, 2: 20, 3: 8}  # inside the domain on each axis, by the number of states
-_SMALL = 0.25  # of the value's mean size: one that is smaller is measured against this, not itself
-_TINY_START = 0.005  # likewise: the value at the start is measured against itself, down to this
 _USUAL, _FAR_OFF = 0.8, 100.0  # the quantile of a control that is its size; and the factor by which a size may be off
-_NOTHING = 1e-6  # of what is at stake in one time scale: the least size of a value
+_STILL, _FAR_REST = (
+    1e-4,
+    10.0,
+)  # a drift that is rounding, beside the jumps; and the state's sizes, within which it rests
+_LOST = 0.25  # of the value: where penalties take more, the pilot takes a state for infeasible
 _FIRST_STEP, _STEP_GROWTH, _FEWEST_STEPS = 0.1, 1.4, 12  # back from the end: in time scales; and over the whole span
 _MOMENTS = 4  # at which a rule that changes in time is looked at
 _OUTLASTING = 3.0  # over a finite horizon: the rate at which paths are dropped, so that few outlast it
 _UNLIKELY = np.array([0.01, 0.99])  # the quantiles of the optimal path that the domain must hold
-_MOST_DOMAINS, _MOST_WIDENINGS = 10, 5
+_MOST_DOMAINS, _MOST_WIDENINGS = 10, 6
 _EDGE_SHARE = 0.05  # of the tolerance, that the edges of the grid may cost
 _LESSER_EDGE = 0.05  # of the worst edge's effect: one with less is left as it is
 _EVEN = 0.5  # of the nodes, that stay as the pilot had them, for what its error does not show
@@ -46,7 +48,7 @@ class Pilot:
             gridded, visited = domain, first.with_states(self._visited())
             regrid = domains < _MOST_DOMAINS and not visited.is_like(gridded)
             domain = visited if regrid else gridded
-            self.solver = Solver(calendar, domain, tolerance, clock, self._least(domain))
+            self.solver = dataclasses.replace(self.solver, domain=domain).sized_by(self.level)
             if regrid:
                 axes, domains, widenings = domain.axes(_CELLS[diffusion.n]), domains + 1, 0
             else:
@@ -55,6 +57,8 @@ class Pilot:
                 if widenings == _MOST_WIDENINGS or self.worst_edge <= _EDGE_SHARE * tolerance:
                     return
                 axes, widenings = domain.widened(self.level.chain.axes, self._guilty_edges()), widenings + 1
+                if domain.is_furthest(axes):  # no wider grid could check that one
+                    return
             self.level = self.solver.solve(axes, self.times, self.level)
 
     def _guilty_edges(self) -> Array:
@@ -69,26 +73,19 @@ class Pilot:
 
     def _feasible(self) -> Array:
         return np.asarray(
-            self.level.loss[0] <= _SMALL * np.abs(self.level.values[0] + self.level.loss[0]) + self.solver.least
+            self.level.loss[0] <= _LOST * np.abs(self.level.values[0] + self.level.loss[0]) + self.solver.least
         )
 
-    def _least(self, domain: Domain) -> float:
-        level, diffusion = self.level, domain.diffusion
-        sizes, scales = np.abs(level.values + level.loss), diffusion.model.scales
-        weights = domain.weights(level.chain.axes) * (level.loss <= sizes)
-        mean = ((weights * sizes).sum(axis=1) / (weights.sum(axis=1) + TINY))[self.calendar.rows(level.times)].max()
-        at_start = sizes[0, level.chain.start]
-        return float(
-            max(np.clip(at_start, _TINY_START * mean, _SMALL * mean), _NOTHING * self._flow(domain) / scales.rate)
-        )
-
-    def _flow(self, domain: Domain) -> float:
-        """The size of the payoff in the domain, under middling controls."""
-        chain = self.level.chain
-        terms = chain.diffusion.terms(0.0, chain.x[:, domain.weights(chain.axes) > 0], chain.maximizer.usual)
-        payoffs = np.abs(np.ravel(terms.gain + terms.loss))
-        sizes = payoffs[np.isfinite(payoffs) & (payoffs > 0)]
-        return float(np.median(sizes)) if sizes.size else chain.diffusion.model.scales.flow
+    def cut(self) -> tuple[float, float]:
+        """If a model is only taken to stop changing: the rate at which its value fades, and the cut's error."""
+        level, calendar = self.level, self.calendar
+        if level.times is None or not calendar.fading:
+            return 0.0, 0.0
+        weights = self.solver.domain.weights(level.chain.axes) * self._feasible()
+        sizes = np.log(self.solver.sizes(level.values) @ weights + TINY) - level.chain.diffusion.discount * level.times
+        span = calendar.lead - calendar.covered
+        fading = float(np.interp(calendar.covered, level.times, sizes) - sizes[-1]) / span
+        return fading, math.exp(-max(fading, 0.0) * span) * level.chain.diffusion.discount / max(fading, TINY)
 
     def rescaled(self) -> ScaledModel | None:
         """The model with the sizes that this solution shows, if those of a constant policy were far off.
@@ -105,13 +102,15 @@ class Pilot:
         unlimited = np.isinf(model.numbers.upper - model.numbers.lower) & maximizer.curved & (used > 0)
         earned = (level.values[0] + level.loss[0])[inside]
         found = {
-            "state": np.where(domain.diffusion.logs, scales.state, np.abs(domain.ends).max(axis=0)),
+            "state": np.abs(domain.ends).max(axis=0),
             "control": np.where(unlimited, used, scales.control),
-            "flow": max(self._flow(domain), scales.rate * float(np.ptp(np.quantile(earned, [1 - _USUAL, _USUAL])))),
+            "flow": max(
+                payoff_size(level.chain, inside), scales.rate * float(np.ptp(np.quantile(earned, [1 - _USUAL, _USUAL])))
+            ),
         }
         if all(np.abs(np.log(own / getattr(scales, name))).max() < math.log(_FAR_OFF) for name, own in found.items()):
             return None
-        return ScaledModel.of(model, dataclasses.replace(scales, **found))  # type: ignore[arg-type]
+        return ScaledModel.of(model, dataclasses.replace(scales, **found))
 
     def _policies(self) -> list[tuple[Array, Rates]]:
         """The value and the optimal chain, at a few times."""
@@ -143,8 +142,12 @@ class Pilot:
             totals = [np.cumsum(self._marginal(time, index)) for index in range(diffusion.n)]
             rows += zip(*(axis[own.searchsorted(_UNLIKELY * own[-1])] for axis, own in zip(chain.axes, totals)))
             if diffusion.n == 1 and self.times is None:
-                rising = (rates.up * chain.ahead - rates.down * chain.behind)[0, 1:-1] > 0
-                rows += list(chain.z.T[2:-1][rising[:-1] & ~rising[1:]])
+                up, down = rates.up[0] * chain.ahead[0], rates.down[0] * chain.behind[0]
+                moving = 1 + np.flatnonzero((np.abs(up - down) > _STILL * (up + down))[1:-1])
+                rests = moving[1:][(up > down)[moving[:-1]] & (up < down)[moving[1:]]]
+                rows += [
+                    own for own in chain.z.T[rests] if own < self.solver.domain.working[1] + _FAR_REST * diffusion.sizes
+                ]
         return diffusion.to_states(np.array(rows))
 
     def _weighted(self) -> list[tuple[Array, Rates, Array]]:
@@ -180,7 +183,7 @@ class Pilot:
         turns = np.abs(np.diff(np.diff(level.values, axis=0) / widths[:, None], axis=0))
         turns = (turns / self.solver.sizes(level.values[1:-1])) @ weights
         turns = np.pad(turns, 1, mode="edge")
-        fading = np.exp(-max(level.chain.diffusion.discount, 0.0) * np.maximum(times[:-1] - self.calendar.covered, 0.0))
+        fading = np.exp(-self.calendar.fading * np.maximum(times[:-1] - self.calendar.covered, 0.0))
         needs = np.sqrt((turns[1:] + turns[:-1]) * widths * fading)
         steps = math.ceil(cells * _STEPS_PER_CELL[len(level.chain.axes)])
         times = self.calendar.mesh(_spread(times, needs, steps, np.full(len(needs), _EVEN_STEPS / len(needs))))

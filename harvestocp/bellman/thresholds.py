@@ -10,6 +10,7 @@ from numpy.polynomial import Polynomial
 from harvestocp.bellman.diffusion import Diffusion
 from harvestocp.bellman.maximum import Prices
 from harvestocp.numerics.arrays import Array
+from harvestocp.results.coordinates import to_grid
 from harvestocp.results.surface import Surface
 
 _LEAST_JUMP, _NEXT_TO_NONE = 2e-3, 1e-3  # of a control's size there; and of its scale, the least that counts as that
@@ -17,6 +18,8 @@ _ABRUPT, _WINDOW = 8, 11  # times the median change over so many cells: a steep 
 _ONE_JUMP = 4  # cells within which several changes are one jump, as on either side of a node where the stock rests
 _GAP, _DEGREE = 2, 4  # nodes beside a jump that are left out, and the degree that is fitted to the next ones
 _FITTED, _FITTED_NODES = 1 / 150, (10, 30)  # of all nodes, that are fitted on each side; but within these numbers
+_UNLIKE = 1e-4  # of a payoff or a rate: more than the error of the controls makes
+_STILL = 1e-5  # of a state's size in one time scale: a drift that is slower is within that error too
 _SAMPLES = 2001  # between the fitted nodes of the two sides, among which the jump is looked for
 _SLIVER = 2e-6  # of the state's size: within this, at a threshold, a control goes from one side's value to the other's
 
@@ -43,6 +46,7 @@ class Jump:
     u: Array
     drift: Array
     holds: bool
+    chatters: bool  # it is held by switching between both sides' controls, as none between will do
     share: float  # of the way from the controls below to those above, at which it is held
     sides: tuple[_Side, _Side] | None
 
@@ -64,7 +68,9 @@ class Slice:
     def drift(self, z: Array, u: Array) -> Array:
         """Of the state itself, without the part that noise adds to that of its logarithm."""
         terms = self.diffusion.terms(self.t, self.diffusion.points(z[:, None]), u)
-        ito = terms.variance[0] / 2 if terms.variance[0] is not None and self.diffusion.logs[0] else 0.0
+        ito = (
+            terms.variance[0] / (2 + 2 * np.exp(z)) if terms.variance[0] is not None and self.diffusion.logs[0] else 0.0
+        )
         return np.asarray(terms.drift[0] + ito + 0 * z)
 
     def _is_large(self, one: Array, other: Array) -> Array:
@@ -98,7 +104,10 @@ class Slice:
         holds = attracts and not self.diffusion.noisy
         rough = float(z[first] if first == 0 else z[last] if last == len(z) - 1 else z[ends].mean())
         place = rough if rough in z[[0, -1]] else None
-        if min(len(below), len(above)) > _DEGREE:
+        breaks = to_grid(np.array(self.diffusion.breaks[0]), self.diffusion.knees[0])
+        if (within := breaks[(breaks >= z[first]) & (breaks <= z[last])]).size and not self.diffusion.noisy:
+            place = float(within[0])
+        elif min(len(below), len(above)) > _DEGREE:
             fits, between = (self._side(below), self._side(above)), np.linspace(z[below[-1]], z[above[0]], _SAMPLES)
             if (place := self._place(fits, between, holds, rough)) is not None:
                 sides, first, last = fits, int(below[-1]), int(above[0])
@@ -106,7 +115,15 @@ class Slice:
         rates = self.drift(np.full(2, at := rough if place is None else place), u)
         share = float(np.clip(np.nan_to_num(rates[0] / (rates[0] - rates[1])), 0, 1)) if attracts else 0.5
         u = np.column_stack([u[:, 0], u @ [1 - share, share], u[:, 1]])
-        return Jump(at, place is not None, first, last, u, drift, holds, share, sides)
+        chatters = holds and self._needs_both(at, u, share)
+        return Jump(at, place is not None, first, last, u, drift, holds, chatters, share, sides)
+
+    def _needs_both(self, z: float, u: Array, share: float) -> bool:
+        """Whether the controls between two others do not do what a mix of those two does."""
+        terms = self.diffusion.terms(self.t, self.diffusion.points(np.full((3, 1), z)), u)
+        found = np.array(np.broadcast_arrays(terms.gain + terms.loss, terms.drift[0]))
+        gaps = np.abs(found @ [share - 1, 1, -share])
+        return bool((gaps > _UNLIKE * np.abs(found).max(axis=1)).any())
 
     def _side(self, nodes: Array) -> _Side:
         z = self.z[nodes]
@@ -144,6 +161,7 @@ class Slice:
             ramp = jump.z + _SLIVER * self.diffusion.sizes[0] * (np.array([0.0, jump.share, 1.0]) - jump.share)
             old = z[jump.first : jump.last + 1]
             below, above, distinct = old[old < ramp[0]], old[old > ramp[2]], np.diff(ramp, prepend=-np.inf) > 0
+            distinct[1] &= not jump.chatters
             new = np.concatenate([below, ramp[distinct], above])
             if jump.sides:
                 left, right = jump.sides
@@ -159,7 +177,7 @@ class Slice:
     def rests(self, jumps: list[Jump]) -> tuple[Array, Array]:
         """Where the state comes to rest without noise, and the points that part those basins."""
         drift = self.drift(self.z, self.u)
-        moving = np.flatnonzero(np.abs(drift) > _SLIVER**2 * self.diffusion.model.scales.rate * self.diffusion.sizes[0])
+        moving = np.flatnonzero(np.abs(drift) > _STILL * self.diffusion.model.scales.rate * self.diffusion.sizes[0])
         z, drift = self.z[moving], drift[moving]
         turns = np.flatnonzero(np.diff(drift > 0))
         places = z[turns] + (z[turns + 1] - z[turns]) * drift[turns] / (drift[turns] - drift[turns + 1])

@@ -39,6 +39,8 @@ def _optimal_rule(problem: "ho.Problem", arguments: argparse.Namespace) -> "ho.R
 
 def risk(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     levels = dict(inputs.assignment(text, "--below", "LEVEL, such as x=20") for text in arguments.below)
+    if len(levels) < len(arguments.below):
+        raise ModelError("--below names a state twice. Give one level for each; in Python, chance_below takes any.")
     options: dict[str, Any] = {"below": {name: inputs.number(own, "--below") for name, own in levels.items()}}
     options |= {key: inputs.number(own, f"--{key}") for key in ("until", "period") if (own := getattr(arguments, key))}
     workers, held = worker_count(arguments.jobs), inputs.held_controls(problem, arguments)

@@ -28,7 +28,7 @@ def save_rule(rule: RuleData, path: str | os.PathLike[str]) -> None:
             for key in ("error", "domain", "tipping_points", "resting_points", "evidence", "notes")
         },
         "thresholds": [vars(own) for own in rule.thresholds],
-        **{key: getattr(tables, key) for key in ("logs", "limits", "lead", "period", "covered", "least")},
+        **{key: getattr(tables, key) for key in ("knees", "limits", "lead", "period", "covered", "least")},
         **{key: _stored(getattr(tables, key), kind) for key, kind in _TYPES.items()},
     }
     write_saved(path, "rule", FORMAT, document)
@@ -45,8 +45,8 @@ def read_rule(path: str | os.PathLike[str]) -> RuleData:
 
 def _restored(document: dict[str, Any]) -> RuleData:
     problem = from_tables(document["problem"])
-    logs, limits, count = (
-        np.array(document["logs"], dtype=bool),
+    knees, limits, count = (
+        np.array(document["knees"], dtype=float),
         np.array(document["limits"], dtype=float),
         len(problem.states),
     )
@@ -55,7 +55,7 @@ def _restored(document: dict[str, Any]) -> RuleData:
     ]
     lead, period, covered, least = (float(document[key]) for key in ("lead", "period", "covered", "least"))
     axes = {len(own.axes) for own in surfaces}
-    if logs.shape != (count,) or limits.shape != (2, count) or axes != {count + (lead + period > 0)}:
+    if knees.shape != (count,) or limits.shape != (2, count) or axes != {count + (lead + period > 0)}:
         raise ValueError("its tables do not match its states")
     return RuleData(
         problem=problem,
@@ -68,7 +68,7 @@ def _restored(document: dict[str, Any]) -> RuleData:
         resting_points=[float(own) for own in document["resting_points"]],
         evidence=str(document["evidence"]),
         notes=tuple(map(str, document["notes"])),
-        _tables=Tables(surfaces[0], surfaces[1], surfaces[2], logs, limits, lead, period, covered, least),
+        _tables=Tables(surfaces[0], surfaces[1], surfaces[2], knees, limits, lead, period, covered, least),
     )
 
 
@@ -89,4 +89,12 @@ def _threshold(stored: dict[str, Any], names: list[str]) -> Threshold:
         raise ValueError("a threshold is of no known kind")
     below, above = ({name: float(stored[side][name]) for name in names} for side in ("below", "above"))
     holding = stored["holding"] and {name: float(stored["holding"][name]) for name in names}
-    return Threshold(float(stored["value"]), stored["kind"], float(stored["error"]), below, above, holding or None)
+    return Threshold(
+        float(stored["value"]),
+        stored["kind"],
+        float(stored["error"]),
+        below,
+        above,
+        holding or None,
+        bool(stored["chatters"]),
+    )

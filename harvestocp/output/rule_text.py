@@ -20,7 +20,7 @@ _POINTS = {1: 201, 2: 41, 3: 15}  # on each axis of a table, by the number of st
 _TIMES = {1: 41, 2: 11, 3: 5}
 _PRINTED = {1: 9, 2: 4, 3: 3}
 _SAMPLES = 400  # between two thresholds, at which the controls are looked at
-_STEADY = 1e-6  # of its size: a control that varies by less is constant
+_STEADY = 1e-4  # of its size: a control that varies by less is constant
 _MOST_DIGITS, _CONTROL_DIGITS = 7, 4
 
 
@@ -129,6 +129,11 @@ def _stretches(rule: RuleData) -> Iterator[tuple[str, str]]:
     for below, above in itertools.pairwise([None, *rule.thresholds, None]):
         if below and below.holding:
             yield f"{name} = {level(below)}", f"{assignments(below.holding, 4)}, which holds it there"
+        if below and below.chatters:
+            yield (
+                f"{name} = {level(below)}",
+                "ever shorter pulses of both, which hold it there; nothing steady earns as much",
+            )
         first = below.value + 3 * below.error if below else low
         last = above.value - 3 * above.error if above else high
         if first >= last:
@@ -142,17 +147,18 @@ def _stretches(rule: RuleData) -> Iterator[tuple[str, str]]:
             if above
             else f"any {name}"
         )
-        u = rule._controls_at(0.0, np.linspace(first, last, _SAMPLES)[None])
+        u = rule._controls_at(0.0, np.linspace(first, last, _SAMPLES)[None, int(first == 0) :])
         yield where, "; ".join(_course(rule, index, own) for index, own in enumerate(u))
 
 
 def _course(rule: RuleData, index: int, u: Array) -> str:
     name, numbers = list(rule.problem.controls)[index], numbers_of(rule.problem)
-    noise, middle = _STEADY * np.abs(u).max(), float(np.median(u))
+    span = numbers.upper[index] - numbers.lower[index]
+    noise, middle = _STEADY * max(np.abs(u).max(), _STEADY * span if math.isfinite(span) else 0.0), float(np.median(u))
     if np.ptp(u) <= noise:
         limit = {numbers.lower[index]: ", its least", numbers.upper[index]: ", its most"}.get(middle, "")
         return f"{name} = {shown(middle, 5)}{limit}"
-    rises, falls = (np.diff(u) > noise).any(), (np.diff(u) < -noise).any()
+    rises, falls = (u - np.minimum.accumulate(u) > noise).any(), (np.maximum.accumulate(u) - u > noise).any()
     if rises and falls:
         return f"{name} varies between {shown(float(u.min()), 4)} and {shown(float(u.max()), 4)}"
     return f"{name} {'rises' if rises else 'falls'} from {shown(float(u[0]), 4)} to {shown(float(u[-1]), 4)}"

@@ -10,6 +10,7 @@ from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 
 SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_LEAST = np.finfo(np.float32).tiny
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,7 +69,8 @@ class RiskData:
     def _chances(self, levels: Mapping[str, float]) -> Array:
         """By time: that any of these states has been below its level."""
         names = list(self.problem.states)
-        fallen = [self._lowest[:, names.index(name)] < np.float32(level) for name, level in levels.items()]
+        # A stock never goes below zero, so that level asks whether it has died out.
+        fallen = [self._lowest[:, names.index(name)] < (np.float32(level) or _LEAST) for name, level in levels.items()]
         return np.asarray(np.any(fallen, axis=0).mean(axis=1))
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem, equations_of, numbers_of
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import Array
+from harvestocp.results.coordinates import from_grid, to_grid
 from harvestocp.results.curves import Named
 from harvestocp.results.surface import Surface
 
@@ -38,6 +39,9 @@ class Threshold:
         The controls on either side.
     holding : dict of str to float, or None
         The controls that keep the state at this level, if the rule does so.
+    chatters : bool
+        Whether it keeps the state here by switching between both sides' controls ever faster, as no steady ones earn
+        as much. Short pulses come close.
 
     Examples
     --------
@@ -53,11 +57,12 @@ class Threshold:
     below: Mapping[str, float]
     above: Mapping[str, float]
     holding: Mapping[str, float] | None = None
+    chatters: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The axes are the time since the start, if that matters, and each state or, where `logs` says so, its logarithm.
+    """The axes are the time since the start, if that matters, and each state in the coordinate of its knee.
 
     After `lead` all repeats with the `period`, or stays as it is. `limits` has the states' floors and ceilings.
     """
@@ -65,7 +70,7 @@ class Tables:
     values: Surface
     controls: Surface
     errors: Surface
-    logs: Array
+    knees: Array
     limits: Array
     lead: float
     period: float
@@ -74,10 +79,10 @@ class Tables:
 
     @property
     def timed(self) -> bool:
-        return len(self.values.axes) > len(self.logs)
+        return len(self.values.axes) > len(self.knees)
 
     def coordinates(self, elapsed: Any, x: Sequence[Array] | Array) -> list[Array]:
-        z = [np.log(np.maximum(own, TINY)) if log else own for own, log in zip(x, self.logs)]
+        z = [to_grid(own, knee) for own, knee in zip(x, self.knees)]
         if self.period:
             hair = _LEEWAY * self.period
             elapsed = np.where(
@@ -88,8 +93,9 @@ class Tables:
     @functools.cached_property
     def reach(self) -> Array:
         """The lowest and highest of each state on the grid."""
-        ends = np.array([axis[[0, -1]] for axis in self.values.axes[self.timed :]]).T
-        return np.where(self.logs, np.exp(np.where(self.logs, ends, 0.0)), ends)
+        return np.array(
+            [from_grid(axis[[0, -1]], knee) for axis, knee in zip(self.values.axes[self.timed :], self.knees)]
+        ).T
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,7 +1,7 @@
 """Functions that are known at the nodes of a rectangular grid."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,9 +46,13 @@ class Surface:
                 )
         return found
 
-    def linear(self, *points: Any) -> Array:
-        """Between the corners of each cell, which is quicker. A coordinate may be one number for all points."""
+    def linear(self, *points: Any, blend: Callable[[Array], Array] | None = None) -> Array:
+        """Between the corners of each cell, which is quicker. A coordinate may be one number for all points.
+
+        `blend` may put another share of the cell in the place of each.
+        """
         cells, total = [_cell(axis, own) for axis, own in zip(self.axes, points)], np.zeros(())
+        cells = [(cell, blend(share)) for cell, share in cells] if blend else cells
         for sides in itertools.product((0, 1), repeat=len(cells)):
             weight: Any = 1.0
             for side, (_, share) in zip(sides, cells):

@@ -34,6 +34,8 @@ _TIGHTEST = 1e-9  # below this the differences on a fine grid are rounding
 _ROUGH = 10  # times the tolerance: a rule that is worse comes with a warning
 _UNBOUNDED = 0.1  # of the value: if the widest grid still changes it by more, it has no limit that can be found
 _AT_NO_LIMIT = 0.01  # of the most that is tried for a control without a limit
+_CUT = 0.05  # of the tolerance, that cutting short a model that never stops changing may cost
+_SLOWEST_FADING = 0.08  # of the discount rate: a payoff that outgrows the rest of it would overflow before it faded
 _MOST_RESCALINGS = 3
 _PLACED = 0.3  # of the tolerance: a tipping point that is less sure gets a grid of its own
 
@@ -112,7 +114,14 @@ def _pilot(diffusion: Diffusion, guess: Trajectory, tolerance: float, clock: Clo
         if not (model := pilot.rescaled()):
             break
         pilot = Pilot(dataclasses.replace(pilot.solver.domain, diffusion=Diffusion(model)), calendar, tolerance, clock)
-    _require_bounded(pilot)
+    for _ in range(_MOST_RESCALINGS):
+        fading, error = pilot.cut()
+        if error <= _CUT * tolerance or fading < _SLOWEST_FADING * diffusion.discount:
+            break
+        lead = calendar.covered + math.log(diffusion.discount / fading / (_CUT**2 * tolerance)) / fading
+        pilot = Pilot(pilot.solver.domain, dataclasses.replace(calendar, lead=lead, fading=fading), tolerance, clock)
+    pilot.edge_effect += (error := pilot.cut()[1])
+    _require_bounded(max(pilot.worst_edge, error))
     return pilot
 
 
@@ -129,10 +138,11 @@ def _refined(pilot: Pilot, foci: Sequence[float] = ()) -> tuple[Extrapolated, On
     return last[-1], OneState.of(last) if pilot.level.chain.diffusion.n == 1 else None
 
 
-def _require_bounded(pilot: Pilot) -> None:
-    if pilot.worst_edge > _UNBOUNDED:
+def _require_bounded(change: float) -> None:
+    if change > _UNBOUNDED:
         raise UnboundedError(
-            "the value keeps changing as the range of the states is widened, so it may be infinite. Does the payoff "
+            "the value keeps changing as states or times further off are taken in, so it may be infinite. Does the "
+            "payoff "
             "grow faster than it is discounted, or gain from a stock below zero? Give the states a min or a max, or "
             "the problem a finite horizon."
         )
@@ -180,7 +190,8 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
         evidence=(
             f"The error is a share of the value, or of {found.solver.least:.2g} where the value is nearer zero. It is "
             f"estimated from ever finer grids, the last of {grid} nodes{steps}. The grid reaches beyond "
-            f"the domain, and doubling that margin changed the value by {max(found.edge_effect, 1e-16):.0e} at most."
+            f"the domain, and widening that margin again changed the value by {max(found.edge_effect, 1e-16):.0e} at "
+            "most."
         ),
         notes=(
             *_notes(found),
@@ -191,7 +202,7 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
             values,
             controls,
             errors,
-            diffusion.logs,
+            diffusion.knees,
             limits,
             calendar.lead,
             calendar.period,
@@ -226,5 +237,10 @@ def _notes(found: Extrapolated) -> Iterator[str]:
     for index, name in enumerate(diffusion.model.equations.states):
         if diffusion.space.assumed[index]:
             yield f"{name} is taken for a stock, and kept from going below zero. If it may, give it a negative min."
+        unlimited = diffusion.model.start[index] >= 0 > solver.domain.ends[0, index] and math.isinf(
+            diffusion.floor[index]
+        )
+        if unlimited and (diffusion.model.numbers.lower >= 0).all():
+            yield f"{name} may go below zero here. If it is a stock, give it min = 0."
         if diffusion.space.stock[index] and not diffusion.space.proportional[index] and not diffusion.floor[index]:
             yield f"The noise can take {name} to zero. There it has none."

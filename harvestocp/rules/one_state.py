@@ -97,7 +97,15 @@ def _threshold(diffusion: Diffusion, jump: Jump, error: float) -> Threshold:
     )
     below, at, above = (dict(zip(diffusion.model.equations.controls, own)) for own in jump.u.T.tolist())
     error = float(error * (value if diffusion.logs[0] else 1.0))
-    return Threshold(value, "skiba" if jump.repels else "switch", error, below, above, at if jump.holds else None)
+    return Threshold(
+        value,
+        "skiba" if jump.repels else "switch",
+        error,
+        below,
+        above,
+        at if jump.holds and not jump.chatters else None,
+        jump.chatters,
+    )
 
 
 def thresholds_at(

@@ -1,6 +1,7 @@
 """The states without noise, under a policy that looks at them."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,8 @@ class _Loop:
             float(policy.schedule.edges[-1]),
             Clock(TIME_LIMIT),
         )
-        self.dynamics = Dynamics(policy, exact=all(len(own.domain) == 1 and not own._tables.timed for own in rules))
+        self.mixes = not model.system.linear.all()
+        self.dynamics = Dynamics(policy, exact=True)
         self.n = len(model.equations.states)
         self.tolerance = max([_TOLERANCE, *(_OF_A_RULE * min(own.error, _OF_A_RULE) for own in rules)])
         self.sizes = np.where(self.dynamics.logs | (model.numbers.initial == 0), 1.0, np.abs(model.numbers.initial))
@@ -53,11 +55,21 @@ class _Loop:
     def _slopes(self, t: float, y: Array) -> tuple[Array, Array]:
         """Of the unknowns, which are in columns; and the controls."""
         self.clock.check()
-        equations = self.model.equations
-        flows = self.dynamics.flows(t, y[: self.n], self.policy.schedule(np.array([t]))[0], _LAST_MOMENT * self.end)
-        earned = equations.sense * flows.payoff * np.exp(-self.model.discount * t)
-        rows = np.broadcast_arrays(*flows.rates, *flows.integrands, earned, *flows.u, flows.short)
-        return np.array(rows[: len(y)]), np.array(rows[len(y) :])
+        dynamics, scheduled, count = self.dynamics, self.policy.schedule(np.array([t]))[0], len(y)
+        y, weights, shares = y[: self.n], np.ones((1, y.shape[1])), list[Array]()
+        u = dynamics.controls(t, dynamics.to_states(y), scheduled, lambda own: shares.append(own) or own)  # type: ignore[func-returns-value]
+        if self.mixes and shares:
+            # On a jump the policy takes each side's controls for a share of the time (Filippov), not those between.
+            cuts = np.sort(np.broadcast_arrays(0 * weights[0], *shares, weights[0]), axis=0)
+            weights, y, levels = np.diff(cuts, axis=0), np.tile(y, len(shares) + 1), (cuts[1:] + cuts[:-1]).ravel() / 2
+            u = dynamics.controls(t, dynamics.to_states(y), scheduled, lambda own: 1.0 * (own > levels))
+        flows = dynamics.under(t, y, u, _LAST_MOMENT * self.end)
+        earned = self.model.equations.sense * flows.payoff * np.exp(-self.model.discount * t)
+        rows = np.reshape(
+            np.broadcast_arrays(*flows.rates, *flows.integrands, earned, *flows.u, flows.short), (-1, *weights.shape)
+        )
+        rows = (np.where(weights > 0, rows, 0.0) * weights).sum(axis=1)
+        return rows[:count], rows[count:]
 
     def path(self) -> StatePath:
         model, dynamics = self.model, self.dynamics
@@ -67,7 +79,8 @@ class _Loop:
         for begin, end in itertools.pairwise(stops):
             solver = self._solver(begin, end, y)
             while solver.status == "running":
-                solver.step()
+                with warnings.catch_warnings(action="ignore"):  # its failure is raised below
+                    solver.step()
                 if solver.status == "failed" or not np.isfinite(solver.y).all():
                     raise BlowUp(model.equations.start + solver.t)
                 if solver.t > edges[-1]:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from harvestocp.results.rule_data import ControlFunction
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.simulation.policies import Policy
 from harvestocp.simulation.state_space import with_noise_in_view
-from harvestocp.simulation.stochastic import Block, Runs, Stream
+from harvestocp.simulation.stochastic import FADED, Block, Runs, Stream
 
 BLOCK = 1000  # runs that share a stream of random numbers, and are one task for an executor
 _CUT = 1e-5  # the discount factor at which an infinite horizon ends: far less than a mean's standard error
@@ -27,9 +29,8 @@ _WATCHED = 2.5  # discounting times for which an infinite horizon is described, 
 _PERIODS, _USUAL_PERIODS = (2, 1000), 20  # the fewest and most units of time that count as years; and else how many
 _RECORDS = 100  # at least, for a smooth band
 _STEP, _STEPS_IN_A_CYCLE = 0.4, 8  # before any halving: in time scales; and in the shortest season
-_MOST_FIRST_STEPS, _MOST_STEPS = 20_000, 150_000  # of one run, before and after halving: the latter take half a minute
+_MOST_FIRST_STEPS, _MOST_STEPS = 20_000, 80_000  # of one run, before and after halving: the latter take 15 s
 _PILOT_RUNS, _PILOT_BLOCK = 200, 2**31  # which choose the step; and their stream, which no run shares
-_PILOT_SPAN = 3.0  # discounting times, which hold most of the bias
 _BIAS, _LEAST_BIAS, _BAND_BIAS = 0.25, 1e-4, 0.01  # allowed: of the standard error; of the mean; of a state's size
 
 
@@ -41,6 +42,7 @@ class Timetable:
     recorded: Array
     periods: Array
     period: float
+    step: float
 
     @classmethod
     def of(cls, model: CompiledModel, until: float | None, period: float | None) -> "Timetable":
@@ -69,7 +71,15 @@ class Timetable:
         )
         # A date may have taken the place of a recorded time that was a rounding away.
         recorded = mesh[np.interp(recorded, mesh, np.arange(len(mesh))).round().astype(int)]
-        return cls(mesh, recorded, np.arange(0, len(recorded), parts), period)
+        return cls(mesh, recorded, np.arange(0, len(recorded), parts), period, max(step, end / _MOST_FIRST_STEPS))
+
+    def longer(self, model: CompiledModel) -> "Timetable":
+        """Twice as long, with the same shocks until then."""
+        end = self.mesh[-1]
+        more = with_events(
+            with_noise_in_view(model), np.linspace(end, 2 * end, 1 + math.ceil(end / self.step)), keep=True
+        )
+        return dataclasses.replace(self, mesh=np.append(self.mesh, more[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +100,7 @@ class Sampler:
         """With the step halved until that changes the mean by far less than its standard error."""
         model, mesh = policy.model, timetable.mesh
         sampler = cls(model.problem, policy.schedule, dict(policy.feedback), policy.dates, timetable, seed)
-        span = max(timetable.recorded[-1], _PILOT_SPAN / model.discount if model.discount > 0 else math.inf)
+        span = max(timetable.recorded[-1], FADED / model.discount if model.discount > 0 else math.inf)
         count = _PILOT_RUNS if noisy_states(model.problem) else 1
 
         def pilot(halvings: int) -> Runs:
@@ -109,6 +119,12 @@ class Sampler:
                 "such as one under a root, and for a noise that is too large."
             )
         return dataclasses.replace(sampler, halvings=halvings, bias=0.0 if settled else bias)
+
+    @exclusive
+    def longer(self, controls: Mapping[str, Any] | None) -> "Sampler":
+        timetable = self.timetable.longer(model := compile_model(self.problem))
+        policy = Policy.of(model, controls, float(timetable.mesh[-1]))
+        return dataclasses.replace(self, schedule=policy.schedule, dates=policy.dates, timetable=timetable)
 
     @exclusive
     def block(self, number: int, count: int) -> Runs:

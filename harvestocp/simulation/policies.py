@@ -24,7 +24,8 @@ from harvestocp.simulation.state_space import with_noise_in_view
 
 Start = Mapping[str, float] | Sequence[float]
 Given = Mapping[str, Any] | SolutionData | RuleData | None
-Feedback = Callable[[float, Array], Any]  # from the time since the start, and a row for each state
+Blend = Callable[[Array], Array] | None  # takes each share by which a jump has turned, and may give another
+Feedback = Callable[[float, Array, Blend], Any]  # from the time since the start, and a row for each state
 
 _RAMP = 1e-6  # of a condition's range: over so much it turns, so that a state can slide along it
 
@@ -118,8 +119,8 @@ class Policy:
     def rules(self) -> list[RuleData]:
         return list({own._rule: None for own in self.feedback.values() if isinstance(own, ControlFunction)})
 
-    def functions(self, exact: bool = False) -> Callable[[float, Array, Array], list[Any]]:
-        """From the time, the states and the scheduled controls to all controls. `exact` rules are slower."""
+    def functions(self, exact: bool = False) -> Callable[..., list[Any]]:
+        """From the time, the states and the scheduled controls to all controls. Where `exact`, a fine rule is followed to third order."""
         formulas = {
             index: _formula(self.model, index, own) for index, own in self.feedback.items() if isinstance(own, str)
         }
@@ -130,12 +131,12 @@ class Policy:
             if isinstance(own, ControlFunction)
         ]
 
-        def controls(t: float, x: Array, scheduled: Array) -> list[Any]:
-            u, found = list(scheduled), {rule: lookup(t, x) for rule, lookup in lookups.items()}
+        def controls(t: float, x: Array, scheduled: Array, blend: Blend = None) -> list[Any]:
+            u, found = list(scheduled), {rule: lookup(t, x, blend) for rule, lookup in lookups.items()}
             for index, rule, row in ruled:
                 u[index] = found[rule][row]
             for index, formula in formulas.items():
-                u[index] = formula(t, x)
+                u[index] = formula(t, x, blend)
             return u
 
         return controls
@@ -144,7 +145,7 @@ class Policy:
         """For states in rows: where a rule is beyond its grid."""
         found, names = np.zeros(x.shape[1:], dtype=bool), self.model.equations.states
         for rule in self.rules:
-            for name, low, high, log in zip(rule.problem.states, *rule._tables.reach, rule._tables.logs):
+            for name, low, high, log in zip(rule.problem.states, *rule._tables.reach, rule._tables.knees > 0):
                 # A stock that is all but gone leaves the controls nothing to do.
                 found |= (x[names.index(name)] > high + SAME_MOMENT * abs(high)) | (
                     (x[names.index(name)] < low - SAME_MOMENT * abs(low)) & ~log
@@ -162,13 +163,15 @@ def _require_fit(model: CompiledModel, rule: RuleData, end: float) -> None:
 def _lookup(model: CompiledModel, rule: RuleData, exact: bool) -> Feedback:
     rows = [model.equations.states.index(name) for name in rule.problem.states]
     later, tables = model.equations.start - rule.problem.start, rule._tables
-    if exact:
-        return lambda t, x: rule._controls_at(t + later, x[rows])
+    # Elsewhere a control between those of two nodes does at least as well as a mix of them.
+    pulses = model.system.has_jumps or any(own.chatters for own in rule.thresholds)
+    if exact and not pulses and len(rows) == 1 and not tables.timed:
+        return lambda t, x, _: rule._controls_at(t + later, x[rows])
     surface = tables.controls
     if len(surface.axes) == 1:  # most of the time goes to finding the cell, and a flat stretch needs only one
         changes = np.pad((np.diff(surface.values) != 0).any(axis=0), 1, constant_values=True)
         surface = Surface([surface.axes[0][kept := changes[1:] | changes[:-1]]], surface.values[:, kept])
-    return lambda t, x: surface.linear(*tables.coordinates(t + later, x[rows]))
+    return lambda t, x, blend: surface.linear(*tables.coordinates(t + later, x[rows]), blend=blend if pulses else None)
 
 
 def _with_definition(model: CompiledModel, formula: str) -> tuple[Problem, int]:
@@ -209,16 +212,21 @@ def _formula(model: CompiledModel, index: int, formula: str) -> Feedback:
         if tape.nodes[own].op == "where" and tape.names[tape.nodes[own].args[0]] & set(names)
     }
 
+    blends: list[Blend] = [None]
+
     def ramped(own: int, args: list[Any]) -> Any:
         if own in blended:
             return np.where((args[0] > 0) & (args[0] < 1), args[2] + args[0] * (args[1] - args[2]), np.where(*args))
         if own not in widths:
             return tape.computed(own, args)
-        return np.minimum(np.maximum(args[0] / widths[own], -1.0 * (tape.nodes[own].op == "sign")), 1.0)
+        share = np.minimum(np.maximum(args[0] / widths[own], 0.0), 1.0)
+        share = blends[0](share) if blends[0] else share
+        return 2 * share - 1 if tape.nodes[own].op == "sign" else share
 
     function = tape.function([node], fixed, ramped)
 
-    def checked(t: float, x: Array) -> Any:
+    def checked(t: float, x: Array, blend: Blend) -> Any:
+        blends[0] = blend
         (found,) = function({"t": np.float64(t), **dict(zip(names, x))})
         if (bad := ~np.isfinite(found) & np.isfinite(x).all(axis=0)).any():
             place = ", ".join(f"{name} = {own:.6g}" for name, own in zip(names, x[:, bad.argmax()]))

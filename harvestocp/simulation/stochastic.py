@@ -20,7 +20,7 @@ from harvestocp.simulation.policies import Policy
 
 _INSIDE = 1e-6  # of a step: the model is taken this far inside it, to stay on its side of a date
 _BROKEN = 1e-3  # of a constraint's two sides: a step may overshoot by less
-_FADING = math.log(8)  # discounting times after which a step may be twice as long, and add half as much to the bias
+FADED = 3.0  # discounting times, which hold most of a bias
 
 
 class Stream(NamedTuple):
@@ -52,7 +52,7 @@ class Runs:
     """The last axis is the run. The records are by time and state, in single precision, as there may be very many."""
 
     objectives: Array
-    late: Array  # the part of the objective that came in the last third of the time
+    late: Array  # the parts of the objective that came in the second and the last third of the time
     states: Array
     lowest: Array  # until each time
     caught: Array  # between one time and the next
@@ -81,16 +81,16 @@ class Block:
         self.totals, self.emptied = np.zeros((len(equations.integral), count)), np.zeros(count, dtype=bool)
 
     def run(self, halvings: int) -> Runs:
-        """Each interval of the mesh is halved so often; but less, once the records have ended and discounting bites."""
+        """Each interval of the mesh is halved so often; once less, when the records have ended and all has faded."""
         mesh, clock, dates = self.mesh, Clock(), self.policy.dates
-        faded = np.floor(max(self.model.discount, 0.0) * mesh[:-1] / _FADING) * (mesh[:-1] >= self.recorded[-1])
-        depths = np.maximum(halvings - faded, min(halvings, 1)).astype(int)
+        faded = (self.model.discount * mesh[:-1] >= FADED) & (mesh[:-1] >= self.recorded[-1])
+        depths = np.maximum(halvings - faded, 0)
         fine = split(mesh, 2**depths)
         gaps = np.abs(fine[np.clip(fine.searchsorted(dates)[:, None] - [0, 1], 0, len(fine) - 1)] - dates[:, None])
         times = np.union1d(fine, dates[(gaps.min(axis=1) > SAME_MOMENT * mesh[-1]) & (dates < mesh[-1])])
         widths, firsts = np.diff(times), times.searchsorted(mesh).tolist()
         scheduled = self.policy.schedule(times[:-1] + widths / 2)
-        records, early, outside = [self._record()], self.earned, np.zeros(self.count, dtype=bool)
+        records, early, outside = [self._record()], np.zeros((2, self.count)), np.zeros(self.count, dtype=bool)
         paths = brownian_paths(self.stream, mesh, depths + 1, (len(self.dynamics.noisy), self.count))
         for path, (first, last), kept in zip(paths, itertools.pairwise(firsts), np.isin(mesh[1:], self.recorded)):
             clock.check()
@@ -105,10 +105,9 @@ class Block:
             if kept:
                 records.append(self._record())
                 outside |= self.policy.outside(records[-1][0])
-            if times[last] <= 2 / 3 * mesh[-1]:
-                early = self.earned.copy()
+            early[times[last] <= np.array([1, 2]) / 3 * mesh[-1]] = self.earned
         states, lowest, caught = (np.array(own, dtype=np.float32) for own in zip(*records))
-        late, broken = self.earned - early, self._finished()
+        late, broken = np.diff([*early, self.earned], axis=0), self._finished()
         return Runs(self.earned, late, states, lowest, caught[1:], broken, self.emptied, outside)
 
     def _record(self) -> tuple[Array, Array, Array]:

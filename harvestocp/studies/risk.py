@@ -1,6 +1,8 @@
 """`risk`: what any policy does under noise."""
 
 import concurrent.futures
+import itertools
+import math
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any, overload
@@ -11,7 +13,7 @@ from harvestocp.errors import ModelError, SolveError, UnboundedError, brief
 from harvestocp.model import limits
 from harvestocp.model.noise import noisy_states
 from harvestocp.model.numbers import finite_number
-from harvestocp.model.problem import Problem, require_problem
+from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.threads import exclusive
@@ -27,7 +29,8 @@ from harvestocp.simulation.stochastic import Runs
 from harvestocp.studies.parallel import executor_of
 from harvestocp.studies.risks import Risk, RiskComparison, levels_of
 
-_NOT_FADING = 0.1  # the share of an endless payoff that may come in the last third of the runs; 5e-4 if it is steady
+_CUT_OFF, _LEAST_CUT_OFF = 0.1, 3e-5  # what the end of the runs may cost: of the standard error; and of the mean
+_SLOWEST_FADING, _MOST_DOUBLINGS = 0.95, 3  # from one third of the runs to the next; and of their length
 _HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
 _POLL = 0.2  # seconds between looks at the futures, which is how long an interrupt can wait
 
@@ -132,7 +135,15 @@ def risk(
     counts = [min(BLOCK, runs - first) for first in range(0, runs, BLOCK)] if noisy else [1]
     with counting(len(samplers) * len(counts), "risk", "block") as tick:
         for name, sampler in samplers.items():
-            sample = Runs.joined(_blocks(sampler, counts, pool, tick))
+            for count in itertools.count():
+                if _is_whole(sampler, sample := Runs.joined(_blocks(sampler, counts, pool, tick))):
+                    break
+                if count == _MOST_DOUBLINGS or _fading(sample) >= 1:
+                    raise UnboundedError(
+                        "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can "
+                        "be given. Give a finite horizon."
+                    )
+                sampler = sampler.longer(prepared(problem, policies[name])[1])
             if not noisy:  # one run stands for all; with no standard error, its objective must be exact
                 sample.objectives[:] = simulate(problem, policies[name]).objective
                 sample = Runs(*(np.broadcast_to(own, (*own.shape[:-1], runs)) for own in vars(sample).values()))
@@ -194,6 +205,22 @@ def _samplers(
     return {name: Sampler.of(own, finest, runs, seed) for name, (own, _) in found.items()}
 
 
+def _fading(found: Runs) -> float:
+    """The payoff in the last third of the time, over that in the third before."""
+    middle, last = np.abs(found.late[:, np.isfinite(found.objectives)]).sum(axis=1)
+    return float(last / middle) if middle else math.inf if last else 0.0
+
+
+def _is_whole(sampler: Sampler, found: Runs) -> bool:
+    """Whether what the payoff would add after the runs have ended is far less than their standard error."""
+    finite = np.isfinite(found.objectives)
+    if sampler.timetable.mesh[-1] == numbers_of(sampler.problem).longest or not finite.any():
+        return True
+    own, fading = found.objectives[finite], min(_fading(found), _SLOWEST_FADING)
+    rest = abs(found.late[1, finite].mean()) * fading / (1 - fading)
+    return bool(rest <= _CUT_OFF * own.std() / math.sqrt(len(own)) + _LEAST_CUT_OFF * np.abs(own).mean())
+
+
 def _blocks(sampler: Sampler, counts: list[int], pool: Executor | None, tick: Any) -> list[Runs]:
     if not pool:
         return [(sampler.block(*own), tick(1))[0] for own in enumerate(counts)]
@@ -238,14 +265,13 @@ def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str
 
 def _notes(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
     problem, end, finite = sampler.problem, float(sampler.timetable.mesh[-1]), np.isfinite(found.objectives)
-    own, late = found.objectives[finite], found.late[finite]
-    if end < compile_model(problem).numbers.longest and np.abs(late).sum() > _NOT_FADING * np.abs(own - late).sum():
-        raise UnboundedError(
-            "the payoff grows about as fast as it is discounted, so no sum over an infinite horizon can be given. "
-            "Give a finite horizon."
-        )
+    own = found.objectives[finite]
     if found.emptied.any():
         yield f"A stock runs out in {percent(found.emptied.mean())} of the runs. No more is taken than is there."
+    elif (
+        gone := ((found.states[0] > 0) & (found.states >= 0).all(axis=0) & (found.states[-1] == 0)).any(axis=0)
+    ).any():
+        yield f"A stock dies out in {percent(gone.mean())} of the runs."
     if not finite.all():
         yield f"The payoff is not finite in {percent(1 - finite.mean())} of the runs, and so it has no mean."
     elif (

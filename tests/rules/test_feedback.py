@@ -286,3 +286,41 @@ def test_three_noisy_states_have_a_value_that_is_linear_in_the_logarithms():
     assert rule.value(x=10, y=6, z=4) == pytest.approx(constant + slopes @ np.log([10, 6, 4]), rel=rule.error)
     assert rule.controls["E"](x=10, y=6, z=4) == pytest.approx(1 / slopes[0], rel=1e-3)
     rule.plot()
+
+
+def logistic(payoff, **stock):
+    states = {"x": ho.State("0.5*x*(1 - x/100) - E*x", 80, **stock)}
+    return ho.Problem(states=states, controls={"E": ho.Control(0, 1)}, maximize=payoff, discount=0.05, horizon=math.inf)
+
+
+@pytest.mark.parametrize("penalty", ["10*(x < 70)", "1000*(x <= 70)"])
+def test_a_penalty_that_steps_acts_as_the_floor_that_it_stands_for(penalty):
+    rule, floored = ho.feedback(logistic(f"E*x - {penalty}")), ho.solve_ocp(logistic("E*x", min=70))
+    assert rule.objective == pytest.approx(floored.objective, rel=rule.error)
+    assert [own.value for own in rule.thresholds] == [pytest.approx(70, rel=1e-9)]
+
+
+def test_a_fixed_cost_is_met_by_pulses_and_not_by_a_steady_effort():
+    rule, relaxed = ho.feedback(logistic("E*x - 5*E - 3*(E > 0)")), ho.solve_ocp(logistic("E*x - 8*E"))
+    assert [(own.chatters, own.holding) for own in rule.thresholds] == [(True, None)] and "pulses" in str(rule)
+    assert rule.objective == pytest.approx(relaxed.objective, rel=rule.error)
+    assert ho.simulate(rule.problem, rule).objective == pytest.approx(relaxed.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize(("drift", "sigma"), [(0, 0.25), (0.02, 0), (0.02, 0.3)])
+def test_a_geometric_brownian_price_has_a_finite_value_and_no_tipping_point(drift, sigma):
+    states, controls = {"p": ho.State(f"{drift}*p", 4, noise=f"{sigma}*p")}, {"u": ho.Control(0, 2)}
+    rule = ho.feedback(
+        ho.Problem(states=states, controls=controls, maximize="p*(2*u - u^2)", discount=0.05, horizon=math.inf)
+    )
+    assert rule.objective == pytest.approx(4 / (0.05 - drift), rel=rule.error) and rule.error < 1e-5
+    assert rule.tipping_points == [] and rule.domain["p"][1] < 1e3
+
+
+@pytest.mark.slow
+def test_a_price_that_grows_for_ever_is_a_lower_discount_rate():
+    rule = ho.feedback(logistic("exp(0.035*t)*E*x", noise="0.2*x"), tolerance=1e-4)
+    same = ho.feedback(logistic("E*x", noise="0.2*x").replace(discount=0.015)).objective
+    assert rule.value(x=80, t=[0, 90]) == pytest.approx(same * np.exp([0, 0.035 * 90]), rel=rule.error)
+    with pytest.warns(UserWarning, match="holds until t = 100"):
+        rule.value(x=80, t=150)

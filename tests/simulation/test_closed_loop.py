@@ -50,3 +50,8 @@ def test_all_that_leaves_the_noise_out_says_so(tmp_path):
     assert all("leaves out the noise of x" in str(own) for own in [solution, *results])
     assert "noise" not in "".join(ho.simulate(problem.with_parameters(sigma=0)).notes)
     assert "dx = (r*x*(1 - x/K) - E*x) dt + (sigma*x) dW_x" in str(problem)
+
+
+def test_on_a_jump_a_policy_pays_for_both_sides_and_not_for_their_mean():
+    pulsed = ho.simulate(schaefer(maximize="E*x - 20*E^2"), {"E": "x > 50"})
+    assert pulsed.objective == pytest.approx(ho.simulate(schaefer(maximize="E*x - 20*E"), {"E": "x > 50"}).objective)

@@ -145,3 +145,29 @@ def test_a_payoff_that_outgrows_the_discount_has_no_mean():
         ho.risk(
             fishery({"x": ho.State("0.5*x - E*x", 1, noise="0.01*x")}, "x", horizon=math.inf, discount=0.2), runs=10
         )
+
+
+@pytest.mark.slow
+def test_a_policy_that_is_quicker_than_the_model_stays_stable_to_the_end():
+    problem = fishery(
+        {"x": ho.State("0.1*x + E", 1, noise=0.5)}, "x^2 + E^2", {"E": ho.Control()}, discount=0.1, horizon=math.inf
+    )
+    found = ho.risk(problem, {"E": "-1.5*x"})
+    assert abs(found.objective - 3.25 * 3.5 / 2.9) < 3 * found.standard_error
+
+
+@pytest.mark.slow
+def test_a_payoff_that_grows_is_followed_until_it_has_faded():
+    states = {"x": ho.State("0.5*x*(1 - x/100) - E*x", 50, noise="0.05*x")}
+    growing, plain = (
+        ho.risk(fishery(states, payoff, discount=rate, horizon=math.inf), {"E": 0.25})
+        for payoff, rate in [("exp(0.035*t)*E*x", 0.05), ("E*x", 0.015)]
+    )
+    assert abs(growing.objective - plain.objective) < 4 * plain.standard_error < 3
+
+
+def test_a_level_of_zero_asks_for_the_chance_of_extinction():
+    """Feller's branching diffusion is gone by t with the chance exp(-2*a*x/(exp(a*t) - 1))."""
+    found = ho.risk(fishery({"x": ho.State("-E*x", 5, noise="sqrt(x)")}, "x", horizon=10), {"E": 0.1})
+    assert found.chance_below(x=0) == pytest.approx(math.exp(-1 / math.expm1(1)), abs=0.05)
+    assert "dies out in 5" in found.notes[0]
