@@ -33,7 +33,9 @@ _EVEN = 0.5  # of the nodes, that stay as the pilot had them, for what its error
 _EVEN_STEPS = 0.3  # likewise of the steps
 _MARGINAL = 0.6  # of that, for a cell in a margin
 _LAST_STEPS = 0.6 ** np.arange(1, 7)  # the shares of the last step at which it is cut
-_STEPS_PER_CELL = {1: 1.0, 2: 0.7, 3: 0.7}  # steps in time, for each cell of an axis
+# Steps in time for each cell of an axis. One state can afford more for the fronts that an end sends back, which
+# are sharpest without noise.
+_STEPS_PER_CELL, _STEPS_FOR_FRONTS, _STEPS_FOR_NOISY_FRONTS = 0.5, 1.0, 0.7
 
 
 class Pilot:
@@ -185,7 +187,8 @@ class Pilot:
         turns = np.pad(turns, 1, mode="edge")
         fading = np.exp(-self.calendar.fading * np.maximum(times[:-1] - self.calendar.covered, 0.0))
         needs = np.sqrt((turns[1:] + turns[:-1]) * widths * fading)
-        steps = math.ceil(cells * _STEPS_PER_CELL[len(level.chain.axes)])
+        fronts = _STEPS_FOR_NOISY_FRONTS if level.chain.diffusion.noisy else _STEPS_FOR_FRONTS
+        steps = math.ceil(cells * (fronts if len(level.chain.axes) == 1 and self.calendar.lead else _STEPS_PER_CELL))
         times = self.calendar.mesh(_spread(times, needs, steps, np.full(len(needs), _EVEN_STEPS / len(needs))))
         # The value may leave the end with a kink, or with an infinite slope.
         return times if self.calendar.endless else np.union1d(times, times[-1] - (times[-1] - times[-2]) * _LAST_STEPS)

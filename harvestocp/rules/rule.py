@@ -83,7 +83,7 @@ class Rule(RuleData, Tabulated):
         --------
         >>> import harvestocp as ho
         >>> ho.feedback(ho.load("noisy_schaefer")).value(x=[20, 70]).round(2).tolist()
-        [166.68, 198.53]
+        [165.13, 198.53]
         """
         return self._asked(t, named(self, _, states), None)
 
@@ -111,7 +111,7 @@ class Rule(RuleData, Tabulated):
         >>> import harvestocp as ho
         >>> rule = ho.feedback(ho.load("noisy_schaefer").replace(horizon=10))
         >>> round(rule.thresholds_at(9.5)[0].value)
-        33
+        28
         """
         tables = self._tables
         if len(self.domain) > 1:

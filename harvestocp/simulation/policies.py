@@ -120,7 +120,7 @@ class Policy:
         return list({own._rule: None for own in self.feedback.values() if isinstance(own, ControlFunction)})
 
     def functions(self, exact: bool = False) -> Callable[..., list[Any]]:
-        """From the time, the states and the scheduled controls to all controls. Where `exact`, a fine rule is followed to third order."""
+        """From the time, the states and the scheduled controls to all controls. `exact` rules are slower."""
         formulas = {
             index: _formula(self.model, index, own) for index, own in self.feedback.items() if isinstance(own, str)
         }

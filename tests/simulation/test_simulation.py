@@ -90,7 +90,7 @@ def test_a_blow_up_is_an_error():
         ({"controls": {"E": lambda t, x: 1}}, "one time to one number"),
         ({"controls": {"E": lambda t: math.nan}}, "must be finite"),
         ({"controls": {"E": lambda t: random.random()}}, "too rough"),
-        ({"controls": {"E": "x/100"}}, "only t and parameters"),
+        ({"controls": {"E": "E/100"}}, "only t and parameters"),
         ({"initial": {"X": 1}}, "Did you mean 'x'"),
         ({"initial": [1, 2]}, "one value for each"),
         ({"horizon": -1}, "must be positive"),
