@@ -55,7 +55,12 @@ def cost(title: str) -> list[str]:
         seconds, _ = timed(lambda: ho.feedback(variant(name, horizon, parameters, **noise)), 5)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     solve, _ = timed(lambda: ho.solve_ocp(variant(name, horizon, parameters)), 3)
-    figures = f"{rule.error:.0e}", f"{seconds:.2g}", f"{seconds / solve:.{1 if seconds < 10 * solve else 0}f}", f"{memory:.1f}"
+    figures = (
+        f"{rule.error:.0e}",
+        f"{seconds:.2g}",
+        f"{seconds / solve:.{1 if seconds < 10 * solve else 0}f}",
+        f"{memory:.1f}",
+    )
     return [title.strip(), str(len(rule.domain)), *figures]
 
 

@@ -34,6 +34,7 @@ _TIGHTEST = 1e-9  # below this the differences on a fine grid are rounding
 _ROUGH = 10  # times the tolerance: a rule that is worse comes with a warning
 _UNBOUNDED = 0.1  # of the value: if the widest grid still changes it by more, it has no limit that can be found
 _AT_NO_LIMIT = 0.01  # of the most that is tried for a control without a limit
+_LEAST_CLAIM = 1e-6  # unless asked: a smaller estimate is no surer than the differences that it rests on
 _CUT = 0.05  # of the tolerance, that cutting short a model that never stops changing may cost
 _SLOWEST_FADING = 0.08  # of the discount rate: a payoff that outgrows the rest of it would overflow before it faded
 _MOST_RESCALINGS = 3
@@ -177,12 +178,16 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
     diffusion, calendar = found.fine.chain.diffusion, found.solver.calendar
     values, controls = (line.values, line.controls) if line else (found.values, found.controls())
     errors = Surface(found.values.axes, np.minimum(line.errors if line else found.errors, UNKEPT).astype(np.float32))
+    tolerance = found.solver.tolerance
+    beside_thresholds = line.errors[line.errors != found.errors] if line else np.zeros(0)
     limits = np.array([diffusion.floor, diffusion.ceiling])
     grid = " × ".join(f"{count:,}" for count in found.fine.chain.shape)
     steps = f" and {len(found.fine.values) - 1:,} steps in time" * (found.fine.times is not None)
     return Rule(
         problem=problem,
-        error=found.error,
+        error=max(
+            found.error, min(tolerance, _LEAST_CLAIM), *beside_thresholds[beside_thresholds <= tolerance].tolist()
+        ),
         domain={name: (low, high) for name, (low, high) in zip(problem.states, found.solver.domain.ends.T.tolist())},
         thresholds=line.thresholds if line else [],
         tipping_points=line.tipping_points if line else [],
