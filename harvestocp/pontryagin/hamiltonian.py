@@ -87,9 +87,13 @@ def influence(model: ScaledModel, points: Points, lasting: bool = True) -> tuple
 
 def effect_on_rates(model: ScaledModel, points: Points) -> Array:
     """By control, point and state: how far the scaled rate moves as that control rises by its scale."""
-    moves = np.vstack([np.zeros(model.system.m), np.diag(model.scales.control)])
-    rates = np.array([evaluate(model, points._replace(u=points.u + move))["working_rates"] for move in moves])
-    return np.asarray((rates[1:] - rates[0]) / model.working_scale)
+    system = model.system
+
+    def build() -> Kernel:
+        return Kernel(point_inputs(system), slopes=[ca.jacobian(system.terms().working_rates, system.u)])
+
+    slopes = system.once("effect on rates", build)(*model.admissible(points), model.p)["slopes"]
+    return np.moveaxis(np.nan_to_num(slopes * model.scales.control / model.working_scale[:, None]), 2, 0)
 
 
 def distant_grip(model: ScaledModel, points: Points) -> Array:

@@ -22,12 +22,15 @@ def at_limits(model: ScaledModel, guess: Extremal) -> list[Extremal]:
     structure, path = guess.structure, guess.trajectory
     tied = np.array([_tied(model, path, mode, *ends) for mode, *ends in _phases(structure)])
     early = late = structure
-    for first, stop in runs_of(tied):
+    # The longest stretch comes last, so that it overrules the slivers at its ends.
+    for first, stop in sorted(runs_of(tied), key=lambda run: np.ptp(structure.times[list(run)])):
         if (control := int(tied[first])) >= 0:
             start, end = structure.times[[first, stop]].tolist()
             points = model.admissible(path(start + (end - start) * _SHARES))
-            if held := _traded(model, points, structure.modes[first, : model.system.m] == FREE):
-                early, late = (own.with_arc(held, start, end) for own in (early, late))
+            longest = first + int(np.diff(structure.times[first : stop + 1]).argmax())
+            if shared := _traded(model, points, structure.modes[longest, : model.system.m] == FREE):
+                start, end = _while_shared(structure, first, stop, list(shared))
+                early, late = (own.with_arc(shared, start, end) for own in (early, late))
                 continue
             lower, upper = (limit[control] for limit in model.limits)
             if np.isfinite(upper - lower):
@@ -62,9 +65,21 @@ def _tied(model: ScaledModel, path: Trajectory, mode: Array, start: float, end: 
     return law.tags[-1][0] if law.equations is None and law.tags[-1][0] < model.system.m else -1
 
 
+def _while_shared(structure: ArcStructure, first: int, stop: int, controls: list[int]) -> tuple[float, float]:
+    """The times of these phases, and of those beside them in which a mesh shows the controls coming free one by one."""
+    others = np.delete(structure.modes, controls, axis=1)
+    shared = (structure.modes[:, controls] == FREE).any(axis=1)
+    joined = shared[:-1] & shared[1:] & (others[:-1] == others[1:]).all(axis=1) & ~structure.pinned[1:-1]
+    while first > 0 and joined[first - 1]:
+        first -= 1
+    while stop <= len(joined) and joined[stop - 1]:
+        stop += 1
+    return float(structure.times[first]), float(structure.times[stop])
+
+
 def _traded(model: ScaledModel, points: Points, free: Array) -> dict[int, int]:
-    """The limits that are reached by trading free controls against each other, with no change to any rate."""
-    sizes, (lower, upper), u, held = model.scales.control, model.limits, points.u.mean(axis=0), dict[int, int]()
+    """The modes of free controls that are traded against each other, with no change to any rate, up to their limits."""
+    sizes, (lower, upper), u, modes = model.scales.control, model.limits, points.u.mean(axis=0), dict[int, int]()
     effects, free = hamiltonian.effect_on_rates(model, points).reshape(len(u), -1).T, free & model.system.linear
     while free.any() and (trades := null_space(effects[:, free], RANK_TOLERANCE)).size:
         way = np.zeros(len(u))
@@ -73,5 +88,6 @@ def _traded(model: ScaledModel, points: Points, free: Array) -> dict[int, int]:
         side, control = np.unravel_index(np.abs(steps).argmin(), steps.shape)
         if np.isinf(steps[side, control]):
             break
-        u, free[control], held[int(control)] = u + steps[side, control] * way, False, UPPER if side else LOWER
-    return held
+        modes |= dict.fromkeys(np.flatnonzero(way).tolist(), FREE) | {int(control): UPPER if side else LOWER}
+        u, free[control] = u + steps[side, control] * way, False
+    return modes
