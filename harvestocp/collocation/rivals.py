@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
-from harvestocp.collocation.search.optima import SAME_HORIZON, doubt
+from harvestocp.collocation.search.optima import SAME_HORIZON, doubt, telling_shares
 from harvestocp.collocation.search.starts import cycles_of
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
@@ -28,6 +28,7 @@ _AS_MUCH_AGAIN = 3.0  # times what its mesh cost the best optimum: what a mesh m
 _MOST_CONTENDERS = 3  # rough optima beside the best that are solved exactly too
 _GLANCE = 3.0  # seconds for a hidden optimum: a true one takes a tenth of one, and one that slides may take thirty
 _HURRIED = 0.3  # of the time that it had: a solve that leaves less has had its exact arcs cut off by the limit
+_SLID = 0.05  # the mean gap between states, in their scales: five times that at which a search takes two paths for one
 _SAME = 1e-7  # of the value: exact objectives that differ by less are one optimum, or mirror images
 
 
@@ -89,7 +90,8 @@ class _Contest:
         if any(abs(path.objective - own.objective) < _SAME * self.model.scales.value for own in known):
             return True
         gained = path.objective - start.objective > self.margin + doubt(self.model, start)
-        return not found.certificate.verified and (gained or _end_apart(self.model, path, start.trajectory))
+        apart = _end_apart(self.model, path, start.trajectory) or _mean_gap(self.model, path, start.trajectory) > _SLID
+        return not found.certificate.verified and (gained or apart)
 
     def _look_under(self, moved: DirectSolution) -> None:
         """For a true optimum of the same kind. It is likeliest among the lowest, which have slid least far."""
@@ -142,3 +144,10 @@ def _differ_in_kind(model: ScaledModel, one: Trajectory, other: Trajectory) -> b
 def _end_apart(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:
     size = np.maximum(model.scales.state, np.abs([one.long_run[0], other.long_run[0]]).max(axis=0))
     return bool(long_runs_differ(one.long_run, other.long_run, size).any())
+
+
+def _mean_gap(model: ScaledModel, one: Trajectory, other: Trajectory) -> float:
+    """A collapse that slides to a later time may gain next to nothing, and end as it did."""
+    span = float(min(one.edges[-1], other.edges[-1]))
+    times = span * telling_shares(model, span)
+    return float((np.abs(one(times).x - other(times).x).mean(axis=0) / model.scales.state).max())
