@@ -19,7 +19,10 @@ def fleets(limits, horizon):
 
 
 @pytest.mark.parametrize("horizon", [20, math.inf])
-@pytest.mark.parametrize("limits", [{"E": 0.5, "F": 0.5}, {"E": 0.2, "F": 0.25, "G": 0.2}])
+@pytest.mark.parametrize(
+    "limits",
+    [{"E": 0.5, "F": 0.5}, {"E": 0.2, "F": 0.25, "G": 0.2}, {"E": 0.1, "F": 0.31, "G": 0.17, "H": 0.22, "J": 0.13}],
+)
 @pytest.mark.slow
 def test_of_fleets_that_are_alike_all_but_one_keep_to_their_limits(limits, horizon):
     solution = ho.solve_ocp(fleets(limits, horizon))
