@@ -91,9 +91,11 @@ def test_an_optimizer_that_fails_does_not_make_a_problem_infeasible(monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("most", "budget"), [(1, 0.25), (0.2, 0.24)])
-def test_a_threshold_that_a_tight_budget_can_just_cross_is_not_called_infeasible(most, budget):
-    stock = ho.State("0.3*x*(x/0.3 - 1)*(1 - x) + u", 0.1, final_min=0.9)
+@pytest.mark.parametrize(
+    ("start", "most", "budget"), [(0.1, 1, 0.25), (0.1, 0.2, 0.24), (0.056, 0.5, 0.274), (0.172, 2, 0.185)]
+)
+def test_a_threshold_that_a_tight_budget_can_just_cross_is_not_called_infeasible(start, most, budget):
+    stock = ho.State("0.3*x*(x/0.3 - 1)*(1 - x) + u", start, final_min=0.9)
     parts = {"states": {"x": stock}, "controls": {"u": ho.Control(0, most)}, "minimize": "u^2", "horizon": 60}
     assert ho.solve_ocp(ho.Problem(**parts, constraints={"integral": [f"u <= {budget}"]})).certificate.verified
 

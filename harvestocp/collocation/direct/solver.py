@@ -13,7 +13,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.nlp import filter_method, ipopt
 from harvestocp.numerics.nlp.banded import BandedProgram
-from harvestocp.numerics.nlp.program import Outcome, Program
+from harvestocp.numerics.nlp.program import STRAYING, Outcome, Program
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -39,6 +39,7 @@ class SolveOptions:
     tolerance: float = 1e-8
     iterations: int = 400
     smoothing: float = 1e-2
+    straying: float = STRAYING
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,12 +155,20 @@ class DirectSolver:
         barrier, spent = options.barrier, 0
         if self.banded and self._narrow:
             outcome = filter_method.minimize(
-                BandedProgram(program), inputs, barrier, options.tolerance, options.iterations, self.clock
+                BandedProgram(program),
+                inputs,
+                barrier,
+                options.tolerance,
+                options.iterations,
+                self.clock,
+                options.straying,
             )
             if outcome.status != filter_method.STALLED:
                 return outcome
             spent = outcome.iterations
-        solver = ipopt.solver_of(program, barrier, options.tolerance, options.iterations - spent, self.clock.left)
+        solver = ipopt.solver_of(
+            program, barrier, options.tolerance, options.iterations - spent, self.clock.left, options.straying
+        )
         outcome = ipopt.run(solver, inputs)
         return outcome._replace(iterations=outcome.iterations + spent)
 

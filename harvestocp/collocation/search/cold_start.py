@@ -22,9 +22,15 @@ _UNDISCOUNTED_INTERVALS = 2500  # the same, where the horizon is too short to di
 _MANY_SEASONS = 100  # cycles in a window, beyond which a seasonal model gets shorter ones at once
 _SEASONAL_WINDOW, _FEWEST_SEASONS = 60, 4  # the time scales in each of those, and the fewest cycles
 _LONG_WINDOW = 100  # time scales; a shorter window is refined as far as it needs, and never cut
-_TRIAL_BARRIERS = (1e-3, 1e-6)  # even the first lifts a control off its limit by enough to spend a tight budget
 _NEAREST = 3  # infeasible trials that are started from
 _PATIENT = 500  # iterations, for a try after the first has failed
+# A target beyond a threshold shows no slope on either side of it, so a long step would fall back for good. Hence the
+# first tries stray little. Even the heavier barrier lifts a control off its limit by enough to spend a tight budget.
+_FROM_A_TRIAL = (
+    SolveOptions(1e-3, iterations=_PATIENT, straying=1.0),
+    SolveOptions(1e-6, iterations=_PATIENT, straying=1.0),
+    SolveOptions(1e-3, iterations=_PATIENT),
+)
 _RESCUE_BARRIERS = (10.0, 1e-2, 1.0, 1e-1)  # one for each try: a large one forgets its start, and a small one trusts it
 
 
@@ -117,8 +123,8 @@ def _rescue(
             following(solver.model, path, 0.0, end, settings.intervals),
             solver.but(model=rescaled(solver.model, path)),
         )
-        for barrier in _TRIAL_BARRIERS:
-            if (found := solve_adaptively(fitting, mesh, path, SolveOptions(barrier, iterations=_PATIENT))).solved:
+        for options in _FROM_A_TRIAL:
+            if (found := solve_adaptively(fitting, mesh, path, options)).solved:
                 return found
     random = np.random.default_rng(settings.seed)
     for attempt in range(len(_RESCUE_BARRIERS)):

@@ -57,7 +57,13 @@ class _Step(NamedTuple):
 
 
 def minimize(
-    program: BandedProgram, inputs: dict[str, Array], barrier: float, tolerance: float, iterations: int, clock: Clock
+    program: BandedProgram,
+    inputs: dict[str, Array],
+    barrier: float,
+    tolerance: float,
+    iterations: int,
+    clock: Clock,
+    straying: float = nlp.STRAYING,
 ) -> nlp.Outcome:
     """`inputs` has the start, the parameters and the limits, as CasADi names them.
 
@@ -65,7 +71,7 @@ def minimize(
     the corrections of the Hessian follow it. Even ones would swamp what is discounted, and take many steps to undo.
     """
     program.bind(inputs["p"])
-    method, acceptable = _FilterMethod(program, inputs, barrier), 0
+    method, acceptable = _FilterMethod(program, inputs, barrier, straying), 0
     for count in range(iterations + 1):
         clock.check()
         if not math.isfinite(error := method.lighten(tolerance)):
@@ -81,7 +87,7 @@ def minimize(
 class _FilterMethod:
     """`forces` are the multipliers of the limits, each of which has a `place` in v and a `side`: 1 below, -1 above."""
 
-    def __init__(self, program: BandedProgram, inputs: dict[str, Array], barrier: float) -> None:
+    def __init__(self, program: BandedProgram, inputs: dict[str, Array], barrier: float, straying: float) -> None:
         self.program, self.barrier, n = program, barrier, program.size
         lower, upper = np.append(inputs["lbx"], inputs["lbg"]), np.append(inputs["ubx"], inputs["ubg"])
         self.moving, self.weight = lower < upper, inputs["weight"]
@@ -101,7 +107,7 @@ class _FilterMethod:
         self.point = self._at(np.append(x, slacks))
         self.forces, self.multipliers = barrier * self.shares / self.point.gaps, np.zeros(program.rows)
         self.filter: list[tuple[float, float]] = []
-        self.nearly_feasible, self.far_from_feasible = max(1.0, self.point.infeasibility) * np.array([1e-4, 1e4])
+        self.nearly_feasible, self.far_from_feasible = max(1.0, self.point.infeasibility) * np.array([1e-4, straying])
         self.correction = self.last_correction = 0.0
         self.blocked = self.restorations = 0
         program.differentiate(x)

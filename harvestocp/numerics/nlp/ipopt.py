@@ -32,7 +32,14 @@ OPTIONS = {
 }
 
 
-def solver_of(program: nlp.Program, barrier: float, tolerance: float, iterations: int, seconds: float) -> Any:
+def solver_of(
+    program: nlp.Program,
+    barrier: float,
+    tolerance: float,
+    iterations: int,
+    seconds: float,
+    straying: float = nlp.STRAYING,
+) -> Any:
     options = {
         "tol": tolerance,
         "acceptable_tol": nlp.ACCEPTABLE_ERROR * tolerance,
@@ -42,6 +49,7 @@ def solver_of(program: nlp.Program, barrier: float, tolerance: float, iterations
         "mu_init": barrier,
         "bound_push": nlp.first_gap(barrier),
         "bound_frac": nlp.first_gap(barrier),
+        "theta_max_fact": straying,
         "bound_mult_init_method": "mu-based",
     }
     given = {"grad_f": program.gradient, "jac_g": program.jacobian, "hess_lag": program.hessian, "no_nlp_grad": True}

@@ -6,6 +6,7 @@ from harvestocp.numerics.arrays import Array
 
 SOLVED, ACCEPTABLE, TOO_MANY_ITERATIONS = "Solve_Succeeded", "Solved_To_Acceptable_Level", "Maximum_Iterations_Exceeded"
 ACCEPTABLE_ERROR, ACCEPTABLE_ITERATIONS = 100, 8  # times the tolerance; and how often in a row it must be met
+STRAYING = 1e4  # IPOPT's default for the most infeasibility that a step may lead to; times the start's, if over 1
 
 
 class Program(NamedTuple):
