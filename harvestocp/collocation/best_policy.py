@@ -11,7 +11,7 @@ from harvestocp.collocation.horizon_cut import cut_note, finite_model, refuse_gr
 from harvestocp.errors import SolveError
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT
 from harvestocp.numerics.clock import Clock, OutOfTime
-from harvestocp.pontryagin.remainder import remainder
+from harvestocp.pontryagin.remainder import earned_after, remainder
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.trials.earnings import BEATEN, CLEARLY_MORE, as_answer, beating, earned_by
 from harvestocp.trials.record import Record
@@ -49,7 +49,9 @@ def unbeaten(optimum: Optimum, record: Record, follow: Follow, clock: Clock) -> 
     policies = itertools.chain(
         record.planned_policies(end, least), record.trial_policies(end, path.objective - _COARSE * model.scales.value)
     )
-    if not (better := beating(model, policies, path.objective, grace)):
+    # A trial stops at the cut, and so is spared any loss that comes after it.
+    spared = max(-earned_after(model, path, end), 0.0) if path.endless else 0.0
+    if not (better := beating(model, policies, path.objective + spared, grace)):
         return optimum
     if math.isinf(record.model.numbers.shortest):
         refuse_growing_payoff(model, better)

@@ -52,6 +52,13 @@ def remainder(model: ScaledModel, path: Trajectory) -> Remainder:
     return Remainder(second * decay**2 / (1 - decay), abs(last - second * decay), whole)
 
 
+def earned_after(model: ScaledModel, path: Trajectory, cut: float) -> float:
+    """By a path that is endless, in present value."""
+    times = cut - np.log((np.arange(_LATER_TIMES) + 0.5) / _LATER_TIMES) / model.discount
+    payoff = hamiltonian.evaluate(model, path(times))["payoff"]
+    return float(payoff.mean()) * math.exp(-model.discount * cut) / model.discount
+
+
 def later_payoff(model: ScaledModel, path: Trajectory) -> float:
     """The payoff after the cut, without sign, if only time moved on. A trend may be too faint to show before then."""
     edges = _later_edges(model, path)
