@@ -9,9 +9,9 @@ from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.pontryagin.scaled_model import ScaledModel
 
 _SHARES = np.array([0.01, 0.03, 0.07, 0.13, 0.22, 0.35, 0.5, 0.7, 1.0])  # a wide range hides its useful part low down
-_REACH = 4.0  # of its scale: how far a control is tried where its limit is further, or missing
+REACH = 4.0  # of its scale: how far a control is tried where its limit is further, or missing
 HOLDS = np.array([0.015, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8])  # of the span: how long a policy holds off at first
-_MOST_ALONE = 4  # controls that are each tried with all others at rest
+MOST_ALONE = 4  # controls that are each tried with all others at rest
 _FINE_LEVELS = 101
 _PUSHES = np.geomspace(0.01, 0.5, 24)  # of the span
 _DECADES = 10.0 ** np.arange(1, 13)  # times that reach, where nothing nearer keeps the constraints
@@ -23,7 +23,7 @@ _FULL_SWING = 0.5  # of a control's scale: a smaller rise and fall is no pulse
 def levels(model: ScaledModel) -> Array:
     """Rows of controls, rising from the lowest worth trying to the highest."""
     lower, upper = model.limits
-    rest, reach = np.clip(0.0, lower, upper), _REACH * model.scales.control
+    rest, reach = np.clip(0.0, lower, upper), REACH * model.scales.control
     rows = np.vstack(
         [
             np.where(np.isfinite(lower), lower, rest - reach),
@@ -53,7 +53,7 @@ def held_then(times: Array, firsts: Array, thens: Array, holds: Array = HOLDS) -
 def plain(model: ScaledModel, times: Array) -> Iterator[Array]:
     """Constants, a limit and then a constant, and regular pulses."""
     rows, elapsed = levels(model), (times[:-1] - times[0])[:, None]
-    rest, alone = np.clip(0.0, *model.limits), np.eye(model.system.m, dtype=bool)[: _MOST_ALONE * (model.system.m > 1)]
+    rest, alone = np.clip(0.0, *model.limits), np.eye(model.system.m, dtype=bool)[: MOST_ALONE * (model.system.m > 1)]
     for row in (*rows, *extremes(rows)[2:], *(np.where(own, level, rest) for own in alone for level in rows[1::2])):
         yield row + 0 * elapsed
     yield from held_then(times, rows[[0, -1]], rows[::-1][::2])

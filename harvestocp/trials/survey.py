@@ -15,6 +15,7 @@ from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.batch import Runs, run_all, step_times
 from harvestocp.trials import schedules
+from harvestocp.trials.force import force_that_pays, reaching
 
 _MOST_ENTRIES = 6e6  # states and controls of one batch, over all its steps: 50 MB, and about half a second
 _NODES = {1: 121, 2: 32}  # on each axis: enough to tell basins apart, in a few hundredths of a second
@@ -49,13 +50,28 @@ class Trial:
 
 
 class Survey:
-    """`trials` has those that did not blow up, best first. `start` is in working coordinates."""
+    """`trials` has those that did not blow up, best first. `start` is in working coordinates.
+
+    The `force` that pays for controls without limits is sought, unless an earlier survey has found it.
+    """
 
     def __init__(
-        self, model: ScaledModel, begin: float, end: float, start: Array, reaches_end: bool, clock: Clock
+        self,
+        model: ScaledModel,
+        begin: float,
+        end: float,
+        start: Array,
+        reaches_end: bool,
+        clock: Clock,
+        force: Array | None = None,
     ) -> None:
-        self.model, self.start, self.reaches_end, self.clock = model, start, reaches_end, clock
+        self.start, self.reaches_end, self.clock = start, reaches_end, clock
         self.times, self.trials, self.has_rule = step_times(model, begin, end), list[Trial](), False
+        self._most = max(1, int(_MOST_ENTRIES / (len(self.times) * (model.system.n + model.system.m))))
+        self.force = (
+            force_that_pays(model, self.times, start, reaches_end, clock, self._most) if force is None else force
+        )
+        self.model = reaching(model, self.force)
         self.one_attractor = False  # whether the rule leads a single state to one level, wherever it starts
 
     def path_of(self, trial: Trial) -> Trajectory:
@@ -77,8 +93,7 @@ class Survey:
         self._try(schedules.held_then(self.times, firsts, np.clip(controls, *self.model.limits)))
 
     def _try(self, family: Iterable[Array]) -> None:
-        system, random, kept = self.model.system, np.random.default_rng(0), list[Array]()
-        most = max(1, int(_MOST_ENTRIES / (len(self.times) * (system.n + system.m))))
+        most, random, kept = self._most, np.random.default_rng(0), list[Array]()
         for seen, schedule in enumerate(family):  # if there are too many, a fair sample of them
             if seen < most:
                 kept.append(schedule)

@@ -8,6 +8,7 @@ from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
 from harvestocp.collocation.search.multistart import Multistart, SteadyStates
 from harvestocp.collocation.search.starts import until
 from harvestocp.settings import Collocation
+from harvestocp.trials.force import reaching
 from harvestocp.trials.survey import Survey
 
 _DISCOUNTED_AWAY = 16  # discounting times: a window that starts later cannot change the seventh digit
@@ -25,11 +26,11 @@ def search_first_window(
     solver, end = windows.first_window, float(first.edges[-1])
     model, record = solver.model, solver.record
     survey = record.survey(solver.clock)
-    ratios = model.scales.control / survey.model.scales.control
+    ratios = reaching(model, survey.force).scales.control / survey.model.scales.control
     if model.equations.free_horizon:
         end = min(_LONGER * end, model.numbers.longest)
     if not math.isclose(end, survey.times[-1]) or max(ratios.max(), 1 / ratios.min()) > _OTHER_SCALE:
-        survey = Survey(model, 0.0, end, survey.start, solver.window.reaches_end, solver.clock)
+        survey = Survey(model, 0.0, end, survey.start, solver.window.reaches_end, solver.clock, survey.force)
         survey.try_plain()
         record.surveys += [] if windows.guide else [survey]
     # A free horizon is surveyed until the best trial stops well before the end.
@@ -37,7 +38,7 @@ def search_first_window(
         if end == model.numbers.longest or not survey.trials or survey.path_of(survey.trials[0]).edges[-1] < end / 2:
             break
         end = min(_LONGER * end, model.numbers.longest)
-        record.surveys.append(survey := Survey(model, 0.0, end, survey.start, True, solver.clock))
+        record.surveys.append(survey := Survey(model, 0.0, end, survey.start, True, solver.clock, survey.force))
         survey.try_plain()
     if not windows.guide:  # which has had the rule's advice
         survey.try_rule()
@@ -53,7 +54,8 @@ def searching(windows: RecedingHorizon, settings: Collocation) -> RecedingHorizo
         if model.discount * begin > _DISCOUNTED_AWAY or (model.system.autonomous and not window.reaches_end):
             return direct
         assert window.start is not None
-        survey = Survey(model, begin, end, window.start, window.reaches_end, solver.clock)
+        force = solver.record.survey(solver.clock).force
+        survey = Survey(model, begin, end, window.start, window.reaches_end, solver.clock, force)
         survey.try_plain()
         survey.try_rule()
         return Multistart(solver, direct, settings, survey).run()[0]
