@@ -23,6 +23,8 @@ NODES = gauss(6)[0]
 _TOLERANCE, _OF_A_RULE = 1e-10, 1e-3  # the integrator's: at best; and as a share of a rule's own error
 _NUDGE = 1e-9  # of a state's size, for the Jacobian: far less than the ramp over which a control jumps
 _LAST_MOMENT = 1e-8  # of the horizon: a stock that would be gone within this is empty
+_ASTRAY = 100  # tolerances: a step that a fresh Jacobian would correct by more is taken again
+_LAST_OF_A_STEP = 1e-6  # the share over which the slope at its end is read
 _FEWEST_STEPS = 64
 
 
@@ -33,6 +35,11 @@ def follow_feedback(policy: Policy) -> StatePath:
         raise SolveError(
             f"the simulation did not finish in {TIME_LIMIT:g} s. Try a shorter horizon, or a smoother rule."
         ) from None
+
+
+def _inside(t: float, begin: float, end: float) -> float:
+    hair = SAME_MOMENT * (end - begin)
+    return min(max(t, begin + hair), end - hair)
 
 
 class _Loop:
@@ -83,28 +90,44 @@ class _Loop:
                     solver.step()
                 if solver.status == "failed" or not np.isfinite(solver.y).all():
                     raise BlowUp(model.equations.start + solver.t)
-                if solver.t > edges[-1]:
+                if solver.njev and self._has_strayed(solver, begin, end):
+                    solver = self._solver(edges[-1], end, y)
+                elif solver.t > edges[-1]:
                     times = times_in(np.array([edges[-1], solver.t]), NODES)[0]
                     values.append(found := solver.dense_output()(times).T)
                     controls.append([self._slopes(t, own[:, None])[1][:, 0] for t, own in zip(times, found)])
                     edges.append(solver.t)
-            y = solver.y
+                    y = solver.y.copy()
         return self._as_path(np.array(edges), np.array(values), np.array(controls))
+
+    def _linearized(self, t: float, y: Array, begin: float, end: float) -> tuple[Array, Array]:
+        """The slopes and their Jacobian, on this side of the dates."""
+        nudges = np.eye(len(y), self.n + 1, 1) * np.append(0.0, _NUDGE * self.sizes)
+        found = self._slopes(_inside(t, begin, end), y[:, None] + nudges)[0]
+        jacobian = (found[:, 1:] - found[:, :1]) / (_NUDGE * self.sizes)
+        return found[:, 0], np.pad(jacobian, ((0, 0), (0, len(y) - self.n)))
+
+    def _has_strayed(self, solver: Any, begin: float, end: float) -> bool:
+        """LSODA keeps a Jacobian for many steps. One from the ramp of a jump makes any step beside it seem right."""
+        if not (width := solver.step_size):
+            return False
+        slopes, jacobian = self._linearized(solver.t, solver.y, begin, end)
+        moved = (solver.y - solver.dense_output()(solver.t - _LAST_OF_A_STEP * width)) / _LAST_OF_A_STEP
+        missed = np.nan_to_num(width * slopes - moved)[: self.n]
+        error = np.linalg.lstsq(np.eye(self.n) - width * np.nan_to_num(jacobian[: self.n, : self.n]), missed, None)[0]
+        return bool((np.abs(error) > _ASTRAY * self.tolerance * (self.sizes + np.abs(solver.y[: self.n]))).any())
 
     def _solver(self, begin: float, end: float, y: Array) -> Any:
         with importing():
             from scipy.integrate import LSODA
 
-        hair, nudges = SAME_MOMENT * (end - begin), np.eye(len(y), self.n + 1, 1) * np.append(0.0, _NUDGE * self.sizes)
-
         def slopes(t: float, y: Array) -> Array:
-            return self._slopes(min(max(t, begin + hair), end - hair), y)[0]
+            return self._slopes(_inside(t, begin, end), y)[0]
 
         def jacobian(t: float, y: Array) -> Array:
-            found = slopes(t, y[:, None] + nudges)
-            return np.pad((found[:, 1:] - found[:, :1]) / (_NUDGE * self.sizes), ((0, 0), (0, len(y) - self.n)))
+            return self._linearized(t, y, begin, end)[1]
 
-        shifted = y[:, None] + nudges * (0.5 / _NUDGE)
+        shifted = y[:, None] + np.eye(len(y), self.n + 1, 1) * np.append(0.0, self.sizes / 2)
         totals = (
             np.nan_to_num(np.abs(slopes(begin, shifted)[self.n :]), posinf=0.0).max(axis=1) * self.end / _FEWEST_STEPS
         )
