@@ -30,6 +30,7 @@ _FURTHEST = 1e30  # widths of the domain: its fourth power is still a double
 _DEEPEST = 230.0  # logarithm: its cube is still a double
 _OUTGROWN, _OVERSIZED = 0.15, 2.0  # of a domain's width, by which another may go beyond it; and times the other's
 _ROUNDING = 1e-12  # of a size
+_SLIVER = 0.01  # of a cell: a last node so near to a limit, as by rounding, is moved onto it
 _FINE = 400  # points on which the density of the nodes is summed
 
 
@@ -159,17 +160,19 @@ class Domain:
         limits = self._limits
 
         def margin(axis: Array, length: float, limit: float, log: bool, down: bool) -> Array:
-            nodes, width = [axis[-1]], axis[-1] - axis[-2]
+            """From the last node on."""
+            width = axis[-1] - axis[-2]
+            nodes = [limit if limit - axis[-1] < _SLIVER * width else axis[-1]]
             while nodes[-1] < min(axis[-1] + length, limit):
                 # Far down there is little left to get right; and above its knee a stock is no logarithm.
                 room = (nodes[-1] - axis[-1]) * widest / _FAR_DOWN if down else nodes[-1] * (growth - 1)
                 width = min(growth * width, max(widest, width, room) if log else math.inf)
                 nodes.append(limit if nodes[-1] + 1.5 * width > limit else nodes[-1] + width)
-            return np.array(nodes[1:])
+            return np.array(nodes)
 
         return [
             np.concatenate(
-                [-margin(-axis[::-1], below, -floor, log, True)[::-1], axis, margin(axis, above, ceiling, log, False)]
+                [-margin(-axis[::-1], below, -floor, log, True)[::-1], axis[1:-1], margin(axis, above, ceiling, log, False)]
             )
             for axis, (below, above), (floor, ceiling), log in zip(axes, lengths.T, limits.T, own.logs)
         ]
