@@ -27,6 +27,8 @@ _SWITCH: dict[str, Any] = {"color": INK, "linewidth": 1.0}
 _TIP: dict[str, Any] = {"color": colour(1), "linewidth": 1.3, "linestyle": (0, (4, 2))}
 _START: dict[str, Any] = {"marker": "*", "color": INK, "markerfacecolor": "white", "markersize": 11, "linestyle": ""}
 _REST: dict[str, Any] = {"marker": "o", "color": INK, "markersize": 6, "linestyle": "", "clip_on": False}
+_EXIT: dict[str, Any] = _REST | {"marker": "X", "markersize": 9}
+_AT_THE_EDGE = 0.02  # of a map's side: a long run that lies no further out is drawn on the edge
 
 
 def plot_rule(rule: RuleData, elapsed: float, flow: Flow | None) -> Figure:
@@ -179,5 +181,13 @@ def _draw_flow(axis: Any, rule: RuleData, flow: Flow) -> list[Any]:
                 arrowprops={"arrowstyle": "->", "color": GREY, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
             )
     axis.plot(*flow.paths[:, :, -1].T, color=INK, linewidth=1.5)
-    axis.plot(*np.clip(flow.ends, *np.transpose(list(rule.domain.values()))).T, **_REST)
-    return [*key, Line2D([], [], **_REST, label="mean place in the long run")]
+    ends = np.clip(flow.ends, *np.transpose(list(rule.domain.values())))
+    beyond = (np.abs(ends - flow.ends) > _AT_THE_EDGE * sizes).any(axis=1)
+    for own, style, text in (
+        (~beyond, _REST, "mean place in the long run"),
+        (beyond, _EXIT, "where it leaves the map"),
+    ):
+        if own.any():
+            axis.plot(*ends[own].T, **style)
+            key.append(Line2D([], [], **style, label=text))
+    return key
