@@ -172,7 +172,11 @@ class Domain:
 
         return [
             np.concatenate(
-                [-margin(-axis[::-1], below, -floor, log, True)[::-1], axis[1:-1], margin(axis, above, ceiling, log, False)]
+                [
+                    -margin(-axis[::-1], below, -floor, log, True)[::-1],
+                    axis[1:-1],
+                    margin(axis, above, ceiling, log, False),
+                ]
             )
             for axis, (below, above), (floor, ceiling), log in zip(axes, lengths.T, limits.T, own.logs)
         ]

@@ -27,11 +27,17 @@ BLOCK = 1000  # runs that share a stream of random numbers, and are one task for
 _CUT = 1e-5  # the discount factor at which an infinite horizon ends: far less than a mean's standard error
 _WATCHED = 2.5  # discounting times for which an infinite horizon is described, by default
 _PERIODS, _USUAL_PERIODS = (2, 1000), 20  # the fewest and most units of time that count as years; and else how many
-_RECORDS = 100  # at least, for a smooth band
+_RECORDS, _MOST_RECORDS = 100, 2000  # at least, for a smooth band; and the most that seasons may call for
 _STEP, _STEPS_IN_A_CYCLE = 0.4, 8  # before any halving: in time scales; and in the shortest season
 _MOST_FIRST_STEPS, _MOST_STEPS = 20_000, 80_000  # of one run, before and after halving: the latter take 15 s
 _PILOT_RUNS, _PILOT_BLOCK = 200, 2**31  # which choose the step; and their stream, which no run shares
 _BIAS, _LEAST_BIAS, _BAND_BIAS = 0.25, 1e-4, 0.01  # allowed: of the standard error; of the mean; of a state's size
+_DEEPEST = 0.05  # of the dips between records: those that decide whether a run falls below a level
+_MANY_RUNS = (
+    4 * BLOCK,
+    64 * BLOCK,
+)  # from each, one more halving: the trial runs cannot see a bias that such runs would
+_DIP_BIAS, _LEAST_DIP_BIAS = 1.0, 1e-4  # allowed: of the standard error of a run's lowest point; of the state's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,7 @@ class Timetable:
     periods: Array
     period: float
     step: float
+    hides_seasons: bool  # they are too many to record each in full
 
     @classmethod
     def of(cls, model: CompiledModel, until: float | None, period: float | None) -> "Timetable":
@@ -62,7 +69,8 @@ class Timetable:
                 f"a period of {period:g} makes over the limit of {_MOST_FIRST_STEPS:,}. Take a longer one."
             )
         marks = np.append(period * np.arange(math.ceil(watched / period - SAME_MOMENT)), watched)
-        parts = math.ceil(_RECORDS / (len(marks) - 1))
+        seasonal = max((_STEPS_IN_A_CYCLE * watched / own - SAME_MOMENT for own in cycles(whole)), default=0.0)
+        parts = math.ceil(np.clip(seasonal, _RECORDS, _MOST_RECORDS) / (len(marks) - 1))
         recorded = split(marks, np.full(len(marks) - 1, parts))
         step = min([_STEP / initial_guess(model)[0].scales.rate, *(own / _STEPS_IN_A_CYCLE for own in cycles(whole))])
         mesh = np.union1d(recorded, [end])
@@ -71,7 +79,14 @@ class Timetable:
         )
         # A date may have taken the place of a recorded time that was a rounding away.
         recorded = mesh[np.interp(recorded, mesh, np.arange(len(mesh))).round().astype(int)]
-        return cls(mesh, recorded, np.arange(0, len(recorded), parts), period, max(step, end / _MOST_FIRST_STEPS))
+        return cls(
+            mesh,
+            recorded,
+            np.arange(0, len(recorded), parts),
+            period,
+            max(step, end / _MOST_FIRST_STEPS),
+            seasonal > _MOST_RECORDS,
+        )
 
     def longer(self, model: CompiledModel) -> "Timetable":
         """Twice as long, with the same shocks until then."""
@@ -94,10 +109,11 @@ class Sampler:
     seed: int
     halvings: int = 0
     bias: float = 0.0
+    dip_bias: tuple[float, ...] = ()  # likewise in the lowest point of each state
 
     @classmethod
     def of(cls, policy: Policy, timetable: Timetable, runs: int, seed: int) -> "Sampler":
-        """With the step halved until that changes the mean by far less than its standard error."""
+        """With the step halved until that changes the mean and the lowest points by less than their standard errors."""
         model, mesh = policy.model, timetable.mesh
         sampler = cls(model.problem, policy.schedule, dict(policy.feedback), policy.dates, timetable, seed)
         span = max(timetable.recorded[-1], FADED / model.discount if model.discount > 0 else math.inf)
@@ -106,10 +122,13 @@ class Sampler:
         def pilot(halvings: int) -> Runs:
             return Block(policy, mesh[mesh <= span], timetable.recorded, Stream(0, _PILOT_BLOCK), count).run(halvings)
 
-        coarse, halvings = pilot(0), 1
+        coarse, halvings, dips, enough = pilot(0), 1, np.zeros(0), math.inf if count > 1 else 0
         while True:
             bias, allowed, bands = _difference(coarse, fine := pilot(halvings), runs)
-            if (settled := (bias <= allowed or count == 1) and bands) or len(mesh) * 2 ** (halvings + 1) > _MOST_STEPS:
+            if math.isinf(enough) and not (dips := _dip_bias(coarse, fine, runs)).any():
+                enough = halvings + sum(runs >= own for own in _MANY_RUNS)
+            settled = (bias <= allowed or count == 1) and bands
+            if (settled and halvings >= enough) or len(mesh) * 2 ** (halvings + 1) > _MOST_STEPS:
                 break
             coarse, halvings = fine, halvings + 1
         if not np.isfinite(fine.states).all():
@@ -118,7 +137,9 @@ class Sampler:
                 "range, "
                 "such as one under a root, and for a noise that is too large."
             )
-        return dataclasses.replace(sampler, halvings=halvings, bias=0.0 if settled else bias)
+        return dataclasses.replace(
+            sampler, halvings=halvings, bias=0.0 if settled else bias, dip_bias=tuple(dips.tolist())
+        )
 
     @exclusive
     def longer(self, controls: Mapping[str, Any] | None) -> "Sampler":
@@ -143,3 +164,13 @@ def _difference(coarse: Runs, fine: Runs, runs: int) -> tuple[float, float, bool
         return 0.0, 0.0, bands
     allowed = _BIAS * own.std() / math.sqrt(runs) + _LEAST_BIAS * np.abs(own).mean()
     return float(abs(changes.mean()) + changes.std() / math.sqrt(len(own))), float(allowed), bands
+
+
+def _dip_bias(coarse: Runs, fine: Runs, runs: int) -> Array:
+    """By state: how far the finer steps move the deepest dips, or 0 where that is too little to matter."""
+    count = math.ceil(_DEEPEST * fine.lowest[:, 0].size)
+    dips = (np.sort(own.lowest.swapaxes(0, 1).reshape(own.lowest.shape[1], -1))[:, :count] for own in (coarse, fine))
+    moved = np.abs(np.subtract(*dips).mean(axis=1, dtype=float))
+    spread, size = fine.lowest.min(axis=0).std(axis=1, dtype=float), np.abs(fine.states).mean(axis=(0, 2), dtype=float)
+    allowed = _DIP_BIAS * spread / math.sqrt(min(runs, BLOCK))
+    return np.where(moved > allowed + _LEAST_DIP_BIAS * size, moved, 0.0)

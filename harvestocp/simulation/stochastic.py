@@ -20,6 +20,7 @@ from harvestocp.simulation.policies import Policy
 
 _INSIDE = 1e-6  # of a step: the model is taken this far inside it, to stay on its side of a date
 _BROKEN = 1e-3  # of a constraint's two sides: a step may overshoot by less
+_BOUNDLESS = 1e150  # such earnings come of dividing by a stock that is gone, and their square would overflow
 FADED = 3.0  # discounting times, which hold most of a bias
 
 
@@ -54,7 +55,7 @@ class Runs:
     objectives: Array
     late: Array  # the parts of the objective that came in the second and the last third of the time
     states: Array
-    lowest: Array  # until each time
+    lowest: Array  # since the time before
     caught: Array  # between one time and the next
     broken: Array  # by path constraint, then by final and integral one, and last the controls' limits
     emptied: Array
@@ -80,6 +81,7 @@ class Block:
         self.margins, self.strides = np.full((len(names), count), np.nan), np.zeros((len(names), count))
         self.totals, self.emptied = np.zeros((len(equations.integral), count)), np.zeros(count, dtype=bool)
 
+    @np.errstate(all="ignore")  # a run that blows up is reported as one
     def run(self, halvings: int) -> Runs:
         """Each interval of the mesh is halved so often; once less, when the records have ended and all has faded."""
         mesh, clock, dates = self.mesh, Clock(), self.policy.dates
@@ -108,11 +110,12 @@ class Block:
             early[times[last] <= np.array([1, 2]) / 3 * mesh[-1]] = self.earned
         states, lowest, caught = (np.array(own, dtype=np.float32) for own in zip(*records))
         late, broken = np.diff([*early, self.earned], axis=0), self._finished()
-        return Runs(self.earned, late, states, lowest, caught[1:], broken, self.emptied, outside)
+        earned = np.where(np.abs(self.earned) > _BOUNDLESS, np.sign(self.earned) * np.inf, self.earned)
+        return Runs(earned, late, states, lowest, caught[1:], broken, self.emptied, outside)
 
     def _record(self) -> tuple[Array, Array, Array]:
-        caught, self.caught = self.caught, np.zeros(self.count)
-        return self.dynamics.to_states(self.y), self.dynamics.to_states(self.lowest), caught
+        caught, lowest, self.caught, self.lowest = self.caught, self.lowest, np.zeros(self.count), self.y.copy()
+        return self.dynamics.to_states(self.y), self.dynamics.to_states(lowest), caught
 
     def _step(self, t: float, width: float, scheduled: Array, dw: list[Array]) -> None:
         dynamics, earlier, discount, middle = self.dynamics, self.y, self.model.discount, t + width / 2

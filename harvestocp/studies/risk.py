@@ -3,7 +3,7 @@
 import concurrent.futures
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any, overload
 
@@ -15,7 +15,8 @@ from harvestocp.model.noise import noisy_states
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.model.reformulation import with_a_control
-from harvestocp.model.series import beyond_ends
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.piecewise import split
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.progress import counting
 from harvestocp.output.risk_text import percent
@@ -27,11 +28,12 @@ from harvestocp.simulation.policies import Given, Policy, mistaken_functions, pr
 from harvestocp.simulation.simulate import simulate
 from harvestocp.simulation.stochastic import Runs
 from harvestocp.studies.parallel import executor_of
+from harvestocp.studies.risk_notes import notes_on
 from harvestocp.studies.risks import Risk, RiskComparison, levels_of
 
 _CUT_OFF, _LEAST_CUT_OFF = 0.1, 3e-5  # what the end of the runs may cost: of the standard error; and of the mean
 _SLOWEST_FADING, _MOST_DOUBLINGS = 0.95, 3  # from one third of the runs to the next; and of their length
-_HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
+_SAMPLES = 8  # in each of a simulation's steps, among which its lowest point is sought
 _POLL = 0.2  # seconds between looks at the futures, which is how long an interrupt can wait
 
 
@@ -144,9 +146,8 @@ def risk(
                         "be given. Give a finite horizon."
                     )
                 sampler = sampler.longer(prepared(problem, policies[name])[1])
-            if not noisy:  # one run stands for all; with no standard error, its objective must be exact
-                sample.objectives[:] = simulate(problem, policies[name]).objective
-                sample = Runs(*(np.broadcast_to(own, (*own.shape[:-1], runs)) for own in vars(sample).values()))
+            if not noisy:
+                sample = _exact(problem, policies[name], sampler.timetable.recorded, sample, runs)
             found[name] = _as_risk(problem, sampler, sample, levels)
     return RiskComparison(found) if several else found[""]
 
@@ -205,6 +206,18 @@ def _samplers(
     return {name: Sampler.of(own, finest, runs, seed) for name, (own, _) in found.items()}
 
 
+def _exact(problem: Problem, policy: Given, recorded: Array, one: Runs, runs: int) -> Runs:
+    """Without noise one run stands for all. It has no standard error, so its objective and states must be exact."""
+    run = simulate(problem, policy)
+    one.objectives[:] = run.objective
+    if run.horizon < recorded[-1]:
+        run = simulate(problem, policy, horizon=float(recorded[-1]))
+    times = np.union1d(recorded, split(run.t - problem.start, np.full(len(run.t) - 1, _SAMPLES)))
+    x, places = np.array([own(problem.start + times) for own in run.states.values()]).T, times.searchsorted(recorded)
+    one.states[..., 0], one.lowest[..., 0] = x[places], np.minimum.accumulate(x)[places]
+    return Runs(*(np.broadcast_to(own, (*own.shape[:-1], runs)) for own in vars(one).values()))
+
+
 def _fading(found: Runs) -> float:
     """The payoff in the last third of the time, over that in the third before."""
     middle, last = np.abs(found.late[:, np.isfinite(found.objectives)]).sum(axis=1)
@@ -255,39 +268,9 @@ def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str
         period=times.period,
         below=levels,
         feasible=not (broken or found.emptied.any()),
-        notes=(*[f"This policy breaks: {'; '.join(broken)}."] * bool(broken), *_notes(stated, sampler, found)),
+        notes=(*[f"This policy breaks: {'; '.join(broken)}."] * bool(broken), *notes_on(stated, sampler, found)),
         _states=found.states,
-        _lowest=found.lowest,
+        _lowest=np.minimum.accumulate(found.lowest),
         _harvest=None if problem.harvest is None else harvest,
         _periods=problem.start + periods,
     )
-
-
-def _notes(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
-    problem, end, finite = sampler.problem, float(sampler.timetable.mesh[-1]), np.isfinite(found.objectives)
-    own = found.objectives[finite]
-    if found.emptied.any():
-        yield f"A stock runs out in {percent(found.emptied.mean())} of the runs. No more is taken than is there."
-    elif (
-        gone := ((found.states[0] > 0) & (found.states >= 0).all(axis=0) & (found.states[-1] == 0)).any(axis=0)
-    ).any():
-        yield f"A stock dies out in {percent(gone.mean())} of the runs."
-    if not finite.all():
-        yield f"The payoff is not finite in {percent(1 - finite.mean())} of the runs, and so it has no mean."
-    elif (
-        len(own) >= BLOCK / 4
-        and (squares := (own - own.mean()) ** 2).max() > _HEAVY_TAIL * squares.sum() + 1e-20 * own[0] ** 2
-    ):
-        yield "One run makes much of the spread, so the mean is less sure than its standard error says. Take more runs."
-    if found.outside.any():
-        yield (
-            f"In {percent(found.outside.mean())} of the runs the states leave the range of the rule, which then "
-            "extrapolates."
-        )
-    if sampler.bias:
-        yield f"Even the finest steps in time may leave the mean off by {sampler.bias:.2g}, beside its standard error."
-    if not noisy_states(stated):
-        yield 'The model has no noise, so every run is the same. Give a state some, such as noise = "0.2*x".'
-    if any(own.step is not None or own.levels for own in stated.controls.values()):
-        yield "Whether the policy keeps to the controls' steps and levels is not checked here. simulate does that."
-    yield from beyond_ends(problem.series, problem.start, problem.start + end)

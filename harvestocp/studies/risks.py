@@ -1,5 +1,6 @@
 """What `risk` returns, for one policy and for several."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -100,7 +101,8 @@ class Risk(RiskData, Tabulated):
         Parameters
         ----------
         t : float, optional
-            By when; at most the last recorded time, which is the default.
+            By when; at most the last recorded time, which is the default. Between two of them it is interpolated,
+            with a warning if they differ by more than a standard error.
         **levels : float
             By the name of the state. With several, it is enough that one falls.
 
@@ -129,7 +131,15 @@ class Risk(RiskData, Tabulated):
             )
         if not levels:
             raise ModelError(f"give a state and its level, as in chance_below({next(iter(self.problem.states))}=...).")
-        return float(np.interp(time, self.t, self._chances(levels_of(self.problem, levels))))
+        chances, hair = self._chances(levels_of(self.problem, levels)), SAME_MOMENT * (last - first)
+        low, high = chances[self.t <= time + hair][-1], chances[self.t >= min(time - hair, last)][0]
+        if high - low > np.sqrt(high * (1 - high) / self.runs):  # its standard error
+            warnings.warn(
+                f"t = {time:.10g} is between two recorded times, by which the chances are {low:.3g} and {high:.3g}. "
+                f"This one is only interpolated: give risk until={time:.10g} for it.",
+                stacklevel=2,
+            )
+        return float(np.interp(time, self.t, chances))
 
     def table(self) -> dict[str, Array]:
         """The bands over time, as columns that `pandas.DataFrame` takes.

@@ -324,3 +324,11 @@ def test_a_price_that_grows_for_ever_is_a_lower_discount_rate():
     assert rule.value(x=80, t=[0, 90]) == pytest.approx(same * np.exp([0, 0.035 * 90]), rel=rule.error)
     with pytest.warns(UserWarning, match="holds until t = 100"):
         rule.value(x=80, t=150)
+
+
+@pytest.mark.parametrize("ceiling", range(35, 45))
+def test_a_ceiling_is_kept_however_its_logarithm_is_rounded(ceiling):
+    stock = ho.State("0.5*x*(1 - x/100) - E*x", ceiling, max=ceiling)
+    parts = {"states": {"x": stock}, "controls": {"E": ho.Control(0, 1)}}
+    rule = ho.feedback(ho.Problem(**parts, maximize="(x - 10)*E", discount=0.05, horizon=math.inf))
+    assert rule.objective == pytest.approx((ceiling - 10) * 0.5 * (1 - ceiling / 100) / 0.05, rel=rule.error)

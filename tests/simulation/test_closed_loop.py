@@ -55,3 +55,11 @@ def test_all_that_leaves_the_noise_out_says_so(tmp_path):
 def test_on_a_jump_a_policy_pays_for_both_sides_and_not_for_their_mean():
     pulsed = ho.simulate(schaefer(maximize="E*x - 20*E^2"), {"E": "x > 50"})
     assert pulsed.objective == pytest.approx(ho.simulate(schaefer(maximize="E*x - 20*E"), {"E": "x > 50"}).objective)
+
+
+def test_a_rule_that_holds_the_stock_on_its_floor_keeps_it_there():
+    parts = {"states": {"x": ho.State("0.5*x*(1 - x/100) - E*x", 80, min=60)}, "controls": {"E": ho.Control(0, 1)}}
+    problem = ho.Problem(**parts, maximize="(x - 10)*E", discount=0.05, horizon=math.inf)
+    run = ho.simulate(problem, ho.feedback(problem))
+    assert run.feasible
+    assert run.objective == pytest.approx(ho.solve_ocp(problem).objective, rel=1e-6)

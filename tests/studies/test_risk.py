@@ -171,3 +171,54 @@ def test_a_level_of_zero_asks_for_the_chance_of_extinction():
     found = ho.risk(fishery({"x": ho.State("-E*x", 5, noise="sqrt(x)")}, "x", horizon=10), {"E": 0.1})
     assert found.chance_below(x=0) == pytest.approx(math.exp(-1 / math.expm1(1)), abs=0.05)
     assert "dies out in 5" in found.notes[0]
+
+
+def test_without_noise_no_step_takes_the_stock_through_a_floor_that_the_rule_keeps():
+    problem = fishery(
+        {"x": ho.State("0.5*x*(1 - x/100) - E*x", 80, min=60)}, "(x - 10)*E", discount=0.05, horizon=math.inf
+    )
+    found = ho.risk(problem, ho.feedback(problem), until=600)
+    assert (found.feasible, found.chance_below(x=59.999), found.chance_below(x=60.001)) == (True, 0, 1)
+    assert found.quantiles("x", 0.5)[1:] == pytest.approx(60, rel=1e-5)
+
+
+def test_the_chance_of_a_rare_dip_is_that_of_the_first_passage():
+    # From the backward Kolmogorov equation, by finite differences.
+    problem = ho.Problem(
+        states={"x": ho.State("20*(100 - x)", 100, noise=60)},
+        controls={"E": ho.Control(0, 1)},
+        maximize="E*x",
+        horizon=10,
+    )
+    assert ho.risk(problem, {"E": 0.2}, runs=6000).chance_below(x=70) == pytest.approx(0.775, abs=0.016)
+
+
+def test_a_chance_between_two_records_that_differ_is_not_passed_off_as_measured():
+    found = ho.risk(noisy(horizon=50), {"E": 0.3})
+    with pytest.warns(UserWarning, match="between two recorded times"):
+        found.chance_below(x=60, t=0.25)
+    assert found.chance_below(x=60, t=0.5) < found.chance_below(x=60, t=49.9) == 1
+
+
+def test_the_bands_show_a_season_or_say_that_they_may_not():
+    problem = geometric("x*(0.1 + 1.5*cos(2*pi*t)) - E*x", horizon=50)
+    found = ho.risk(problem, {"E": 0.1}, runs=50)
+    swing = np.diff(np.log(found.quantiles("x", 0.5)[np.isin(found.t, [0.25, 0.75])]))
+    assert swing == pytest.approx(-1.5 / math.pi, abs=0.15)
+    assert not any("swings" in note for note in found.notes)
+    assert any("swings" in note for note in ho.risk(noisy(horizon=50), {"E": "mod(t, 1) < 0.2"}, runs=50).notes)
+
+
+def test_a_state_that_may_be_meant_as_a_stock_gets_a_note_below_zero():
+    problem = ho.Problem(
+        states={"x": ho.State("sin(t) - E", 10, noise=2)}, controls={"E": ho.Control(0, 3)}, maximize="E", horizon=20
+    )
+    assert any("x goes below zero in 100%" in note for note in ho.risk(problem, {"E": 3}, runs=50).notes)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_an_effort_without_bound_on_a_stock_that_is_gone_has_no_mean():
+    found = ho.risk(noisy(horizon=50).with_parameters(sigma=0.6), {"E": "10/x"}, runs=300)
+    assert found.objective == -math.inf
+    assert "not finite" in str(found)

@@ -1,0 +1,55 @@
+"""What the reader of a risk must know beside its figures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from harvestocp.model.noise import noisy_states
+from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.series import beyond_ends
+from harvestocp.output.risk_text import percent
+from harvestocp.simulation.monte_carlo import BLOCK, Sampler
+from harvestocp.simulation.stochastic import Runs
+
+_HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
+_DATES_SHOWN = 0.25  # jumps of a policy for each recorded time: with more, the records may keep in step with them
+
+
+def notes_on(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
+    problem, end, finite = sampler.problem, float(sampler.timetable.mesh[-1]), np.isfinite(found.objectives)
+    own = found.objectives[finite]
+    if found.emptied.any():
+        yield f"A stock runs out in {percent(found.emptied.mean())} of the runs. No more is taken than is there."
+    elif (
+        gone := ((found.states[0] > 0) & (found.states >= 0).all(axis=0) & (found.states[-1] == 0)).any(axis=0)
+    ).any():
+        yield f"A stock dies out in {percent(gone.mean())} of the runs."
+    if not finite.all():
+        yield f"The payoff is not finite in {percent(1 - finite.mean())} of the runs, and so it has no mean."
+    elif (
+        len(own) >= BLOCK / 4
+        and (squares := (own - own.mean()) ** 2).max() > _HEAVY_TAIL * squares.sum() + 1e-20 * own[0] ** 2
+    ):
+        yield "One run makes much of the spread, so the mean is less sure than its standard error says. Take more runs."
+    if found.outside.any():
+        yield (
+            f"In {percent(found.outside.mean())} of the runs the states leave the range of the rule, which then "
+            "extrapolates."
+        )
+    if sampler.bias:
+        yield f"Even the finest steps may leave the mean off by {sampler.bias:.2g} or more, beside its standard error."
+    for name, bias in zip(problem.states, sampler.dip_bias):
+        if bias:
+            yield f"Even the finest steps may leave the lowest points of {name} off by {bias:.2g} or more."
+    recorded = sampler.timetable.recorded
+    if sampler.timetable.hides_seasons or (sampler.dates < recorded[-1]).sum() > _DATES_SHOWN * len(recorded):
+        yield "The bands may miss swings that come between the recorded times. An earlier until= would show them."
+    if (numbers_of(problem).lower >= 0).all():
+        for name, own, lowest in zip(problem.states, found.states[0, :, 0], found.lowest.min(axis=0)):
+            if own > 0 and problem.states[name].min is None and (below := lowest < 0).any():
+                yield f"{name} goes below zero in {percent(below.mean())} of the runs. A stock needs min = 0."
+    if not noisy_states(stated):
+        yield 'The model has no noise, so every run is the same. Give a state some, such as noise = "0.2*x".'
+    if any(own.step is not None or own.levels for own in stated.controls.values()):
+        yield "Whether the policy keeps to the controls' steps and levels is not checked here. simulate does that."
+    yield from beyond_ends(problem.series, problem.start, problem.start + end)
