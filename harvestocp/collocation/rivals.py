@@ -9,7 +9,7 @@ import numpy as np
 
 from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution
-from harvestocp.collocation.search.optima import SAME_HORIZON, doubt, telling_shares
+from harvestocp.collocation.search.optima import SAME_HORIZON, doubt, mean_gap, telling_shares
 from harvestocp.collocation.search.starts import cycles_of
 from harvestocp.errors import SolveError
 from harvestocp.numerics.arrays import Array
@@ -90,7 +90,7 @@ class _Contest:
         if any(abs(path.objective - own.objective) < _SAME * self.model.scales.value for own in known):
             return True
         gained = path.objective - start.objective > self.margin + doubt(self.model, start)
-        apart = _end_apart(self.model, path, start.trajectory) or _mean_gap(self.model, path, start.trajectory) > _SLID
+        apart = _end_apart(self.model, path, start.trajectory) or _has_slid(self.model, path, start.trajectory)
         return not found.certificate.verified and (gained or apart)
 
     def _look_under(self, moved: DirectSolution) -> None:
@@ -146,8 +146,8 @@ def _end_apart(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:
     return bool(long_runs_differ(one.long_run, other.long_run, size).any())
 
 
-def _mean_gap(model: ScaledModel, one: Trajectory, other: Trajectory) -> float:
+def _has_slid(model: ScaledModel, one: Trajectory, other: Trajectory) -> bool:
     """A collapse that slides to a later time may gain next to nothing, and end as it did."""
     span = float(min(one.edges[-1], other.edges[-1]))
     times = span * telling_shares(model, span)
-    return float((np.abs(one(times).x - other(times).x).mean(axis=0) / model.scales.state).max())
+    return mean_gap(model, one(times).x, other(times).x) > _SLID

@@ -28,6 +28,11 @@ def states_at(path: Trajectory, shares: Array) -> Array:
     return path(path.edges[0] + shares * np.ptp(path.edges)).x
 
 
+def mean_gap(model: ScaledModel, x: Array, other: Array) -> float:
+    """Between two paths, with a row for each time: that of the state which differs most, in its scale."""
+    return float((np.abs(x - other).mean(axis=0) / model.scales.state).max())
+
+
 def noise(model: ScaledModel, direct: DirectSolution) -> float:
     """How much more a finer mesh might earn."""
     return _NOISE * model.scales.value + float(control_gaps(model, direct.trajectory).sum())
@@ -65,8 +70,7 @@ class Optima(list[DirectSolution]):
             if abs(found.objective - other.objective) < _SAME_OBJECTIVE * scales.value:
                 return other
             as_long = abs(np.ptp(found.edges) / np.ptp(other.edges) - 1) < SAME_HORIZON
-            gaps = np.abs(path - states_at(other.trajectory, self.shares)).mean(axis=0) / scales.state
-            if as_long and gaps.max() < _SAME_PATH:
+            if as_long and mean_gap(self.model, path, states_at(other.trajectory, self.shares)) < _SAME_PATH:
                 return other
         return None
 
