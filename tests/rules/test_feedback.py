@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import COST, DELTA, GOLDEN_STOCK, K, R, logistic_time, reference_problem, rule_of, schaefer
+from support import COST, DELTA, GOLDEN_STOCK, K, R, fishery, logistic_time, reference_problem, rule_of, schaefer
 
 import harvestocp as ho
 
@@ -329,6 +329,5 @@ def test_a_price_that_grows_for_ever_is_a_lower_discount_rate():
 @pytest.mark.parametrize("ceiling", range(35, 45))
 def test_a_ceiling_is_kept_however_its_logarithm_is_rounded(ceiling):
     stock = ho.State("0.5*x*(1 - x/100) - E*x", ceiling, max=ceiling)
-    parts = {"states": {"x": stock}, "controls": {"E": ho.Control(0, 1)}}
-    rule = ho.feedback(ho.Problem(**parts, maximize="(x - 10)*E", discount=0.05, horizon=math.inf))
+    rule = ho.feedback(fishery({"x": stock}, "(x - 10)*E", {"E": ho.Control(0, 1)}, discount=0.05, horizon=math.inf))
     assert rule.objective == pytest.approx((ceiling - 10) * 0.5 * (1 - ceiling / 100) / 0.05, rel=rule.error)

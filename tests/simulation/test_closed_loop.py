@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from support import COST, DELTA, K, R, logistic_time, schaefer
+from support import COST, DELTA, K, R, fishery, logistic_time, schaefer
 
 import harvestocp as ho
 
@@ -58,8 +58,8 @@ def test_on_a_jump_a_policy_pays_for_both_sides_and_not_for_their_mean():
 
 
 def test_a_rule_that_holds_the_stock_on_its_floor_keeps_it_there():
-    parts = {"states": {"x": ho.State("0.5*x*(1 - x/100) - E*x", 80, min=60)}, "controls": {"E": ho.Control(0, 1)}}
-    problem = ho.Problem(**parts, maximize="(x - 10)*E", discount=0.05, horizon=math.inf)
+    stock = ho.State("0.5*x*(1 - x/100) - E*x", 80, min=60)
+    problem = fishery({"x": stock}, "(x - 10)*E", {"E": ho.Control(0, 1)}, discount=0.05, horizon=math.inf)
     run = ho.simulate(problem, ho.feedback(problem))
     assert run.feasible
     assert run.objective == pytest.approx(ho.solve_ocp(problem).objective, rel=1e-6)

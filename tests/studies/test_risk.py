@@ -184,12 +184,7 @@ def test_without_noise_no_step_takes_the_stock_through_a_floor_that_the_rule_kee
 
 def test_the_chance_of_a_rare_dip_is_that_of_the_first_passage():
     # From the backward Kolmogorov equation, by finite differences.
-    problem = ho.Problem(
-        states={"x": ho.State("20*(100 - x)", 100, noise=60)},
-        controls={"E": ho.Control(0, 1)},
-        maximize="E*x",
-        horizon=10,
-    )
+    problem = fishery({"x": ho.State("20*(100 - x)", 100, noise=60)}, "E*x", horizon=10, discount=0)
     assert ho.risk(problem, {"E": 0.2}, runs=6000).chance_below(x=70) == pytest.approx(0.775, abs=0.016)
 
 
@@ -210,9 +205,7 @@ def test_the_bands_show_a_season_or_say_that_they_may_not():
 
 
 def test_a_state_that_may_be_meant_as_a_stock_gets_a_note_below_zero():
-    problem = ho.Problem(
-        states={"x": ho.State("sin(t) - E", 10, noise=2)}, controls={"E": ho.Control(0, 3)}, maximize="E", horizon=20
-    )
+    problem = fishery({"x": ho.State("sin(t) - E", 10, noise=2)}, "E", {"E": ho.Control(0, 3)}, discount=0)
     assert any("x goes below zero in 100%" in note for note in ho.risk(problem, {"E": 3}, runs=50).notes)
 
 
