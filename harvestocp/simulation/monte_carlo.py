@@ -33,10 +33,7 @@ _MOST_FIRST_STEPS, _MOST_STEPS = 20_000, 80_000  # of one run, before and after 
 _PILOT_RUNS, _PILOT_BLOCK = 200, 2**31  # which choose the step; and their stream, which no run shares
 _BIAS, _LEAST_BIAS, _BAND_BIAS = 0.25, 1e-4, 0.01  # allowed: of the standard error; of the mean; of a state's size
 _DEEPEST = 0.05  # of the dips between records: those that decide whether a run falls below a level
-_MANY_RUNS = (
-    4 * BLOCK,
-    64 * BLOCK,
-)  # from each, one more halving: the trial runs cannot see a bias that such runs would
+_MANY_RUNS = (4 * BLOCK, 64 * BLOCK)  # from each, one more halving: the trial runs miss a bias that so many would show
 _DIP_BIAS, _LEAST_DIP_BIAS = 1.0, 1e-4  # allowed: of the standard error of a run's lowest point; of the state's size
 
 

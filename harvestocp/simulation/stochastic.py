@@ -55,7 +55,7 @@ class Runs:
     objectives: Array
     late: Array  # the parts of the objective that came in the second and the last third of the time
     states: Array
-    lowest: Array  # since the time before
+    lowest: Array  # since the time before, or earlier
     caught: Array  # between one time and the next
     broken: Array  # by path constraint, then by final and integral one, and last the controls' limits
     emptied: Array

@@ -30,7 +30,7 @@ def force_that_pays(
 ) -> Array:
     """For each control, a level at which pushing harder pays again after it had ceased to; 0 where there is none.
 
-    At `most` so many runs are made at once.
+    Ladders beyond the first are left out where they would make over `most` runs.
     """
 
     def merits(steps: Array, u: Array) -> Array:
