@@ -3,6 +3,8 @@ from .errors import InfeasibleError as InfeasibleError
 from .errors import ModelError as ModelError
 from .errors import SolveError as SolveError
 from .errors import UnboundedError as UnboundedError
+from .fitting.driver import fit as fit
+from .fitting.result import Fit as Fit
 from .model.files.model_file import load as load
 from .model.problem import Problem as Problem
 from .model.specification import Choice as Choice

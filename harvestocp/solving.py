@@ -15,6 +15,7 @@ from harvestocp.numerics.forks import importing
 from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.threads import exclusive
 from harvestocp.ordinary.solving import solve_ordinary
+from harvestocp.output.cautions import provisos
 from harvestocp.output.progress import narrating
 from harvestocp.results.calendar import on_calendar, since_start
 from harvestocp.results.curves import Named
@@ -103,7 +104,7 @@ def _as_stated(problem: Problem, found: Solution) -> Solution:
     }
     own["choices"] = Named({name: found.choices[name] for name in problem.choices})
     own["sensitivities"] = Named({name: found.sensitivities[name] for name in problem.parameters})
-    notes = [*found.notes, *noise_left_out(problem)]
+    notes = [*found.notes, *noise_left_out(problem), *provisos(problem)]
     notes += beyond_ends(problem.series, problem.start, problem.start + found.horizon)
     return on_calendar(dataclasses.replace(found, problem=problem, notes=(*notes, *likely_mistakes(problem)), **own))
 

@@ -25,6 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 no answer, 2 bad input. Try: harvestocp solve warming --plot warming.png",
     )
     parser.add_argument("--version", action="version", version=f"harvestocp {__version__}")
+    parser.set_defaults(fit=None, basis=None)  # which a command sets, for a model with a table [fit]
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, summary: str, *outputs: str, model: bool = True, solves: bool = False) -> Any:
@@ -40,6 +41,15 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="NAME=VALUE",
                 help="change a parameter, a state's start, a control, a choice, start or discount; may be repeated",
             )
+            if name != "show":
+                sub.add_argument(
+                    "--data",
+                    action="append",
+                    metavar="FILE",
+                    help="in place of the data that [fit] names; may be repeated",
+                )
+            if name not in ("show", "fit"):
+                sub.add_argument("--no-fit", action="store_true", help="use the first guesses of a model with [fit]")
             sub.add_argument("--horizon", metavar="T", help="a number, inf, free, or SHORTEST:LONGEST")
         if solves:
             sub.add_argument("--time-limit", metavar="SECONDS", help="give up on a solve after this long (default 120)")
@@ -104,7 +114,9 @@ def build_parser() -> argparse.ArgumentParser:
     risk.add_argument("--until", metavar="T", help="record the states and the harvest until this time")
     risk.add_argument("--period", metavar="LENGTH", help="sum the harvest over periods this long (default: a year, 1)")
     risk.add_argument("--jobs", type=int, default=1, metavar="N", help="run in N processes")
-    report = command("report", "write one HTML page on the optimal policy", solves=True)
+    fit = command("fit", "estimate parameters from catches and indices", "plot", "csv", solves=True)
+    fit.add_argument("--save", metavar="FILE", help="write the fitted model as a model file")
+    report = command("report", "write one HTML page on the optimal policy, and on the fit if there is one", solves=True)
     report.add_argument(
         "-o", "--output", metavar="FILE", help="the page to write (default: the model's name with .html)"
     )

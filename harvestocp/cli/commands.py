@@ -11,13 +11,15 @@ import warnings
 import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
+from harvestocp.cli.fit_commands import fit, settled_on
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.rule_commands import feedback, risk
-from harvestocp.errors import ModelError, NotVerified
+from harvestocp.errors import ModelError, NotVerified, SolveError
 from harvestocp.model.files.model_file import catalog, locate, read_file
 from harvestocp.model.likely_mistakes import mistaken_horizon
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
+from harvestocp.output.cautions import provisos
 from harvestocp.output.decision_text import verdict_on
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
@@ -33,14 +35,15 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.command == "verify":
         _verify(arguments)
         return
-    problem = inputs.problem_of(arguments)
+    stated = ho.load(arguments.model)
     if arguments.command == "report" and arguments.output is None:
         arguments.output = f"{locate(arguments.model).stem}.html"
     with InterruptGuard(held=True):
-        inputs.check_outputs(problem, arguments)
+        inputs.check_outputs(stated, arguments)
         if arguments.command != "show":
             importlib.import_module(f"harvestocp.{'studies.report' if arguments.command == 'report' else 'solving'}")
     with warnings.catch_warnings():
+        problem = settled_on(stated, arguments)
         if arguments.command in _SOLVING and (doubt := mistaken_horizon(problem)):
             print(f"harvestocp: warning: {doubt}", file=sys.stderr)
             warnings.filterwarnings("ignore", re.escape(doubt))
@@ -62,7 +65,8 @@ def _verify(arguments: argparse.Namespace) -> None:
     verdict = f"{verdict_on(solution.problem)} This command seeks no other." if certificate.verified else None
     data = {"title": solution.problem.title, "objective": solution.objective, "verified": certificate.verified}
     data |= {"reason": certificate.reason, "checks": [vars(check) for check in certificate.checks]}
-    emit(arguments, Result("\n\n".join(filter(None, [solution.problem.title, str(certificate), verdict])), data))
+    lines = [solution.problem.title, str(certificate), verdict, *provisos(solution.problem)]
+    emit(arguments, Result("\n\n".join(filter(None, lines)), data))
     if not certificate.verified:
         raise NotVerified
 
@@ -97,10 +101,16 @@ def _compare(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
 
 
 def _report(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
-    limit = inputs.time_limit(arguments)
+    from harvestocp.studies.report import solved, write_report
+
+    settings = ho.Collocation(time_limit=(limit := inputs.time_limit(arguments)))
     with narrating():
-        solution = ho.solve_ocp(problem, ho.Collocation(time_limit=limit))
-        ho.report(solution, arguments.output, ho.Sweep(time_limit=limit) if arguments.time_limit else None)
+        solution = solved(arguments.fit, settings) if arguments.fit else ho.solve_ocp(problem, settings)
+        write_report(
+            arguments.output, solution, arguments.fit, ho.Sweep(time_limit=limit) if arguments.time_limit else None
+        )
+    if not isinstance(solution, ho.Solution):
+        raise SolveError(f"{solution} {arguments.output} has the fit alone.")
     emit(arguments, Result(solution, solution_text.as_json(solution) | {"report": arguments.output}))
 
 
@@ -113,5 +123,6 @@ _COMMANDS = {
     "scan": scan,
     "feedback": feedback,
     "risk": risk,
+    "fit": fit,
     "report": _report,
 }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import ModelError, suggest
-from harvestocp.model.files.model_file import load, locate
+from harvestocp.model.files.model_file import locate
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.model.problem import Problem, require_within_limits, revised
@@ -64,8 +64,13 @@ def _settings(problem: Problem, arguments: argparse.Namespace) -> Iterator[tuple
         yield table, name, value
 
 
-def problem_of(arguments: argparse.Namespace) -> Problem:
-    problem = load(arguments.model)
+def require_settings(problem: Problem, arguments: argparse.Namespace) -> None:
+    """Refuse a bad name now, not after a fit."""
+    list(_settings(problem, arguments))
+
+
+def changed(problem: Problem, arguments: argparse.Namespace) -> Problem:
+    """By --set and --horizon."""
     given: dict[str, dict[str, Any]] = {own: {} for own in ("parameters", "states", "controls", "choices", "objective")}
     for table, name, value in _settings(problem, arguments):
         given[table][name] = value
@@ -125,7 +130,7 @@ def grid(texts: list[str]) -> dict[str, list[float]]:
 
 
 def time_limit(arguments: argparse.Namespace) -> float:
-    if arguments.time_limit is None:
+    if getattr(arguments, "time_limit", None) is None:
         return TIME_LIMIT
     return number(arguments.time_limit, "--time-limit")
 
@@ -141,6 +146,8 @@ def check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
     taken |= {
         Path(own).expanduser().resolve(): "a policy" for own in getattr(arguments, "policy", ()) if "\0" not in own
     }
+    files = [*(problem.fit or {}).get("data", ()), *(getattr(arguments, "data", None) or ())]
+    taken |= {Path(own).expanduser().resolve(): "the data" for own in files if isinstance(own, str) and "\0" not in own}
     for flag in ("plot", "csv", "save", "output"):
         if (path := getattr(arguments, flag, None)) is not None:
             target = check_writable(path)

@@ -59,7 +59,8 @@ def risk(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
         policies = {text: _policy(settled, text, given, arguments) for text in texts}
         with process_pool(workers) as executor:
             try:
-                found = ho.risk(settled, policies, arguments.runs, arguments.seed, executor=executor, **options)
+                model = arguments.fit._for(settled) if arguments.fit else settled
+                found = ho.risk(model, policies, arguments.runs, arguments.seed, executor=executor, **options)
             except KeyboardInterrupt:
                 stop_workers()
                 raise

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from harvestocp.errors import ModelError, error_at, suggest
+from harvestocp.model.fit_table import FORMULA_TABLES
 from harvestocp.model.formulas.calendar import CalendarTape
 from harvestocp.model.formulas.parser import COMPARISONS, FUNCTIONS, Formula, Step, canonical, names_in, parse, plain
 from harvestocp.model.series import series_node
@@ -74,6 +75,7 @@ class Equations:
             for text in texts:
                 self._add(self._constraint(kind, str(text)), str(text))
         self._check_use()
+        self._read_fit(problem)
         self.per_capita = [self.tape.divided(rate, name) for rate, name in zip(self.rates, self.states)]
         self.noise_per_capita = {name: self.tape.divided(node, name) for name, node in self.noise.items()}
 
@@ -205,6 +207,12 @@ class Equations:
         self.shortest, self.longest = (self._of_the_outset(end, _HORIZON_KEY) for end in ends)
         for node in (self.shortest, self.longest) if self.names_horizon else ():
             self._forbid(node, frozenset([HORIZON]), _HORIZON_KEY, "it cannot be defined by itself.")
+
+    def _read_fit(self, problem: Specification) -> None:
+        for kind in FORMULA_TABLES if problem.fit else ():
+            for column, formula in (problem.fit or {})[kind].items():
+                if not self.tape.names[self._slot(formula, key := ("fit", kind, column))] & self.varying - {"t"}:
+                    raise error_at(key, 'its formula has no state or control. Write what the column is, such as "q*x".')
 
     def _add(self, constraint: Constraint, text: str) -> None:
         kind, sides = constraint.key[1], {"left": constraint.left, "right": constraint.right}

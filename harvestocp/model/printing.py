@@ -144,6 +144,11 @@ def _lines(problem: Specification, equations: Equations, style: _Text) -> list[t
         lines.append(("data", style.name(name), "; ".join(filter(None, [remark(own), f"{span}, {way}"]))))
     if problem.harvest is not None:
         lines.append(("harvest", style.value(problem.harvest), ""))
+    for kind, words in (
+        (("totals", "its total over each period"), ("observed", "its mean, with error")) if problem.fit else ()
+    ):
+        for name, formula in (problem.fit or {})[kind].items():
+            lines.append(("fitted to", style.value(formula), f"the column {name}: {words}"))
     headings = [heading for heading, _, _ in lines]
     return [(head if head not in headings[:i] else "", body, note) for i, (head, body, note) in enumerate(lines)]
 
@@ -168,7 +173,11 @@ def printable(text: str) -> str:
 
 
 def as_plain_text(problem: Specification, equations: Equations) -> str:
-    out = [line for text in (problem.title, problem.source) for line in textwrap.wrap(printable(text), LINE_WIDTH)]
+    out = [
+        line
+        for text in (problem.title, problem.source, problem.caution)
+        for line in textwrap.wrap(printable(text), LINE_WIDTH)
+    ]
     out += [""] * bool(out)
     for heading, body, note in _lines(problem, equations, _Text()):
         out.append(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
@@ -191,5 +200,6 @@ def as_html(problem: Specification, equations: Equations, heading: bool = True) 
     ]
     if problem.parameters:
         rows.append(row("with", ", ".join(f"<math>{entry}</math>" for entry in _parameters(problem, _MathML())), ""))
-    title = f"<p><b>{html.escape(problem.title)}</b><br>{html.escape(problem.source)}</p>" if heading else ""
+    credit = html.escape(f"{problem.source} {problem.caution}".strip())
+    title = f"<p><b>{html.escape(problem.title)}</b><br>{credit}</p>" if heading else ""
     return f'<div>{title}<table class="model">{"".join(rows)}</table></div>'

@@ -50,6 +50,10 @@ class Problem(Specification):
         Under "path", "final" and "integral", comparisons such as "q*E*x <= 10".
     title, source : str, optional
         For printing.
+    fit : dict, optional
+        For `fit`: "data", "time", "estimate", "totals", "observed" and "bounds", as in a model file.
+    caution : str, optional
+        A warning that every result repeats. A fit that is not verified leaves one in its model.
 
     Raises
     ------
@@ -171,6 +175,7 @@ class Problem(Specification):
                 name: given({own.name: getattr(item, own.name) for own in dataclasses.fields(item)})
                 for name, item in tables[kind].items()
             }
+        tables["fit"] = self.fit and given(self.fit)
         return given(tables)
 
     def __hash__(self) -> int:
@@ -190,6 +195,8 @@ def require_problem(problem: object) -> None:
         hint = (
             f"Read it first: load({problem!r})."
             if isinstance(problem, str)
+            else "Give its member `problem`."
+            if hasattr(problem, "problem")
             else "Make one with Problem(...) or load(...)."
         )
         raise ModelError(f"expected a Problem, but got a {type(problem).__name__}. {hint}")

@@ -194,3 +194,5 @@ class Specification:
     constraints: Mapping[str, Sequence[str | Callable[..., Any]]] = field(default_factory=dict)
     title: str = ""
     source: str = ""
+    fit: Mapping[str, Any] | None = None
+    caution: str = ""

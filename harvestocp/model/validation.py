@@ -1,6 +1,7 @@
 """The constructor's arguments, checked for type and brought to one form: floats, formula strings and frozen tables."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Collection, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model import limits
 from harvestocp.model.equations import Key
+from harvestocp.model.fit_table import validated_fit
 from harvestocp.model.formulas.parser import canonical, is_name, plain
 from harvestocp.model.series import validated_series
 from harvestocp.model.specification import CONSTRAINT_KINDS, Choice, Control, Series, State
@@ -46,7 +48,7 @@ class FrozenDict(dict[str, Any]):
 
 def validated_fields(given: dict[str, Any]) -> dict[str, Any]:
     known = [*_declared_names(given), "t", "pi", "horizon"]
-    fields: dict[str, Any] = {key: _text(given[key], (key,)) for key in ("title", "source")}
+    fields: dict[str, Any] = {key: _text(given[key], (key,)) for key in ("title", "source", "caution")}
     fields["parameters"] = FrozenDict(validated_parameters(given["parameters"], known))
     fields["definitions"] = FrozenDict(
         {name: _expression(value, ("definitions", name), known) for name, value in given["definitions"].items()}
@@ -74,7 +76,17 @@ def validated_fields(given: dict[str, Any]) -> dict[str, Any]:
     fields["discount"] = fields["discount"] or 0.0
     fields["horizon"] = _horizon(given["horizon"], known)
     fields["constraints"] = _constraints(given["constraints"], known)
+    fields["fit"] = None
+    if given["fit"] is not None:
+        read = functools.partial(_expression, known=known, infinite=True)
+        fields["fit"] = _frozen(validated_fit(given["fit"], fields["parameters"], read))
     return fields
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return FrozenDict({key: _frozen(own) for key, own in value.items()})
+    return tuple(map(_frozen, value)) if isinstance(value, tuple) else value
 
 
 def validated_parameters(parameters: Mapping[str, Any], known: Collection[str]) -> dict[str, float | str]:

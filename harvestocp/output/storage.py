@@ -48,7 +48,7 @@ def _format_for(solution: SolutionData) -> int:
     problem = solution.problem
     later = [problem.start, problem.series, problem.choices, not problem.controls]
     later += [equations_of(problem).uses_horizon, *(own.periodic for own in problem.states.values())]
-    later.append(equations_of(problem).noise)
+    later += [equations_of(problem).noise, problem.fit, problem.caution]
     later += [own.step or own.levels for own in problem.controls.values()]
     return FORMAT if any(later) else _WITH_CYCLE if solution.period else _PLAIN
 

@@ -20,6 +20,7 @@ from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos
 from harvestocp.output.progress import narrating
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.rule_data import UNKEPT, Tables
@@ -202,6 +203,7 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
             *_notes(found),
             *beyond_ends(problem.series, problem.start, problem.start + calendar.covered),
             *likely_mistakes(problem),
+            *provisos(problem),
         ),
         _tables=Tables(
             values,

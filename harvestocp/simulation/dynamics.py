@@ -26,14 +26,27 @@ class Flows(NamedTuple):
     short: Any  # where a stock was too small for the catch that was planned
 
 
+class Draws(NamedTuple):
+    """Uncertain parameters and starts, with a value for each run. `lost` is the share of draws that were made anew."""
+
+    parameters: dict[str, Array]
+    starts: dict[str, Array]
+    lost: float = 0.0
+
+    def of(self, runs: slice | Array) -> "Draws":
+        parameters, starts = ({name: own[runs] for name, own in table.items()} for table in self[:2])
+        return Draws(parameters, starts, self.lost)
+
+
 class Dynamics:
     """The working coordinates y are the logarithms of the stocks that never reach zero, and the other states."""
 
-    def __init__(self, policy: Policy, exact: bool = False) -> None:
+    def __init__(self, policy: Policy, exact: bool = False, draws: Draws | None = None) -> None:
         model = self.model = policy.model
         equations, tape, space = model.equations, model.equations.tape, state_space(model)
         self.space, self.names, self.controls = space, equations.states, policy.functions(exact)
         self.logs, self.fixed = space.per_capita & (model.numbers.initial > 0), dict(zip(equations.parameters, model.p))
+        self.fixed |= draws.parameters if draws else {}  # the policy keeps its own, as nobody knows the true ones
         self.noisy = [self.names.index(name) for name in noisy_states(model.problem)]
         self.floored = np.flatnonzero(space.stock & ~self.logs).tolist()
         roots = [own if log else rate for rate, own, log in zip(equations.rates, equations.per_capita, self.logs)]
@@ -45,7 +58,8 @@ class Dynamics:
         self._flows, self._noise = tape.function(roots, self.fixed), tape.function(noise, self.fixed)
         self._noise_names = frozenset().union(*(tape.names[node] for node in noise)) & equations.varying
         self._acting = [[name in tape.names[rate] for name in equations.controls] for rate in equations.rates]
-        self.start = self.to_working(model.numbers.initial[:, None])
+        starts = dict(zip(self.names, model.numbers.initial[:, None])) | (draws.starts if draws else {})
+        self.start = self.to_working(np.array(np.broadcast_arrays(*starts.values())))
 
     def to_working(self, x: Array) -> Array:
         return np.where(self.logs[:, None], np.log(np.where(self.logs[:, None], x, 1.0)), x)

@@ -18,6 +18,7 @@ from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.periods import cycles
 from harvestocp.results.rule_data import ControlFunction
+from harvestocp.simulation.dynamics import Draws
 from harvestocp.simulation.initial_guess import initial_guess
 from harvestocp.simulation.policies import Policy
 from harvestocp.simulation.state_space import with_noise_in_view
@@ -104,20 +105,24 @@ class Sampler:
     dates: Array
     timetable: Timetable
     seed: int
+    draws: Draws | None
     halvings: int = 0
     bias: float = 0.0
     dip_bias: tuple[float, ...] = ()  # likewise in the lowest point of each state
 
     @classmethod
-    def of(cls, policy: Policy, timetable: Timetable, runs: int, seed: int) -> "Sampler":
+    def of(cls, policy: Policy, timetable: Timetable, runs: int, seed: int, draws: Draws | None) -> "Sampler":
         """With the step halved until that changes the mean and the lowest points by less than their standard errors."""
         model, mesh = policy.model, timetable.mesh
-        sampler = cls(model.problem, policy.schedule, dict(policy.feedback), policy.dates, timetable, seed)
+        sampler = cls(model.problem, policy.schedule, dict(policy.feedback), policy.dates, timetable, seed, draws)
         span = max(timetable.recorded[-1], FADED / model.discount if model.discount > 0 else math.inf)
-        count = _PILOT_RUNS if noisy_states(model.problem) else 1
+        count = _PILOT_RUNS if sampler.is_random else 1
+        drawn = draws and draws.of(_with_extremes(draws, runs))
 
         def pilot(halvings: int) -> Runs:
-            return Block(policy, mesh[mesh <= span], timetable.recorded, Stream(0, _PILOT_BLOCK), count).run(halvings)
+            return Block(policy, mesh[mesh <= span], timetable.recorded, Stream(0, _PILOT_BLOCK), count, drawn).run(
+                halvings
+            )
 
         coarse, halvings, dips, enough = pilot(0), 1, np.zeros(0), math.inf if count > 1 else 0
         while True:
@@ -131,12 +136,16 @@ class Sampler:
         if not np.isfinite(fine.states).all():
             raise SolveError(
                 "in some runs the states blow up, or the model has no value. Look for a state that can leave its "
-                "range, "
-                "such as one under a root, and for a noise that is too large."
+                "range, such as one under a root, and for a noise that is too large"
+                f"{', or a parameter that the data leave open' * bool(draws)}."
             )
         return dataclasses.replace(
             sampler, halvings=halvings, bias=0.0 if settled else bias, dip_bias=tuple(dips.tolist())
         )
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.draws or noisy_states(self.problem))
 
     @exclusive
     def longer(self, controls: Mapping[str, Any] | None) -> "Sampler":
@@ -147,8 +156,14 @@ class Sampler:
     @exclusive
     def block(self, number: int, count: int) -> Runs:
         policy = Policy(compile_model(self.problem), self.schedule, self.feedback, self.dates)
-        times = self.timetable
-        return Block(policy, times.mesh, times.recorded, Stream(self.seed, number), count).run(self.halvings)
+        times, draws = self.timetable, self.draws and self.draws.of(slice(number * BLOCK, number * BLOCK + count))
+        return Block(policy, times.mesh, times.recorded, Stream(self.seed, number), count, draws).run(self.halvings)
+
+
+def _with_extremes(draws: Draws, runs: int) -> Array:
+    """The runs for the pilot. The step must suit the fastest of all the draws."""
+    extremes = [find(own) for own in draws.parameters.values() for find in (np.argmin, np.argmax)]
+    return np.resize([*extremes, *range(runs)], _PILOT_RUNS)
 
 
 def _difference(coarse: Runs, fine: Runs, runs: int) -> tuple[float, float, bool]:

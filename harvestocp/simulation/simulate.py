@@ -17,6 +17,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.piecewise import split, times_in
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, Tabulated, shown
 from harvestocp.output.solution_text import objective_name, span
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
@@ -220,6 +221,7 @@ def simulate(
             *notes,
             *path.notes,
             *noise_left_out(problem),
+            *provisos(problem),
             *beyond_ends(problem.series, start, start + end),
             *([f"This policy breaks: {'; '.join(broken)}."] if broken else []),
         ),

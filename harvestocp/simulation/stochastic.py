@@ -15,7 +15,7 @@ import numpy as np
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.piecewise import SAME_MOMENT, split
-from harvestocp.simulation.dynamics import Dynamics, Flows
+from harvestocp.simulation.dynamics import Draws, Dynamics, Flows
 from harvestocp.simulation.policies import Policy
 
 _INSIDE = 1e-6  # of a step: the model is taken this far inside it, to stay on its side of a date
@@ -69,9 +69,11 @@ class Runs:
 class Block:
     """Runs that share a stream. `recorded` are the times of the mesh at which records are kept."""
 
-    def __init__(self, policy: Policy, mesh: Array, recorded: Array, stream: Stream, count: int) -> None:
+    def __init__(
+        self, policy: Policy, mesh: Array, recorded: Array, stream: Stream, count: int, draws: Draws | None
+    ) -> None:
         self.policy, self.mesh, self.recorded, self.stream, self.count = policy, mesh, recorded, stream, count
-        self.dynamics, self.model, equations = Dynamics(policy), policy.model, policy.model.equations
+        self.dynamics, self.model, equations = Dynamics(policy, draws=draws), policy.model, policy.model.equations
         self.y, (self.dips,) = self.dynamics.start + np.zeros(count), stream.generators(1)
         self.lowest, self.earned, self.caught = self.y.copy(), np.zeros(count), np.zeros(count)
         self.broken = np.zeros((len(equations.path) + 1, count), dtype=bool)

@@ -12,6 +12,7 @@ from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import Named, free_heading
@@ -183,7 +184,7 @@ def bifurcations(
     ]
     if found.lines:
         notes.append("Some equilibria are not isolated, but form lines or surfaces. Those are left out.")
-    notes += noise_left_out(problem)
+    notes += [*noise_left_out(problem), *provisos(problem)]
     return BifurcationDiagram(
         problem, parameter, (low, high), field.held, branches, points, (*notes, *tally_note(problem, states)), states
     )

@@ -9,6 +9,7 @@ from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import Named, free_heading
@@ -91,7 +92,9 @@ class Equilibria(Tabulated, list[Equilibrium]):
     def _page(self) -> Page:
         held = f" at {assignments(self.controls)}" * bool(self.controls)
         if not self:
-            return Page(f"There is no non-negative equilibrium{held}.", *noise_left_out(self.problem))
+            return Page(
+                f"There is no non-negative equilibrium{held}.", *noise_left_out(self.problem), *provisos(self.problem)
+            )
         rows = [(*own.state.values(), own.kind, _listed(own.eigenvalues)) for own in self]
         lines = any(own.kind == "non-isolated" for own in self)
         return Page(
@@ -100,6 +103,7 @@ class Equilibria(Tabulated, list[Equilibrium]):
             "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
             *tally_note(self.problem, self._states),
             *noise_left_out(self.problem),
+            *provisos(self.problem),
         )
 
 

@@ -14,6 +14,7 @@ from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, assignments
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -104,7 +105,7 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     conditions = GoldenRuleConditions(VectorField(model, None, problem.controls))
     yields, n, count = conditions.yields, conditions.n, len(conditions.yields.names)
     point, notes = _approached(model, conditions, conditions.solutions())
-    notes = [*conditions.remarks(point), *notes, *noise_left_out(problem)]
+    notes = [*conditions.remarks(point), *notes, *noise_left_out(problem), *provisos(problem)]
     if model.equations.integral:
         notes.append("Integral constraints play no part in a steady state.")
     if any(own.levels for own in problem.controls.values()):

@@ -1,5 +1,6 @@
 """MSY, MEY and open access."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.cautions import provisos, with_caution
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
@@ -85,6 +87,9 @@ class ReferencePoints(Tabulated):
         >>> points.table()["point"]
         ['MSY', 'MEY', 'open access']
         """
+        return with_caution(self._columns(), self.problem.caution)
+
+    def _columns(self) -> dict[str, list[Any]]:
         points = self._existing()
         columns: dict[str, list[Any]] = {free_heading("point", equations_of(self.problem).scope): list(points)}
         for row in zip(*(point._rows() for point in points.values())):
@@ -115,12 +120,14 @@ class ReferencePoints(Tabulated):
         return plot_yields(self.problem, self.effort, self._existing(), self._curves)
 
     def _page(self) -> Page:
-        points, columns = self._existing(), list(self.table().items())[1:]
+        points, columns = self._existing(), list(self._columns().items())[1:]
+        shared = provisos(self.problem)
         held = f", at {assignments(self._held)}" if self._held else ""
         return Page(
+            *shared,
             f"Reference points with {', '.join(self.effort)} free{held}:",
             Table(("", *points), [(name, *values) for name, values in columns]) if points else None,
-            *(f"{title}: {note}" for title, point in points.items() for note in point.notes),
+            *(f"{title}: {note}" for title, point in points.items() for note in point.notes if note not in shared),
             *(f"There is no {TITLES[key]} point: {reason}." for key, reason in self.reasons.items()),
             *noise_left_out(self.problem),
         )
@@ -178,6 +185,14 @@ def reference_points(
     (14.289, 49.0)
     """
     require_problem(problem)
+    points = some_reference_points(problem, effort, controls, TITLES)
+    if problem.caution:  # a script may print a bare number
+        warnings.warn(problem.caution, stacklevel=3)
+    return points
+
+
+def some_reference_points(problem: Problem, effort: Any, controls: Any, wanted: Collection[str]) -> ReferencePoints:
+    """The others are None."""
     problem, controls = with_given_choices(problem, controls)
     if effort is None and not problem.controls:
         raise ModelError("the model has no control to take as the effort. To see what a choice does, use bifurcations.")
@@ -217,12 +232,12 @@ def reference_points(
             )
         return _described(sustained, first, more, optimized=False)
 
-    points: dict[str, SteadyState | None] = {}
+    points: dict[str, SteadyState | None] = dict.fromkeys(TITLES)
     reasons = {}
     finders: list[Callable[[], SteadyState]] = [msy, mey, free_entry]
     for key, find in zip(TITLES, finders):
         try:
-            points[key] = find()
+            points[key] = find() if key in wanted else None
         except (NoSuchPoint, ModelError) as reason:
             points[key], reasons[key] = None, str(reason).rstrip(".")
     return ReferencePoints(problem=problem, effort=efforts, reasons=reasons, _held=field.held, **points)
@@ -290,4 +305,4 @@ def _described(sustained: MaximumYield, point: Array, more: Sequence[str] = (), 
     ]
     if broken:
         notes.append(f"It breaks {'; '.join(broken)}.")
-    return yields.steady_state(point, [*notes, *more])
+    return yields.steady_state(point, [*notes, *more, *provisos(yields.field.model.problem)])

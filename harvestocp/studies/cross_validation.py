@@ -11,6 +11,7 @@ from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, numbers_of, range_of, require_problem
 from harvestocp.model.series import beyond_ends
+from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Displayed, Page, Table, date, shown
 from harvestocp.results.arc import Arc, arcs_between, kinds_at
 from harvestocp.results.calendar import since_start
@@ -116,6 +117,7 @@ class Comparison(Displayed):
             self.verdict,
             *beyond_ends(problem.series, problem.start, self.collocation._end),
             *noise_left_out(problem),
+            *provisos(problem),
         )
 
 

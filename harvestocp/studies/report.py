@@ -1,4 +1,4 @@
-"""One self-contained page on a solution, for a reader who will not run the program."""
+"""One self-contained page on a solution or a fit, for a reader who will not run the program."""
 
 import base64
 import html
@@ -6,15 +6,18 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.fitting.result import Fit
 from harvestocp.model.noise import noise_left_out, noisy_states
 from harvestocp.model.printing import as_html
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.signals import InterruptGuard
+from harvestocp.output import fit_text
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, date, shown
 from harvestocp.output.plots.style import render
@@ -22,10 +25,11 @@ from harvestocp.output.policy_text import called, decided_once, policy_steps, ro
 from harvestocp.output.solution_text import arc_tables, objective_name, remarks
 from harvestocp.rules.feedback import feedback
 from harvestocp.rules.rule import Rule
-from harvestocp.settings import Sweep
+from harvestocp.settings import Collocation, Sweep
 from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
 from harvestocp.simulation.simulate import simulate
 from harvestocp.solution import Solution
+from harvestocp.solving import solve_ocp
 from harvestocp.steady_state.golden_rule import optimal_steady_state
 from harvestocp.steady_state.reference_points import reference_points
 from harvestocp.studies.cross_validation import compare_with_sweep
@@ -43,7 +47,7 @@ th, td { padding: .2rem 1.5rem .2rem 0; vertical-align: baseline; }
 thead th { border-bottom: 1px solid #999; }
 img { max-width: 100%; max-height: 64rem; break-inside: avoid; }
 .aside, footer, .model td:last-child { color: #595959; font-size: .9rem; }
-.verdict { padding: .6rem 1rem; border-left: 5px solid #009e73; background: #edf8f4; }
+.verdict { margin: .6rem 0; padding: .6rem 1rem; border-left: 5px solid #009e73; background: #edf8f4; }
 .verdict.doubt { border-color: #d55e00; background: #fdf1e7; }
 footer { margin-top: 2rem; }
 """
@@ -52,7 +56,7 @@ _NO_GAIN = 1e-7  # of the objective: within the simulation's error
 _NO_PRICE = 1e-9  # of a shadow price's peak: less is rounding, and is shown as zero
 
 
-def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
+def report(solution: Solution | Fit, path: str | os.PathLike[str], sweep: Sweep | None = None) -> None:
     """Write one HTML page: the policy in words, its gain, plots, reference points, prices, evidence and equations.
 
     For a noisy model it begins with the optimal rule, and with its risk beside that of the defaults. A part that does
@@ -60,8 +64,9 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
 
     Parameters
     ----------
-    solution : Solution
-        What to report on.
+    solution : Solution or Fit
+        What to report on. For a fit, the page begins with that and the stock's status; the fitted model is solved;
+        and the risk counts the uncertainty of the parameters.
     path : str or path
         The file to write or replace.
     sweep : Sweep, optional
@@ -70,40 +75,54 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
     Raises
     ------
     ModelError
-        If `solution` is not one, or the file cannot be written.
+        If `solution` is neither, or the file cannot be written.
 
     Examples
     --------
     >>> import harvestocp as ho
     >>> ho.report(ho.solve_ocp(ho.load("schaefer")), "schaefer.html")
     """
-    if not isinstance(solution, Solution):
-        raise ModelError(f"a report is made from a Solution, not {brief(solution)}. Call solve_ocp first.")
+    if not isinstance(solution, Solution | Fit):
+        raise ModelError(f"a report is made from a Solution or a Fit, not {brief(solution)}. Call solve_ocp first.")
     check_writable(path)
-    problem, title = solution.problem, html.escape(solution.problem.title or "Optimal harvesting policy")
-    sections: dict[str, Callable[[Solution], str]] = {
-        **(_under_noise(problem) if noisy_states(problem) else {}),
-        "The policy" + " without noise" * bool(noisy_states(problem)): _policy,
-        "Gain over the default policy": _gain,
-        "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
-        "Reference points": _reference_points,
-        "Optimal steady state": lambda own: Page(*optimal_steady_state(own._settled)._page().blocks[1:]).as_html(),
-        "Shadow prices": _shadow_prices,
-        "Sensitivities": _sensitivities,
-        "Certificate": _certificate,
-        "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=_SWEEP_SECONDS)),
-        "The model": lambda own: as_html(own.problem, equations_of(own.problem), heading=False),
-    }
-    with InterruptGuard():  # figures are freed in between, and Python drops what is raised while it frees
-        body = "\n".join(
-            f"<section><h2>{name}</h2>{_attempt(write, solution)}</section>" for name, write in sections.items()
+    if isinstance(solution, Solution):
+        write_report(path, solution, None, sweep)
+    else:
+        write_report(path, solved(solution, Collocation()), solution, sweep)
+
+
+def solved(fit: Fit, settings: Collocation) -> Solution | ModelError | SolveError:
+    """A fitted model that has no policy still gets a report of its fit."""
+    try:
+        return solve_ocp(fit.problem, settings)
+    except (ModelError, SolveError) as error:
+        return error
+
+
+def write_report(
+    path: str | os.PathLike[str], solution: Solution | Exception, fit: Fit | None, sweep: Sweep | None
+) -> None:
+    sections: dict[str, Callable[[], str]] = {}
+    if isinstance(solution, Solution):
+        problem, verdicts = solution.problem, _verdict(solution, fit)
+        sections = {name: partial(write, solution) for name, write in _on_the_policy(problem, fit, sweep).items()}
+    else:
+        assert fit
+        problem, verdicts = fit._stated, _boxed(Page(f"No policy was found for the fitted model: {solution}"), False)
+    if fit:
+        verdicts, sections = (
+            _boxed(fit_text.verdict(fit), fit.certificate.verified) + verdicts,
+            _on_the_fit(fit) | sections,
         )
+    title = html.escape(problem.title or "Optimal harvesting policy")
+    with InterruptGuard():  # figures are freed in between, and Python drops what is raised while it frees
+        body = "\n".join(f"<section><h2>{name}</h2>{_attempt(write)}</section>" for name, write in sections.items())
     page = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>{_STYLE}</style></head>
 <body><h1>{title}</h1><p class="aside">{html.escape(problem.source)}</p>
-{_verdict(solution)}
+{verdicts}
 {body}
 <footer>Made with harvestocp {__version__}. A policy is only as good as the model it comes from.</footer>
 </body></html>
@@ -111,22 +130,52 @@ def report(solution: Solution, path: str | os.PathLike[str], sweep: Sweep | None
     write_bytes(path, page.encode(errors="replace"))
 
 
-def _attempt(write: Callable[[Solution], str], solution: Solution) -> str:
+def _on_the_fit(fit: Fit) -> dict[str, Callable[[], str]]:
+    checks = [(own.name, "passes" if own.passed else "fails") for own in fit.certificate.checks]
+    return {
+        "The fit": lambda: Page(fit_text.estimates(fit), *fit.notes, Table(("check", "result"), checks)).as_html(),
+        "The status of the stock": lambda: (
+            Page(fit._caution, fit_text.status(fit)).as_html() + _image(fit.plot, "The fit")
+        ),
+    }
+
+
+def _on_the_policy(problem: Problem, fit: Fit | None, sweep: Sweep | None) -> dict[str, Callable[[Solution], str]]:
+    noisy = bool(noisy_states(problem))
+    plan: dict[str, Callable[[Solution], str]] = {
+        "The policy" + " without noise" * noisy: _policy,
+        "Gain over the default policy": _gain,
+        "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
+    }
+    return {
+        **(_under_risk(problem, fit) | plan if noisy else plan | _under_risk(problem, fit) if fit else plan),
+        "Reference points": _reference_points,
+        "Optimal steady state": lambda own: Page(*optimal_steady_state(own._settled)._page().blocks[1:]).as_html(),
+        "Shadow prices": _shadow_prices,
+        "Sensitivities": _sensitivities,
+        "Certificate" + " of the policy" * bool(fit): _certificate,
+        "Cross-check by the sweep": lambda own: _cross_check(own, sweep or Sweep(time_limit=_SWEEP_SECONDS)),
+        "The model": lambda own: as_html(own.problem, equations_of(own.problem), heading=False),
+    }
+
+
+def _attempt(write: Callable[[], str]) -> str:
     """A part that does not apply to this model says why, and does not cost the reader the rest."""
     try:
-        return write(solution)
+        return write()
     except (ModelError, SolveError) as error:
         return f'<p class="aside">Not available: {html.escape(str(error))}</p>'
 
 
-def _under_noise(problem: Problem) -> dict[str, Callable[[Solution], str]]:
-    rules: list[Rule] = []
+def _under_risk(problem: Problem, fit: Fit | None) -> dict[str, Callable[[Solution], str]]:
+    rules, noisy = list[Rule](), bool(noisy_states(problem))
 
     def rule_section(solution: Solution) -> str:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "This rule is rough")  # which its page says
             rules.append(rule := feedback(solution._settled))
         meaning = "Under noise the best policy is no schedule, but a rule that looks at the state."
+        meaning = meaning if noisy else "This is the same optimum as a rule, for whatever the stock turns out to be."
         return Page(meaning, *rule._page().blocks[bool(problem.title) :]).as_html() + _image(
             rule.plot, "The optimal rule"
         )
@@ -136,19 +185,22 @@ def _under_noise(problem: Problem) -> dict[str, Callable[[Solution], str]]:
         defaults = dict(zip(problem.controls, numbers_of(problem).default.tolist()))
         if known := not any(map(math.isnan, defaults.values())):
             policies["current practice"] = defaults
-        policies["schedule without noise"] = solution
+        policies["schedule without noise" if noisy else "schedule"] = solution
         usual = (
             f"Current practice holds the defaults, {assignments(defaults)}."
             if known
             else "To see current practice here, give each control a default."
         )
-        found = risk(solution._settled, policies)
-        meaning = f"{usual} The schedule is the optimum of the model without its noise, followed whatever happens."
+        found = risk(fit._for(solution._settled) if fit else solution._settled, policies)
+        model = "the model without its noise" if noisy else "the fitted model"
+        meaning = f"{usual} The schedule is the optimum of {model}, followed whatever happens."
         return Page(meaning, *found._page().blocks[bool(problem.title) :]).as_html() + _image(
             found.plot, "The risk of each policy"
         )
 
-    return {"The rule under noise": rule_section, "Risk": risk_section}
+    # Without noise, a rule for several states is slow and rough.
+    with_rule = {"The rule" + " under noise" * noisy: rule_section} if noisy or len(problem.states) == 1 else {}
+    return with_rule | {"Risk": risk_section}
 
 
 def _image(draw: Callable[[], Figure], description: str) -> str:
@@ -157,18 +209,25 @@ def _image(draw: Callable[[], Figure], description: str) -> str:
     return f'<img alt="{description}" width="{round(92 * inches)}" src="data:image/png;base64,{data}">'
 
 
-def _verdict(solution: Solution) -> str:
+def _verdict(solution: Solution, fit: Fit | None) -> str:
     verified, span = solution.certificate.verified, solution.horizon
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
     over += f", from t = {shown(solution.problem.start, 10)}" * bool(solution.problem.start)
     headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
     if noisy_states(solution.problem):
         headline = headline.replace(
-            "The policy below", "The first two parts count the noise. The rest of this page does not: its policy"
+            "The policy below", "The rule and the risk count the noise. The rest of this page does not: its policy"
         )
-    checked = ["It is verified: it passes every check of its certificate."] * verified
-    page = Page(headline, *checked, *(own for own in remarks(solution) if own not in noise_left_out(solution.problem)))
-    return f'<div class="verdict{"" if verified else " doubt"}">{page.as_html()}</div>'
+    caution, said = solution.problem.caution, [*noise_left_out(solution.problem), fit and fit._caution]
+    checked = [
+        f"It is verified{' for this model' * bool(caution)}: it passes every check of its certificate."
+    ] * verified
+    page = Page(headline, *checked, *(own for own in remarks(solution) if own not in said))
+    return _boxed(page, verified and not caution)
+
+
+def _boxed(page: Page, sure: bool) -> str:
+    return f'<div class="verdict{"" if sure else " doubt"}">{page.as_html()}</div>'
 
 
 def _policy(solution: Solution) -> str:
@@ -211,7 +270,8 @@ def _amount(value: float) -> str:
 
 
 def _reference_points(solution: Solution) -> str:
-    points = reference_points(solution._settled)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a caution, which its page has
+        points = reference_points(solution._settled)
     meaning = (
         "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
         "Under open access, effort enters until no profit is left."

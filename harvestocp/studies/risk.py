@@ -1,4 +1,4 @@
-"""`risk`: what any policy does under noise."""
+"""`risk`: what any policy does under noise, or with uncertain parameters."""
 
 import concurrent.futures
 import itertools
@@ -10,8 +10,8 @@ from typing import Any, overload
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError, UnboundedError, brief
+from harvestocp.fitting.result import Fit
 from harvestocp.model import limits
-from harvestocp.model.noise import noisy_states
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.model.reformulation import with_a_control
@@ -39,7 +39,7 @@ _POLL = 0.2  # seconds between looks at the futures, which is how long an interr
 
 @overload
 def risk(
-    problem: Problem,
+    problem: Problem | Fit,
     policy: Mapping[str, Given],
     runs: int = ...,
     seed: int = ...,
@@ -53,7 +53,7 @@ def risk(
 
 @overload
 def risk(
-    problem: Problem,
+    problem: Problem | Fit,
     policy: Given = ...,
     runs: int = ...,
     seed: int = ...,
@@ -66,7 +66,7 @@ def risk(
 
 
 def risk(
-    problem: Problem,
+    problem: Problem | Fit,
     policy: Given = None,
     runs: int = 1000,
     seed: int = 0,
@@ -80,8 +80,8 @@ def risk(
 
     Parameters
     ----------
-    problem : Problem
-        The model and its objective.
+    problem : Problem or Fit
+        The model and its objective. With a fit, each run also has its own draw of the parameters and of the start.
     policy : Rule, Solution or dict, optional
         As for `simulate`: a dict has a number, a function of time or a formula for each control, and one that is left
         out takes its `default`. To compare several, give a dict of them, by names of your own.
@@ -122,6 +122,7 @@ def risk(
     >>> both["best"].objective > both["steady"].objective
     True
     """
+    fit, problem = (problem, problem.problem) if isinstance(problem, Fit) else (None, problem)
     require_problem(problem)
     several = _is_several(problem, policy)
     policies: Mapping[str, Given] = policy if several else {"": policy}  # type: ignore[assignment]
@@ -132,8 +133,8 @@ def risk(
         raise ModelError(f"until is a time, and must be after the start at t = {problem.start:.10g}.")
     if period is not None and not finite_number(period, "period") > 0:
         raise ModelError(f"period must be positive, not {period:g}.")
-    samplers = _samplers(problem, policies, runs, seed, span, period)
-    noisy, found = bool(noisy_states(problem)), {}
+    samplers = _samplers(problem, policies, runs, seed, span, period, fit)
+    noisy, found = all(own.is_random for own in samplers.values()), {}
     counts = [min(BLOCK, runs - first) for first in range(0, runs, BLOCK)] if noisy else [1]
     with counting(len(samplers) * len(counts), "risk", "block") as tick:
         for name, sampler in samplers.items():
@@ -180,7 +181,13 @@ def _whole_number(value: Any, name: str, least: int) -> int:
 
 @exclusive
 def _samplers(
-    problem: Problem, policies: Mapping[str, Given], runs: int, seed: int, span: float | None, period: float | None
+    problem: Problem,
+    policies: Mapping[str, Given],
+    runs: int,
+    seed: int,
+    span: float | None,
+    period: float | None,
+    fit: Fit | None,
 ) -> dict[str, Sampler]:
     """Every policy is checked before any is run."""
     found: dict[str, tuple[Policy, Timetable]] = {}
@@ -203,7 +210,8 @@ def _samplers(
         raise ModelError(
             f"the records of {runs:,} runs would be over the limit of {limits.RECORDS:,} numbers. Take fewer."
         )
-    return {name: Sampler.of(own, finest, runs, seed) for name, (own, _) in found.items()}
+    draws = fit._draws(runs, seed) if fit else None
+    return {name: Sampler.of(own, finest, runs, seed, draws) for name, (own, _) in found.items()}
 
 
 def _exact(problem: Problem, policy: Given, recorded: Array, one: Runs, runs: int) -> Runs:

@@ -7,11 +7,14 @@ import numpy as np
 from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.model.series import beyond_ends
+from harvestocp.output.cautions import provisos
 from harvestocp.output.risk_text import percent
+from harvestocp.simulation.dynamics import Draws
 from harvestocp.simulation.monte_carlo import BLOCK, Sampler
 from harvestocp.simulation.stochastic import Runs
 
 _HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
+_LOST = 0.005  # of the draws: fewer cannot move a quantile that is shown
 _DATES_SHOWN = 0.25  # jumps of a policy for each recorded time: with more, the records may keep in step with them
 
 
@@ -48,8 +51,24 @@ def notes_on(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
         for name, own, lowest in zip(problem.states, found.states[0, :, 0], found.lowest.min(axis=0)):
             if own > 0 and problem.states[name].min is None and (below := lowest < 0).any():
                 yield f"{name} goes below zero in {percent(below.mean())} of the runs. A stock needs min = 0."
-    if not noisy_states(stated):
+    if draws := sampler.draws:
+        yield from _on_draws(stated, draws)
+    if not sampler.is_random:
         yield 'The model has no noise, so every run is the same. Give a state some, such as noise = "0.2*x".'
     if any(own.step is not None or own.levels for own in stated.controls.values()):
         yield "Whether the policy keeps to the controls' steps and levels is not checked here. simulate does that."
     yield from beyond_ends(problem.series, problem.start, problem.start + end)
+    yield from provisos(stated)
+
+
+def _on_draws(problem: Problem, draws: Draws) -> Iterator[str]:
+    drawn = ", ".join([*draws.parameters, *(f"the start of {name}" for name in draws.starts)])
+    yield (
+        f"Each run has its own draw from the fit, of {drawn or 'nothing that is left'}. A policy does not learn which; "
+        "one that looks at the states sees their true values."
+    ) + " The model has no noise, so that is the only risk counted." * (not noisy_states(problem))
+    if draws.lost > _LOST:
+        yield (
+            f"For {percent(draws.lost)} of the draws no fit was found, and they were made anew. Those may have been "
+            "the worst, so the risk may be understated."
+        )

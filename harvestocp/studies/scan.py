@@ -15,6 +15,7 @@ from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
+from harvestocp.output.cautions import provisos
 from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting
@@ -121,7 +122,7 @@ class Scan(Tabulated):
 
     def _notes(self) -> list[str]:
         solved = [own for own in self.solutions if isinstance(own, Solution)]
-        notes = [note for own in solved for note in noise_left_out(own.problem)]
+        notes = [note for own in solved for note in (*provisos(own.problem), *noise_left_out(own.problem))]
         notes += [note for own in solved for note in beyond_ends(own.problem.series, own.problem.start, own._end)]
         return list(dict.fromkeys(notes))
 

@@ -10,23 +10,26 @@ from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model import limits
 from harvestocp.model.encoding import decode, is_guessed
 from harvestocp.model.files.toml import fold_key, line_of, read_tables
+from harvestocp.model.fit_table import FIT_KEYS
 from harvestocp.model.formulas.arguments import DISCRETE_TIME
 from harvestocp.model.problem import Problem
 from harvestocp.model.specification import CONSTRAINT_KINDS, OBJECTIVE_KEYS, Choice, Control, Series, State
 from harvestocp.model.tables.cells import is_remote
+from harvestocp.numerics.forks import importing
 
 FORMAT = 1
 _KEYS = {
-    "the top of the file, before any table": ["title", "source", "format"],
+    "the top of the file, before any table": ["title", "source", "caution", "format"],
     "[states.NAME]": [item.name for item in dataclasses.fields(State)],
     "[controls.NAME]": [item.name for item in dataclasses.fields(Control)],
     "[series.NAME]": [item.name for item in dataclasses.fields(Series) if item.name != "data"],
     "[choices.NAME]": [item.name for item in dataclasses.fields(Choice)],
     "[objective]": list(OBJECTIVE_KEYS),
     "[constraints]": list(CONSTRAINT_KINDS),
+    "[fit]": list(FIT_KEYS),
 }
 _RECORDS = {"states": State, "controls": Control, "series": Series, "choices": Choice}
-_TABLES = ["parameters", "definitions", *_RECORDS, "objective", "constraints"]
+_TABLES = ["parameters", "definitions", *_RECORDS, "objective", "constraints", "fit"]
 # Keys that a valid file may also have as unused parameters: those that came after the format's first release.
 _ALSO_NAMES = (
     "harvest",
@@ -38,6 +41,8 @@ _ALSO_NAMES = (
     "levels",
     "min_duration",
     *_KEYS["[series.NAME]"][:6],
+    "caution",
+    *FIT_KEYS,
 )
 _FOR_DISCRETE_TIME = ("next", "update", "map", "recursion")
 _IF_GARBLED = (
@@ -118,7 +123,7 @@ def read_file(path: Path) -> tuple[bytes, str]:
 
 def from_tables(tables: dict[str, Any], folder: Path | None = None) -> Problem:
     """Without the `folder` of a model file, no series may name a file."""
-    fields = _keyed(tables, (), ["title", "source", "format", *_TABLES])
+    fields = _keyed(tables, (), ["title", "source", "caution", "format", *_TABLES])
     version = fields.pop("format", FORMAT)
     if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
         raise error_at(("format",), f"this harvestocp reads format {FORMAT}, not {brief(version)}. Upgrade harvestocp.")
@@ -132,6 +137,8 @@ def from_tables(tables: dict[str, Any], folder: Path | None = None) -> Problem:
     fields["series"] = {name: _located(own, ("series", name, "file"), folder) for name, own in fields["series"].items()}
     fields["constraints"] = _keyed(fields.get("constraints", {}), ("constraints",), CONSTRAINT_KINDS)
     fields |= _keyed(fields.pop("objective", {}), ("objective",), OBJECTIVE_KEYS)
+    if "fit" in fields:
+        fields["fit"] = _fit_table(fields["fit"], folder)
     problem = Problem(**fields)
     _refuse_misplaced_settings(problem)
     return problem
@@ -142,11 +149,31 @@ def _located(series: Series, key: tuple[str, ...], folder: Path | None) -> Serie
         return series
     if folder is None or not isinstance(series.file, str):
         raise error_at(key, "expected a path in quotes." if folder else "the series must be given by its values here.")
-    if is_remote(series.file):  # which its reader refuses
-        return series
-    path = folder / os.path.expanduser(series.file)  # noqa: PTH111
-    as_on_windows = folder / series.file.replace("\\", "/")
-    return dataclasses.replace(series, file=path if os.path.lexists(path) else as_on_windows)
+    return dataclasses.replace(series, file=_in_folder(folder, series.file))
+
+
+def _in_folder(folder: Path, file: str) -> str | Path:
+    if is_remote(file):  # which its reader refuses
+        return file
+    path = folder / os.path.expanduser(file)  # noqa: PTH111
+    return path if os.path.lexists(path) else folder / file.replace("\\", "/")  # as written on Windows
+
+
+def _fit_table(table: Any, folder: Path | None) -> dict[str, Any]:
+    """Its files are read later, when the working folder may be another."""
+    fit = _keyed(table, ("fit",), FIT_KEYS)
+    if folder and "data" in fit:
+        sources = fit["data"] if isinstance(fit["data"], list) else [fit["data"]]
+        fit["data"] = [_in_folder(folder.absolute(), own) if isinstance(own, str) else own for own in sources]
+    return fit
+
+
+def as_toml(problem: Problem) -> str:
+    """A model file that reads as this problem, with the values of its series in it."""
+    with importing():
+        import tomli_w
+
+    return tomli_w.dumps(problem._as_tables())
 
 
 def _table(value: Any, key: tuple[str, ...]) -> dict[str, Any]:

@@ -51,9 +51,10 @@ def line_of(text: str, key: tuple[str, ...]) -> int | None:
             continue
         parts = [part.strip(" \t\"'") for part in found[1].split(".")]
         table, path = (parts, parts) if header else (table, table + parts)
-        # A user's own names, in second place, are case-sensitive.
+        # A user's own names, in second place or in a table of the fit, are case-sensitive.
         named = path[0].lower() in ("parameters", "definitions", "states", "controls", "series", "choices")
-        path = [part if i == 1 and named else fold_key(part) for i, part in enumerate(path)]
+        own = 2 if path[0].lower() == "fit" else 1 if named else None
+        path = [part if i == own else fold_key(part) for i, part in enumerate(path)]
         if len(path) > best_depth and tuple(path) == key[: len(path)]:
             best, best_depth = number, len(path)
     return best

@@ -21,6 +21,18 @@ from harvestocp.numerics.arrays import Array
 _QUOTED = 30  # characters of a cell or a heading, at most
 
 
+class MissingColumn(ModelError):
+    """The table lacks the column of this `name`; or there is no table, and that is None."""
+
+    name: str | None = None
+
+
+def _lacking(name: str | None, message: str) -> MissingColumn:
+    error = MissingColumn(message)
+    error.name = name
+    return error
+
+
 class Columns(NamedTuple):
     """The times rise. A value that is missing is NaN."""
 
@@ -59,7 +71,8 @@ def columns_in_memory(table: Any, time: str, names: Sequence[str]) -> Columns:
     headings, wanted, columns = [name for name, _ in given], [time, *names], []
     for name in wanted:
         if not (places := places_of(headings, name)):
-            raise ModelError(f"there is no column '{name}'. {suggest(name, [str(own) for own in headings if own])}")
+            hint = suggest(name, [str(own) for own in headings if own])
+            raise _lacking(name, f"there is no column '{name}'. {hint}")
         if len(places) > 1 and places[1] < len(table.keys()):
             raise ModelError(f"two columns are called '{name}'. Rename one.")
         column = given[places[0]][1]
@@ -147,11 +160,12 @@ def _missing_column(place: str, sheets: list[Sheet], wanted: list[str]) -> Model
         and not is_blank(row)
     ]
     if not headers:
-        return ModelError(
+        return _lacking(
+            None,
             f"{place} has no table with the columns {' and '.join(map(repr, wanted))}. It needs a row with those "
-            "headings, and numbers under it."
+            "headings, and numbers under it.",
         )
     _, place, row = max(headers, key=lambda own: own[0])
     name = next(own for own in wanted if not places_of(row.cells, own))
     headings = [repr(text_of(own)[:_QUOTED])[1:-1] for own in row.cells if text_of(own)]
-    return ModelError(f"{place}, row {row.number}: there is no column '{name}'. {suggest(name, headings)}")
+    return _lacking(name, f"{place}, row {row.number}: there is no column '{name}'. {suggest(name, headings)}")

@@ -1,0 +1,52 @@
+"""The command fit, and what every other command does first with a model that has a table [fit]."""
+
+import argparse
+import re
+import warnings
+
+import harvestocp as ho
+from harvestocp.cli import inputs
+from harvestocp.cli.outputs import Basis, Result, emit
+from harvestocp.errors import ModelError
+from harvestocp.output.cautions import provisos
+from harvestocp.output.fit_text import fit_as_json
+from harvestocp.output.page import assignments, shown
+
+
+def fit(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    found = _fitted(problem, arguments)
+    if arguments.save:
+        found.save(arguments.save)
+    emit(arguments, Result(found, fit_as_json(found) | {"table": found.table()}, found.table, found.plot))
+
+
+def _fitted(problem: "ho.Problem", arguments: argparse.Namespace) -> "ho.Fit":
+    warnings.filterwarnings("ignore", "The fit of this model is not verified")  # which is printed
+    return ho.fit(problem, arguments.data, time_limit=inputs.time_limit(arguments))
+
+
+def settled_on(stated: "ho.Problem", arguments: argparse.Namespace) -> "ho.Problem":
+    """The problem to work on. Leaves the `fit` in the arguments, and the `basis` that the output must state."""
+    wanted = arguments.command not in ("show", "fit") and not arguments.no_fit
+    if getattr(arguments, "data", None) and not (stated.fit and (wanted or arguments.command == "fit")):
+        raise ModelError(
+            f"--data is for a fit, but {'--no-fit asks for none' if stated.fit else 'the model has no [fit]'}."
+        )
+    if stated.caution:
+        warnings.filterwarnings("ignore", re.escape(stated.caution))  # which is printed
+    if not stated.fit or arguments.command == "fit":
+        return inputs.changed(stated, arguments)
+    if not wanted:
+        # What --toml prints must stay a model file.
+        arguments.basis = None if getattr(arguments, "toml", False) else Basis(provisos(stated)[-1], {"fitted": False})
+        return inputs.changed(stated, arguments)
+    inputs.require_settings(stated, arguments)
+    found = _fitted(stated, arguments)
+    problem = inputs.changed(found.problem, arguments)
+    verdict = "which is verified" if found.certificate.verified else "which is NOT verified"
+    words = (
+        f"This uses the fit to the data, {verdict}: {assignments(found.parameters, 5)}. The fitted model starts at "
+        f"t = {shown(found.problem.start, 10)}." + " --set changes that model, and not the fit." * bool(arguments.set)
+    )
+    arguments.fit, arguments.basis = found._for(problem), Basis(words, {"fitted": True} | fit_as_json(found))
+    return problem

@@ -1,0 +1,208 @@
+"""The model over the years of the data: which controls the totals set, and its equations at one moment."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.errors import ModelError, error_at
+from harvestocp.fitting.coordinates import Coordinates
+from harvestocp.fitting.influence import influences, starts_of, steered_by
+from harvestocp.fitting.records import listed
+from harvestocp.model.numbers import inside_limits, is_settled
+from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.reformulation import with_a_control
+from harvestocp.model.series import beyond_ends
+from harvestocp.model.specification import Control, State
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import SX, column
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.pontryagin.events import with_events
+from harvestocp.results.fit_data import Records
+from harvestocp.simulation.state_space import state_space
+
+_USUAL = 0.37  # of a control's range: no round number, at which a term might vanish
+_LOOKS = np.array([0.13, 0.51, 0.87])  # shares of each period at which a formula is tried: a season may close it
+_ROUNDING = 1e-6  # of a control's size, by which it may pass a limit unremarked
+_FEWEST_SPARE = 3  # observations beyond the unknowns, to judge the errors by
+
+
+class History:
+    """Times count from the first row. The working coordinates z are logarithms for stocks, and else scaled states.
+
+    Each total sets one control. Where it vanishes with that control, as a catch does with effort, both are taken in
+    logarithms too. The equations are then nearly linear, however large the stock is guessed to be.
+    """
+
+    def __init__(self, stated: Problem, records: Records, efforts: Sequence[str]) -> None:
+        self.stated, self.records, self.edges = stated, records, records.edges - records.edges[0]
+        self.efforts = list(efforts)
+        self.fit: Mapping[str, Any] = stated.fit or {}
+        guesses = {name: numbers_of(stated).values[name] for name in self.fit["estimate"]}
+        self.coordinates = Coordinates(guesses, self.fit["bounds"])
+        self.model = model = compile_model(_over_the_data(stated, guesses, records))
+        self.equations = equations = model.equations
+        self.totals, self.observed = (
+            [equations.slots["fit", kind, name] for name in self.fit[kind]] for kind in ("totals", "observed")
+        )
+        self.steered = steered_by(equations, dict(zip(self.fit["totals"], self.totals)))
+        # Such a control is not simply what was recorded, but depends on the stock.
+        self.inferred = np.array(
+            [bool(equations.tape.names[own] & {*equations.states, *guesses}) for own in self.totals]
+        )
+        self.moving = influences(equations, [*self.totals, *equations.rates, *starts_of(equations)])
+        self._require_values()
+        self.seen = ~np.isnan(list(records.observed.values()))  # by column and period
+        self.short = self._short_columns()
+        self.recorded = np.reshape(list(records.totals.values()), (len(self.totals), len(self.edges) - 1))
+        self.logs = (state_space(model).stock & (model.start > 0)) | model.system.logs
+        self._scale()
+        self._express()
+
+    def first_mesh(self) -> Array:
+        return with_events(self.model, self.edges, keep=True)
+
+    def to_states(self, z: Array) -> Array:
+        """With a row for each state."""
+        return np.where(self.logs[:, None], np.exp(z), z * self.state_scales[:, None])
+
+    def beyond_limits(self, controls: Array) -> Array:
+        """By control and period. The limits are for the plan: the past was what it was."""
+        numbers, hair = self.model.numbers, _ROUNDING * np.abs(controls).max(axis=1, keepdims=True)
+        return np.asarray((controls < numbers.lower[:, None] - hair) | (controls > numbers.upper[:, None] + hair))
+
+    def notes(self, controls: Array) -> Iterator[str]:
+        stated, (first, *_, last) = self.stated, self.records.edges
+        for name, own, beyond in zip(stated.controls, controls, self.beyond_limits(controls)):
+            if beyond.any():
+                yield (
+                    f"The totals need {name} = {own[beyond][0]:.4g} at {listed(self.records.edges[:-1][beyond][:1])}, "
+                    f"and {name} outside its limits in {beyond.sum()} of the periods. Those limits bind only the plan."
+                )
+        for name, default in self.held.items():
+            yield f"No total sets {name}, so over the years of the data it is held at its default, {default}."
+        for name in np.array(list(self.records.observed))[self.short]:
+            yield f"{name} has too few values for a variance of its own. It is taken to be no surer than the others."
+        if stated.start not in (0, first, last):
+            yield f"The fitted model starts where the data end, at t = {last:.10g}, and not at {stated.start:.10g}."
+        needed = self.equations.tape.needed_by(*self.totals, *self.observed, *self.equations.rates)
+        used = {name: own for name, own in stated.series.items() if self.equations.scope.get(name) in needed}
+        yield from beyond_ends(used, first, last)
+
+    def _require_values(self) -> None:
+        equations, stated = self.equations, self.stated
+        matter = influences(equations, [*self.observed, *self.totals])
+        for name in self.coordinates.names:
+            if name not in matter:
+                raise error_at(
+                    ("fit", "estimate"),
+                    f"nothing that the data record depends on '{name}', so they cannot tell its value. Take it out.",
+                )
+        defaults = {name: own.default for name, own in stated.controls.items() if name not in self.steered}
+        defaults |= {name: own.default for name, own in stated.choices.items() if not is_settled(stated, name)}
+        self.held = {name: own for name, own in defaults.items() if name in matter | self.moving}
+        for name in (name for name, own in self.held.items() if own is None):
+            total = ", or add a column that sets it to [fit.totals]" * (name in stated.controls)
+            raise ModelError(f"the fit needs the value of {name} in the past. Give it a default{total}.")
+
+    def _short_columns(self) -> Array:
+        """Those that their parameters could match exactly. With a variance of its own, one would outweigh all else."""
+        counts, names = self.seen.sum(axis=1), set(self.coordinates.names)
+        own = [len(influences(self.equations, [node, *self.totals]) & names) for node in self.observed]
+        needed = len(names) + len(counts) + _FEWEST_SPARE
+        if counts.sum() < needed or (counts <= own).all():
+            raise ModelError(
+                f"there are too few rows: {counts.sum()} observations, and {counts.max()} in the longest column. To "
+                f"estimate {len(names)} parameters and the errors takes {needed} at the very least, and "
+                f"{own[counts.argmax()] + 1} in one column. Add years, or estimate fewer parameters."
+            )
+        return np.asarray(counts <= own)
+
+    def _at_the_start(self, nodes: list[int], **controls: float) -> Array:
+        """By node, period and look: at the first guesses and the first states."""
+        equations, numbers, edges = self.equations, self.model.numbers, self.edges
+        usual = np.where(np.isnan(numbers.default), self.usual, numbers.default)
+        values: dict[str, Any] = dict(zip(equations.parameters, self.model.p)) | dict(zip(equations.controls, usual))
+        values |= {name: self.usual[equations.controls.index(name)] for name in self.steered} | controls
+        values |= dict(zip(equations.states, np.where(self.model.start == 0, 1.0, self.model.start)))
+        found = equations.tape.evaluate(values | {"t": (t := edges[:-1, None] + np.diff(edges)[:, None] * _LOOKS)})
+        return np.reshape([found[node] + 0 * t for node in nodes], (len(nodes), *t.shape))
+
+    def _scale(self) -> None:
+        numbers, equations = self.model.numbers, self.equations
+        self.usual = inside_limits(np.clip(0.0, numbers.lower, numbers.upper), numbers.upper, np.array(_USUAL))
+        self.places = [equations.controls.index(name) for name in self.steered]
+        self.control_scales = np.where(self.usual == 0, 1.0, np.abs(self.usual))[self.places]
+        moved = np.nan_to_num(np.abs(self._at_the_start(equations.rates)).mean(axis=2)) @ np.diff(self.edges)
+        sizes = np.where(self.model.start == 0, moved, np.abs(self.model.start))
+        self.state_scales = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+        self.proportional = np.zeros(len(self.totals), dtype=bool)
+        for k, (name, node, control) in enumerate(zip(self.records.totals, self.totals, self.steered)):
+            idle, busy = (self._at_the_start([node], **{control: own}) for own in (0.0, self.control_scales[k]))
+            vanishes, negative = not idle.any() and busy.min() >= 0 < busy.max(), self.recorded[k] < 0
+            if vanishes and negative.any() and numbers.lower[self.places[k]] >= 0:
+                raise ModelError(
+                    f"'{name}' is negative at {listed(self.records.edges[:-1][negative])}, and no stock of the model "
+                    f"could give that, since {control} cannot be. Correct the data."
+                )
+            self.proportional[k] = vanishes and not negative.any()
+
+    def _express(self) -> None:
+        """`moment` gives the rates of z, and then what is integrated: totals, observations, states and removals."""
+        equations, system, terms = self.equations, self.model.system, self.model.system.terms()
+        v, z = ca.SX.sym("v", len(self.coordinates.names)), ca.SX.sym("z", system.n)
+        x, rates, first = [], [], []
+        for k, (size, node) in enumerate(zip(self.state_scales.tolist(), starts_of(equations))):
+            x.append(ca.exp(z[k]) if self.logs[k] else z[k] * size)
+            first.append(ca.log(terms.nodes[node]) if self.logs[k] else terms.nodes[node] / size)
+            plain = terms.rates[k] / (system.x[k] if self.logs[k] else size)
+            rates.append(terms.working_rates[k] if system.logs[k] else plain)
+        u, steered = ca.SX(self.usual), ca.SX.sym("steered", len(self.steered))
+        for k, name in enumerate(equations.controls):
+            if name in self.steered:
+                u[k] = steered[self.steered.index(name)]
+            elif (default := equations.slots.get(("controls", name, "default"))) is not None:
+                u[k] = terms.nodes[default]
+        p = ca.SX(self.model.p)
+        p[list(map(equations.parameters.index, self.coordinates.names))] = self.coordinates.expressions(v)
+        records = [terms.nodes[node] for node in (*self.totals, *self.observed)]
+        found = [column([*rates, *records, system.x, self._removals()]), system.u, column(first)]
+        found = ca.substitute(ca.substitute(found, [system.x, system.u], [column(x), u]), [system.p], [p])
+        self.moment = ca.Function("moment", [system.t, z, steered, v], [ca.densify(found[0])], {"cse": True})
+        self.controls = ca.Function("controls", [steered, v], [ca.densify(found[1])])
+        self.first = ca.Function("first", [v], [ca.densify(found[2])])
+
+    def _removals(self) -> SX:
+        """What the efforts take from each state: its rate without them, less its rate with them."""
+        equations, system, rates = self.equations, self.model.system, self.model.system.terms().rates
+        symbols = dict(zip([*equations.states, *equations.controls], [*system.x.elements(), *system.u.elements()]))
+        idle = ca.substitute(rates, column([symbols[name] for name in self.efforts]), ca.SX.zeros(len(self.efforts)))
+        defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(self.efforts, 0.0)))
+        return column([idle[k] - rates[k] if own.all() else 0 for k, own in enumerate(defined)])
+
+
+def _over_the_data(problem: Problem, guesses: Mapping[str, float], records: Records) -> Problem:
+    """Without the objective and the constraints, which are for the plan. Its payoff has the dates of the records."""
+    problem = with_a_control(problem)
+    fit, numbers = problem.fit or {}, numbers_of(problem)
+    named = [*(f"({own})" for kind in ("totals", "observed") for own in fit[kind].values())]
+    named += [f"0*{name}" for name in (*problem.controls, *problem.choices)]
+    floors = {name: numbers.constants.get(("states", name, "min"), 0.0) for name in problem.states}
+    return problem.replace(
+        parameters={**problem.parameters, **guesses},
+        states={
+            name: State(own.rate, own.initial, min=-1e300 if floors[name] < 0 else None)
+            for name, own in problem.states.items()
+        },
+        controls={
+            name: Control(low, high, default=own.default)
+            for (name, own), low, high in zip(problem.controls.items(), numbers.lower, numbers.upper)
+        },
+        maximize=" + ".join(named),
+        start=float(records.edges[0]),
+        horizon=float(records.edges[-1] - records.edges[0]),
+        **dict.fromkeys(("terminal", "harvest")),
+        constraints={},
+        discount=0.0,
+    )

@@ -1,0 +1,122 @@
+"""MSY, and each stock and its fishing mortality there, as functions of the estimated parameters."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from harvestocp.errors import ModelError
+from harvestocp.fitting.coordinates import Coordinates
+from harvestocp.model.problem import Problem
+from harvestocp.model.specification import State
+from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.kernel import SX, BufferedCall, column
+from harvestocp.numerics.nlp import ipopt
+from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.simulation.given_controls import with_given_choices
+from harvestocp.steady_state.reference_points import default_efforts, some_reference_points
+from harvestocp.steady_state.vector_field import VectorField
+
+_NUDGE = 1e-4  # of v, for a difference quotient of values that are good to 1e-10
+_SMOOTHING = 1e-2  # of a kink, for the slopes; the values at an anchor are exact
+_AT_ZERO = 1e-9  # of the scale: how far short of it IPOPT stops
+_OPTIONS = {"tol": 1e-11, "acceptable_tol": 1e-8, "max_iter": 60, "mu_init": 1e-8, "bound_push": 1e-8}
+
+
+def efforts_of(problem: Problem) -> list[str]:
+    """Those that MSY leaves free; none if it has no steady states."""
+    try:
+        return default_efforts(with_given_choices(problem, None)[0], ()) if problem.controls else []
+    except ModelError:
+        return []
+
+
+class Sustained:
+    """A search of all steady states gives the figures at an `anchor`. A small program follows them from there.
+
+    The figures are the logarithms of MSY, of each state, and of each state's fishing mortality.
+    """
+
+    def __init__(self, stated: Problem, coordinates: Coordinates, efforts: list[str], v: Array) -> None:
+        self.coordinates, self.efforts = coordinates, efforts
+        states = {name: dataclasses.replace(own, initial=_within(own)) for name, own in stated.states.items()}
+        self.problem = stated.replace(states=states, parameters={**stated.parameters, **coordinates.named(v)})
+        self._searched: dict[bytes, tuple[Array, Array]] = {}
+        self.anchor(v)
+
+    def anchor(self, v: Array) -> Array:
+        """The figures. Raises ModelError or SolveError, with the reason, if there is no MSY."""
+        if v.tobytes() not in self._searched:
+            problem = self.problem.with_parameters(**self.coordinates.named(v))
+            points = some_reference_points(problem, self.efforts or None, None, ["msy"])
+            if not points.msy:
+                raise ModelError(f"{points.reasons['msy']}.")
+            values = {**points.msy.controls, **points.msy.state}
+            if not self._searched:
+                self._express(problem, values)
+            y = np.array([values[name] for name in self.names])
+            self._searched[v.tobytes()] = y, self._figures(y, v)[0].copy()
+        y, figures = self._searched[v.tobytes()]
+        self._known, self._offset = {v.tobytes(): (v, y, self._climbed(v, y))}, 0.0
+        self._offset = np.nan_to_num(figures - self.figures(v), posinf=0.0, neginf=0.0)
+        return figures
+
+    def figures(self, v: Array) -> Array:
+        """NaN where they cannot be followed."""
+        if v.tobytes() not in self._known:
+            _, near, _ = min(self._known.values(), key=lambda own: float(np.abs(own[0] - v).max()))
+            y = self._climbed(v, near)
+            self._known[v.tobytes()] = v, near if np.isnan(y).any() else y, y
+        return np.asarray(self._figures(self._known[v.tobytes()][2], v)[0] + self._offset)
+
+    def slopes(self, v: Array) -> Array:
+        """With a row for each figure."""
+        here = self.figures(v)
+        nudged = [self.figures(v + _NUDGE * own) if moves else here for own, moves in zip(np.eye(len(v)), self._moves)]
+        return np.asarray((np.transpose(nudged) - here[:, None]) / _NUDGE)
+
+    def _express(self, problem: Problem, values: Mapping[str, float]) -> None:
+        model, estimated = compile_model(with_given_choices(problem, None)[0]), self.coordinates.names
+        self.field = field = VectorField(model, None, [*self.efforts, *estimated])
+        self.resting = [name for name in problem.states if name in values and name not in self.efforts]
+        self.names = [*self.resting, *self.efforts]
+        stocks = column([field.symbols[name] if name in self.resting else np.nan for name in problem.states])
+        rates = column([field.rates[name] if name in self.resting else 0 for name in problem.states])
+        removals = ca.substitute(rates, field.vector(self.efforts), ca.SX.zeros(len(self.efforts))) - rates
+        v, y, scale = ca.SX.sym("v", len(estimated)), *(ca.SX.sym(own, len(self.names)) for own in ("y", "scale"))
+
+        def at(expression: SX, variables: SX) -> SX:
+            symbols = [field.vector(self.names), field.vector(estimated)]
+            return ca.densify(ca.substitute([expression], symbols, [variables, self.coordinates.expressions(v)])[0])
+
+        figures = ca.log(column([field.harvest, stocks, removals / stocks]))
+        self._figures = BufferedCall(ca.Function("figures", [y, v], [at(figures, y)]))
+        self._moves = [ca.depends_on(column([field.harvest, rates]), field.symbols[name]) for name in estimated]
+        smooth = field.smoothed(ca.SX(_SMOOTHING))
+        rest = [(smooth.growth if field.vanishing[name] else smooth.rates)[name] for name in self.resting]
+        # Each unknown is a multiple of its scale. The hair keeps the slope of a power finite at zero.
+        terms, sizes = at(column([smooth.harvest, *rest]), (y + 1e-40) * scale), ca.SX.sym("sizes", 1 + len(rest))
+        program = {"x": y, "p": column([scale, v, sizes]), "f": -terms[0] / sizes[0], "g": (terms / sizes)[1:, 0]}
+        self._solver = ca.nlpsol("msy", "ipopt", program, ipopt.QUIET | {"ipopt": ipopt.OPTIONS | _OPTIONS})
+        turnover = ca.sum2(ca.fabs(ca.jacobian(terms, y) * ca.repmat(y.T, terms.numel(), 1)))
+        self._sizes = BufferedCall(ca.Function("sizes", [y, scale, v], [ca.densify(turnover)]))
+
+    def _climbed(self, v: Array, near: Array) -> Array:
+        """A stock that is absent stays so, and must not be able to come back."""
+        n, (lower, upper) = len(self.resting), self.field.limits(self.names)
+        absent = (near[:n] == 0) & [self.field.vanishing[name] for name in self.resting]
+        lower[:n], upper[:n] = np.where((lower[:n] < 0) & ~absent, -np.inf, 0.0), np.where(absent, 0.0, np.inf)
+        scale = np.where(near == 0, self.field.scales(self.names), np.abs(near))
+        (sizes,) = self._sizes(near / scale, scale, v)
+        inputs = {"x0": near / scale, "p": np.concatenate([scale, v, np.where(sizes > 0, sizes, 1.0)])}
+        inputs |= {"lbx": lower / scale, "ubx": upper / scale, "lbg": np.where(absent, -np.inf, 0), "ubg": np.zeros(n)}
+        found, status, *_ = ipopt.run(self._solver, inputs)
+        return np.where(np.abs(found["x"]) < _AT_ZERO, 0.0, found["x"]) * (scale if status in ipopt.SOLVED else np.nan)
+
+
+def _within(state: State) -> Any:
+    """Its start, which here is only a scale, and must not trip over its limits."""
+    initial = state.initial if state.min is None else f"max({state.initial}, {state.min})"
+    return initial if state.max is None else f"min({initial}, {state.max})"

@@ -1,0 +1,124 @@
+"""A fit in words and tables."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from harvestocp.output.cautions import with_caution
+from harvestocp.output.page import Numeral, Page, Table, shown
+from harvestocp.results.curves import free_heading
+from harvestocp.results.fit_data import FitData, Interval
+
+_DIGITS = 5
+_MENDS = {
+    "determined": (
+        "Data determine a stock's size and growth only if it has both fallen and risen under fishing. Add years or "
+        "another index; or take a parameter out of estimate, and give it a value from other knowledge."
+    ),
+    "runs": "Look for a change in catchability or in growth that the model lacks.",
+    "starts": "Better first guesses, or bounds, may help.",
+}
+
+
+def status_names(stock: str, stocks: int) -> tuple[str, str]:
+    """Of its size and of its fishing mortality, each over that at MSY."""
+    mortality = "F" if stocks == 1 and stock != "F" else f"F({stock})"
+    return f"{stock}/{stock}_MSY", f"{mortality}/{mortality}_MSY"
+
+
+def _row(name: str, value: float, interval: Interval, digits: int) -> tuple[Any, ...]:
+    ends = (
+        Numeral(
+            shown(own, digits - 1).replace("inf", "∞") + " (open)" * (own != value and (not own or math.isinf(own)))
+        )
+        for own in interval
+    )
+    return name, Numeral(shown(value, digits)), *ends
+
+
+def estimates(fit: FitData) -> Page:
+    (first, *_, last), seen = fit._records.edges.tolist(), fit._records.observed
+    values = [*fit.parameters.values(), *[fit.msy or 0.0] * (fit.msy is not None)]
+    rows = [_row(name, own, interval, _DIGITS) for own, (name, interval) in zip(values, fit.intervals.items())]
+    errors = [
+        (name, Numeral(np.isfinite(seen[name]).sum()), Numeral(shown(own, 3))) for name, own in fit.deviations.items()
+    ]
+    return Page(
+        f"Fitted to {len(fit._records.edges) - 1} periods, from t = {shown(first, 10)} to {shown(last, 10)}. The "
+        "intervals are at 95%, by profile likelihood.",
+        Table(("", "estimate", "from", "to"), rows),
+        Table(("observed", "values", "deviation of the logarithm"), errors),
+    )
+
+
+def status(fit: FitData) -> Page:
+    rows = [_row(name, own, fit.status_intervals[name], _DIGITS - 1) for name, own in fit.status.items()]
+    ends = ", ".join(
+        f"{name} = {shown(float(own), _DIGITS)}" for name, own in zip(fit._stated.states, fit._course.states[:, -1])
+    )
+    return Page(
+        f"The data end at t = {shown(float(fit._records.edges[-1]), 10)} with {ends}.",
+        Table(("status", "estimate", "from", "to"), rows) if rows else None,
+        " ".join(_in_words(fit)),
+    )
+
+
+def _in_words(fit: FitData) -> Iterator[str]:
+    def side(name: str, below: str, above: str) -> str:
+        low, high = fit.status_intervals[name]
+        return (below if fit.status[name] < 1 else above) + ", though the data allow either" * (low < 1 < high)
+
+    for stock in fit._at_msy if fit.certificate.verified else ():
+        size, mortality = status_names(stock, len(fit._at_msy))
+        yield f"At the end {stock} is {side(size, 'smaller than at MSY', 'larger than at MSY')}."
+        if mortality in fit.status:
+            yield f"It is fished {side(mortality, 'less hard than at MSY', 'harder than at MSY')}."
+
+
+def verdict(fit: FitData) -> Page:
+    if fit.certificate.verified:
+        names = ", ".join(own.name for own in fit.certificate.checks)
+        return Page(f"The fit is verified. It passes every check: {names}.")
+    return Page(
+        fit._caution,
+        " ".join(_MENDS[own.name] for own in fit.certificate.checks if not own.passed and own.name in _MENDS),
+    )
+
+
+def describe_fit(fit: FitData) -> Page:
+    """A warning comes before the figures that it is about."""
+    figures = Page(estimates(fit), status(fit))
+    return Page(*((figures, verdict(fit)) if fit.certificate.verified else (verdict(fit), figures)), *fit.notes)
+
+
+def fit_table(fit: FitData) -> dict[str, Any]:
+    records, course, states = fit._records, fit._course, list(fit._stated.states)
+    named = [("t", records.edges[:-1]), *records.totals.items(), *zip(fit._stated.controls, course.controls)]
+    named += [(name, np.interp(records.edges[:-1], course.t, own)) for name, own in zip(states, course.states)]
+    for (name, own), fitted in zip(records.observed.items(), course.predicted):
+        with np.errstate(all="ignore"):
+            named += [(name, own), (f"fitted_{name}", fitted), (f"residual_{name}", np.log(own / fitted))]
+    for stock, at_msy in fit._at_msy.items():
+        series = (course.means[states.index(stock)], course.mortality[states.index(stock)])
+        each = zip(status_names(stock, len(fit._at_msy)), series, at_msy)
+        named += [(name, own / level) for name, own, level in each if name in fit.status]
+    columns: dict[str, Any] = {}
+    for name, own in named:
+        columns[free_heading(name, columns)] = own.copy()
+    return with_caution(columns, fit._caution)
+
+
+def fit_as_json(fit: FitData) -> dict[str, Any]:
+    certificate = fit.certificate
+    members = ("parameters", "intervals", "msy", "status", "status_intervals", "deviations", "log_likelihood", "notes")
+    return {
+        "title": fit._stated.title,
+        "verified": certificate.verified,
+        "reason": certificate.reason,
+        "checks": [vars(own) for own in certificate.checks],
+        **{key: getattr(fit, key) for key in members},
+        "start": fit._records.edges[-1],
+        "initial": dict(zip(fit._stated.states, fit._course.states[:, -1].tolist())),
+    }
