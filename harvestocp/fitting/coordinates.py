@@ -11,7 +11,7 @@ from harvestocp.errors import error_at
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, column
 
-_FARTHEST = math.log(1e15)  # from the first guess: a wall, lest a parameter overflow
+FARTHEST = math.log(1e15)  # from the first guess: a wall, lest a parameter overflow
 
 
 class Coordinates:
@@ -31,7 +31,7 @@ class Coordinates:
         width = np.minimum(np.maximum(-self.low, self.high), np.where(np.isfinite(self.high - self.low), np.inf, 1.0))
         self.scale = np.where(guess == 0, width, np.where(self.signed, np.abs(guess), guess))
         self.guess, ends = self.of(guess), np.sort([self.of(self.low), self.of(self.high)], axis=0)
-        self.lower, self.upper = np.clip(ends, -_FARTHEST, _FARTHEST)
+        self.lower, self.upper = np.clip(ends, -FARTHEST, FARTHEST)
 
     @np.errstate(divide="ignore")
     def of(self, values: Array) -> Array:

@@ -37,7 +37,7 @@ class History:
 
     def __init__(self, stated: Problem, records: Records, efforts: Sequence[str]) -> None:
         self.stated, self.records, self.edges = stated, records, records.edges - records.edges[0]
-        self.efforts = list(efforts)
+        self.efforts = list(efforts)  # as MSY has them
         self.fit: Mapping[str, Any] = stated.fit or {}
         guesses = {name: numbers_of(stated).values[name] for name in self.fit["estimate"]}
         self.coordinates = Coordinates(guesses, self.fit["bounds"])
@@ -56,7 +56,10 @@ class History:
         self.seen = ~np.isnan(list(records.observed.values()))  # by column and period
         self.short = self._short_columns()
         self.recorded = np.reshape(list(records.totals.values()), (len(self.totals), len(self.edges) - 1))
-        self.logs = (state_space(model).stock & (model.start > 0)) | model.system.logs
+        # A control that acts on its total only through a state may have to take that state below zero on the way.
+        remote = {name for name, node in zip(self.steered, self.totals) if name not in equations.tape.names[node]}
+        driven = np.array([bool(remote & equations.tape.names[rate]) for rate in equations.rates])
+        self.logs = (state_space(model).stock & (model.start > 0) & ~driven) | model.system.logs
         self._scale()
         self._express()
 
@@ -177,8 +180,9 @@ class History:
         """What the efforts take from each state: its rate without them, less its rate with them."""
         equations, system, rates = self.equations, self.model.system, self.model.system.terms().rates
         symbols = dict(zip([*equations.states, *equations.controls], [*system.x.elements(), *system.u.elements()]))
-        idle = ca.substitute(rates, column([symbols[name] for name in self.efforts]), ca.SX.zeros(len(self.efforts)))
-        defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(self.efforts, 0.0)))
+        efforts = self.efforts or self.steered
+        idle = ca.substitute(rates, column([symbols[name] for name in efforts]), ca.SX.zeros(len(efforts)))
+        defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(efforts, 0.0)))
         return column([idle[k] - rates[k] if own.all() else 0 for k, own in enumerate(defined)])
 
 

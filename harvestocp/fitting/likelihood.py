@@ -27,6 +27,13 @@ _OPTIONS = {
     "warm_start_init_point": "yes",
     **dict.fromkeys(("warm_start_bound_push", "warm_start_bound_frac", "warm_start_mult_bound_push"), 1e-7),
 }
+# An optimum may put a node on a kink, where no gradient vanishes. It is then enough that the cost has settled.
+_AT_A_KINK = {
+    "acceptable_tol": 1e3,
+    "acceptable_constr_viol_tol": 1e-5,
+    "acceptable_obj_change_tol": 1e-5,
+    "acceptable_iter": 5,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +54,21 @@ class Point:
         return -float(self.multipliers[-1])
 
 
+class Held(NamedTuple):
+    """A quantity at a `level`: weights on the marks, and a quadratic form in v less the `origin`."""
+
+    weights: Array
+    curvature: Array
+    origin: Array
+    level: float
+
+
 class Variation(NamedTuple):
     """How one solve differs from the plain fit."""
 
     centre: Array | None = None  # of the pull; by default where the solve begins
     pull: Array | float = SLIGHT_PULL
-    held: tuple[Array, float] | None = None  # weights on the marks, and the level of their sum
+    held: Held | None = None
     deviations: Array | None = None  # fixed
     leaps: float = 0.0  # the standard deviation of a leap of z between two periods
     periods: int | None = None  # that count, from the first
@@ -79,11 +95,18 @@ class Likelihood(Transcription):
         cost = ca.dot(counted, spread + ((data - _logarithm(self._seen, counted)) * ca.exp(-spread)) ** 2 / 2)
         centre, pull, stiffness = ca.SX.sym("centre", v.shape), ca.SX.sym("pull", v.shape), ca.SX.sym("stiffness")
         penalty = (ca.dot(pull, (v - centre) ** 2) + stiffness * ca.sumsqr(leaps)) / 2
-        direction = ca.SX.sym("direction", self.marks)
+        direction, origin = ca.SX.sym("direction", self.marks), ca.SX.sym("origin", v.shape)
+        curvature = ca.SX.sym("curvature", v.numel(), v.numel())
         held = ca.dot(direction, ca.vertcat(v, z[:, -1], _logarithm(self.mortality[:, -1], direction[-n:] != 0)))
+        held += ca.bilin(curvature, v - origin) / 2
         program = {"x": self.unknowns, "f": cost + penalty, "g": ca.vertcat(self.equations, held)}
-        program["p"] = column([self.records, data, counted, centre, pull, stiffness, direction])
-        options = {"no_nlp_grad": True, "ipopt": ipopt.OPTIONS | _OPTIONS}
+        program["p"] = column(
+            [self.records, data, counted, centre, pull, stiffness, direction, ca.vec(curvature), origin]
+        )
+        options = {
+            "no_nlp_grad": True,
+            "ipopt": ipopt.OPTIONS | _OPTIONS | (_AT_A_KINK if self.history.model.system.kinks else {}),
+        }
         return ca.nlpsol("likelihood", "ipopt", program, ipopt.QUIET | options)
 
     def _bounds(self, variation: Variation) -> tuple[Array, Array]:
@@ -111,10 +134,10 @@ class Likelihood(Transcription):
         data = self.logarithms + (0.0 if variation.errors is None else variation.errors)
         data[:, variation.periods or data.shape[1] :] = np.nan
         seen, v = data[self._columns, self._periods], unknowns[self.places["v"][:, 0]]
-        direction, level = variation.held or (np.zeros(self.marks), math.nan)
+        *form, level = variation.held or Held(np.zeros(self.marks), np.zeros(len(v) ** 2), v, math.nan)
         settings = [self.totals(variation.periods), np.nan_to_num(seen), ~np.isnan(seen)]
         settings += [v if variation.centre is None else variation.centre, variation.pull + 0 * v]
-        settings += [np.array([variation.leaps and variation.leaps**-2]), direction]
+        settings += [np.array([variation.leaps and variation.leaps**-2]), *map(np.ravel, form)]
         limits = np.zeros((2, self.equations.numel() + 1))
         limits[:, -1] = level if variation.held else (-np.inf, np.inf)
         inputs = {"x0": unknowns, "p": np.concatenate(settings), "lbx": lower, "ubx": upper}

@@ -7,18 +7,22 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.fitting.likelihood import Likelihood, Point, Variation
+from harvestocp.fitting.accuracy import interval_errors
+from harvestocp.fitting.coordinates import FARTHEST
+from harvestocp.fitting.likelihood import Held, Likelihood, Point, Variation
 from harvestocp.fitting.search import SAME_COST
 from harvestocp.fitting.sustained import Sustained
 from harvestocp.numerics.arrays import Array
 
 CRITICAL = 1.959963984540054  # the root of the deviance at 95%: chi-squared with one degree of freedom
 _NEAR = 1e-3  # to that root: the end is then good to a thousandth of its distance
-_FAR, _FAR_ENOUGH = math.log(1e6), math.log(1e3)  # an end beyond the one is open, and so is one lost beyond the other
+_FAR, _FAR_ENOUGH = math.log(1e5), math.log(1e3)  # an end beyond the one is open, and so is one lost beyond the other
 _FIRST_STEP, _LONGEST_STEP, _GROWTH = 0.5, 2.0, 2.5  # at most; and from one step to the next
-_MOST_STEPS, _MOST_FAILURES = 80, 8
+_MOST_STEPS, _MOST_FAILURES = 60, 6
+_LEVEL = 0.1  # a root that is smaller lies on a plateau, where its slope is no guide
 _SHORT = 0.25  # of the distance so far: after a last step this short, a curved quantity was held in the right direction
 _AT_BOUND = 1e-5  # IPOPT needs this much room inside a bound
+_ACCURATE = 0.02  # of the deviation of the data: an error of the mesh that leaves an end where it is
 _UNKNOWN = 1e-2  # information that is added to each v, so that a standard error is finite
 
 
@@ -43,6 +47,13 @@ class Better(Exception):
 
     def __init__(self, point: Point) -> None:
         self.point = point
+
+
+class TooCoarse(Exception):
+    """At the end of an interval the mesh makes these errors, in units of what is allowed there."""
+
+    def __init__(self, errors: Array) -> None:
+        self.errors = errors
 
 
 class Profiles:
@@ -70,17 +81,33 @@ class Profiles:
                         ends[k] = max(ends[k], other, key=lambda own: side * own.level)
         return found
 
+    def checked(self, ends: list[list[End]], may_refine: bool) -> list[list[End]]:
+        """The model may be far faster at an end than at the estimate. One that the mesh cannot follow is lost."""
+        allowed, found, worst = _ACCURATE * self.best.deviations.min(), [list(own) for own in ends], np.zeros(1)
+        for pair in found:
+            for k, end in enumerate(pair):
+                if end.kind == "closed":
+                    errors = np.fromiter(interval_errors(self.likelihood, end.point), float) / allowed
+                    pair[k] = end if errors.max() <= 1 else End((-math.inf, math.inf)[k], "lost", end.point)
+                    worst = np.maximum(worst, errors)
+        if may_refine and worst.max() > 1:
+            raise TooCoarse(worst)
+        return found
+
     def level(self, quantity: Quantity, point: Point) -> float:
         level = quantity.weights @ np.where(quantity.weights == 0, 0.0, point.marks)
         if self.sustained and quantity.multiple:
             level += quantity.multiple * self.sustained.figures(point.v)[quantity.figure]
         return float(level)
 
-    def _direction(self, quantity: Quantity, point: Point) -> Array:
-        direction = quantity.weights.copy()
+    def _form(self, quantity: Quantity, side: int, point: Point) -> Held:
+        """The quantity times its side, to second order about a point, and held where it is."""
+        weights, curvature = side * quantity.weights, np.zeros((len(point.v), len(point.v)))
         if self.sustained and quantity.multiple:
-            direction[: len(point.v)] += quantity.multiple * self.sustained.slopes(point.v)[quantity.figure]
-        return direction
+            gradient, hessian = self.sustained.derivatives(point.v, quantity.figure)
+            weights[: len(point.v)] += side * quantity.multiple * gradient
+            curvature = side * quantity.multiple * np.nan_to_num(hessian)
+        return Held(weights, curvature, point.v, float(weights @ np.where(weights == 0, 0.0, point.marks)))
 
     def _root(self, point: Point) -> float:
         return math.sqrt(2 * max(point.cost - self.best.cost, 0.0))
@@ -106,25 +133,29 @@ class Profiles:
             return side * self.level(quantity, point) - origin
 
         origin, inside, beyond, failures = side * self.level(quantity, start), start, math.inf, 0
-        direction = self._direction(quantity, start)
+        direction = self._form(quantity, side, start).weights
         by_v = np.nan_to_num(direction) @ np.where(direction[:, None] == 0, 0.0, self._marks_by_v)
         error = math.sqrt(np.nan_to_num(by_v @ self._covariance @ by_v))
         if not direction.any():
             return End(side * origin, "closed", start)
         base, target = start, min(max(CRITICAL - self._root(start), 0.1) * error, _FIRST_STEP) or _NEAR
         for _ in range(_MOST_STEPS):
-            direction, here = side * self._direction(quantity, base), distance(base)
+            direction, here = (form := self._form(quantity, side, base)).weights, distance(base)
             if not np.isfinite([here, *direction]).all() or failures == _MOST_FAILURES:
                 break
             if base is inside and (room := self._room(direction, base)) < 2 * _AT_BOUND:
+                if np.abs(base.v[direction[: len(base.v)] != 0]).max() > FARTHEST - 1:
+                    return End(side * math.inf, "open", inside)
                 return End(side * (origin + here + room), "bound", inside)
             step = min(target - here, self._room(direction, base) - _AT_BOUND)
-            point = self._held(base, direction, step)
+            point = self._held(base, form._replace(level=form.level + step))
             if not point or not math.isfinite(reached := distance(point)):
+                if distance(inside) > _FAR_ENOUGH:
+                    break
                 base, target, failures = inside, (here + step + 2 * distance(inside)) / 3, failures + 1
                 continue
             root = self._root(point)
-            slope = point.slope / root if root else 0.0
+            slope = point.slope / root if root > _LEVEL else 0.0
             target = reached + (CRITICAL - root) / slope if slope > 0 else math.inf
             if abs(root - CRITICAL) < _NEAR and (abs(step) <= _SHORT * reached or start is not self.best):
                 return End(side * (origin + (target if slope > 0 else reached)), "closed", point)
@@ -149,9 +180,8 @@ class Profiles:
             return math.inf
         return float(weights @ (np.where(weights > 0, coordinates.upper, coordinates.lower) - point.v))
 
-    def _held(self, base: Point, direction: Array, step: float) -> Point | None:
-        level = direction @ np.where(direction == 0, 0.0, base.marks) + step
-        point = self.likelihood.solve(base, Variation(centre=self.best.v, held=(direction, float(level))))
+    def _held(self, base: Point, held: Held) -> Point | None:
+        point = self.likelihood.solve(base, Variation(centre=self.best.v, held=held))
         if point and point.cost < self.best.cost - SAME_COST:
             if self.strict:
                 raise Better(point)

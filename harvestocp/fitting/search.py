@@ -1,23 +1,21 @@
 """The greatest likelihood: from many starts, and on a mesh that is fine enough where it lies."""
 
-import functools
+import bisect
 import itertools
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from harvestocp.errors import InfeasibleError, ModelError, SolveError
+from harvestocp.fitting.accuracy import interval_errors
 from harvestocp.fitting.history import History
 from harvestocp.fitting.likelihood import SLIGHT_PULL, Likelihood, Point, Variation
-from harvestocp.fitting.transcription import DEGREE, INSIDE
+from harvestocp.fitting.transcription import DEGREE
 from harvestocp.model import limits
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
-from harvestocp.numerics.integrators.lsoda import Stalled
-from harvestocp.numerics.integrators.ode import solve_ode
-from harvestocp.numerics.kernel import BufferedCall
 from harvestocp.numerics.piecewise import split
 
 SAME_COST = 0.01  # optima that differ by less in the log-likelihood are one: no interval would show it
@@ -30,7 +28,7 @@ _APPROACHES = ([(0.3, 1.0), (0.03, 0.1)], [(0.3, 0.1)], [(1.0, 0.1), (0.1, 0.01)
 _IGNORED, _NO_LEAP = 1e4, 1e-3  # errors so large that no index counts; and a leap that is none
 _ACCURATE, _MISLEADING = 1e-6, 1e-2  # the error of one interval: to aim for; and that calls for a new search
 _MOST_REFINEMENTS, _MOST_PARTS, _MOST_GROWTH = 6, 8, 40  # in turn; of one interval at once; of the whole mesh
-_TIGHT, _MOST_STEPS = 1e-10, 5000  # of the integrator that measures that error
+_PROGRESS, _MOST_STALLS = 0.5, 2  # a refinement that leaves more of the error has stalled; and how often it may
 _KEPT_OPTIMA = 6
 
 
@@ -56,6 +54,15 @@ class Search:
     def best(self) -> Point:
         return self.optima[0].point
 
+    @property
+    def is_accurate(self) -> bool:
+        return self.error <= _ACCURATE
+
+    def finer(self, errors: Array) -> "Search":
+        """For these errors of the intervals, which are in units of what is allowed."""
+        likelihood, optima = _on_finer_mesh(self.likelihood, self.optima, _parts(errors))
+        return _refined(likelihood, optima, self.starts) if any(own.reached for own in optima) else self
+
     def with_better(self, point: Point) -> "Search":
         """After a point was met that beats all of these. Some starts around it may confirm it."""
         optima = _merged([*self.optima, Optimum(self.likelihood.solve(point) or point, 0)])
@@ -66,10 +73,9 @@ class Search:
 def search(history: History, clock: Clock) -> Search:
     likelihood = Likelihood(history, history.first_mesh(), clock)
     found = _refined(likelihood, *_multistart(likelihood, []))
-    if history.beyond_limits(found.likelihood.course(found.best.unknowns).controls)[history.places][
-        history.inferred
-    ].any():
-        _require_possible(found.likelihood, limited=True)
+    beyond = history.beyond_limits(found.likelihood.course(found.best.unknowns).controls)
+    if beyond[list(itertools.compress(history.places, history.inferred))].any():
+        _require_possible(found.likelihood, found.best)
     return found
 
 
@@ -85,7 +91,7 @@ def _multistart(likelihood: Likelihood, optima: list[Optimum], seed: int = 0) ->
         if point := _from(likelihood, v, _APPROACHES[count // 2 % len(_APPROACHES)]):
             optima = _merged([*optima, Optimum(point, 1)])
         if count == _HOPELESS and not optima:
-            _require_possible(likelihood, limited=False)
+            _require_possible(likelihood, None)
         if optima and count >= _FEWEST_STARTS and optima[0].reached >= _AGREEING:
             break
     if not optima:
@@ -121,61 +127,63 @@ def _merged(optima: list[Optimum]) -> list[Optimum]:
     return kept[:_KEPT_OPTIMA]
 
 
-def _require_possible(likelihood: Likelihood, limited: bool) -> None:
-    """With the indices ignored, the least leaps that let the stock give the totals must be none."""
-    history, coordinates, least = likelihood.history, likelihood.history.coordinates, None
-    loose = Variation(deviations=np.full(len(history.short), _IGNORED), leaps=0.1, limited=limited)
-    for shift in (0.0, *_REACHES, -_REACHES[-1]):
-        v = np.clip(coordinates.guess + shift, coordinates.lower, coordinates.upper)
-        if point := likelihood.solve(likelihood.at_rest(v), loose):
-            leaps = np.abs(point.unknowns[likelihood.places["leaps"]])
-            least = leaps if least is None or leaps.max() < least.max() else least
-            if least.max() < _NO_LEAP:
-                return
-    if least is not None:
-        period, controls = int(least.max(axis=0).argmax()), " and ".join(history.steered)
+def _require_possible(likelihood: Likelihood, best: Point | None) -> None:
+    """With the indices ignored, the least leaps that let the stock give the totals must be none.
+
+    If there is a `best` fit, which breaks the limits of a control, the question is whether any stock keeps them.
+    """
+
+    def least_leap(periods: int) -> float:
+        """Of the first periods alone; infinite if that is not known."""
+        least, ignored = math.inf, np.full(len(history.short), _IGNORED)
+        for start in starts:
+            loose = Variation(deviations=ignored, leaps=0.1, periods=periods, limited=limited)
+            if least >= _NO_LEAP and (point := likelihood.solve(start, loose)):
+                least = min(least, np.abs(point.unknowns[likelihood.places["leaps"]]).max())
+        return least
+
+    history, coordinates, limited = likelihood.history, likelihood.history.coordinates, best is not None
+    shifted = (best.v if best else coordinates.guess) + np.array([0, *_REACHES, -_REACHES[-1]])[:, None]
+    starts = [
+        *([best.unknowns] if best else []),
+        *map(likelihood.at_rest, shifted.clip(coordinates.lower, coordinates.upper)),
+    ]
+    if _NO_LEAP <= least_leap(count := len(history.edges) - 1) < math.inf:
+        period = bisect.bisect(range(1, count), _NO_LEAP, key=least_leap)
         totals = ", ".join(f"{name} = {own[period]:g}" for name, own in history.records.totals.items())
+        within = f", with {' and '.join(history.steered)} within its limits," * limited
         raise ImpossibleTotals(
-            f"no stock of this model{f', with {controls} within its limits,' * limited} could have given the recorded "
-            f"totals. It falls shortest at t = {history.records.edges[period]:.10g}, with {totals}. Check that row "
-            f"and the units, or estimate the size of the stock, or widen the bounds{' or limits' * limited}."
+            f"no stock of this model{within} could have given the recorded totals: it falls short at "
+            f"t = {history.records.edges[period]:.10g}, with {totals}. Check that row and the units; or estimate the "
+            f"size of the stock, or widen the bounds{' or the limits' * limited}."
         )
 
 
+def _on_finer_mesh(likelihood: Likelihood, optima: list[Optimum], parts: Array) -> tuple[Likelihood, list[Optimum]]:
+    """If the best is lost on the way, so is the count of the starts that reached each."""
+    finer = Likelihood(likelihood.history, split(likelihood.mesh, parts), likelihood.clock)
+    moved = [(finer.solve(finer.taken_from(likelihood, own.point.unknowns)), own.reached) for own in optima]
+    return finer, _merged([Optimum(point, reached * bool(moved[0][0])) for point, reached in moved if point])
+
+
+def _parts(errors: Array) -> Array:
+    """To cut each interval into, from its error in units of what is allowed."""
+    return np.asarray(np.ceil(np.maximum(2 * errors, 1) ** (1 / (DEGREE + 1))).clip(1, _MOST_PARTS))
+
+
 def _refined(likelihood: Likelihood, optima: list[Optimum], starts: int) -> Search:
-    history, most = likelihood.history, min(_MOST_GROWTH * len(likelihood.history.first_mesh()), limits.MESH_INTERVALS)
+    """An optimum that runs off to ever faster rates outruns any mesh. The coarsest that did as well is then kept."""
+    most = min(_MOST_GROWTH * len(likelihood.history.first_mesh()), limits.MESH_INTERVALS)
+    kept, stalls = None, 0
     for count in itertools.count():
-        errors = np.fromiter(_errors(likelihood, optima[0].point), float)
-        parts = np.ceil(np.clip(2 * errors / _ACCURATE, 1, 1e30) ** (1 / (DEGREE + 1))).clip(1, _MOST_PARTS)
-        if errors.max() <= _ACCURATE or count == _MOST_REFINEMENTS or parts.sum() > most:
+        errors = np.fromiter(interval_errors(likelihood, optima[0].point), float)
+        stalls = 0 if not kept or errors.max() < _PROGRESS * kept.error else stalls + 1
+        kept = kept if kept and stalls else Search(likelihood, optima, starts, float(errors.max()))
+        parts = _parts(errors / _ACCURATE)
+        if kept.error <= _ACCURATE or count == _MOST_REFINEMENTS or stalls == _MOST_STALLS or parts.sum() > most:
             break
-        finer = Likelihood(history, split(likelihood.mesh, parts), likelihood.clock)
-        moved = [(finer.solve(finer.taken_from(likelihood, own.point.unknowns)), own.reached) for own in optima]
-        kept = _merged([Optimum(point, reached) for point, reached in moved if point])
-        if errors.max() > _MISLEADING or not moved[0][0]:
-            kept, starts = _multistart(finer, [own._replace(reached=0) for own in kept])
-        likelihood, optima = finer, kept
-    return Search(likelihood, optima, starts, float(errors.max()))
-
-
-def _errors(likelihood: Likelihood, point: Point) -> Iterator[float]:
-    """Of each interval, by an integrator that shares nothing with the collocation: in z, and in what is recorded."""
-    history, moment = likelihood.history, BufferedCall(likelihood.history.moment)
-    n, count, found = len(history.logs), len(history.totals) + len(history.observed), likelihood.details(point.unknowns)
-    reached, sums = np.vstack([found["ends"], found["parts"][:count]]).T, np.zeros((len(history.edges) - 1, count))
-    np.add.at(sums, likelihood.period_of, np.abs(reached[:, n:]))
-    scales = np.where(history.logs, 1.0, np.abs(found["ends"]).max(axis=1))
-
-    def slope(k: int, y: Array, t: float) -> Array:
-        begin, end = likelihood.mesh[k : k + 2]
-        t = min(max(t, begin + INSIDE * (end - begin)), end - INSIDE * (end - begin))
-        return moment(np.array(t), y[:n], found["steered"][:, likelihood.period_of[k]], point.v)[0][: n + count]
-
-    for k, period in enumerate(likelihood.period_of):
-        sizes = np.append(scales, sums[period] + _TIGHT * sums.max(axis=0)) + TINY
-        start, span = np.append(found["starts"][:, k], np.zeros(count)), likelihood.mesh[k : k + 2]
-        try:
-            end = solve_ode(functools.partial(slope, k), start, span, _TIGHT, _TIGHT * sizes, _MOST_STEPS)[-1]
-            yield float(np.nan_to_num(np.abs(end - reached[k]) / sizes, nan=np.inf).max())
-        except Stalled:
-            yield np.inf
+        likelihood, optima = _on_finer_mesh(likelihood, optima, parts)
+        if (errors.max() > _MISLEADING and not stalls) or not any(own.reached for own in optima):
+            optima, starts = _multistart(likelihood, [own._replace(reached=0) for own in optima])
+    assert kept
+    return kept

@@ -19,7 +19,7 @@ from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.reference_points import default_efforts, some_reference_points
 from harvestocp.steady_state.vector_field import VectorField
 
-_NUDGE = 1e-4  # of v, for a difference quotient of values that are good to 1e-10
+_NUDGE = 2e-3  # of v, for second differences of values that are good to 1e-10
 _SMOOTHING = 1e-2  # of a kink, for the slopes; the values at an anchor are exact
 _AT_ZERO = 1e-9  # of the scale: how far short of it IPOPT stops
 _OPTIONS = {"tol": 1e-11, "acceptable_tol": 1e-8, "max_iter": 60, "mu_init": 1e-8, "bound_push": 1e-8}
@@ -66,16 +66,25 @@ class Sustained:
     def figures(self, v: Array) -> Array:
         """NaN where they cannot be followed."""
         if v.tobytes() not in self._known:
-            _, near, _ = min(self._known.values(), key=lambda own: float(np.abs(own[0] - v).max()))
+            places, nearby, _ = zip(*self._known.values())
+            near = nearby[np.abs(np.array(places) - v).max(axis=1).argmin()]
             y = self._climbed(v, near)
             self._known[v.tobytes()] = v, near if np.isnan(y).any() else y, y
         return np.asarray(self._figures(self._known[v.tobytes()][2], v)[0] + self._offset)
 
-    def slopes(self, v: Array) -> Array:
-        """With a row for each figure."""
-        here = self.figures(v)
-        nudged = [self.figures(v + _NUDGE * own) if moves else here for own, moves in zip(np.eye(len(v)), self._moves)]
-        return np.asarray((np.transpose(nudged) - here[:, None]) / _NUDGE)
+    def derivatives(self, v: Array, figure: int) -> tuple[Array, Array]:
+        """The gradient and the Hessian of one figure, by differences."""
+
+        def at(*nudges: Array) -> float:
+            return float(self.figures(v + _NUDGE * np.sum(nudges, axis=0))[figure]) - here
+
+        here, units, moving = float(self.figures(v)[figure]), np.eye(len(v)), np.flatnonzero(self._moves)
+        gradient, hessian = np.zeros(len(v)), np.zeros((len(v), len(v)))
+        for i in moving:
+            gradient[i], hessian[i, i] = (at(units[i]) - at(-units[i])) / 2, at(units[i]) + at(-units[i])
+            for j in moving[moving < i]:
+                hessian[i, j] = hessian[j, i] = at(units[i], units[j]) - at(units[i]) - at(units[j])
+        return gradient / _NUDGE, hessian / _NUDGE**2
 
     def _express(self, problem: Problem, values: Mapping[str, float]) -> None:
         model, estimated = compile_model(with_given_choices(problem, None)[0]), self.coordinates.names
