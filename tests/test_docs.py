@@ -36,8 +36,8 @@ def rounded(text):
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for model in blocks(page, "toml"):
-        Path(model.split()[1]).write_text(model, encoding="utf-8")
+    for file in blocks(page, "(?:toml|csv)"):
+        Path(file.split()[1].rstrip(",")).write_text(file, encoding="utf-8")
     for run in "".join(blocks(page, "console")).split("$ harvestocp ")[1:]:
         command, *shown = run.splitlines()
         assert main(shlex.split(command)) == 0
