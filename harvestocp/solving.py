@@ -6,6 +6,7 @@ from typing import Any
 
 from harvestocp.decisions.reduction import has_decisions, ordinary
 from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.likely_mistakes import likely_mistakes, mistaken_horizon
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, require_problem
@@ -15,7 +16,6 @@ from harvestocp.numerics.forks import importing
 from harvestocp.numerics.integrators.ode import BlowUp
 from harvestocp.numerics.threads import exclusive
 from harvestocp.ordinary.solving import solve_ordinary
-from harvestocp.output.cautions import provisos
 from harvestocp.output.progress import narrating
 from harvestocp.results.calendar import on_calendar, since_start
 from harvestocp.results.curves import Named

@@ -9,6 +9,7 @@ from harvestocp.cli import inputs
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.pool import process_pool, stop_workers, worker_count
 from harvestocp.errors import AlreadyShown, ModelError, SolveError
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.problem import revised
 from harvestocp.output import solution_text
 from harvestocp.output.page import Page
@@ -70,7 +71,9 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     pages = (found[key]._page() if key in found else f"No {key.replace('_', ' ')}: {errors[key]}" for key in parts)
     data = {key: _AS_JSON[key](found[key]) if key in found else None for key in parts}
     result = found.get(wanted)
-    text, reasons = Page(problem.title, *pages).as_text(), {key: str(error) for key, error in errors.items()}
+    blocks = [own for own in Page(*pages).blocks if own not in provisos(problem)]  # each part would repeat them
+    text = Page(problem.title, *provisos(problem), *blocks).as_text()
+    reasons = {key: str(error) for key, error in errors.items()}
     emit(
         arguments,
         Result(text, data | {"reasons": reasons}, getattr(result, "table", None), getattr(result, "plot", None)),

@@ -25,7 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 no answer, 2 bad input. Try: harvestocp solve warming --plot warming.png",
     )
     parser.add_argument("--version", action="version", version=f"harvestocp {__version__}")
-    parser.set_defaults(fit=None, basis=None)  # which a command sets, for a model with a table [fit]
+    parser.set_defaults(fit=None, basis=None, caution="")  # which a command sets, for a model with a table [fit]
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, summary: str, *outputs: str, model: bool = True, solves: bool = False) -> Any:

@@ -16,10 +16,10 @@ from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.rule_commands import feedback, risk
 from harvestocp.errors import ModelError, NotVerified, SolveError
 from harvestocp.model.files.model_file import catalog, locate, read_file
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.likely_mistakes import mistaken_horizon
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
-from harvestocp.output.cautions import provisos
 from harvestocp.output.decision_text import verdict_on
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
             importlib.import_module(f"harvestocp.{'studies.report' if arguments.command == 'report' else 'solving'}")
     with warnings.catch_warnings():
         problem = settled_on(stated, arguments)
+        arguments.caution = " ".join(provisos(problem))
         if arguments.command in _SOLVING and (doubt := mistaken_horizon(problem)):
             print(f"harvestocp: warning: {doubt}", file=sys.stderr)
             warnings.filterwarnings("ignore", re.escape(doubt))

@@ -8,16 +8,20 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.outputs import Basis, Result, emit
 from harvestocp.errors import ModelError
-from harvestocp.output.cautions import provisos
+from harvestocp.model.fit_table import provisos
 from harvestocp.output.fit_text import fit_as_json
 from harvestocp.output.page import assignments, shown
 
 
 def fit(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     found = _fitted(problem, arguments)
-    if arguments.save:
-        found.save(arguments.save)
-    emit(arguments, Result(found, fit_as_json(found) | {"table": found.table()}, found.table, found.plot))
+    path, arguments.save, arguments.caution = arguments.save, None, found._caution
+    try:
+        if path:
+            found.save(path)
+            arguments.save = path
+    finally:  # a model that cannot be saved does not cost the fit
+        emit(arguments, Result(found, fit_as_json(found) | {"table": found.table()}, found.table, found.plot))
 
 
 def _fitted(problem: "ho.Problem", arguments: argparse.Namespace) -> "ho.Fit":
@@ -42,11 +46,13 @@ def settled_on(stated: "ho.Problem", arguments: argparse.Namespace) -> "ho.Probl
         return inputs.changed(stated, arguments)
     inputs.require_settings(stated, arguments)
     found = _fitted(stated, arguments)
-    problem = inputs.changed(found.problem, arguments)
     verdict = "which is verified" if found.certificate.verified else "which is NOT verified"
     words = (
         f"This uses the fit to the data, {verdict}: {assignments(found.parameters, 5)}. The fitted model starts at "
-        f"t = {shown(found.problem.start, 10)}." + " --set changes that model, and not the fit." * bool(arguments.set)
+        f"t = {shown(found._within_limits.start, 10)}."
+        + " --set changes that model, and not the fit."
+        * bool(arguments.set)
     )
-    arguments.fit, arguments.basis = found._for(problem), Basis(words, {"fitted": True} | fit_as_json(found))
-    return problem
+    changed = inputs.changed(found._within_limits, arguments)
+    arguments.fit, arguments.basis = found._for(changed), Basis(words, {"fitted": True} | fit_as_json(found))
+    return changed if arguments.command == "report" else arguments.fit.problem  # a report needs no valid start

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from harvestocp.cli.streams import show
-from harvestocp.output.files import to_json, write_csv
+from harvestocp.output.files import to_json, with_caution, write_csv
 from harvestocp.output.page import Page
 
 
@@ -31,7 +31,7 @@ class Basis:
 def emit(arguments: argparse.Namespace, result: Result) -> None:
     """Files come first, so that a closed pipe cannot cost them."""
     if getattr(arguments, "csv", None) and result.table:
-        write_csv(arguments.csv, result.table())
+        write_csv(arguments.csv, with_caution(result.table(), arguments.caution))
     if getattr(arguments, "plot", None) and result.figure:
         from harvestocp.output.plots.style import save_figure
 

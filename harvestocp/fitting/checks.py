@@ -1,5 +1,6 @@
 """The certificate of a fit, after the checklist of spict (Mildenberger et al. 2021)."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
@@ -38,8 +39,9 @@ class Finding(NamedTuple):
 
 
 def certificate_of(
-    search: Search, ends: list[list[End]], intervals: Mapping[str, Interval], beaten: bool, at_msy: AtMsy
+    search: Search, ends: Mapping[str, list[End]], intervals: Mapping[str, Interval], beaten: bool, at_msy: AtMsy
 ) -> Certificate:
+    """`ends` are those of the parameters, and of MSY if there is one."""
     likelihood, best, reached = search.likelihood, search.best, search.optima[0].reached * (not beaten)
     alone = f"only {reached} of {search.starts} starts reached this optimum, so a better one may have been missed"
     findings = [
@@ -49,34 +51,47 @@ def certificate_of(
         Finding("dynamics", search.error, _ERROR, "the model is too fast or too rough to be followed accurately"),
         Finding("starts", _AGREEING / reached if reached else math.inf, 1.0, alone),
         _determined(likelihood, ends, intervals),
+        _unique(likelihood, best),
         *_of_residuals(likelihood, best),
-        _retrospective(likelihood, best, ends, at_msy),
+        _retrospective(likelihood, best, [ends[name] for name in likelihood.history.coordinates.names], at_msy),
     ]
     checks = tuple(Check.of(*own[:3]) for own in findings)
     return Certificate(checks, "; ".join(own.words for own, check in zip(findings, checks) if not check.passed))
 
 
 def _gain(likelihood: Likelihood, best: Point) -> float:
-    """What a step of Gauss and Newton promises, from slopes that are worked out afresh."""
+    """What a step of Gauss and Newton promises within the bounds, from slopes that are worked out afresh."""
+    from scipy.optimize import lsq_linear
+
     coordinates, seen = likelihood.history.coordinates, likelihood.history.seen
-    slopes, _ = likelihood.sensitivities(best)
-    gradient = slopes.T @ (best.residuals / best.deviations[:, None]).T[seen.T]
-    room = np.where(gradient > 0, coordinates.upper - best.v, best.v - coordinates.lower)
-    free = np.abs(gradient) * room > _GAIN / len(room)
-    information = slopes[:, free].T @ slopes[:, free] + _FLAT * np.eye(free.sum())
-    return float(gradient[free] @ np.linalg.pinv(information, hermitian=True) @ gradient[free] / 2)
+    slopes = np.vstack([likelihood.sensitivities(best)[0], math.sqrt(_FLAT) * np.eye(len(best.v))])
+    if not np.isfinite(slopes).all():
+        return math.inf
+    misfit = np.append((best.residuals / best.deviations[:, None]).T[seen.T], 0 * best.v)
+    step = lsq_linear(slopes, misfit, (coordinates.lower - best.v, coordinates.upper - best.v), "bvls")
+    return max(float(misfit @ misfit / 2 - step.cost), 0.0)
 
 
-def _determined(likelihood: Likelihood, ends: list[list[End]], intervals: Mapping[str, Interval]) -> Finding:
+def _determined(likelihood: Likelihood, ends: Mapping[str, list[End]], intervals: Mapping[str, Interval]) -> Finding:
+    """A parameter that may have either sign has no order of magnitude. If its sign matters, that shows in MSY."""
     coordinates, ratios, phrases = likelihood.history.coordinates, [], []
-    for name, signed, (low, high) in zip(coordinates.names, coordinates.signed, ends):
-        kinds = {low.kind, high.kind}
+    for name, (low, high) in ends.items():
+        kinds, signed = {low.kind, high.kind}, name in itertools.compress(coordinates.names, coordinates.signed)
         ratios.append(math.inf if kinds != {"closed"} else 1.0 if signed else math.exp(high.level - low.level))
         if ratios[-1] > _WIDEST:
             span = " to ".join(f"{own:.3g}".replace("inf", "infinity") for own in intervals[name])
             why = ", as only its bounds stop it" * ("bound" in kinds) + ", for all that was found" * ("lost" in kinds)
             phrases.append(f"{name}, which could be anything from {span}{why}")
     return Finding("determined", max(ratios), _WIDEST, f"the data do not determine {', nor '.join(phrases)}")
+
+
+def _unique(likelihood: Likelihood, best: Point) -> Finding:
+    """Past some effort more of it catches less, so two efforts give one catch. A fit can use that to follow noise."""
+    history, backward = likelihood.history, likelihood.backward(best)
+    names = " and ".join(name for name, own in zip(history.steered, backward) if own.any())
+    times = listed(history.records.edges[:-1][backward.any(axis=0)])
+    words = f"{names} comes out so high at {times} that less of it would have given the same total"
+    return Finding("unique", float(backward.sum()), 0.5, words)
 
 
 def _of_residuals(likelihood: Likelihood, best: Point) -> Iterator[Finding]:

@@ -11,6 +11,7 @@ import numpy as np
 from harvestocp.errors import SolveError
 from harvestocp.fitting.history import History
 from harvestocp.fitting.likelihood import Likelihood, Point, Variation
+from harvestocp.fitting.profiles import End
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock
 from harvestocp.numerics.threads import exclusive
@@ -20,13 +21,22 @@ from harvestocp.simulation.dynamics import Draws
 _STREAM = 2**32  # of random numbers, which no block of runs shares
 _STAGES = 4  # in which the errors are added, where all at once is too much
 _MOST_TRIES = 20  # for one draw
+_REACH = 2.0  # times as far as an end of the interval: four standard errors, where the likelihood is normal
+_NO_END, _AT_A_WALL = (-np.inf, np.inf), 1e-3  # the latter of the way there
 
 
 class Resampler:
-    """The first draws of a seed are the same however many are asked for. It keeps those of the last seed."""
+    """The first draws of a seed are the same however many are asked for. It keeps those of the last seed.
 
-    def __init__(self, likelihood: Likelihood, best: Point) -> None:
+    Beyond the closed end of an interval there may be a plateau, where a draw would run off and swamp every mean. So
+    draws are kept to a `box`. One that is stopped there keeps its rank, which a draw that is made anew would not.
+    """
+
+    def __init__(self, likelihood: Likelihood, best: Point, ends: list[list[End]]) -> None:
         history = likelihood.history
+        reach = [[own.level if own.kind == "closed" else far for own, far in zip(pair, _NO_END)] for pair in ends]
+        self._walls = best.v + _REACH * (np.transpose(reach) - best.v)
+        self.box = np.clip(self._walls, history.coordinates.lower, history.coordinates.upper)
         self._likelihood: Likelihood | None = likelihood
         self._parts, self._mesh, self.best = (history.stated, history.records, history.efforts), likelihood.mesh, best
         self._seed, self._drawn = 0, list[tuple[Array, Array, int]]()
@@ -49,7 +59,8 @@ class Resampler:
         coordinates = likelihood.history.coordinates
         parameters = dict(zip(coordinates.names, coordinates.values(v).T))
         starts = dict(zip(likelihood.history.equations.states, courses[:, :, -1].T))
-        return Draws(parameters, starts, float(lost.sum() / (count + lost.sum()))), courses
+        stopped = (np.abs(v[:, None] - self._walls) < _AT_A_WALL * np.abs(self._walls - self.best.v)).any(axis=(1, 2))
+        return Draws(parameters, starts, float(lost.sum() / (count + lost.sum())), float(stopped.mean())), courses
 
     def _draw(self, likelihood: Likelihood, random: np.random.Generator) -> tuple[Array, Array, int]:
         history, best = likelihood.history, self.best
@@ -62,7 +73,7 @@ class Resampler:
             for stages in (1, _STAGES):
                 point: Point | None = best
                 for share in np.arange(1, stages + 1) / stages:
-                    noisy = Variation(centre=best.v, deviations=best.deviations * scatter, errors=share * errors)
+                    noisy = Variation(best.v, deviations=best.deviations * scatter, errors=share * errors, box=self.box)
                     point = point and likelihood.solve(point, noisy)
                 if point:
                     return point.v, likelihood.at_edges(point.unknowns), lost

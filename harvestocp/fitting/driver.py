@@ -118,22 +118,23 @@ def _assessed(found: Search, strict: bool) -> Fit:
     ends |= dict(zip(names, of_parameters))
     spans = {name: (float(np.exp(low.level)), float(np.exp(high.level))) for name, (low, high) in ends.items()}
     spans |= dict(zip(names, _parameter_intervals(history, of_parameters)))
+    estimated = {name: own for name, own in ends.items() if name not in status.ratios}
     return Fit(
         parameters=Named(history.coordinates.named(best.v)),
-        intervals=Named({name: own for name, own in spans.items() if name not in status.ratios}),
+        intervals=Named({name: spans[name] for name in estimated}),
         msy=status.msy,
         status=Named(status.ratios),
         status_intervals=Named({name: spans.get(name, (own, own)) for name, own in status.ratios.items()}),
         deviations=Named(zip(history.records.observed, best.deviations.tolist())),
         log_likelihood=-best.cost - float(np.nansum(likelihood.logarithms + math.log(2 * math.pi) / 2)),
-        certificate=certificate_of(found, of_parameters, spans, profiles.beaten, status.stocks_at_msy),
-        notes=(*history.records.notes, *history.notes(course.controls), *status.notes, *_notes(found, ends)),
+        certificate=certificate_of(found, estimated, spans, profiles.beaten, status.stocks_at_msy),
+        notes=(*history.records.notes, *history.notes(best.v, course.controls), *status.notes, *_notes(found, ends)),
         _stated=history.stated,
         _records=history.records,
         _course=course,
         _at_msy=status.at_msy,
         _steered=tuple(history.steered),
-        _resampler=Resampler(likelihood, best),
+        _resampler=Resampler(likelihood, best, of_parameters),
     )
 
 

@@ -1,5 +1,6 @@
 """The model over the years of the data: which controls the totals set, and its equations at one moment."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from harvestocp.fitting.coordinates import Coordinates
 from harvestocp.fitting.influence import influences, starts_of, steered_by
 from harvestocp.fitting.records import listed
 from harvestocp.model.numbers import inside_limits, is_settled
-from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.model.reformulation import with_a_control
 from harvestocp.model.series import beyond_ends
 from harvestocp.model.specification import Control, State
@@ -24,8 +25,11 @@ from harvestocp.simulation.state_space import state_space
 
 _USUAL = 0.37  # of a control's range: no round number, at which a term might vanish
 _LOOKS = np.array([0.13, 0.51, 0.87])  # shares of each period at which a formula is tried: a season may close it
+_NO_LIMITS = ("min", -np.inf), ("max", np.inf)
+_ONE_UNIT = 0.01  # a period this near to it, such as a leap year, makes a total and a rate the same
 _ROUNDING = 1e-6  # of a control's size, by which it may pass a limit unremarked
 _FEWEST_SPARE = 3  # observations beyond the unknowns, to judge the errors by
+_SPARE_IN_A_COLUMN = 4  # beyond its parameters: with fewer, a variance of its own leaves intervals covering under 85%
 
 
 class History:
@@ -62,6 +66,7 @@ class History:
         self.logs = (state_space(model).stock & (model.start > 0) & ~driven) | model.system.logs
         self._scale()
         self._express()
+        self.possible = self._possible()
 
     def first_mesh(self) -> Array:
         return with_events(self.model, self.edges, keep=True)
@@ -70,18 +75,41 @@ class History:
         """With a row for each state."""
         return np.where(self.logs[:, None], np.exp(z), z * self.state_scales[:, None])
 
-    def beyond_limits(self, controls: Array) -> Array:
-        """By control and period. The limits are for the plan: the past was what it was."""
-        numbers, hair = self.model.numbers, _ROUNDING * np.abs(controls).max(axis=1, keepdims=True)
-        return np.asarray((controls < numbers.lower[:, None] - hair) | (controls > numbers.upper[:, None] + hair))
+    def _possible(self) -> Array:
+        """The limits that catches must be able to keep: none that moves with an estimate, and none that bars a rest."""
+        equations, numbers = equations_of(self.stated), self.model.numbers
+        found = np.array([np.minimum(numbers.lower, 0.0), np.maximum(numbers.upper, 0.0)])
+        for (k, name), (side, key) in itertools.product(enumerate(self.stated.controls), enumerate(("min", "max"))):
+            node = equations.slots.get(("controls", name, key))
+            if node is not None and equations.tape.names[node] & {*self.coordinates.names}:
+                found[side, k] = (-np.inf, np.inf)[side]
+        return found
 
-    def notes(self, controls: Array) -> Iterator[str]:
-        stated, (first, *_, last) = self.stated, self.records.edges
-        for name, own, beyond in zip(stated.controls, controls, self.beyond_limits(controls)):
-            if beyond.any():
+    def limits_at(self, v: Array) -> Array:
+        """The lower and the upper limit of each control that the model states."""
+        equations = equations_of(self.stated)
+        values = dict(zip(equations.parameters, numbers_of(self.stated).parameters)) | self.coordinates.named(v)
+        found, names = equations.tape.evaluate(values), self.stated.controls
+        nodes = [([equations.slots.get(("controls", name, key)) for name in names], far) for key, far in _NO_LIMITS]
+        return np.array([[far if own is None else found[own] for own in side] for side, far in nodes], dtype=float)
+
+    def notes(self, v: Array, controls: Array) -> Iterator[str]:
+        stated, (first, *_, last), widths = self.stated, self.records.edges.tolist(), np.diff(self.edges)
+        for name, own, limits in zip(stated.controls, controls, self.limits_at(v).T):
+            if (beyond := outside(own, limits)).any():
                 yield (
                     f"The totals need {name} = {own[beyond][0]:.4g} at {listed(self.records.edges[:-1][beyond][:1])}, "
                     f"and {name} outside its limits in {beyond.sum()} of the periods. Those limits bind only the plan."
+                ) + (
+                    f" Its last value is {own[-1]:.4g}, so the nearest limit stands in for current practice."
+                    * bool(beyond[-1] and stated.controls[name].default is None)
+                )
+        for name, node in zip(self.records.observed, self.observed):
+            is_flow = self.equations.tape.names[node] & {*self.steered, *self.efforts}
+            if is_flow and np.abs(widths - 1).max() > _ONE_UNIT:
+                yield (
+                    f"{name} is read as a rate for one unit of time, though the periods have other lengths. If it is "
+                    "each period's total, divide it by the period's length, or the stock comes out at the wrong size."
                 )
         for name, default in self.held.items():
             yield f"No total sets {name}, so over the years of the data it is held at its default, {default}."
@@ -110,7 +138,7 @@ class History:
             raise ModelError(f"the fit needs the value of {name} in the past. Give it a default{total}.")
 
     def _short_columns(self) -> Array:
-        """Those that their parameters could match exactly. With a variance of its own, one would outweigh all else."""
+        """Those that their parameters could all but match. With a variance of its own, one would outweigh all else."""
         counts, names = self.seen.sum(axis=1), set(self.coordinates.names)
         own = [len(influences(self.equations, [node, *self.totals]) & names) for node in self.observed]
         needed = len(names) + len(counts) + _FEWEST_SPARE
@@ -120,7 +148,7 @@ class History:
                 f"estimate {len(names)} parameters and the errors takes {needed} at the very least, and "
                 f"{own[counts.argmax()] + 1} in one column. Add years, or estimate fewer parameters."
             )
-        return np.asarray(counts <= own)
+        return np.asarray(counts - own < min(_SPARE_IN_A_COLUMN, max(counts - own)))
 
     def _at_the_start(self, nodes: list[int], **controls: float) -> Array:
         """By node, period and look: at the first guesses and the first states."""
@@ -184,6 +212,12 @@ class History:
         idle = ca.substitute(rates, column([symbols[name] for name in efforts]), ca.SX.zeros(len(efforts)))
         defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(efforts, 0.0)))
         return column([idle[k] - rates[k] if own.all() else 0 for k, own in enumerate(defined)])
+
+
+def outside(values: Array, limits: Array) -> Array:
+    """Which values of one control are."""
+    hair = _ROUNDING * np.abs(values).max()
+    return np.asarray((values < limits[0] - hair) | (values > limits[1] + hair))
 
 
 def _over_the_data(problem: Problem, guesses: Mapping[str, float], records: Records) -> Problem:

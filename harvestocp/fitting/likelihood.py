@@ -1,5 +1,6 @@
 """The likelihood as a nonlinear program, which IPOPT solves for the fit and for each variation on it."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -73,7 +74,8 @@ class Variation(NamedTuple):
     leaps: float = 0.0  # the standard deviation of a leap of z between two periods
     periods: int | None = None  # that count, from the first
     errors: Array | None = None  # added to the logarithms of the observations
-    limited: bool = False  # the controls that are inferred keep their limits
+    limited: bool = False  # the controls that are inferred keep within what is possible
+    box: Array | None = None  # the least and the greatest v, inside its bounds
 
 
 class Likelihood(Transcription):
@@ -112,15 +114,15 @@ class Likelihood(Transcription):
     def _bounds(self, variation: Variation) -> tuple[Array, Array]:
         history, places = self.history, self.places
         lower, upper = np.outer([-np.inf, np.inf], np.ones(self.unknowns.numel()))
-        lower[places["v"][:, 0]], upper[places["v"][:, 0]] = history.coordinates.lower, history.coordinates.upper
+        bounds = (history.coordinates.lower, history.coordinates.upper) if variation.box is None else variation.box
+        lower[places["v"][:, 0]], upper[places["v"][:, 0]] = bounds
         lower[spread := places["spread"][:, 0]] = np.where(history.short, 0.0, math.log(LEAST_DEVIATION))
         if variation.deviations is not None:
             lower[spread] = upper[spread] = np.linalg.solve(self._spreads, np.log(variation.deviations))
         still = places["leaps"][:, : 1 if variation.leaps else None]
         lower[still] = upper[still] = 0.0
         for k in np.flatnonzero(history.inferred) if variation.limited else ():
-            numbers, place, rows = history.model.numbers, history.places[k], places["w"][k]
-            ends = np.array([numbers.lower[place], numbers.upper[place]]) / history.control_scales[k]
+            ends, rows = history.possible[:, history.places[k]] / history.control_scales[k], places["w"][k]
             if history.proportional[k]:
                 ends, rows = np.log(np.maximum(ends, 0.0)), rows[history.recorded[k] > 0]
             lower[rows], upper[rows] = ends
@@ -157,18 +159,39 @@ class Likelihood(Transcription):
         """To v: of each fitted logarithm over its deviation, in the order of the periods; and of the marks."""
         from scipy.sparse.linalg import lsqr, splu
 
-        v, z, count = self.symbols["v"], self.symbols["z"], self.equations.numel()
-        rows = column([self.equations, ca.log(self._seen), v, z[:, -1], ca.log(self.mortality[:, -1])])
-        linearized = ca.Function("linearized", [self.unknowns, self.records], [ca.jacobian(rows, self.unknowns)])
-        jacobian = linearized(point.unknowns, self.totals()).sparse()
-        following = np.concatenate([self.places[name].ravel() for name in ("w", "z")])
-        direct, indirect = jacobian[:, : len(point.v)].toarray(), jacobian[:, following]
+        count, (direct, indirect) = self.equations.numel(), self._jacobians(point)
         try:
             moves = splu(indirect[:count]).solve(direct[:count])
         except RuntimeError:  # in some period a total says nothing of its control, as in a closed season
             moves = np.transpose([lsqr(indirect[:count], own, atol=1e-13, btol=1e-13)[0] for own in direct[:count].T])
         total = direct[count:] - indirect[count:] @ moves
         return total[: -self.marks] / point.deviations[self._columns, None], total[-self.marks :]
+
+    def backward(self, point: Point) -> Array:
+        """By total and period: whether a little more of its control would make a catch smaller."""
+        from scipy.sparse.linalg import splu
+
+        history, count = self.history, self.equations.numel()
+        found = (history.proportional & history.inferred)[:, None] & (history.recorded > 0)
+        try:
+            factors = splu(self._jacobians(point)[1][:count])
+        except RuntimeError:
+            return np.zeros_like(found)
+        for k in np.flatnonzero(found):  # the equations end with the totals, in the order of w
+            found.flat[k] = factors.solve(np.eye(1, count, count - found.size + k)[0])[k] < 0
+        return np.asarray(found)
+
+    def _jacobians(self, point: Point) -> tuple[Array, Any]:
+        """Of the equations, the fitted logarithms and the marks: in v; and in w and z, which follow from v."""
+        jacobian = self._linearized(point.unknowns, self.totals()).sparse()
+        following = np.concatenate([self.places[name].ravel() for name in ("w", "z")])
+        return jacobian[:, : len(point.v)].toarray(), jacobian[:, following]
+
+    @functools.cached_property
+    def _linearized(self) -> Any:
+        v, z = self.symbols["v"], self.symbols["z"]
+        rows = column([self.equations, ca.log(self._seen), v, z[:, -1], ca.log(self.mortality[:, -1])])
+        return ca.Function("linearized", [self.unknowns, self.records], [ca.jacobian(rows, self.unknowns)])
 
 
 def _logarithm(values: Any, wanted: Any) -> Any:

@@ -1,5 +1,6 @@
 """Profile-likelihood intervals: how far a quantity can be pushed, with all else fitted anew, before the data object."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -19,6 +20,7 @@ _NEAR = 1e-3  # to that root: the end is then good to a thousandth of its distan
 _FAR, _FAR_ENOUGH = math.log(1e5), math.log(1e3)  # an end beyond the one is open, and so is one lost beyond the other
 _FIRST_STEP, _LONGEST_STEP, _GROWTH = 0.5, 2.0, 2.5  # at most; and from one step to the next
 _MOST_STEPS, _MOST_FAILURES = 60, 6
+_MOST_PLATEAUS, _MOST_ROUNDS = 3, 2  # open ends from which to try the closed ones; and walks from beyond one
 _LEVEL = 0.1  # a root that is smaller lies on a plateau, where its slope is no guide
 _SHORT = 0.25  # of the distance so far: after a last step this short, a curved quantity was held in the right direction
 _AT_BOUND = 1e-5  # IPOPT needs this much room inside a bound
@@ -63,7 +65,7 @@ class Profiles:
         self, likelihood: Likelihood, best: Point, rivals: Sequence[Point], sustained: Sustained | None, strict: bool
     ) -> None:
         self.likelihood, self.best, self.sustained, self.strict = likelihood, best, sustained, strict
-        self.inside = [own for own in rivals if self._root(own) < CRITICAL]
+        self.inside = [own for own in (best, *rivals) if self._root(own) < CRITICAL]
         self.beaten = False
         by_v, self._marks_by_v = likelihood.sensitivities(best)
         self._covariance = np.linalg.pinv(by_v.T @ by_v + _UNKNOWN * np.eye(len(best.v)), hermitian=True)
@@ -72,14 +74,28 @@ class Profiles:
     def ends(self, quantities: Sequence[Quantity]) -> list[list[End]]:
         """The lower and the upper end of each. With `strict`, raises Better."""
         found = [[self._end(own, side, self.best) for side in (-1, 1)] for own in quantities]
-        for quantity, ends in zip(quantities, found):
-            for k, side in enumerate((-1, 1)):
-                if ends[k].kind == "closed" and self.inside:
-                    beyond = [side * (self.level(quantity, own) - ends[k].level) for own in self.inside]
-                    if np.nanmax([*beyond, 0.0]) > _NEAR * abs(ends[k].level - self.level(quantity, self.best)):
-                        other = self._end(quantity, side, self.inside[int(np.nanargmax(beyond))])
-                        ends[k] = max(ends[k], other, key=lambda own: side * own.level)
+        plateaus = [end.point for ends in found for end in ends if end.kind == "open"][:_MOST_PLATEAUS]
+        each = [(own, ends, k, 2 * k - 1) for own, ends in zip(quantities, found) for k in (0, 1)]
+        for (quantity, ends, k, side), start in itertools.product(each, plateaus):
+            if ends[k].kind == "closed" and not quantity.multiple and not self._beyond(quantity, side, ends[k]):
+                self._try_beyond(quantity, side, ends[k], start)
+        for tries_left, (quantity, ends, k, side) in itertools.product(range(_MOST_ROUNDS, -1, -1), each):
+            if ends[k].kind == "closed" and (point := self._beyond(quantity, side, ends[k])):
+                ends[k] = self._end(quantity, side, point) if tries_left else End(side * math.inf, "lost", point)
         return found
+
+    def _beyond(self, quantity: Quantity, side: int, end: End) -> Point | None:
+        """The point of the likelihood region that lies farthest beyond an end, if any is known to."""
+        excess = np.nan_to_num([side * (self.level(quantity, own) - end.level) for own in self.inside])
+        slack = _NEAR * abs(end.level - self.level(quantity, self.best)) + _NEAR**2
+        return self.inside[int(excess.argmax())] if excess.max() > slack else None
+
+    def _try_beyond(self, quantity: Quantity, side: int, end: End, start: Point) -> None:
+        """Where another quantity has run off, this one may be free to pass the end that the valley gave it."""
+        level = side * end.level + _SHORT * abs(end.level - self.level(quantity, self.best))
+        point = self._held(start, self._form(quantity, side, start)._replace(level=level))
+        if point and self._root(point) < CRITICAL:
+            self.inside.append(point)
 
     def checked(self, ends: list[list[End]], may_refine: bool) -> list[list[End]]:
         """The model may be far faster at an end than at the estimate. One that the mesh cannot follow is lost."""

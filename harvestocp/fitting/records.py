@@ -13,7 +13,7 @@ from harvestocp.model.tables.columns import MissingColumn, columns_in_file, colu
 from harvestocp.numerics.arrays import Array
 from harvestocp.results.fit_data import Records
 
-_SAME_DATE = 0.02  # of the shortest period: a month's date may be rounded to two or three places
+_ROUNDED, _SAME_DATE = 0.0051, 0.1  # a month's date may be rounded to two places; but by this share of a period at most
 _UNEVEN = 1.25  # a period that is this many times another is no longer just a long month
 
 
@@ -93,7 +93,7 @@ def _require_positive(name: str, column: _Column) -> None:
 
 def _in_periods(name: str, column: _Column, edges: Array, notes: list[str]) -> Array:
     """Each value goes to the period that its time lies in."""
-    known, hair = ~np.isnan(column.values), _SAME_DATE * np.diff(edges).min()
+    known, hair = ~np.isnan(column.values), min(_ROUNDED, _SAME_DATE * np.diff(edges).min())
     times, values = column.times[known], column.values[known]
     periods = edges.searchsorted(times + hair, "right") - 1
     inside, span = (periods >= 0) & (periods < len(edges) - 1), f"from t = {edges[0]:.10g} to {edges[-1]:.10g}"

@@ -11,7 +11,8 @@ import numpy as np
 from harvestocp.errors import ModelError
 from harvestocp.fitting.draws import Resampler
 from harvestocp.model.files.model_file import as_toml
-from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.problem import Problem, numbers_of, revised
+from harvestocp.model.reformulation import started_within_limits
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.fit_text import describe_fit, fit_table
 from harvestocp.output.page import Page, Tabulated
@@ -64,34 +65,32 @@ class Fit(FitData, Tabulated):
     @functools.cached_property
     def problem(self) -> Problem:
         """The fitted model, which starts where and when the data end."""
-        return self._changed or self._fitted
-
-    @functools.cached_property
-    def _fitted(self) -> Problem:
-        stated, course, (first, *_, last) = self._stated, self._course, self._records.edges.tolist()
-        credit = f"{', '.join(self.parameters)} are fitted to data from t = {first:.10g} to {last:.10g}."
-        states = {
-            name: dataclasses.replace(own, initial=x)
-            for (name, own), x in zip(stated.states.items(), course.states[:, -1].tolist())
-        }
+        problem, within = self._changed or self._within_limits, self._within_limits.states
+        ends = {name: x for name, x in self._ends.items() if problem.states[name].initial == within[name].initial}
         try:
-            problem = stated.replace(
-                parameters={**stated.parameters, **self.parameters},
-                states=states,
-                start=last,
-                fit=None,
-                title=self._title,
-                source=f"{stated.source} Here {credit}".strip(),
-                caution=self._caution or stated.caution,
-            )
+            return revised(problem, starts=ends)
         except ModelError as error:
             raise ModelError(f"where the data end, the fitted model is not valid. {error}", error.key) from None
+
+    @functools.cached_property
+    def _within_limits(self) -> Problem:
+        """The fitted model, but valid even if a stock ends below its floor, so that it can still be changed."""
+        stated, (first, *_, last) = self._stated, self._records.edges.tolist()
+        credit = f"{', '.join(self.parameters)} are fitted to data from t = {first:.10g} to {last:.10g}."
+        problem = started_within_limits(stated, self.parameters, self._ends)
         controls, numbers = dict(problem.controls), numbers_of(problem)
-        for name, own, low, high in zip(stated.controls, course.controls[:, -1], numbers.lower, numbers.upper):
+        for name, own, low, high in zip(stated.controls, self._course.controls[:, -1], numbers.lower, numbers.upper):
             if name in self._steered and controls[name].default is None:  # current practice
                 within = own if low <= own <= high else controls[name].max if own > high else controls[name].min
                 controls[name] = dataclasses.replace(controls[name], default=within)
-        return problem.replace(controls=controls)
+        return problem.replace(
+            controls=controls,
+            start=last,
+            fit=None,
+            title=self._title,
+            source=f"{stated.source} Here {credit}".strip(),
+            caution=self._caution or stated.caution,
+        )
 
     def table(self) -> dict[str, Any]:
         """A row for each period, with the data, the fit and the residuals.
@@ -156,10 +155,18 @@ class Fit(FitData, Tabulated):
 
     def _draws(self, count: int, seed: int) -> Draws:
         """Of what is still as it was fitted."""
-        draws, now, fitted = self._resampler.draws(count, seed)[0], self.problem, self._fitted
+        draws, (parameters, starts) = self._resampler.draws(count, seed)[0], self._overridden()
         return draws._replace(
-            parameters={k: own for k, own in draws.parameters.items() if now.parameters[k] == fitted.parameters[k]},
-            starts={k: own for k, own in draws.starts.items() if now.states[k].initial == fitted.states[k].initial},
+            parameters={name: own for name, own in draws.parameters.items() if name not in parameters},
+            starts={name: own for name, own in draws.starts.items() if name not in starts},
+        )
+
+    def _overridden(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The parameters, and the starts, that `problem` no longer has from the fit."""
+        parameters, states, fitted = self.problem.parameters, self.problem.states, self._within_limits.parameters
+        return (
+            {name: own for name, own in parameters.items() if own != fitted[name]},
+            {name: own.initial for name, own in states.items() if own.initial != self._ends[name]},
         )
 
     def _page(self) -> Page:

@@ -10,7 +10,7 @@ import numpy as np
 
 from harvestocp.errors import InfeasibleError, ModelError, SolveError
 from harvestocp.fitting.accuracy import interval_errors
-from harvestocp.fitting.history import History
+from harvestocp.fitting.history import History, outside
 from harvestocp.fitting.likelihood import SLIGHT_PULL, Likelihood, Point, Variation
 from harvestocp.fitting.transcription import DEGREE
 from harvestocp.model import limits
@@ -73,8 +73,8 @@ class Search:
 def search(history: History, clock: Clock) -> Search:
     likelihood = Likelihood(history, history.first_mesh(), clock)
     found = _refined(likelihood, *_multistart(likelihood, []))
-    beyond = history.beyond_limits(found.likelihood.course(found.best.unknowns).controls)
-    if beyond[list(itertools.compress(history.places, history.inferred))].any():
+    controls, inferred = found.likelihood.course(found.best.unknowns).controls, history.inferred
+    if any(outside(controls[k], history.possible[:, k]).any() for k in itertools.compress(history.places, inferred)):
         _require_possible(found.likelihood, found.best)
     return found
 

@@ -1,16 +1,16 @@
 """MSY, and each stock and its fishing mortality there, as functions of the estimated parameters."""
 
-import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from harvestocp.errors import ModelError
-from harvestocp.fitting.coordinates import Coordinates
-from harvestocp.model.problem import Problem
-from harvestocp.model.specification import State
+from harvestocp.errors import ModelError, SolveError
+from harvestocp.fitting.history import History
+from harvestocp.model.problem import Problem, equations_of, numbers_of
+from harvestocp.model.reformulation import started_within_limits
+from harvestocp.model.specification import Control
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, BufferedCall, column
 from harvestocp.numerics.nlp import ipopt
@@ -18,7 +18,9 @@ from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.reference_points import default_efforts, some_reference_points
 from harvestocp.steady_state.vector_field import VectorField
+from harvestocp.steady_state.yields import SteadyState
 
+_WIDENINGS = (1.0, 10.0, 1e2, 1e4)  # of the upper limit of an effort, in turn
 _NUDGE = 2e-3  # of v, for second differences of values that are good to 1e-10
 _SMOOTHING = 1e-2  # of a kink, for the slopes; the values at an anchor are exact
 _AT_ZERO = 1e-9  # of the scale: how far short of it IPOPT stops
@@ -36,29 +38,49 @@ def efforts_of(problem: Problem) -> list[str]:
 class Sustained:
     """A search of all steady states gives the figures at an `anchor`. A small program follows them from there.
 
-    The figures are the logarithms of MSY, of each state, and of each state's fishing mortality.
+    The figures are the logarithms of MSY, of each state, and of each state's fishing mortality. MSY belongs to the
+    stock, so the efforts that the totals set are `unlimited` by the plan, unless the yield would then rise for ever.
     """
 
-    def __init__(self, stated: Problem, coordinates: Coordinates, efforts: list[str], v: Array) -> None:
-        self.coordinates, self.efforts = coordinates, efforts
-        states = {name: dataclasses.replace(own, initial=_within(own)) for name, own in stated.states.items()}
-        self.problem = stated.replace(states=states, parameters={**stated.parameters, **coordinates.named(v)})
-        self._searched: dict[bytes, tuple[Array, Array]] = {}
+    def __init__(self, history: History, v: Array) -> None:
+        self.coordinates, self.efforts = history.coordinates, history.efforts
+        self.problem = _timeless(started_within_limits(history.stated, self.coordinates.named(v), {}))
+        self.unlimited = [name for name in self.efforts if name in history.steered]
+        try:
+            self.point = self._search(v)
+        except (ModelError, SolveError):
+            if not self.unlimited:
+                raise
+            self.unlimited = []
+            self.point = self._search(v)
+        self._express(self.problem, {**self.point.controls, **self.point.state})
+        self._searched = {v.tobytes(): self._unknowns(self.point)}
         self.anchor(v)
+
+    def _search(self, v: Array) -> SteadyState:
+        """Limits are widened by stages, as they tell the search the size of an effort."""
+        problem = self.problem.with_parameters(**self.coordinates.named(v))
+        numbers = numbers_of(problem)
+        limits = dict(zip(problem.controls, zip(numbers.lower.tolist(), numbers.upper.tolist())))
+        for factor in _WIDENINGS:
+            tops = {name: factor * limits[name][1] if limits[name][1] > 0 else math.inf for name in self.unlimited}
+            wider = {name: Control(min(limits[name][0], 0.0), top) for name, top in tops.items()}
+            widened = problem.replace(controls={**problem.controls, **wider}) if wider else problem
+            points = some_reference_points(widened, self.efforts or None, None, ["msy"])
+            if not points.msy:
+                raise ModelError(f"{points.reasons['msy']}.")
+            if all(points.msy.controls[name] < top for name, top in tops.items()):
+                return points.msy
+        raise ModelError("the yield rises for ever with the effort.")
+
+    def _unknowns(self, point: SteadyState) -> Array:
+        return np.array([{**point.controls, **point.state}[name] for name in self.names])
 
     def anchor(self, v: Array) -> Array:
         """The figures. Raises ModelError or SolveError, with the reason, if there is no MSY."""
         if v.tobytes() not in self._searched:
-            problem = self.problem.with_parameters(**self.coordinates.named(v))
-            points = some_reference_points(problem, self.efforts or None, None, ["msy"])
-            if not points.msy:
-                raise ModelError(f"{points.reasons['msy']}.")
-            values = {**points.msy.controls, **points.msy.state}
-            if not self._searched:
-                self._express(problem, values)
-            y = np.array([values[name] for name in self.names])
-            self._searched[v.tobytes()] = y, self._figures(y, v)[0].copy()
-        y, figures = self._searched[v.tobytes()]
+            self._searched[v.tobytes()] = self._unknowns(self._search(v))
+        figures = self._figures(y := self._searched[v.tobytes()], v)[0].copy()
         self._known, self._offset = {v.tobytes(): (v, y, self._climbed(v, y))}, 0.0
         self._offset = np.nan_to_num(figures - self.figures(v), posinf=0.0, neginf=0.0)
         return figures
@@ -115,6 +137,8 @@ class Sustained:
     def _climbed(self, v: Array, near: Array) -> Array:
         """A stock that is absent stays so, and must not be able to come back."""
         n, (lower, upper) = len(self.resting), self.field.limits(self.names)
+        lifted = np.isin(self.names, self.unlimited)
+        lower[lifted], upper[lifted] = np.minimum(lower[lifted], 0.0), np.inf
         absent = (near[:n] == 0) & [self.field.vanishing[name] for name in self.resting]
         lower[:n], upper[:n] = np.where((lower[:n] < 0) & ~absent, -np.inf, 0.0), np.where(absent, 0.0, np.inf)
         scale = np.where(near == 0, self.field.scales(self.names), np.abs(near))
@@ -125,7 +149,10 @@ class Sustained:
         return np.where(np.abs(found["x"]) < _AT_ZERO, 0.0, found["x"]) * (scale if status in ipopt.SOLVED else np.nan)
 
 
-def _within(state: State) -> Any:
-    """Its start, which here is only a scale, and must not trip over its limits."""
-    initial = state.initial if state.min is None else f"max({state.initial}, {state.min})"
-    return initial if state.max is None else f"min({initial}, {state.max})"
+def _timeless(problem: Problem) -> Problem:
+    """A price that changes leaves MSY as it is."""
+    equations = equations_of(problem)
+    if problem.harvest is None or "t" not in equations.tape.names[equations.payoff]:
+        return problem
+    named = [f"({problem.harvest})", *(f"0*{name}" for name in (*problem.controls, *problem.choices))]
+    return problem.replace(maximize=" + ".join(named), minimize=None)

@@ -7,6 +7,7 @@ from typing import Any
 
 from harvestocp.errors import ModelError, brief, error_at, suggest
 from harvestocp.model.formulas.parser import canonical
+from harvestocp.model.specification import Specification
 from harvestocp.model.tables.columns import MissingColumn, columns_in_memory, is_table
 
 FIT_KEYS = ("data", "time", "estimate", "totals", "observed", "bounds")
@@ -98,3 +99,10 @@ def _kept(source: Any, columns: list[str]) -> str | dict[str, tuple[float | None
     if not kept:
         raise error_at(("fit", "data"), f"a table has none of the columns {', '.join(columns[1:])}. Check the names.")
     return kept
+
+
+def provisos(problem: Specification) -> list[str]:
+    """On the model itself, for every result that rests on it."""
+    guesses = ", ".join(problem.fit["estimate"]) if problem.fit else ""
+    unfitted = f"This uses the first guesses of {guesses}, and not a fit to the data."
+    return [*filter(None, [problem.caution]), *[unfitted] * bool(guesses)]

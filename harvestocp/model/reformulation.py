@@ -9,7 +9,7 @@ from harvestocp.model.formulas.last_moment import HAIR, evaluate_at_last_moment,
 from harvestocp.model.formulas.parser import ARITY, Formula, Step, canonical, parse
 from harvestocp.model.formulas.typesetting import as_text
 from harvestocp.model.problem import Problem
-from harvestocp.model.specification import Control
+from harvestocp.model.specification import Control, State
 
 LIFTABLE = ("min", "max", "abs")
 # Discount factors at which an infinite horizon is cut: as a rule, and where every year is costly to solve.
@@ -100,3 +100,14 @@ def truncated(problem: Problem, horizon: float, positive: Collection[str]) -> Pr
         for name, state in problem.states.items()
     }
     return problem.replace(horizon=horizon, states=states)
+
+
+def started_within_limits(problem: Problem, parameters: Mapping[str, float], starts: Mapping[str, float]) -> Problem:
+    """With other parameters and starts. A start that breaks a limit is taken at that limit, wherever it may move."""
+
+    def within(state: State, initial: Any) -> State:
+        initial = initial if state.min is None else f"max({initial}, {state.min})"
+        return dataclasses.replace(state, initial=initial if state.max is None else f"min({initial}, {state.max})")
+
+    states = {name: within(own, starts.get(name, own.initial)) for name, own in problem.states.items()}
+    return problem.replace(states=states, parameters={**problem.parameters, **parameters})

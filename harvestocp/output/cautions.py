@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import date, shown
 from harvestocp.results.chatter import Abridged
-from harvestocp.results.curves import free_heading
 
 _RARE = 1e-6  # of its start: a real stock would be a few animals by then, or none
 _BACK = 1e-3  # of its start: a stock that rises to this has come back
@@ -47,16 +45,3 @@ def few_switches(problem: Problem, abridged: Abridged, objective: float) -> str:
         "In theory a chattering arc has infinitely many switches, which nobody can carry out. The same policy with "
         f"only its first few loses {loss}: {'; '.join(plans)}."
     )
-
-
-def provisos(problem: Problem) -> list[str]:
-    """On the model itself, for every result that rests on it."""
-    guesses = ", ".join(problem.fit["estimate"]) if problem.fit else ""
-    unfitted = f"This uses the first guesses of {guesses}, and not a fit to the data."
-    return [*filter(None, [problem.caution]), *[unfitted] * bool(guesses)]
-
-
-def with_caution(columns: dict[str, Any], caution: str) -> dict[str, Any]:
-    """A table goes on to a spreadsheet without the text around it."""
-    rows = len(next(iter(columns.values())))
-    return columns | {free_heading("caution", columns): [caution] * rows} if caution else columns

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import ModelError
+from harvestocp.results.curves import free_heading
 
 _MOST_LINKS = 40  # as Linux follows
 _DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d{1,9})")
@@ -134,6 +135,13 @@ def to_json(data: Any, indent: int | None = None) -> str:
         return value
 
     return json.dumps(strict(data), indent=indent, allow_nan=False)
+
+
+def with_caution(columns: Mapping[str, Any], caution: str) -> dict[str, Any]:
+    """A table goes on to a spreadsheet without the text around it."""
+    if not caution or any(isinstance(own, list) and caution in own[:1] for own in columns.values()):
+        return dict(columns)
+    return {**columns, free_heading("caution", columns): [caution] * len(next(iter(columns.values()), ()))}
 
 
 def write_csv(path: str | os.PathLike[str], columns: Mapping[str, Any]) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.output.cautions import with_caution
-from harvestocp.output.page import Numeral, Page, Table, shown
+from harvestocp.output.files import with_caution
+from harvestocp.output.page import Numeral, Page, Table, assignments, shown
 from harvestocp.results.curves import free_heading
 from harvestocp.results.fit_data import FitData, Interval
 
@@ -17,6 +17,7 @@ _MENDS = {
         "Data determine a stock's size and growth only if it has both fallen and risen under fishing. Add years or "
         "another index; or take a parameter out of estimate, and give it a value from other knowledge."
     ),
+    "unique": "Give the totals for shorter periods, or put bounds on the growth rate.",
     "runs": "Look for a change in catchability or in growth that the model lacks.",
     "starts": "Better first guesses, or bounds, may help.",
 }
@@ -55,11 +56,8 @@ def estimates(fit: FitData) -> Page:
 
 def status(fit: FitData) -> Page:
     rows = [_row(name, own, fit.status_intervals[name], _DIGITS - 1) for name, own in fit.status.items()]
-    ends = ", ".join(
-        f"{name} = {shown(float(own), _DIGITS)}" for name, own in zip(fit._stated.states, fit._course.states[:, -1])
-    )
     return Page(
-        f"The data end at t = {shown(float(fit._records.edges[-1]), 10)} with {ends}.",
+        f"The data end at t = {shown(float(fit._records.edges[-1]), 10)} with {assignments(fit._ends, _DIGITS)}.",
         Table(("status", "estimate", "from", "to"), rows) if rows else None,
         " ".join(_in_words(fit)),
     )
@@ -120,5 +118,5 @@ def fit_as_json(fit: FitData) -> dict[str, Any]:
         "checks": [vars(own) for own in certificate.checks],
         **{key: getattr(fit, key) for key in members},
         "start": fit._records.edges[-1],
-        "initial": dict(zip(fit._stated.states, fit._course.states[:, -1].tolist())),
+        "initial": fit._ends,
     }

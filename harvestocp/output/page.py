@@ -9,9 +9,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.printing import LINE_WIDTH, printable
 from harvestocp.model.problem import Problem
-from harvestocp.output.files import write_csv
+from harvestocp.output.files import with_caution, write_csv
 
 
 class Date(float):
@@ -133,4 +134,8 @@ class Tabulated(Displayed):
         >>> import harvestocp as ho
         >>> ho.simulate(ho.load("schaefer")).to_csv("run.csv")
         """
-        write_csv(path, self.table())
+        write_csv(path, with_caution(self.table(), self._caution))
+
+    @property
+    def _caution(self) -> str:
+        return " ".join(provisos(vars(self)["problem"]))

@@ -54,6 +54,11 @@ class FitData:
     _at_msy: Mapping[str, tuple[float, float]]  # each stock there, and its fishing mortality
 
     @property
+    def _ends(self) -> dict[str, float]:
+        """The states where the data end."""
+        return dict(zip(self._stated.states, self._course.states[:, -1].tolist()))
+
+    @property
     def _caution(self) -> str:
         doubt = f"The fit of this model is not verified, so do not rely on these figures: {self.certificate.reason}."
         return doubt * (not self.certificate.verified)

@@ -14,13 +14,13 @@ from harvestocp.bellman.extrapolation import Extrapolated, refinements
 from harvestocp.bellman.maximum import UNLIMITED
 from harvestocp.bellman.pilot import Pilot
 from harvestocp.errors import InfeasibleError, ModelError, SolveError, UnboundedError
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.likely_mistakes import likely_mistakes
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import provisos
 from harvestocp.output.progress import narrating
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.rule_data import UNKEPT, Tables

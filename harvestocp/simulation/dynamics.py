@@ -27,15 +27,16 @@ class Flows(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Uncertain parameters and starts, with a value for each run. `lost` is the share of draws that were made anew."""
+    """Uncertain parameters and starts, with a value for each run."""
 
     parameters: dict[str, Array]
     starts: dict[str, Array]
-    lost: float = 0.0
+    lost: float = 0.0  # the share of the draws that were made anew
+    stopped: float = 0.0  # and of those that would have run off
 
     def of(self, runs: slice | Array) -> "Draws":
         parameters, starts = ({name: own[runs] for name, own in table.items()} for table in self[:2])
-        return Draws(parameters, starts, self.lost)
+        return self._replace(parameters=parameters, starts=starts)
 
 
 class Dynamics:

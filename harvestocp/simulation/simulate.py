@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, UnboundedError
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, range_of, require_problem
 from harvestocp.model.reformulation import with_a_control
@@ -17,7 +18,6 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.piecewise import split, times_in
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, Tabulated, shown
 from harvestocp.output.solution_text import objective_name, span
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import Named, free_heading

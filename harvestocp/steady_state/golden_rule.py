@@ -8,13 +8,13 @@ import numpy as np
 
 from harvestocp.collocation.driver import best_path
 from harvestocp.errors import ModelError, SolveError
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Page, Table, assignments
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.trajectory import Trajectory

@@ -9,13 +9,14 @@ import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import inside_limits
 from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.threads import exclusive
-from harvestocp.output.cautions import provisos, with_caution
+from harvestocp.output.files import with_caution
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
@@ -87,7 +88,7 @@ class ReferencePoints(Tabulated):
         >>> points.table()["point"]
         ['MSY', 'MEY', 'open access']
         """
-        return with_caution(self._columns(), self.problem.caution)
+        return with_caution(self._columns(), self._caution)
 
     def _columns(self) -> dict[str, list[Any]]:
         points = self._existing()

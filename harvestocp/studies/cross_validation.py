@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harvestocp.errors import ModelError, SolveError
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, numbers_of, range_of, require_problem
 from harvestocp.model.series import beyond_ends
-from harvestocp.output.cautions import provisos
 from harvestocp.output.page import Displayed, Page, Table, date, shown
 from harvestocp.results.arc import Arc, arcs_between, kinds_at
 from harvestocp.results.calendar import since_start

@@ -222,8 +222,17 @@ def _verdict(solution: Solution, fit: Fit | None) -> str:
     checked = [
         f"It is verified{' for this model' * bool(caution)}: it passes every check of its certificate."
     ] * verified
-    page = Page(headline, *checked, *(own for own in remarks(solution) if own not in said))
+    page = Page(
+        headline, _departures(fit) if fit else None, *checked, *(own for own in remarks(solution) if own not in said)
+    )
     return _boxed(page, verified and not caution)
+
+
+def _departures(fit: Fit) -> str:
+    parameters, starts = fit._overridden()
+    named = [*parameters.items(), *((f"the start of {name}", own) for name, own in starts.items())]
+    listed = ", ".join(f"{name} is set to {shown(own)}" for name, own in named)
+    return f"That is not for the model as it was fitted: {listed}. The fit and the status are unchanged." * bool(named)
 
 
 def _boxed(page: Page, sure: bool) -> str:

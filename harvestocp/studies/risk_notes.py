@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.model.series import beyond_ends
-from harvestocp.output.cautions import provisos
 from harvestocp.output.risk_text import percent
 from harvestocp.simulation.dynamics import Draws
 from harvestocp.simulation.monte_carlo import BLOCK, Sampler
@@ -67,6 +67,11 @@ def _on_draws(problem: Problem, draws: Draws) -> Iterator[str]:
         f"Each run has its own draw from the fit, of {drawn or 'nothing that is left'}. A policy does not learn which; "
         "one that looks at the states sees their true values."
     ) + " The model has no noise, so that is the only risk counted." * (not noisy_states(problem))
+    if draws.stopped > _LOST:
+        yield (
+            f"In {percent(draws.stopped)} of the draws a parameter would have run far off, and was stopped twice as "
+            "far out as the end of its interval. Means depend on that, so go by the quantiles."
+        )
     if draws.lost > _LOST:
         yield (
             f"For {percent(draws.lost)} of the draws no fit was found, and they were made anew. Those may have been "

@@ -206,6 +206,10 @@ class RiskComparison(Tabulated):
     def __len__(self) -> int:
         return len(self._risks)
 
+    @property
+    def _caution(self) -> str:
+        return next(iter(self._risks.values()))._caution
+
     def items(self) -> Any:
         """Each name with its `Risk`."""
         return self._risks.items()

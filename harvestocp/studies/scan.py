@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from harvestocp.errors import ModelError, SolveError, brief, suggest
 from harvestocp.model import limits
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.likely_mistakes import unused_parameters
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
-from harvestocp.output.cautions import provisos
 from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting

@@ -79,7 +79,7 @@ def test_a_search_that_stopped_short_or_stands_alone_or_is_inaccurate_fails():
     found = search(History(problem, read_records(problem.fit, [DATA]), []), Clock())
     held = Held(np.eye(5)[0], np.zeros((3, 3)), found.best.v, found.best.v[0] + 0.01)
     aside = found.likelihood.solve(found.best, Variation(held=held))
-    ends = [[checks.End(own + side, "closed", aside) for side in (-1, 1)] for own in aside.v]
+    ends = {name: [checks.End(own + side, "closed", aside) for side in (-1, 1)] for name, own in zip("rKq", aside.v)}
     worse = dataclasses.replace(found, optima=[Optimum(aside, 2)], error=1e-4)
     verdicts = [checks.certificate_of(own, ends, {}, False, lambda v: np.nan) for own in (found, worse)]
     assert list(map(failed, verdicts)) == [[], ["converged", "dynamics", "starts"]]

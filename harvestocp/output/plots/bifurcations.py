@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
-from harvestocp.output.plots.style import GREY, colour, label, legend_below, literal, panels
+from harvestocp.output.plots.style import GREY, colour, label, legend_below, literal, panels, title_of
 from harvestocp.results.equilibrium import Bifurcation, Branch
 
 _MARKS = {
@@ -47,7 +47,9 @@ def plot_diagram(
     points: list[Bifurcation],
 ) -> Figure:
     names = states[:8]
-    figure, axes = panels(len(names), 1, problem.title, height=3.2 if len(names) == 1 else 2.1, width=7, sharex=True)
+    figure, axes = panels(
+        len(names), 1, title_of(problem), height=3.2 if len(names) == 1 else 2.1, width=7, sharex=True
+    )
     marks = {}
     for axis, name in zip(axes[:, 0], names):
         for branch in branches:

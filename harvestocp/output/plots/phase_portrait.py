@@ -12,7 +12,7 @@ from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.output.page import assignments
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, title_of
 from harvestocp.results.equilibrium import Equilibrium
 
 _PATH: dict[str, Any] = {"color": "#555555", "linewidth": 0.8}
@@ -40,7 +40,7 @@ def plot_portrait(
     """`names` are the one, two or three states to draw."""
     places = np.reshape([list(own.state.values()) for own in equilibria], (-1, len(space.states)))
     options: dict[str, Any] = {"subplot_kw": {"projection": "3d"}} if len(names) == 3 else {}
-    figure, ((axis,),) = panels(1, 1, problem.title, height=3.2 if len(names) == 1 else 4.8, **options)
+    figure, ((axis,),) = panels(1, 1, title_of(problem), height=3.2 if len(names) == 1 else 4.8, **options)
     shown, handles = [space.states.index(name) for name in names], []
     if len(names) == 1:
         _draw_rate(axis, space, 1.15 * space.reach[0])

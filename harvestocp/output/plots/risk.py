@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, time_axis
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, time_axis, title_of
 from harvestocp.output.risk_text import harvest_heading, percent
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.risk_data import RiskData
@@ -29,7 +29,7 @@ def plot_risks(risks: Mapping[str, RiskData]) -> Figure:
     ]
     width = 7.0 if len(risks) == 1 else 3.4
     figure, axes = panels(
-        len(names) + 1, len(risks), problem.title, height=1.9, width=width, sharey="row", sharex="row"
+        len(names) + 1, len(risks), title_of(problem), height=1.9, width=width, sharey="row", sharex="row"
     )
     earned = np.concatenate([own.objectives[np.isfinite(own.objectives)] for own in risks.values()])
     for index, ((title, risk), column) in enumerate(zip(risks.items(), axes.T)):

@@ -12,7 +12,18 @@ from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import numbers_of
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import assignments, shown
-from harvestocp.output.plots.style import GREY, INK, calm_axis, colour, label, legend_below, literal, panels, time_axis
+from harvestocp.output.plots.style import (
+    GREY,
+    INK,
+    calm_axis,
+    colour,
+    label,
+    legend_below,
+    literal,
+    panels,
+    time_axis,
+    title_of,
+)
 from harvestocp.output.rule_text import level, span_of, worth
 from harvestocp.results.flow import Flow
 from harvestocp.results.rule_data import RuleData
@@ -38,7 +49,7 @@ def plot_rule(rule: RuleData, elapsed: float, flow: Flow | None) -> Figure:
 def _curves(rule: RuleData, elapsed: float) -> Figure:
     problem, timed, ((name, (low, high)),) = rule.problem, rule._tables.timed, rule.domain.items()
     titles = [*(label(problem, own) for own in problem.controls), worth(rule).replace(" ", "\n", 1)]
-    figure, axes = panels(len(titles), 1 + timed, problem.title, height=2.2, width=5 if timed else 7, sharex="col")
+    figure, axes = panels(len(titles), 1 + timed, title_of(problem), height=2.2, width=5 if timed else 7, sharex="col")
     beside = [own.value * (1 + side * 1e-5) for own in rule.thresholds for side in (-1, 1)]
     x = np.union1d(np.linspace(low, high, _POINTS), np.clip(beside, low, high))
     found = [*rule._controls_at(elapsed, x[None]), rule._at(elapsed, x[None])[0]]
@@ -142,7 +153,7 @@ def _maps(rule: RuleData, elapsed: float, flow: Flow | None) -> Figure:
     titles = [*(label(problem, own).replace("\n", " ") for own in problem.controls), worth(rule)]
     count = len(titles) + bool(flow)
     columns = 2 if count in (2, 4) else 3
-    figure, grid = panels(-(-count // columns), columns, problem.title, height=3.4, width=4.8)
+    figure, grid = panels(-(-count // columns), columns, title_of(problem), height=3.4, width=4.8)
     axes = list(grid.flat)
     for axis in axes[count:]:
         axis.set_visible(False)

@@ -12,7 +12,7 @@ from harvestocp.model.problem import Problem
 from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, title_of
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import arcs_between
 from harvestocp.results.solution_data import SolutionData
@@ -28,7 +28,7 @@ def plot_scan(
         series.setdefault(others, []).append((point[name], outcome if isinstance(outcome, SolutionData) else None))
     controls, single = list(problem.controls)[:4], len(series) == 1
     choices = [own for own in decided_names(problem) if own not in grid][:4]
-    figure, axes = panels(1 + len(controls) + len(choices), 1, problem.title, height=2.4, width=7, sharex=True)
+    figure, axes = panels(1 + len(controls) + len(choices), 1, title_of(problem), height=2.4, width=7, sharex=True)
     top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
     for index, (others, row) in enumerate(series.items()):
         row.sort(key=lambda entry: entry[0])

@@ -8,7 +8,7 @@ from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.page import shown
 from harvestocp.output.plots.solution import draw, draw_flow, draw_series, groups_of
-from harvestocp.output.plots.style import INK, colour, label, legend_below, panels, plot_times, time_axis
+from harvestocp.output.plots.style import INK, colour, label, legend_below, panels, plot_times, time_axis, title_of
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.curves import Curve, flows
 
@@ -20,7 +20,7 @@ def plot_simulation(
     rows = [(names, "states", colour(0)) for names in groups_of(list(states))]
     rows += [(names, "controls", INK) for names in groups_of(list(controls))]
     count = len(rows) + len(groups_of(list(problem.series))) + (problem.harvest is not None)
-    figure, axes = panels(count, 1, problem.title, height=1.6, width=7, sharex=True)
+    figure, axes = panels(count, 1, title_of(problem), height=1.6, width=7, sharex=True)
     for axis, (names, series, ink) in zip(axes[:, 0], rows):
         draw(axis, times, curves, names, label(problem, names[0]) if len(names) == 1 else series, ink)
     draw_series(axes[len(rows) :, 0], problem, times, states)

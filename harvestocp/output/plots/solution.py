@@ -24,6 +24,7 @@ from harvestocp.output.plots.style import (
     panels,
     plot_times,
     time_axis,
+    title_of,
 )
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import Arc, arcs_between
@@ -75,7 +76,7 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
     rows = [(names, "states", "costates", "shadow price") for names in groups_of(list(solution.states))]
     rows += [(names, "controls", "switching", "switching function") for names in groups_of(list(solution.controls))]
     data_rows = math.ceil(len(groups_of(list(problem.series))) / 2)
-    figure, axes = panels(len(rows) + data_rows + (problem.harvest is not None), 2, problem.title, sharex=True)
+    figure, axes = panels(len(rows) + data_rows + (problem.harvest is not None), 2, title_of(problem), sharex=True)
     times, kinds = plot_times(_grid_until(solution, end), end), dict[str, None]()
     for (left, right), (names, series, derived, meaning) in zip(axes, rows):
         single, ink = len(names) == 1, INK if series == "controls" else colour(0)

@@ -62,6 +62,11 @@ def label(problem: Problem, name: str) -> str:
     return "\n".join(map(literal, textwrap.wrap(text + (f" [{item.unit[:20]}]" if item.unit else ""), 24)))
 
 
+def title_of(problem: Problem) -> str:
+    """A figure shows no notes."""
+    return f"[First guesses, not fitted] {problem.title}".strip() if problem.fit else problem.title
+
+
 def panels(
     rows: int, columns: int, title: str, height: float = 1.9, width: float = 4.8, **options: Any
 ) -> tuple[Figure, Any]:

@@ -9,7 +9,7 @@ from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.plots.bifurcations import draw_branch, stability_key
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, panels
+from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, panels, title_of
 
 _MARKS = {"MSY": ("^", colour(0)), "MEY": ("o", colour(2)), "open access": ("s", colour(1))}
 
@@ -29,7 +29,7 @@ def plot_yields(
         raise SolveError("there is no reference point to draw.")
     rows = {"harvest": "sustained harvest"} if problem.harvest is not None else {}
     rows["profit"] = "sustained profit" if problem.minimize is None else "sustained cost"
-    figure, axes = panels(len(rows), len(efforts), problem.title, height=2.3, sharex="col", sharey="row")
+    figure, axes = panels(len(rows), len(efforts), title_of(problem), height=2.3, sharex="col", sharey="row")
     places = {title: {**point.state, **point.controls} for title, point in existing.items()}
     single, marks = len(effort) == 1, {}
     for column, name in zip(axes.T, efforts):
