@@ -74,11 +74,11 @@ class Profiles:
     def ends(self, quantities: Sequence[Quantity]) -> list[list[End]]:
         """The lower and the upper end of each. With `strict`, raises Better."""
         found = [[self._end(own, side, self.best) for side in (-1, 1)] for own in quantities]
-        plateaus = [end.point for ends in found for end in ends if end.kind == "open"][:_MOST_PLATEAUS]
+        plateaus = [end.point.v for ends in found for end in ends if end.kind == "open"][:_MOST_PLATEAUS]
         each = [(own, ends, k, 2 * k - 1) for own, ends in zip(quantities, found) for k in (0, 1)]
-        for (quantity, ends, k, side), start in itertools.product(each, plateaus):
+        for (quantity, ends, k, side), v in itertools.product(each, plateaus):
             if ends[k].kind == "closed" and not quantity.multiple and not self._beyond(quantity, side, ends[k]):
-                self._try_beyond(quantity, side, ends[k], start)
+                self._try_beyond(quantity, side, ends[k], v)
         for tries_left, (quantity, ends, k, side) in itertools.product(range(_MOST_ROUNDS, -1, -1), each):
             if ends[k].kind == "closed" and (point := self._beyond(quantity, side, ends[k])):
                 ends[k] = self._end(quantity, side, point) if tries_left else End(side * math.inf, "lost", point)
@@ -90,10 +90,11 @@ class Profiles:
         slack = _NEAR * abs(end.level - self.level(quantity, self.best)) + _NEAR**2
         return self.inside[int(excess.argmax())] if excess.max() > slack else None
 
-    def _try_beyond(self, quantity: Quantity, side: int, end: End, start: Point) -> None:
-        """Where another quantity has run off, this one may be free to pass the end that the valley gave it."""
-        level = side * end.level + _SHORT * abs(end.level - self.level(quantity, self.best))
-        point = self._held(start, self._form(quantity, side, start)._replace(level=level))
+    def _try_beyond(self, quantity: Quantity, side: int, end: End, v: Array) -> None:
+        """Where another quantity has run off, a parameter may be free to pass the end that the valley gave it."""
+        level = end.level + side * _SHORT * abs(end.level - self.level(quantity, self.best))
+        start = self.likelihood.at_rest(np.where(quantity.weights[: len(v)] == 0, v, level))
+        point = self._held(start, self._form(quantity, 1, self.best)._replace(level=level))
         if point and self._root(point) < CRITICAL:
             self.inside.append(point)
 
@@ -196,7 +197,7 @@ class Profiles:
             return math.inf
         return float(weights @ (np.where(weights > 0, coordinates.upper, coordinates.lower) - point.v))
 
-    def _held(self, base: Point, held: Held) -> Point | None:
+    def _held(self, base: Point | Array, held: Held) -> Point | None:
         point = self.likelihood.solve(base, Variation(centre=self.best.v, held=held))
         if point and point.cost < self.best.cost - SAME_COST:
             if self.strict:

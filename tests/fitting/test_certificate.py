@@ -46,8 +46,37 @@ def test_a_stock_that_fishing_has_not_moved_has_only_a_least_size():
     with pytest.warns(UserWarning, match="do not determine"):
         fit = ho.fit(hardly.problem(estimate=["K", "q"]), hardly.data(1))
     assert 50 < fit.intervals["K"][0] < 1000 and fit.intervals["K"][1] == math.inf
-    # F is at its limit of 0.05.
-    assert fit.intervals["MSY"][0] == pytest.approx(0.05 * (1 - 0.05 / 0.4) * fit.intervals["K"][0], rel=1e-4)
+    assert fit.intervals["MSY"][0] == pytest.approx(0.4 * fit.intervals["K"][0] / 4, rel=1e-4)
+
+
+def poor(peak, errors, seed, **table):
+    fishery = SCHAEFER.but(efforts={"F": cycle(20, peak)}, errors=errors)
+    return ho.fit(fishery.problem(**table), fishery.data(seed))
+
+
+def test_an_end_is_open_if_it_can_be_passed_where_another_parameter_has_run_off():
+    # A stock that never changes suits these data, and with a growth rate that is large enough it may have any size.
+    fit = poor(0.4, 0.4, 18)
+    assert fit.intervals["r"] == fit.intervals["K"] == (0, math.inf)
+
+
+def test_bounds_of_either_sign_do_not_hide_that_there_may_be_no_yield():
+    fit = poor(0.25, 0.3, 7, bounds={"r": [-5, 5]})
+    assert -0.2 < fit.intervals["r"][0] < 0 == fit.intervals["MSY"][0]
+    assert failed(fit.certificate) == ["determined"] and "MSY" in fit.certificate.reason
+
+
+def test_an_effort_past_the_greatest_catch_of_its_period_is_doubted():
+    pulsed = SCHAEFER.but(efforts={"F": np.where(YEARS == 10, 2.0, cycle(40, 0.2))}, widths=np.full(40, 3.0))
+    fit = ho.fit(pulsed.problem(), pulsed.course()[0])
+    assert fit.table()["F"][10] == pytest.approx(2, rel=1e-4)
+    assert "unique" in failed(fit.certificate) and "F comes out so high at t = 2010 that" in fit.certificate.reason
+
+
+def test_draws_that_would_run_off_are_stopped_and_do_not_swamp_the_mean():
+    found = ho.risk(poor(0.25, 0.4, 16), {"F": 0.15}, runs=200)
+    assert found.objective == pytest.approx(np.median(found.objectives), rel=0.1)
+    assert "would have run far off" in " ".join(found.notes)
 
 
 def test_an_interval_that_stops_at_a_bound_is_not_determined_by_the_data():
@@ -102,6 +131,9 @@ def test_no_result_of_a_doubted_fit_lacks_the_warning(tmp_path):
     results += [ho.risk(doubted(), runs=10), ho.scan(problem, {"r": [0.4]}), ho.bifurcations(problem, "r", (0.3, 0.5))]
     assert [type(own) for own in results if WARNING not in " ".join(str(own).split())] == []
     assert all(WARNING in own.table()["caution"][0] for own in (points, doubted()))
+    for own in (results[1], results[4], *results[5:]):
+        own.to_csv(tmp_path / "table.csv")
+        assert (tmp_path / "table.csv").read_text("utf-8-sig").splitlines()[1].count(WARNING) == 1
     assert "not verified" in points.plot().get_suptitle()
 
 

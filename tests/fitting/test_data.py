@@ -30,7 +30,7 @@ def test_files_and_frames_are_joined_on_time(tmp_path):
 
 
 def test_a_survey_within_a_year_counts_for_it_and_one_outside_is_left_out_with_a_note():
-    found = records(CATCHES, {"year": [0, 1.5, 2.999], "cpue": [9, 2, 3]})
+    found = records(CATCHES, {"year": [0, 1.99, 2.999], "cpue": [9, 2, 3]})
     np.testing.assert_equal(found.observed["cpue"], [2, np.nan, 3, np.nan])
     assert "at t = 0 are left out" in found.notes[0] and "within a period" in found.notes[1]
 

@@ -176,9 +176,10 @@ def test_a_parameter_keeps_its_sign_unless_it_has_bounds():
     assert free.intervals["creep"][0] < -0.01 < free.intervals["creep"][1] < 0
 
 
-def test_an_index_of_a_few_values_cannot_outweigh_a_long_one():
+@pytest.mark.parametrize("rows", [[5, 20, 35], [2, 12, 20, 28, 35]])
+def test_an_index_of_a_few_values_cannot_outweigh_a_long_one(rows):
     survey = np.full(40, np.nan)
-    survey[[5, 20, 35]] = [900, 100, 500]
+    survey[rows] = logistic_years(0.3, 1250, DATA["catch"])[0][rows]  # which another stock would match exactly
     fishery = SCHAEFER.but(truth={**SCHAEFER.truth, "share": 1.0}, observed={"cpue": "q*x", "survey": "share*x"})
     fit = ho.fit(fishery.problem(), DATA | {"survey": survey})
     assert fit.deviations["survey"] >= fit.deviations["cpue"]
@@ -192,3 +193,47 @@ def test_limits_bind_the_plan_and_not_the_past():
     assert fit.parameters == pytest.approx(usual().parameters, rel=1e-6)
     assert "F outside its limits" in " ".join(fit.notes)
     assert fit.problem.controls["F"].default == 0.2
+
+
+def test_msy_is_that_of_the_stock_and_not_of_a_plan_with_a_low_limit():
+    problem = SCHAEFER.problem().replace(controls={"F": ho.Control(0.05, 0.1)}, maximize="(2 + sin(t))*F*x")
+    fit = ho.fit(problem, DATA)
+    assert fit.intervals["MSY"] == pytest.approx(usual().intervals["MSY"], rel=1e-4)
+    for name, ends in usual().status_intervals.items():
+        assert (fit.status[name], *fit.status_intervals[name]) == pytest.approx((usual().status[name], *ends), rel=1e-4)
+    assert "MSY needs F = 0.2" in " ".join(fit.notes) and "stands in for current practice" in " ".join(fit.notes)
+
+
+def test_a_yield_that_rises_for_ever_has_its_msy_at_the_limit():
+    open_coast = SCHAEFER.but(states={"x": ("r*(K - x) - F*x", "K")})
+    fit = ho.fit(open_coast.problem(), open_coast.course()[0])
+    assert fit.msy == pytest.approx(2 * 400 / 2.4, rel=1e-4)
+    assert "MSY: F is at its limit of 2" in " ".join(fit.notes)
+
+
+def test_a_limit_moves_with_the_estimates():
+    fit = ho.fit(SCHAEFER.problem({"r": 0.04}).replace(controls={"F": ho.Control(0, "2*r")}), DATA)
+    assert fit.parameters == pytest.approx(usual().parameters, rel=1e-6) and not fit.notes
+
+
+def test_a_species_that_has_died_out_at_msy_is_named():
+    pest = PREY_AND_PREDATOR.but(harvest="F*x")
+    fit = ho.fit(pest.problem(estimate=["r", "q1", "q2"]), pest.data(3))
+    assert list(fit.status) == ["x/x_MSY", "F/F_MSY"] and "MSY: Here y has died out." in fit.notes
+
+
+def test_a_series_may_drive_the_stock():
+    warmth = ho.Series([1980, 2010], [0, 3])
+    warming = SCHAEFER.but(states={"x": ("r*(1 - 0.01*min(t - 1980, 30))*x*(1 - x/K) - F*x", "K")})
+    problem = SCHAEFER.problem().replace(
+        series={"warmth": warmth}, states={"x": ho.State("r*(1 - 0.1*warmth)*x*(1 - x/K) - F*x", "K")}
+    )
+    fit = ho.fit(problem, warming.course()[0])
+    assert fit.parameters == pytest.approx(SCHAEFER.truth, rel=2e-5)
+    assert "warmth holds its end value: 3 after t = 2010" in " ".join(fit.notes)
+
+
+def test_an_observed_catch_is_said_to_be_a_rate_where_that_matters():
+    quarterly = RECORDED_EFFORT.but(widths=np.full(40, 0.25))
+    notes = [" ".join(ho.fit(own.problem(), own.course()[0]).notes) for own in (quarterly, RECORDED_EFFORT)]
+    assert ["catch is read as a rate" in own for own in notes] == [True, False]

@@ -123,13 +123,39 @@ def test_data_are_found_beside_the_model_and_are_never_overwritten(tmp_path, cap
     assert "the model has no [fit]" in run(capsys, "solve", "schaefer", "--data", tmp_path / "data.csv")[1]
 
 
+@pytest.fixture
+def floored(tmp_path):
+    """The example, whose stock ends below this floor."""
+    text = catalog()["simulated_stock"].read_text(encoding="utf-8").replace("[parameters]", "[parameters]\nfloor = 700")
+    (tmp_path / "model.toml").write_text(text.replace('initial = "K"', 'initial = "K"\nmin = "floor"'))
+    return tmp_path / "model.toml"
+
+
+def test_a_stock_below_its_floor_costs_only_the_policy(floored, capsys):
+    status, printed = run(capsys, "fit", floored, "--save", floored.with_name("fitted.toml"))
+    assert status == 2 and "The fit is verified" in printed and "outside the limits" in printed
+    assert "Wrote" not in printed
+    for setting, start in (("x=750", 750), ("floor=100", example().problem.states["x"].initial)):
+        found = json.loads(run(capsys, "simulate", floored, "--set", setting, "--json")[1])
+        assert found["table"]["x"][0] == pytest.approx(start)
+    assert run(capsys, "report", floored, "-o", page := floored.with_name("page.html"))[0] == 1
+    assert "<h2>The status of the stock</h2>" in page.read_text(encoding="utf-8")
+
+
+def test_files_made_from_the_first_guesses_say_so(tmp_path, capsys):
+    printed = run(capsys, "analyze", "simulated_stock", "--no-fit", "--set", "F=0.05", "--csv", tmp_path / "a.csv")[1]
+    assert printed.count("first guesses") == 1 and "first guesses" in (tmp_path / "a.csv").read_text("utf-8-sig")
+    assert "First guesses" in ho.simulate(ho.load("simulated_stock"), {"F": 0.1}).plot().get_suptitle()
+
+
 @pytest.mark.slow
 def test_one_command_goes_from_the_data_to_a_report(tmp_path, capsys):
-    assert run(capsys, "report", "simulated_stock", "-o", tmp_path / "page.html")[0] == 0
+    assert run(capsys, "report", "simulated_stock", "--set", "c=150", "-o", tmp_path / "page.html")[0] == 0
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     sections = re.findall("<h2>(.*?)</h2>", page)
     assert sections[:3] == ["The fit", "The status of the stock", "The policy"] and "Risk" in sections
     assert "own draw from the fit" in page and "Not available" not in page
+    assert "not for the model as it was fitted: c is set to 150" in page
 
 
 @pytest.mark.slow
