@@ -38,6 +38,11 @@ _MANY_RUNS = (4 * BLOCK, 64 * BLOCK)  # from each, one more halving: the trial r
 _DIP_BIAS, _LEAST_DIP_BIAS = 1.0, 1e-4  # allowed: of the standard error of a run's lowest point; of the state's size
 
 
+def usual_view(discount: float) -> float:
+    """For how long an infinite horizon is recorded."""
+    return float(f"{_WATCHED / discount:.1g}")
+
+
 @dataclass(frozen=True, eq=False)
 class Timetable:
     """The same for every policy, so that all meet the same shocks. `periods` are places among the `recorded` times."""
@@ -54,7 +59,7 @@ class Timetable:
         end, whole = model.numbers.longest, with_noise_in_view(model)
         if math.isinf(end) and not model.discount:
             raise ModelError("an infinite horizon without discounting has no end to simulate to. Give a finite one.")
-        watched = until or (end if math.isfinite(end) else float(f"{_WATCHED / model.discount:.1g}"))
+        watched = until or (end if math.isfinite(end) else usual_view(model.discount))
         if watched > end * (1 + SAME_MOMENT):
             raise ModelError(f"until is past the horizon, which ends at {model.date(end)}.")
         watched, end = (

@@ -23,7 +23,7 @@ from harvestocp.output.risk_text import percent
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.rule_data import RuleData
 from harvestocp.results.solution_data import SolutionData
-from harvestocp.simulation.monte_carlo import BLOCK, Sampler, Timetable
+from harvestocp.simulation.monte_carlo import BLOCK, Sampler, Timetable, usual_view
 from harvestocp.simulation.policies import Given, Policy, mistaken_functions, prepared
 from harvestocp.simulation.simulate import simulate
 from harvestocp.simulation.stochastic import Runs
@@ -191,9 +191,11 @@ def _samplers(
 ) -> dict[str, Sampler]:
     """Every policy is checked before any is run."""
     found: dict[str, tuple[Policy, Timetable]] = {}
+    if cut := _common_cut(problem, policies):
+        span = span or min(usual_view(numbers_of(problem).discount), cut)
     for name, given in policies.items():
         try:
-            own, controls = prepared(problem, given)
+            own, controls = prepared(problem, given, cut)
             for mistake in mistaken_functions(own, controls):
                 raise ModelError(mistake)
             timetable = Timetable.of(model := compile_model(with_a_control(own)), span, period)
@@ -212,6 +214,16 @@ def _samplers(
         )
     draws = fit._draws(runs, seed) if fit else None
     return {name: Sampler.of(own, finest, runs, seed, draws) for name, (own, _) in found.items()}
+
+
+def _common_cut(problem: Problem, policies: Mapping[str, Given]) -> float | None:
+    """A solution for ever may stop where discounting has left nothing. All policies are then followed that far."""
+    if math.isfinite(numbers_of(problem).shortest) or not numbers_of(problem).discount > 0:
+        return None
+    plans = [own for own in policies.values() if isinstance(own, SolutionData)]
+    return min(
+        (own.horizon for own in plans if own.horizon < numbers_of(own.problem).shortest == math.inf), default=None
+    )
 
 
 def _exact(problem: Problem, policy: Given, recorded: Array, one: Runs, runs: int) -> Runs:

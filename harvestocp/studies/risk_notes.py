@@ -15,6 +15,7 @@ from harvestocp.simulation.stochastic import Runs
 
 _HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
 _LOST = 0.005  # of the draws: fewer cannot move a quantile that is shown
+_STOPPED = 0.02  # of the draws: a likelihood that is merely skewed sends fewer that far
 _DATES_SHOWN = 0.25  # jumps of a policy for each recorded time: with more, the records may keep in step with them
 
 
@@ -67,7 +68,7 @@ def _on_draws(problem: Problem, draws: Draws) -> Iterator[str]:
         f"Each run has its own draw from the fit, of {drawn or 'nothing that is left'}. A policy does not learn which; "
         "one that looks at the states sees their true values."
     ) + " The model has no noise, so that is the only risk counted." * (not noisy_states(problem))
-    if draws.stopped > _LOST:
+    if draws.stopped > _STOPPED:
         yield (
             f"In {percent(draws.stopped)} of the draws a parameter would have run far off, and was stopped twice as "
             "far out as the end of its interval. Means depend on that, so go by the quantiles."

@@ -215,3 +215,12 @@ def test_an_effort_without_bound_on_a_stock_that_is_gone_has_no_mean():
     found = ho.risk(noisy(horizon=50).with_parameters(sigma=0.6), {"E": "10/x"}, runs=300)
     assert found.objective == -math.inf
     assert "not finite" in str(found)
+
+
+def test_a_plan_for_ever_that_stops_once_all_is_discounted_can_be_compared_with_others():
+    drifting = fishery({"x": ho.State("(0.5 + 0.01*sqrt(t + 1))*x*(1 - x/100) - E*x", 50)}, "(x - 10)*E")
+    drifting = drifting.replace(horizon=math.inf, discount=0.3)
+    plan = ho.solve_ocp(drifting)
+    found = ho.risk(drifting, {"plan": plan, "steady": {"E": 0.2}}, runs=2)
+    assert found["steady"].t[-1] == found["plan"].t[-1] < plan.horizon < math.inf
+    assert found["plan"].objective == pytest.approx(plan.objective, rel=1e-6)

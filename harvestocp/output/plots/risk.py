@@ -90,6 +90,7 @@ def _draw_band(axis: Any, risk: RiskData, name: str, ink: str) -> None:
 def _draw_earnings(axis: Any, risk: RiskData, all_earned: Any, ink: str) -> None:
     own = risk.objectives[np.isfinite(risk.objectives)]
     axis.set_xlabel(objective_name(risk.problem))
+    axis.locator_params(axis="x", nbins=4)  # sums of money have many digits
     if not own.size:
         axis.text(0.5, 0.5, "not finite", transform=axis.transAxes, ha="center", color=GREY)
         return
