@@ -133,6 +133,7 @@ def _assessed(found: Search, strict: bool) -> Fit:
         _records=history.records,
         _course=course,
         _at_msy=status.at_msy,
+        _msy_point=status.sustained.values if status.sustained else {},
         _steered=tuple(history.steered),
         _resampler=Resampler(likelihood, best, of_parameters),
     )

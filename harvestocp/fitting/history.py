@@ -65,6 +65,7 @@ class History:
         driven = np.array([bool(remote & equations.tape.names[rate]) for rate in equations.rates])
         self.logs = (state_space(model).stock & (model.start > 0) & ~driven) | model.system.logs
         self._scale()
+        self.fleets = self._fleets()
         self._express()
         self.possible = self._possible()
 
@@ -96,16 +97,17 @@ class History:
     def notes(self, v: Array, controls: Array) -> Iterator[str]:
         stated, (first, *_, last), widths = self.stated, self.records.edges.tolist(), np.diff(self.edges)
         for name, own, limits in zip(stated.controls, controls, self.limits_at(v).T):
+            now = own @ self.records.recent
             if (beyond := outside(own, limits)).any():
                 yield (
                     f"The totals need {name} = {own[beyond][0]:.4g} at {listed(self.records.edges[:-1][beyond][:1])}, "
                     f"and {name} outside its limits in {beyond.sum()} of the periods. Those limits bind only the plan."
                 ) + (
-                    f" Its last value is {own[-1]:.4g}, so the nearest limit stands in for current practice."
-                    * bool(beyond[-1] and stated.controls[name].default is None)
+                    f" Its last value is {now:.4g}, so the nearest limit stands in for current practice."
+                    * bool(outside(now, limits) and stated.controls[name].default is None)
                 )
         for name, node in zip(self.records.observed, self.observed):
-            is_flow = self.equations.tape.names[node] & {*self.steered, *self.efforts}
+            is_flow = self.equations.tape.names[node] & {*self.steered, *self.fleets}
             if is_flow and np.abs(widths - 1).max() > _ONE_UNIT:
                 yield (
                     f"{name} is read as a rate for one unit of time, though the periods have other lengths. If it is "
@@ -150,13 +152,13 @@ class History:
             )
         return np.asarray(counts - own < min(_SPARE_IN_A_COLUMN, max(counts - own)))
 
-    def _at_the_start(self, nodes: list[int], **controls: float) -> Array:
+    def _at_the_start(self, nodes: list[int], **changes: float) -> Array:
         """By node, period and look: at the first guesses and the first states."""
         equations, numbers, edges = self.equations, self.model.numbers, self.edges
         usual = np.where(np.isnan(numbers.default), self.usual, numbers.default)
         values: dict[str, Any] = dict(zip(equations.parameters, self.model.p)) | dict(zip(equations.controls, usual))
-        values |= {name: self.usual[equations.controls.index(name)] for name in self.steered} | controls
-        values |= dict(zip(equations.states, np.where(self.model.start == 0, 1.0, self.model.start)))
+        values |= {name: self.usual[equations.controls.index(name)] for name in self.steered}
+        values |= dict(zip(equations.states, np.where(self.model.start == 0, 1.0, self.model.start))) | changes
         found = equations.tape.evaluate(values | {"t": (t := edges[:-1, None] + np.diff(edges)[:, None] * _LOOKS)})
         return np.reshape([found[node] + 0 * t for node in nodes], (len(nodes), *t.shape))
 
@@ -178,6 +180,24 @@ class History:
                     f"could give that, since {control} cannot be. Correct the data."
                 )
             self.proportional[k] = vanishes and not negative.any()
+
+    def _fleets(self) -> list[str]:
+        """What takes the harvest, as against a tax, a closure or stocking: efforts, or failing those, states."""
+        equations = self.equations
+        if (node := equations.harvest) is None:
+            return []
+
+        def without(*names: str) -> Array:
+            found = self._at_the_start([node, *equations.rates], **dict.fromkeys(names, 0.0))
+            return np.asarray(found.sum(axis=(1, 2)))
+
+        def is_fleet(name: str) -> bool:
+            harvest, *rates = without(name)
+            spared = [own > usual[1 + k] for k, own in enumerate(rates) if equations.states[k] != name]
+            return harvest == 0 and any(spared)
+
+        usual = without()
+        return [own for own in self.efforts if without(own)[0] < usual[0]] or [*filter(is_fleet, equations.states)]
 
     def _express(self) -> None:
         """`moment` gives the rates of z, and then what is integrated: totals, observations, states and removals."""
@@ -205,12 +225,11 @@ class History:
         self.first = ca.Function("first", [v], [ca.densify(found[2])])
 
     def _removals(self) -> SX:
-        """What the efforts take from each state: its rate without them, less its rate with them."""
+        """What the fleets take from each state: its rate without them, less its rate with them."""
         equations, system, rates = self.equations, self.model.system, self.model.system.terms().rates
         symbols = dict(zip([*equations.states, *equations.controls], [*system.x.elements(), *system.u.elements()]))
-        efforts = self.efforts or self.steered
-        idle = ca.substitute(rates, column([symbols[name] for name in efforts]), ca.SX.zeros(len(efforts)))
-        defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(efforts, 0.0)))
+        idle = ca.substitute(rates, column([symbols[name] for name in self.fleets]), ca.SX.zeros(len(self.fleets)))
+        defined = np.isfinite(self._at_the_start(equations.rates, **dict.fromkeys(self.fleets, 0.0)))
         return column([idle[k] - rates[k] if own.all() else 0 for k, own in enumerate(defined)])
 
 
@@ -240,7 +259,7 @@ def _over_the_data(problem: Problem, guesses: Mapping[str, float], records: Reco
         maximize=" + ".join(named),
         start=float(records.edges[0]),
         horizon=float(records.edges[-1] - records.edges[0]),
-        **dict.fromkeys(("terminal", "harvest")),
+        terminal=None,
         constraints={},
         discount=0.0,
     )

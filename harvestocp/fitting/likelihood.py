@@ -39,7 +39,7 @@ _AT_A_KINK = {
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A solution of the program. `marks` are what a profile can hold: v, the last z, and the last mortalities' logs."""
+    """A solution of the program. `marks` are what a profile can hold: v, the last z, the recent mortalities' logs."""
 
     unknowns: Array
     multipliers: Array
@@ -99,7 +99,7 @@ class Likelihood(Transcription):
         penalty = (ca.dot(pull, (v - centre) ** 2) + stiffness * ca.sumsqr(leaps)) / 2
         direction, origin = ca.SX.sym("direction", self.marks), ca.SX.sym("origin", v.shape)
         curvature = ca.SX.sym("curvature", v.numel(), v.numel())
-        held = ca.dot(direction, ca.vertcat(v, z[:, -1], _logarithm(self.mortality[:, -1], direction[-n:] != 0)))
+        held = ca.dot(direction, ca.vertcat(v, z[:, -1], _logarithm(self.recent_mortality, direction[-n:] != 0)))
         held += ca.bilin(curvature, v - origin) / 2
         program = {"x": self.unknowns, "f": cost + penalty, "g": ca.vertcat(self.equations, held)}
         program["p"] = column(
@@ -152,7 +152,7 @@ class Likelihood(Transcription):
         v, details = unknowns[self.places["v"][:, 0]], self.details(unknowns, periods)
         spread, residuals = self._spreads @ unknowns[self.places["spread"]], data - np.log(details["predicted"])
         cost = float(np.nansum(spread + (residuals * np.exp(-spread)) ** 2 / 2))
-        marks = np.concatenate([v, details["ends"][:, -1], np.log(details["mortality"][:, -1])])
+        marks = np.concatenate([v, details["ends"][:, -1], np.log(details["mortality"] @ self.history.records.recent)])
         return Point(unknowns, multipliers, v, cost, np.exp(spread[:, 0]), residuals, marks)
 
     def sensitivities(self, point: Point) -> tuple[Array, Array]:
@@ -190,7 +190,7 @@ class Likelihood(Transcription):
     @functools.cached_property
     def _linearized(self) -> Any:
         v, z = self.symbols["v"], self.symbols["z"]
-        rows = column([self.equations, ca.log(self._seen), v, z[:, -1], ca.log(self.mortality[:, -1])])
+        rows = column([self.equations, ca.log(self._seen), v, z[:, -1], ca.log(self.recent_mortality)])
         return ca.Function("linearized", [self.unknowns, self.records], [ca.jacobian(rows, self.unknowns)])
 
 

@@ -34,6 +34,7 @@ def read_records(fit: Mapping[str, Any], sources: Sequence[Any]) -> Records:
         raise ModelError(f"there are {len(times):,} rows, and the limit is {limits.FITTED_ROWS:,}. Sum them by year.")
     if len(times) < 2:
         raise ModelError("the data have only one row, and that is too few for a fit. Add more years.")
+    _require_true_times(fit["time"], times)
     dated = [own.times[~np.isnan(own.values)] for own in totals.values()] or [times]
     first, last = times.searchsorted([min(own[0] for own in dated), max(own[-1] for own in dated)]).tolist()
     edges = np.append(times, 2 * times[-1] - times[-2])[first : last + 2]
@@ -80,6 +81,17 @@ def _column(sources: Sequence[Any], time: str, name: str) -> _Column:
     if np.isnan(values).all():
         raise ModelError(f"{found[0].place}'{name}' has no values. Add some, or leave it out of the fit.")
     return _Column(found[0].place * (len(found) == 1), times, values)
+
+
+def _require_true_times(name: str, times: Array) -> None:
+    """A month that is coded in digits would make each December 89 times as long as the rest."""
+    for codes in (times, np.round(100 * times, 6)):
+        years, months = np.divmod(codes, 100)
+        if np.isin(months, range(1, 13)).all() and (np.diff(codes) == 89).any() and years.min() >= 1000:
+            raise ModelError(
+                f"'{name}' seems to code months in digits, as in {times[0]:.10g}. A time must be a number of years: "
+                f"write year + (month - 1)/12, such as {years[0] + 0.5:g} for July."
+            )
 
 
 def _require_positive(name: str, column: _Column) -> None:

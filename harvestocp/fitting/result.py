@@ -43,7 +43,7 @@ class Fit(FitData, Tabulated):
     msy : float or None
         The maximum sustainable yield; None if the model has none.
     status, status_intervals : dict
-        Each stock at the end, and its fishing mortality in the last period, over that at MSY; and their intervals.
+        Each stock at the end, and its latest fishing mortality, over that at MSY; and their intervals.
     deviations : dict of str to float
         Of the errors in the logarithm of each observed column.
     log_likelihood : float
@@ -79,7 +79,8 @@ class Fit(FitData, Tabulated):
         credit = f"{', '.join(self.parameters)} are fitted to data from t = {first:.10g} to {last:.10g}."
         problem = started_within_limits(stated, self.parameters, self._ends)
         controls, numbers = dict(problem.controls), numbers_of(problem)
-        for name, own, low, high in zip(stated.controls, self._course.controls[:, -1], numbers.lower, numbers.upper):
+        recent = (self._course.controls @ self._records.recent).tolist()
+        for name, own, low, high in zip(stated.controls, recent, numbers.lower, numbers.upper):
             if name in self._steered and controls[name].default is None:  # current practice
                 within = own if low <= own <= high else controls[name].max if own > high else controls[name].min
                 controls[name] = dataclasses.replace(controls[name], default=within)

@@ -8,12 +8,13 @@ import numpy as np
 from harvestocp.errors import ModelError, SolveError
 from harvestocp.fitting.history import History, outside
 from harvestocp.fitting.profiles import Quantity
-from harvestocp.fitting.sustained import Sustained
+from harvestocp.fitting.sustained import Sustained, limits_of
 from harvestocp.model.fit_table import provisos
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.fit_text import status_names
 from harvestocp.results.curves import free_heading
 from harvestocp.results.fit_data import Course
+from harvestocp.steady_state.reference_points import TIED
 
 _GONE = 1e-6  # of its largest size in the data: a stock that is smaller at MSY has died out there
 
@@ -32,12 +33,16 @@ class Status:
         except (ModelError, SolveError) as error:
             self.notes.append(f"There is no MSY, and so no status: {error}")
             return
-        self.notes += _on_msy(history, v, self.sustained)
+        self.notes += _on_msy(history, self.sustained)
         self.msy, *levels = np.exp(self.sustained.anchor(v)).tolist()
-        marks, last = np.eye(len(v) + len(levels))[len(v) :], [*course.states[:, -1], *course.mortality[:, -1]]
+        marks = np.eye(len(v) + len(levels))[len(v) :]
+        last = [*course.states[:, -1], *course.mortality @ history.records.recent]
         self.quantities[free_heading("MSY", history.coordinates.names)] = Quantity(0 * marks[0], 0, 1.0)
         self._stocks = history.logs & (np.array(levels[: len(names)]) > _GONE * course.states.max(axis=1))
+        self._stocks &= ~np.isin(names, history.fleets)
         for k in np.flatnonzero(self._stocks).tolist():
+            if not levels[len(names) + k] > 0 and last[len(names) + k] > 0:
+                self.notes.append(f"{names[k]} is fished now, and would not be at MSY.")
             self.at_msy[names[k]] = levels[k], levels[len(names) + k]
             for name, place in zip(status_names(names[k], int(self._stocks.sum())), (k, len(names) + k)):
                 if 0 < levels[place] < math.inf and last[place] >= 0:
@@ -50,12 +55,12 @@ class Status:
         return np.where(self._stocks, levels, np.nan)
 
 
-def _on_msy(history: History, v: Array, sustained: Sustained) -> Iterator[str]:
-    point = sustained.point
-    yield from (f"MSY: {note}" for note in point.notes if note not in provisos(history.stated))
-    for name, limits in zip(history.stated.controls, history.limits_at(v).T):
-        if name in sustained.unlimited and outside(np.array(point.controls[name]), limits):
+def _on_msy(history: History, sustained: Sustained) -> Iterator[str]:
+    needless = [*provisos(history.stated), *[TIED] * (len(history.fleets) < 2)]
+    yield from (f"MSY: {note}" for note in sustained.point.notes if note not in needless)
+    for name in sustained.unlimited:
+        if outside(np.array(value := sustained.values[name]), np.array(limits_of(sustained.problem, name))):
             yield (
-                f"MSY needs {name} = {point.controls[name]:.4g}, which is outside its limits. The status ignores "
-                "those. The reference points of the fitted model keep them, and so give a smaller MSY."
+                f"MSY needs {name} = {value:.4g}, which is outside its limits. The status ignores those. The "
+                "reference points of the fitted model keep them, and so give a smaller MSY."
             )

@@ -54,6 +54,7 @@ class Transcription:
         means = sums[m:, :] / np.tile(np.diff(history.edges), (columns + 2 * n, 1))
         self.predicted, states, removals = ca.vertsplit(means, [0, columns, columns + n, columns + 2 * n])
         self.mortality = removals / ca.if_else(states == 0, 1, states)
+        self.recent_mortality = ca.mtimes(self.mortality, ca.sparsify(ca.DM(history.records.recent)))
         self.equations = column([ca.vec(defects), *(ca.vec(self._miss(k, sums[k, :])) for k in range(m))])
         details = {"starts": starts, "parts": parts, "steered": u, "controls": history.controls.map(periods)(u, v)}
         details |= {"means": states, "mortality": self.mortality, "predicted": self.predicted}

@@ -56,8 +56,11 @@ def estimates(fit: FitData) -> Page:
 
 def status(fit: FitData) -> Page:
     rows = [_row(name, own, fit.status_intervals[name], _DIGITS - 1) for name, own in fit.status.items()]
+    edges, recent = fit._records.edges.tolist(), np.flatnonzero(fit._records.recent)
     return Page(
-        f"The data end at t = {shown(float(fit._records.edges[-1]), 10)} with {assignments(fit._ends, _DIGITS)}.",
+        f"The data end at t = {shown(edges[-1], 10)} with {assignments(fit._ends, _DIGITS)}."
+        + f" MSY is at {assignments(fit._msy_point, _DIGITS)}." * bool(fit._msy_point)
+        + f" Fishing is judged by its mean since t = {shown(edges[recent[0]], 10)}." * bool(rows),
         Table(("status", "estimate", "from", "to"), rows) if rows else None,
         " ".join(_in_words(fit)),
     )

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.results.certificate import Certificate
 
 Interval = tuple[float, float]
+_YEAR = 1.02  # one unit of time, and a little for dates that were rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,13 @@ class Records:
     observed: Mapping[str, Array]
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @property
+    def recent(self) -> Array:
+        """The weight of each period in "now": the last, or the whole last year, since months differ by season."""
+        within = self.edges[:-1] >= self.edges[-1] - _YEAR * (self.edges[-1] - self.edges[0] > 2 * _YEAR)
+        weights = np.append(within[:-1], True) * np.diff(self.edges)
+        return np.asarray(weights / weights.sum())
 
 
 class Course(NamedTuple):
@@ -52,6 +62,7 @@ class FitData:
     _course: Course
     _steered: tuple[str, ...]  # the controls that the totals set
     _at_msy: Mapping[str, tuple[float, float]]  # each stock there, and its fishing mortality
+    _msy_point: Mapping[str, float]  # the states and the efforts there
 
     @property
     def _ends(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import ModelError, brief
+from harvestocp.model.fit_table import provisos
 from harvestocp.model.formulas.parser import canonical, names_in, parse
 from harvestocp.model.problem import Problem, equations_of, numbers_of, revised
 from harvestocp.model.reformulation import unused_name, with_a_control
@@ -48,6 +49,14 @@ def prepared(
     if equations_of(problem).free_horizon:
         raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
     return problem, controls
+
+
+def doubts_on(problem: Problem, policy: Given) -> list[str]:
+    """A policy may come from another model, which had a warning of its own."""
+    source = policy.problem if isinstance(policy, RuleData | SolutionData) else problem
+    return [
+        f"On the model that this policy comes from: {own}" for own in provisos(source) if own not in provisos(problem)
+    ]
 
 
 def _by_name(problem: Problem, initial: Start | None) -> Mapping[str, float] | None:

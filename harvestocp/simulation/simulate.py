@@ -27,7 +27,7 @@ from harvestocp.results.curves import Curve, curves_of, table_of
 from harvestocp.simulation.closed_loop import NODES, follow_feedback
 from harvestocp.simulation.depletion import StatePath, follow
 from harvestocp.simulation.given_controls import scheduled_controls
-from harvestocp.simulation.policies import Given, Policy, Start, feedback_in, mistaken_functions, prepared
+from harvestocp.simulation.policies import Given, Policy, Start, doubts_on, feedback_in, mistaken_functions, prepared
 from harvestocp.simulation.restrictions import broken_restrictions
 
 if TYPE_CHECKING:
@@ -222,6 +222,7 @@ def simulate(
             *path.notes,
             *noise_left_out(problem),
             *provisos(problem),
+            *doubts_on(problem, controls),
             *beyond_ends(problem.series, start, start + end),
             *([f"This policy breaks: {'; '.join(broken)}."] if broken else []),
         ),

@@ -64,9 +64,10 @@ class MaximumYield:
             tied[-1] = False
         winner = int(np.where(tied, payoffs, -np.inf).argmax())
         self._refuse_unbounded(goal, points[winner], float(values[winner]))
-        shared = not np.allclose(points[tied, self.n :], points[winner, self.n :], _OTHER_EFFORTS, 0) and bool(
-            points[winner, : self.n].all()
-        )
+        efforts = points[winner, self.n :]
+        sizes = np.where(efforts == 0, self.yields.scale[self.n :], np.abs(efforts))
+        apart = np.abs(points[tied, self.n :] - efforts) > _OTHER_EFFORTS * sizes
+        shared = bool(apart.any() and points[winner, : self.n].all())
         if winner == len(climbed):
             raise NoSuchPoint("the search for it did not converge. A kink or a jump in the model can cause this")
         return points[winner], shared

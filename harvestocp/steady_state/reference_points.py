@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TITLES = {"msy": "MSY", "mey": "MEY", "open_access": "open access"}
+TIED = "Other mixes of effort give the same harvest."
 _NO_PROFIT = 1e-8  # of the turnover: what the root finder leaves of a zero profit
 # Factors on the other states; a model may start overfished, so several are abundant.
 _SCARCE_TO_ABUNDANT = (1e-9, 1.0, 30.0, 1e4)
@@ -212,7 +213,7 @@ def some_reference_points(problem: Problem, effort: Any, controls: Any, wanted: 
         point, tied = sustained.best("harvest")
         if not yields(point[None])["harvest"][0, 0] > 0:
             raise NoSuchPoint("no steady state has a positive harvest")
-        return _described(sustained, point, ["Other mixes of effort give the same harvest."] * tied)
+        return _described(sustained, point, [TIED] * tied)
 
     def mey() -> SteadyState:
         point, _ = sustained.best("payoff")

@@ -24,7 +24,7 @@ from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.rule_data import RuleData
 from harvestocp.results.solution_data import SolutionData
 from harvestocp.simulation.monte_carlo import BLOCK, Sampler, Timetable, usual_view
-from harvestocp.simulation.policies import Given, Policy, mistaken_functions, prepared
+from harvestocp.simulation.policies import Given, Policy, doubts_on, mistaken_functions, prepared
 from harvestocp.simulation.simulate import simulate
 from harvestocp.simulation.stochastic import Runs
 from harvestocp.studies.parallel import executor_of
@@ -149,7 +149,7 @@ def risk(
                 sampler = sampler.longer(prepared(problem, policies[name])[1])
             if not noisy:
                 sample = _exact(problem, policies[name], sampler.timetable.recorded, sample, runs)
-            found[name] = _as_risk(problem, sampler, sample, levels)
+            found[name] = _as_risk(problem, sampler, sample, levels, doubts_on(problem, policies[name]))
     return RiskComparison(found) if several else found[""]
 
 
@@ -272,7 +272,7 @@ def _blocks(sampler: Sampler, counts: list[int], pool: Executor | None, tick: An
             future.cancel()
 
 
-def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str, float]) -> Risk:
+def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str, float], doubts: list[str]) -> Risk:
     problem, times = sampler.problem, sampler.timetable
     if not np.isfinite(found.states).all():
         raise SolveError("in some runs the states blow up, or the model has no value. Is the noise too large?")
@@ -288,7 +288,11 @@ def _as_risk(stated: Problem, sampler: Sampler, found: Runs, levels: Mapping[str
         period=times.period,
         below=levels,
         feasible=not (broken or found.emptied.any()),
-        notes=(*[f"This policy breaks: {'; '.join(broken)}."] * bool(broken), *notes_on(stated, sampler, found)),
+        notes=(
+            *[f"This policy breaks: {'; '.join(broken)}."] * bool(broken),
+            *notes_on(stated, sampler, found),
+            *doubts,
+        ),
         _states=found.states,
         _lowest=np.minimum.accumulate(found.lowest),
         _harvest=None if problem.harvest is None else harvest,

@@ -129,9 +129,11 @@ def test_no_result_of_a_doubted_fit_lacks_the_warning(tmp_path):
     results = [problem, points, points.msy, ho.optimal_steady_state(problem), ho.equilibria(problem)]
     results += [ho.load_solution(tmp_path / "solution.json"), ho.simulate(problem), ho.feedback(problem)]
     results += [ho.risk(doubted(), runs=10), ho.scan(problem, {"r": [0.4]}), ho.bifurcations(problem, "r", (0.3, 0.5))]
+    sound = problem.replace(caution="")
+    results += [ho.simulate(sound, results[7]), ho.risk(sound, results[5], runs=2)]
     assert [type(own) for own in results if WARNING not in " ".join(str(own).split())] == []
     assert all(WARNING in own.table()["caution"][0] for own in (points, doubted()))
-    for own in (results[1], results[4], *results[5:]):
+    for own in (results[1], results[4], *results[5:-2]):
         own.to_csv(tmp_path / "table.csv")
         assert (tmp_path / "table.csv").read_text("utf-8-sig").splitlines()[1].count(WARNING) == 1
     assert "not verified" in points.plot().get_suptitle()

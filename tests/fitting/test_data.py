@@ -50,6 +50,7 @@ def test_a_missing_row_is_noted_and_a_last_time_ends_the_last_period():
         (changed("catch", 5, -3), "'catch' is negative at t = 1985"),
         ({name: own[:5] for name, own in DATA.items()}, "too few rows: 5 observations"),
         ({name: own[:1] for name, own in DATA.items()}, "only one row"),
+        (DATA | {"year": 199001 + np.arange(40) + 88 * (np.arange(40) // 12)}, "code months in digits, as in 199001"),
         (CATCHES, "no column 'cpue'"),
         ({"yr": [1], "catch": [1], "cpue": [1]}, "no column 'year'"),
         ([DATA, CATCHES | {"year": [1980, 1981, 1982, 1983]}], "in two sources, which differ at t = 1980"),

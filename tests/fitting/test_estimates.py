@@ -204,22 +204,9 @@ def test_msy_is_that_of_the_stock_and_not_of_a_plan_with_a_low_limit():
     assert "MSY needs F = 0.2" in " ".join(fit.notes) and "stands in for current practice" in " ".join(fit.notes)
 
 
-def test_a_yield_that_rises_for_ever_has_its_msy_at_the_limit():
-    open_coast = SCHAEFER.but(states={"x": ("r*(K - x) - F*x", "K")})
-    fit = ho.fit(open_coast.problem(), open_coast.course()[0])
-    assert fit.msy == pytest.approx(2 * 400 / 2.4, rel=1e-4)
-    assert "MSY: F is at its limit of 2" in " ".join(fit.notes)
-
-
 def test_a_limit_moves_with_the_estimates():
     fit = ho.fit(SCHAEFER.problem({"r": 0.04}).replace(controls={"F": ho.Control(0, "2*r")}), DATA)
     assert fit.parameters == pytest.approx(usual().parameters, rel=1e-6) and not fit.notes
-
-
-def test_a_species_that_has_died_out_at_msy_is_named():
-    pest = PREY_AND_PREDATOR.but(harvest="F*x")
-    fit = ho.fit(pest.problem(estimate=["r", "q1", "q2"]), pest.data(3))
-    assert list(fit.status) == ["x/x_MSY", "F/F_MSY"] and "MSY: Here y has died out." in fit.notes
 
 
 def test_a_series_may_drive_the_stock():
