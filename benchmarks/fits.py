@@ -37,8 +37,11 @@ def far_off(fishery: Fishery, seed: int) -> ho.Problem:
 def cost(title: str, fishery: Fishery, solve: float) -> list[str]:
     data = fishery.data()
     seconds, fit = timed(lambda: ho.fit(far_off(fishery, 0), data), 3)
+    row = [title, str(len(fishery.truth)), f"{seconds:.1f} s", f"{seconds / solve:.0f}"]
+    if not all(0 < end < np.inf for pair in fit.intervals.values() for end in pair):
+        return [*row, ""]  # the risk of such a fit means nothing
     drawing, _ = timed(lambda: ho.risk(fit, until=fit.problem.start + 20))
-    return [title, str(len(fishery.truth)), f"{seconds:.1f} s", f"{seconds / solve:.0f}", f"{drawing:.0f} s"]
+    return [*row, f"{drawing:.0f} s"]
 
 
 def coverage(title: str, fishery: Fishery) -> list[str]:
