@@ -1,5 +1,6 @@
 """The model over the years of the data: which controls the totals set, and its equations at one moment."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ from harvestocp.simulation.state_space import state_space
 
 _USUAL = 0.37  # of a control's range: no round number, at which a term might vanish
 _LOOKS = np.array([0.13, 0.51, 0.87])  # shares of each period at which a formula is tried: a season may close it
+_WIDENING = np.linspace(0.0, 7.0, 500)  # of v: up to a thousand times from guesses that could not give the records
 _NO_LIMITS = ("min", -np.inf), ("max", np.inf)
 _ONE_UNIT = 0.01  # a period this near to it, such as a leap year, makes a total and a rate the same
 _ROUNDING = 1e-6  # of a control's size, by which it may pass a limit unremarked
@@ -53,13 +55,20 @@ class History:
         self.steered = steered_by(equations, dict(zip(self.fit["totals"], self.totals)))
         # Such a control is not simply what was recorded, but depends on the stock.
         self.inferred = np.array(
-            [bool(equations.tape.names[own] & {*equations.states, *guesses}) for own in self.totals]
+            [bool(equations.tape.names[own] & {*equations.states, *guesses}) for own in self.totals], dtype=bool
         )
         self.moving = influences(equations, [*self.totals, *equations.rates, *starts_of(equations)])
         self._require_values()
         self.seen = ~np.isnan(list(records.observed.values()))  # by column and period
         self.short = self._short_columns()
         self.recorded = np.reshape(list(records.totals.values()), (len(self.totals), len(self.edges) - 1))
+        numbers = model.numbers
+        self.usual = inside_limits(np.clip(0.0, numbers.lower, numbers.upper), numbers.upper, np.array(_USUAL))
+        # Guesses that are each fair may together start a stock below zero, as when it starts at an equilibrium.
+        if not self._is_viable(self.coordinates.guess):
+            self.coordinates.guess = self.viable_near(self.coordinates.guess, _WIDENING, np.random.default_rng(0))
+            guesses = self.coordinates.named(self.coordinates.guess)
+            self.model = model = compile_model(_over_the_data(stated, guesses, records))
         # A control that acts on its total only through a state may have to take that state below zero on the way.
         remote = {name for name, node in zip(self.steered, self.totals) if name not in equations.tape.names[node]}
         driven = np.array([bool(remote & equations.tape.names[rate]) for rate in equations.rates])
@@ -75,6 +84,33 @@ class History:
     def to_states(self, z: Array) -> Array:
         """With a row for each state."""
         return np.where(self.logs[:, None], np.exp(z), z * self.state_scales[:, None])
+
+    def viable_near(self, centre: Array, reaches: Array, random: np.random.Generator) -> Array:
+        """A random v that could give the records, tried within each reach in turn; failing that, the first tried."""
+        lower, upper = self.coordinates.lower, self.coordinates.upper
+        trials = (random.uniform(*np.clip([centre - own, centre + own], lower, upper)) for own in reaches)
+        return first if self._is_viable(first := next(trials)) else next(filter(self._is_viable, trials), first)
+
+    def _is_viable(self, v: Array) -> bool:
+        """Whether no stock starts below zero, and no formula whose records never are."""
+        equations, named, nodes = self.equations, self.coordinates.named(v), starts_of(self.equations)
+        found = equations.tape.evaluate(dict(zip(equations.parameters, self.model.p)) | named, nodes)
+        starts = {name: float(found[node]) or 1.0 for name, node in zip(equations.states, nodes)}
+        catches = itertools.compress(self.totals, (self.recorded >= 0).all(axis=1) & self.inferred)
+        records = self._at_the_start([*self.observed, *catches], **named, **starts)
+        return all(starts[name] > 0 for name in self._stocks) and bool((records >= 0).all())
+
+    @functools.cached_property
+    def _stocks(self) -> list[str]:
+        """States whose start may slip below zero. A linear one, or one that is allowed either sign, may be meant to."""
+        equations, system, coordinates = self.equations, self.model.system, self.coordinates
+        each = zip(equations.states, starts_of(equations), system.terms().rates.elements())
+        return [
+            name
+            for name, start, rate in each
+            if (signed := coordinates.signed[np.isin(coordinates.names, [*equations.tape.names[start]])]).size
+            and not (signed.any() or ca.is_linear(rate, system.x) or ("states", name, "min") in equations.slots)
+        ]
 
     def _possible(self) -> Array:
         """The limits that catches must be able to keep: none that moves with an estimate, and none that bars a rest."""
@@ -164,7 +200,6 @@ class History:
 
     def _scale(self) -> None:
         numbers, equations = self.model.numbers, self.equations
-        self.usual = inside_limits(np.clip(0.0, numbers.lower, numbers.upper), numbers.upper, np.array(_USUAL))
         self.places = [equations.controls.index(name) for name in self.steered]
         self.control_scales = np.where(self.usual == 0, 1.0, np.abs(self.usual))[self.places]
         moved = np.nan_to_num(np.abs(self._at_the_start(equations.rates)).mean(axis=2)) @ np.diff(self.edges)

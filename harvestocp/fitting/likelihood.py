@@ -105,11 +105,9 @@ class Likelihood(Transcription):
         program["p"] = column(
             [self.records, data, counted, centre, pull, stiffness, direction, ca.vec(curvature), origin]
         )
-        options = {
-            "no_nlp_grad": True,
-            "ipopt": ipopt.OPTIONS | _OPTIONS | (_AT_A_KINK if self.history.model.system.kinks else {}),
-        }
-        return ca.nlpsol("likelihood", "ipopt", program, ipopt.QUIET | options)
+        options = ipopt.OPTIONS | _OPTIONS | (_AT_A_KINK if self.history.model.system.kinks else {})
+        options["max_wall_time"] = min(self.clock.limit, 1e9)  # the clock is read only between solves
+        return ca.nlpsol("likelihood", "ipopt", program, ipopt.QUIET | {"no_nlp_grad": True, "ipopt": options})
 
     def _bounds(self, variation: Variation) -> tuple[Array, Array]:
         history, places = self.history, self.places

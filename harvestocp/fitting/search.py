@@ -22,6 +22,7 @@ SAME_COST = 0.01  # optima that differ by less in the log-likelihood are one: no
 _FEWEST_STARTS, _MOST_STARTS, _AGREEING = 20, 100, 5  # the search goes on until so many have reached the best
 _HOPELESS = 6  # starts that all fail, after which the catches are put in doubt
 _REACHES = (3.5, 2.5, 1.2)  # of a start from its centre, in v: up to thirty times, and then nearer
+_TRIES = 30  # for a start at which the likelihood has a value
 _USUAL_ERROR = 0.2  # of an index, until it is estimated
 # Ways to an optimum, as (leaps, pull) in turn. A stock that may leap follows the data, which evens out false optima.
 _APPROACHES = ([(0.3, 1.0), (0.03, 0.1)], [(0.3, 0.1)], [(1.0, 0.1), (0.1, 0.01)], [(0.0, 1.0)])
@@ -86,8 +87,7 @@ def _multistart(likelihood: Likelihood, optima: list[Optimum], seed: int = 0) ->
         centre = optima[0].point.v if optima and count % 2 else coordinates.guess
         centre = np.clip(centre, coordinates.guess - 2 * _REACHES[0], coordinates.guess + 2 * _REACHES[0])
         reach = _REACHES[count % len(_REACHES)] * (count > 1)
-        low, high = (np.clip(centre + side * reach, coordinates.lower, coordinates.upper) for side in (-1, 1))
-        v = random.uniform(low, high)
+        v = likelihood.history.viable_near(centre, np.full(_TRIES, reach), random)
         if point := _from(likelihood, v, _APPROACHES[count // 2 % len(_APPROACHES)]):
             optima = _merged([*optima, Optimum(point, 1)])
         if count == _HOPELESS and not optima:

@@ -224,3 +224,34 @@ def test_an_observed_catch_is_said_to_be_a_rate_where_that_matters():
     quarterly = RECORDED_EFFORT.but(widths=np.full(40, 0.25))
     notes = [" ".join(ho.fit(own.problem(), own.course()[0]).notes) for own in (quarterly, RECORDED_EFFORT)]
     assert ["catch is read as a rate" in own for own in notes] == [True, False]
+
+
+UNSEEN_FOOD = PREY_AND_PREDATOR.but(
+    truth={"a": 0.002, "s": 0.002, "L": 200.0, "q": 0.05},
+    known={"r": 0.9, "K": 1000.0},
+    states={"x": ("r*x*(1 - x/K) - a*x*y", "K*(1 - a*L/r)"), "y": ("0.4*s*x*y - 0.2*y - 0.001*y^2 - G*y", "L")},
+    efforts={"G": cycle(40, 0.45)},
+    totals={"catch": "G*y"},
+    observed={"cpue": "q*y"},
+    harvest="G*y",
+)
+
+
+@pytest.mark.parametrize(
+    ("fishery", "guesses"),
+    [
+        (PREY_AND_PREDATOR, {"r": 0.09, "K": 100, "a": 0.02, "s": 3.5, "L": 2000, "q1": 0.001, "q2": 0.5}),
+        (UNSEEN_FOOD, {"a": 0.02, "s": 0.0002}),
+    ],
+)
+def test_guesses_that_together_start_the_prey_below_zero_give_back_the_truth(fishery, guesses):
+    fit = ho.fit(fishery.problem(guesses), fishery.course()[0])
+    assert fit.parameters == pytest.approx(fishery.truth, rel=1e-4)
+
+
+def test_a_state_that_is_meant_to_start_below_zero_does():
+    cooler = SCHAEFER.but(
+        truth={"r": 0.4, "K": 1000.0, "q": 0.002, "T0": 10.0},
+        states={"x": ("r*exp(0.1*z)*x*(1 - x/K) - F*x", "K"), "z": ("-0.05*z", "T0 - 14")},
+    )
+    assert ho.fit(cooler.problem({"T0": 12}), cooler.course()[0]).parameters == pytest.approx(cooler.truth, rel=1e-4)
