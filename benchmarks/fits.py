@@ -1,6 +1,6 @@
 """Fits to simulated data: what they cost, and how often their intervals cover the truth.
 
-python benchmarks/fits.py [cost] [coverage]
+python benchmarks/fits.py [cost] [coverage] [DRAWS]
 """
 
 import sys
@@ -44,25 +44,26 @@ def cost(title: str, fishery: Fishery, solve: float) -> list[str]:
     return [*row, f"{drawing:.0f} s"]
 
 
-def coverage(title: str, fishery: Fishery) -> list[str]:
+def coverage(title: str, fishery: Fishery, draws: int) -> list[str]:
     truth = {**fishery.truth, "MSY": fishery.msy or ho.reference_points(fishery.problem()).msy.harvest}
     covered, verified = dict.fromkeys(truth, 0), 0
-    for seed in range(DRAWS):
+    for seed in range(draws):
         fit = ho.fit(far_off(fishery, seed), fishery.data(seed))
         verified += fit.certificate.verified
         for name, (low, high) in fit.intervals.items():
             covered[name] += low <= truth[name] <= high
-    shares = ", ".join(f"{name} {100 * own / DRAWS:g}" for name, own in covered.items())
-    return [title, shares, f"{100 * verified / DRAWS:g}"]
+    shares = ", ".join(f"{name} {100 * own / draws:.1f}" for name, own in covered.items())
+    return [title, shares, f"{100 * verified / draws:.1f}"]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    wanted = sys.argv[1:] or ["cost", "coverage"]
+    wanted = [own for own in sys.argv[1:] if not own.isdigit()] or ["cost", "coverage"]
+    draws = int(next(filter(str.isdigit, sys.argv[1:]), DRAWS))
     print_machine()
     if "cost" in wanted:
         solve, _ = timed(lambda: ho.solve_ocp(ho.load("schaefer")), 9)
         rows = (cost(title, own, solve) for title, own in (FISHERIES | COSTLY).items())
         print_table(["model", "parameters", "fit", "in solves", "`risk`, 1000 runs"], rows)
     if "coverage" in wanted:
-        print_table(["model", "covered, %", "verified, %"], (coverage(*own) for own in FISHERIES.items()))
+        print_table(["model", "covered, %", "verified, %"], (coverage(*own, draws) for own in FISHERIES.items()))
