@@ -4,6 +4,7 @@ import base64
 import html
 import math
 import os
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -279,7 +280,9 @@ def _amount(value: float) -> str:
 
 
 def _reference_points(solution: Solution) -> str:
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a caution, which its page has
+    with warnings.catch_warnings():
+        if caution := solution.problem.caution:
+            warnings.filterwarnings("ignore", re.escape(caution))  # which its page has
         points = reference_points(solution._settled)
     meaning = (
         "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
