@@ -42,7 +42,7 @@ def fit(problem: Problem, data: Any = None, *, time_limit: float = TIME_LIMIT) -
     data : str, path, DataFrame or dict of columns, optional
         Or a list of those, which are joined on time. By default, those that the table names.
     time_limit : float, default 120
-        In seconds.
+        In seconds. A solve of IPOPT that is under way may run on, for as long again at most.
 
     Returns
     -------

@@ -102,15 +102,15 @@ class History:
 
     @functools.cached_property
     def _stocks(self) -> list[str]:
-        """States whose start may slip below zero. A linear one, or one that is allowed either sign, may be meant to."""
-        equations, system, coordinates = self.equations, self.model.system, self.coordinates
-        each = zip(equations.states, starts_of(equations), system.terms().rates.elements())
-        return [
-            name
-            for name, start, rate in each
-            if (signed := coordinates.signed[np.isin(coordinates.names, [*equations.tape.names[start]])]).size
-            and not (signed.any() or ca.is_linear(rate, system.x) or ("states", name, "min") in equations.slots)
-        ]
+        """States whose start an estimate may take below zero. `state_space` cannot tell, as it goes by that start."""
+        equations, system, estimated = self.equations, self.model.system, self.coordinates.names
+        signed, found = set(itertools.compress(estimated, self.coordinates.signed)), []
+        for name, start, rate in zip(equations.states, starts_of(equations), system.terms().rates.elements()):
+            causes, has_negative_floor = equations.tape.names[start], ("states", name, "min") in equations.slots
+            may_be_negative = has_negative_floor or causes & signed or ca.is_linear(rate, system.x)
+            if causes & {*estimated} and not may_be_negative:
+                found.append(name)
+        return found
 
     def _possible(self) -> Array:
         """The limits that catches must be able to keep: none that moves with an estimate, and none that bars a rest."""

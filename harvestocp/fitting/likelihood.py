@@ -106,7 +106,7 @@ class Likelihood(Transcription):
             [self.records, data, counted, centre, pull, stiffness, direction, ca.vec(curvature), origin]
         )
         options = ipopt.OPTIONS | _OPTIONS | (_AT_A_KINK if self.history.model.system.kinks else {})
-        options["max_wall_time"] = min(self.clock.limit, 1e9)  # the clock is read only between solves
+        options |= ipopt.stopping_after(self.clock.limit)  # the clock is read only between solves
         return ca.nlpsol("likelihood", "ipopt", program, ipopt.QUIET | {"no_nlp_grad": True, "ipopt": options})
 
     def _bounds(self, variation: Variation) -> tuple[Array, Array]:

@@ -32,6 +32,11 @@ OPTIONS = {
 }
 
 
+def stopping_after(seconds: float) -> dict[str, float]:
+    """The option for it. IPOPT takes only a time that is positive and finite."""
+    return {"max_wall_time": float(np.clip(seconds, 1e-3, 1e9))}
+
+
 def solver_of(
     program: nlp.Program,
     barrier: float,
@@ -45,7 +50,7 @@ def solver_of(
         "acceptable_tol": nlp.ACCEPTABLE_ERROR * tolerance,
         "acceptable_iter": nlp.ACCEPTABLE_ITERATIONS,
         "max_iter": iterations,
-        "max_wall_time": float(np.clip(seconds, 1e-3, 1e9)),
+        **stopping_after(seconds),
         "mu_init": barrier,
         "bound_push": nlp.first_gap(barrier),
         "bound_frac": nlp.first_gap(barrier),
