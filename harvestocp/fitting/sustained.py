@@ -16,7 +16,8 @@ from harvestocp.numerics.kernel import SX, BufferedCall, column
 from harvestocp.numerics.nlp import ipopt
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.simulation.given_controls import with_given_choices
-from harvestocp.steady_state.reference_points import default_efforts, some_reference_points
+from harvestocp.steady_state.efforts import default_efforts
+from harvestocp.steady_state.reference_points import some_reference_points
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState
 
@@ -88,7 +89,7 @@ class Sustained:
         stated = {name: top if (top := limits_of(problem, name)[1]) > 0 else math.inf for name in self.unlimited}
         tops = dict(stated)
         while True:
-            points = some_reference_points(_with_tops(problem, tops), self.efforts or None, None, ["msy"])
+            points = some_reference_points(_with_tops(problem, tops), self.efforts or None, None, ["msy"], False)
             if not points.msy:
                 widened = [name for name, top in tops.items() if top != limits_of(problem, name)[1]]
                 raise _Endless(widened) if widened else ModelError(f"{points.reasons['msy']}.")

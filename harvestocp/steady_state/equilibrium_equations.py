@@ -1,5 +1,6 @@
 """The condition that states be at rest, and the stability of its solutions."""
 
+import itertools
 from collections.abc import Sequence
 
 import casadi as ca
@@ -55,6 +56,10 @@ class EquilibriumEquations(NonlinearSystem):
         if not infinite.any() and (np.abs(near - aside) > _BY_DIRECTION * np.abs(near).max() + 1e-20).any():
             return eigenvalues * np.nan
         return np.where(infinite, np.copysign(np.inf, eigenvalues.real), eigenvalues)
+
+    def lost(self, values: Array) -> list[str]:
+        """The stocks and fleets that the model starts with, and that are absent here."""
+        return list(itertools.compress(self.states, self.started & ~self.signed & (values == 0)))
 
     def invadable(self, values: Array, parameters: Array) -> Array:
         """For each point: whether a stock that the model starts with, and that is absent here, would come back."""

@@ -12,7 +12,7 @@ from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, require_problem
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, assignments
@@ -29,6 +29,8 @@ from harvestocp.steady_state.yields import SteadyState
 from harvestocp.trials.record import Record
 
 _SAME_STATE = 1e-3  # relative: an exact path that rests this near a known steady state rests at it
+_HEADING_THERE = 0.05  # and a rough one that comes this near is on its way there
+_LATE = np.linspace(0.5, 0.8, 50)  # of a rough path's span: past the approach, and before the end is felt
 _NONE = 1e-7  # of its scale: what is left of a dying stock, or of the effort on it, where an endless path is cut
 _SECONDS = 60  # for the optimal path; after that the best payoff decides
 
@@ -47,6 +49,8 @@ class OptimalSteadyState(SteadyState):
         The payoff per unit time, and so for `minimize` the cost.
     notes : tuple of str
         What else the reader must know.
+    minimized : bool
+        Whether `profit` is such a cost.
     costates : dict of str to float
         Each state's shadow price, in current value.
 
@@ -84,7 +88,8 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     ModelError
         If the model depends on the time.
     SolveError
-        If no steady state meets Pontryagin's conditions.
+        If no steady state meets Pontryagin's conditions; or if the best that does loses a stock, and the optimal path
+        cannot be found to confirm that.
 
     Examples
     --------
@@ -120,53 +125,86 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
 
 
 def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: Array) -> tuple[Array, list[str]]:
-    """The steady state that the best path from the start goes to, and a note on the others."""
-    names, chosen, why = conditions.rest.states, 0, "with the best payoff"
+    """The steady state that the best path from the start goes to, and notes on the others and on any doubt."""
+    names, chosen, why, notes = conditions.rest.states, 0, "with the best payoff", list[str]()
     if model.discount > 0:
-        problem = model.problem
-        endless = compile_model(
-            problem.replace(horizon=math.inf, constraints={"path": problem.constraints.get("path", ())})
-        )
-        places, clock = [model.system.states.index(name) for name in names], Clock(_SECONDS)
         try:
-            if len(found) != 1 or _may_end_elsewhere(endless, found[0, conditions.x], places, clock):
-                path = best_path(endless, clock, lambda own, *_: as_targets(own, conditions, found), len(found) <= 1)
-                found, chosen = _nearest(conditions, found, path, places)
-                why = "nearest to where the optimal path from the start goes"
-        except (SolveError, OutOfTime):
-            why += ", as the optimal path could not be found"
+            if reached := _LongRun(model, conditions).among(found):
+                (found, chosen, notes), why = reached, "nearest to where the optimal path from the start goes"
+        except (SolveError, OutOfTime) as error:
+            if len(found) and conditions.rest.lost(found[0, conditions.x]):
+                cause = f"{error}" if isinstance(error, SolveError) else f"It took over {_SECONDS} s."
+                raise SolveError(
+                    "the best steady state that was found loses a stock, and only the optimal path can tell whether "
+                    f"that is right. It could not be found. {cause[0].upper()}{cause[1:]} See what solve_ocp does."
+                ) from None
+            notes = ["The optimal path from the start could not be found, so it is not known to come here."]
     if not len(found):
         raise SolveError(
             "no steady state meets Pontryagin's conditions. It may pay to use the stock up, or to grow without end: "
             "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
         )
-    others = [assignments(dict(zip(names, own)), 5) for own in np.delete(found, chosen, 0)[:3]]
-    return found[chosen], [f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}."] * bool(
-        others
-    )
+    if others := [assignments(dict(zip(names, own)), 5) for own in np.delete(found, chosen, 0)[:3]]:
+        notes.append(f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}.")
+    return found[chosen], notes
 
 
-def _may_end_elsewhere(model: CompiledModel, x: Array, places: list[int], clock: Clock) -> bool:
-    """Whether the best trial policy, or any run of dynamic programming, loses a stock that is kept at `x`."""
-    survey = Record(*initial_guess(model)).survey(clock)
-    survey.try_rule()
-    leaders = survey.trials[:1] + [own for own in survey.trials if own.by_rule]
-    return any((np.abs(survey.path_of(own).long_run[0, places]) < GONE * x).any() for own in leaders)
+class _LongRun:
+    """Where the best path from the start goes, if it has for ever."""
 
+    def __init__(self, model: CompiledModel, conditions: GoldenRuleConditions) -> None:
+        path = model.problem.constraints.get("path", ())
+        self.model = compile_model(model.problem.replace(horizon=math.inf, constraints={"path": path}))
+        self.conditions, self.clock = conditions, Clock(_SECONDS)
+        self.places = [model.system.states.index(name) for name in conditions.rest.states]
 
-def _nearest(conditions: GoldenRuleConditions, found: Array, path: Trajectory, places: list[int]) -> tuple[Array, int]:
-    """The steady states, and the place of the one nearest to the path's long run.
+    def among(self, found: Array) -> tuple[Array, int, list[str]] | None:
+        """The steady states, with any that the path shows the search to have missed; the place of the nearest; notes.
 
-    One at which a stock is gone is easily missed by the search, so where an endless path rests is added if it is new.
-    """
-    x, states = path.long_run[0, places], found[:, conditions.x]
-    distances = (np.abs(states - x) / (np.abs(states).max(axis=0, initial=0.0) + TINY + np.abs(x))).sum(axis=1)
-    if not path.endless or path.period or (distances < _SAME_STATE).any():
-        return found, int(distances.argmin()) if len(found) else 0
-    last, (lower, upper) = path.last, (conditions.lower, conditions.upper)
-    x = np.where(np.abs(x) < _NONE * conditions.rest.scale, 0.0, x)
-    u = np.clip(
-        np.where(np.abs(last.u[0]) < _NONE * conditions.yields.scale[conditions.u], 0.0, last.u[0]), lower, upper
-    )
-    point = np.concatenate([x, u, last.multiplier[0, conditions.yields.kept], last.costate[0, places]])
-    return np.vstack([found, point]), len(found)
+        None if there is only one, and no reason to doubt it.
+        """
+        if len(found) == 1 and not self._in_doubt(found[0]):
+            return None
+        for exact in (False, True)[len(found) == 0 :]:
+            path = self._path(found, exact)
+            if (self._distances(found, path) > _SAME_STATE).all():
+                found = self._with_its_end(found, path)
+            if len(found) and (path.endless or self._distances(found, path).min() < _HEADING_THERE):
+                break
+        if not len(found):
+            return None
+        distances = self._distances(found, path)
+        astray = distances.min() > _HEADING_THERE or bool(path.period)
+        notes = ["The optimal path from the start does not come to rest here. solve_ocp shows what it does."] * astray
+        return found, int(distances.argmin()), notes
+
+    def _path(self, found: Array, exact: bool) -> Trajectory:
+        return best_path(self.model, self.clock, lambda own, *_: as_targets(own, self.conditions, found), exact)
+
+    def _in_doubt(self, point: Array) -> bool:
+        """Whether the search may have missed another, or a leading trial policy loses a stock that is kept here."""
+        if not self.conditions.thorough or self.conditions.rest.lost(point[self.conditions.x]):
+            return True
+        survey = Record(*initial_guess(self.model)).survey(self.clock)
+        survey.try_rule()
+        leaders, x = survey.trials[:1] + [own for own in survey.trials if own.by_rule], point[self.conditions.x]
+        return any((np.abs(survey.path_of(own).long_run[0, self.places]) < GONE * x).any() for own in leaders)
+
+    def _distances(self, found: Array, path: Trajectory) -> Array:
+        """The mean gap of each one's states from those of the path's long run, over their size."""
+        x, states = path.long_run[0, self.places], found[:, self.conditions.x]
+        sizes = np.abs(states).max(axis=0, initial=0.0) + np.abs(x) + _NONE * self.conditions.rest.scale
+        return np.asarray((np.abs(states - x) / sizes).mean(axis=1))
+
+    def _with_its_end(self, found: Array, path: Trajectory) -> Array:
+        conditions = self.conditions
+        if not path.endless or path.period:
+            late = path(path.edges[-1] * _LATE)
+            return conditions.joined(found, np.append(late.x[:, self.places].mean(axis=0), late.u.mean(axis=0)))
+        # An exact path meets the conditions where it rests, even with a stock gone, where Newton's method may fail.
+        last, x = path.last, path.long_run[0, self.places]
+        x = np.where(np.abs(x) < _NONE * conditions.rest.scale, 0.0, x)
+        u = np.where(np.abs(last.u[0]) < _NONE * conditions.yields.scale[conditions.u], 0.0, last.u[0])
+        u = np.clip(u, conditions.lower, conditions.upper)
+        point = np.concatenate([x, u, last.multiplier[0, conditions.yields.kept], last.costate[0, self.places]])
+        return np.vstack([found, point])

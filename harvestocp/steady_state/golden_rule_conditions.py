@@ -1,14 +1,17 @@
 """Pontryagin's conditions with every rate at zero, solved from many starts."""
 
+import functools
 import itertools
 
 import casadi as ca
 import numpy as np
 import scipy.linalg
 
+from harvestocp.errors import subject
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import column
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.implicit_program import ImplicitProgram
 from harvestocp.steady_state.roots import ITERATIONS, NonlinearSystem
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import Yields
@@ -25,7 +28,13 @@ _ALGEBRAIC = 1e3  # a mode this much faster than the model is an infinite one of
 _ON_THE_AXIS = 1e-8  # the real part's distance from half the discount rate, over the frequency
 _ROUNDING = 1e-14  # of the scale, in an unknown that may have either sign
 _WORK, _FEWEST_STARTS, _MOST_STARTS = 2e7, 60, 2500  # each start costs the cube of the number of unknowns
+_CLIMBS = 3  # of the sampled steady states with the best payoff, from which the implicit program starts too
 _OFF_ZERO = 1e-3  # of its scale: where a control that is freed from zero starts, since steps are relative
+_GONE = ("is gone.", "are gone.")
+_IDLE = (
+    "no longer matters, so long as it keeps what is gone from coming back.",
+    "no longer matter, so long as they keep what is gone from coming back.",
+)
 
 
 class GoldenRuleConditions:
@@ -41,7 +50,7 @@ class GoldenRuleConditions:
         self.x, self.u, self.mu, self.prices = itertools.starmap(
             slice, itertools.pairwise(np.cumsum([0, self.n, m, c, self.n]))
         )
-        self.equal = np.array([own.relation == "==" for own in yields.constraints], dtype=bool)
+        self.equal = yields.equal
         self.widths, self.width, field = field.widths, np.array(field.widths[:1]), field.smoothed(width)
         path = column([field.path[index] for index in yields.kept])
         x, u = field.vector(rest.states), field.vector(controls)
@@ -58,23 +67,60 @@ class GoldenRuleConditions:
             np.append(rest.optional, np.zeros(m + c + self.n, dtype=bool)),
         )
 
+    @property
+    def thorough(self) -> bool:
+        """Whether the model is small enough for the search to take all the starts that it would like."""
+        return _WORK / len(self.balance.scale) ** 3 >= _MOST_STARTS
+
     def solutions(self, seeds: Array | None = None) -> Array:
         """The distinct ones, with absent stocks at zero, best payoff first.
 
         `seeds` are rows of states and controls to start from. Without them the search is wider, and far slower.
         """
-        points, free = self._starts(seeds)
-        points = self._priced(points, free)
+        if seeds is not None:
+            return self._solved(*self._starts(seeds, seeded=True), _SEEDED_ITERATIONS)
+        sampled = np.hstack(self.rest.sample(self.lower, self.upper, self.yields.scale[self.n :]))
+        best = sampled[np.argsort(-self.yields(sampled)["payoff"][:, 0], kind="stable")[:_CLIMBS]]
+        guessed, climbed = self._starts(sampled, seeded=False), self._climbed(np.vstack([self.yields.scale, best]))
+        points, free = map(np.vstack, zip(guessed, climbed))
+        return self._solved(points, free, ITERATIONS)
+
+    def joined(self, known: Array, near: Array) -> Array:
+        """The `known` solutions, and any that these states and controls lead to."""
+        return self._distinct(np.vstack([known, self._solved(*self._climbed(near[None]), ITERATIONS)]))
+
+    @functools.cached_property
+    def _program(self) -> ImplicitProgram:
+        return ImplicitProgram(self.yields, self.n)
+
+    def _climbed(self, starts: Array) -> tuple[Array, Array]:
+        """Starts for which the implicit program has told what is held."""
+        arriving = np.append(self.rest.started | ~self.rest.optional, np.ones(len(self.lower)))
+        reached = [own for start in starts if (own := self._program.settled(start, arriving))]
+        w, free = (np.zeros((len(reached), len(self.balance.scale)), dtype=kind) for kind in (float, bool))
+        for row, (point, binding) in enumerate(reached):
+            x, u = point[self.x], point[self.u]
+            present = (x != 0) | ~self.rest.optional
+            w[row, : self.mu.start] = np.append(np.where(present, x, _TRACE * self.rest.scale), u)
+            free[row] = np.concatenate([present, (u > self.lower) & (u < self.upper), binding, np.ones(self.n)])
+        return w, free
+
+    def _solved(self, points: Array, free: Array, iterations: int) -> Array:
+        self.width[0] = self.widths[0]
+        points = self._priced(points, free) if len(points) else points
         for width in self.widths:
             self.width[0] = width
-            points, free = self._settled(points, free, ITERATIONS if seeds is None else _SEEDED_ITERATIONS)
+            points, free = self._settled(points, free, iterations)
         if not len(points):
             return points
-        distinct: list[Array] = []
         emptied = points[:, self.mu].any(axis=1) & (self._bare(points)[:, self.x] == 0)[:, ~self.rest.optional].any(
             axis=1
         )
-        left = self._bare(points[emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])])
+        lasting = emptied | ~self.rest.invadable(self._bare(points)[:, self.x], points[:, self.u])
+        return self._distinct(self._bare(points[lasting]))
+
+    def _distinct(self, points: Array) -> Array:
+        distinct, left = list[Array](), points
         while len(left):
             distinct.append(left[0])
             left = left[1:][~np.isclose(left[1:, self.x], left[0, self.x], _SAME, 1e-12 * self.rest.scale).all(axis=1)]
@@ -108,11 +154,7 @@ class GoldenRuleConditions:
 
     def remarks(self, point: Array) -> list[str]:
         x, u = point[self.x], point[self.u]
-        notes = [
-            f"{name} is gone."
-            for name, value, started in zip(self.rest.states, x, self.rest.started)
-            if started and not value
-        ]
+        said = {_GONE: self.rest.lost(x)}
         slopes = self.balance.at(point[None], self.width)
         for index, name in enumerate(self.rest.parameters):
             place = self.u.start + index
@@ -121,9 +163,11 @@ class GoldenRuleConditions:
                 and not slopes["residual"][0, place]
                 and not x.all()
             ):
-                notes.append(f"{name} no longer matters, so long as it keeps what is gone from coming back.")
+                said.setdefault(_IDLE, []).append(name)
             elif u[index] in (self.lower[index], self.upper[index]):
-                notes.append(f"{name} is at its {'lower' if u[index] == self.lower[index] else 'upper'} limit.")
+                side = "lower" if u[index] == self.lower[index] else "upper"
+                said.setdefault((f"is at its {side} limit.", f"are at their {side} limits."), []).append(name)
+        notes = [subject(names, *words) for words, names in said.items() if names]
         if self._cycles_pay(point):
             notes.append("Cycles about this steady state, such as pulse fishing, earn more than holding it.")
         return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
@@ -148,21 +192,20 @@ class GoldenRuleConditions:
         """Without the traces, and without what is only rounding."""
         return np.where(np.abs(w) < np.where(self.balance.signed, _ROUNDING, 1e5 * _TRACE) * self.balance.scale, 0.0, w)
 
-    def _starts(self, seeds: Array | None) -> tuple[Array, Array]:
+    def _starts(self, sampled: Array, seeded: bool) -> tuple[Array, Array]:
         """Steady states under sampled controls, and points at random, each with several guesses of what is held."""
         random, scale, count = np.random.default_rng(0), self.yields.scale, len(self.yields.scale)
-        sampled = np.hstack(self.rest.sample(self.lower, self.upper, scale[self.n :])) if seeds is None else seeds
         scattered = self.balance.scattered(random, self.balance.scale[None], 60)[:, :count]
         points = np.vstack([sampled, scattered])
         points[:, self.x] *= self.rest.started | ~self.rest.optional  # a species that is not there never arrives
         most = int(np.clip(_WORK / len(self.balance.scale) ** 3, _FEWEST_STARTS, _MOST_STARTS))
-        order = np.resize(random.permutation(len(points)), min(most, (6 if seeds is None else 2) * len(points)))
+        order = np.resize(random.permutation(len(points)), min(most, (2 if seeded else 6) * len(points)))
         w = np.pad(points[order], ((0, 0), (0, len(self.balance.scale) - count)))
         free = np.ones(w.shape, dtype=bool)
         free[:, self.x] = (w[:, self.x] != 0) | ~self.rest.optional
         limits = np.where(random.random(w[:, self.u].shape) < 0.5, self.lower, self.upper)
         held = (random.random(limits.shape) < 0.6) & (random.random((len(w), 1)) < 0.6) & np.isfinite(limits)
-        if seeds is not None:  # with few starts, do not leave to chance that the effort on an absent stock rests
+        if seeded:  # with few starts, do not leave to chance that the effort on an absent stock rests
             acting = self.balance.at(w, self.width)["jacobian"][:, self.x, self.u] * free[:, self.x, None]
             idle = ~acting.any(axis=1) & np.isfinite(self.lower)
             limits, held = np.where(idle, self.lower, limits), held | idle

@@ -1,20 +1,18 @@
 """MSY, MEY and open access."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import casadi as ca
 import numpy as np
 
-from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.errors import ModelError, subject
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
-from harvestocp.model.numbers import inside_limits
 from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.files import with_caution
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
@@ -22,6 +20,8 @@ from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
 from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.continuation import Continuation
+from harvestocp.steady_state.efforts import default_efforts as default_efforts
+from harvestocp.steady_state.efforts import efforts_and_held
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.maximum_yield import MaximumYield, NoSuchPoint
 from harvestocp.steady_state.open_access import open_access
@@ -34,9 +34,7 @@ if TYPE_CHECKING:
 TITLES = {"msy": "MSY", "mey": "MEY", "open_access": "open access"}
 TIED = "Other mixes of effort give the same harvest."
 _NO_PROFIT = 1e-8  # of the turnover: what the root finder leaves of a zero profit
-# Factors on the other states; a model may start overfished, so several are abundant.
-_SCARCE_TO_ABUNDANT = (1e-9, 1.0, 30.0, 1e4)
-_ROUNDING = 1e-9  # by which a limit or a constraint may be passed without a note
+_ROUNDING = 1e-9  # by which a limit may be passed without a note
 _NEUTRAL = 1e-3  # of the change that a nudge of 0.1% makes: such an eigenvalue is zero, as at MSY under a quota
 
 
@@ -89,12 +87,12 @@ class ReferencePoints(Tabulated):
         >>> points.table()["point"]
         ['MSY', 'MEY', 'open access']
         """
-        return with_caution(self._columns(), self._caution)
+        return with_caution(self._columns("profit"), self._caution)
 
-    def _columns(self) -> dict[str, list[Any]]:
+    def _columns(self, payoff: str = "") -> dict[str, list[Any]]:
         points = self._existing()
         columns: dict[str, list[Any]] = {free_heading("point", equations_of(self.problem).scope): list(points)}
-        for row in zip(*(point._rows() for point in points.values())):
+        for row in zip(*(point._rows(payoff) for point in points.values())):
             columns[free_heading(row[0][0], columns)] = [value for _, value in row]
         return columns
 
@@ -159,6 +157,8 @@ def reference_points(
 ) -> ReferencePoints:
     """Find the steady states of greatest harvest (MSY), of greatest profit (MEY) and of no profit (open access).
 
+    MSY and MEY keep to the model's limits and path constraints, and a note names any that holds one back.
+
     Parameters
     ----------
     problem : Problem
@@ -193,46 +193,45 @@ def reference_points(
     return points
 
 
-def some_reference_points(problem: Problem, effort: Any, controls: Any, wanted: Collection[str]) -> ReferencePoints:
-    """The others are None."""
+def some_reference_points(
+    problem: Problem, effort: Any, controls: Any, wanted: Collection[str], constrained: bool = True
+) -> ReferencePoints:
+    """The others are None. Unless `constrained`, limits on stocks and path constraints are left out."""
     problem, controls = with_given_choices(problem, controls)
-    if effort is None and not problem.controls:
-        raise ModelError("the model has no control to take as the effort. To see what a choice does, use bifurcations.")
-    if effort is None:
-        given = controls if isinstance(controls, Mapping) else {}
-        if not (effort := [name for name in default_efforts(problem, given) if name not in given]):
-            raise ModelError("every control is held, so none is left as the effort. Leave one out of controls.")
-    efforts = _named_efforts(problem, effort)
+    efforts, controls = efforts_and_held(problem, effort, controls)
     field = VectorField(compile_model(problem), controls, efforts)
     rest, yields = _parts(field, efforts)
-    sustained, n = MaximumYield(rest, yields), len(rest.states)
+    sustained, n = MaximumYield(rest, yields, constrained), len(rest.states)
 
     def msy() -> SteadyState:
         if field.harvest is None:
             raise NoSuchPoint('the model does not say what the catch is. Add harvest = "..." to its objective')
-        point, tied = sustained.best("harvest")
+        point, loose = sustained.best("harvest")
         if not yields(point[None])["harvest"][0, 0] > 0:
             raise NoSuchPoint("no steady state has a positive harvest")
-        return _described(sustained, point, [TIED] * tied)
+        return _described(sustained, point, ~loose, [TIED] * bool(loose.any()))
 
     def mey() -> SteadyState:
-        point, _ = sustained.best("payoff")
-        if not point[n:].any() and problem.minimize is None:
+        point, loose = sustained.best("payoff")
+        if not (point[n:].any() or yields(point[None])["harvest"].any()) and problem.minimize is None:
             raise NoSuchPoint("fishing pays at no steady state")
-        return _described(sustained, point)
+        return _described(sustained, point, ~loose)
 
     def free_entry() -> SteadyState:
         if problem.minimize is not None:
             raise NoSuchPoint("the problem minimizes a cost, so there is no profit to draw fleets in")
+        if not len(sustained.samples):
+            raise NoSuchPoint("constant efforts lead to no steady state. If they steer a state, make that the effort")
         known = [[{**own.state, **own.controls}[name] for name in yields.names] for own in points.values() if own]
         sizes = np.abs(known).max(axis=0) if known else yields.scale
         first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale))
+        _refuse_unpaid_capacity(yields, first, n)
         more = [f"Profit is also zero at {assignments(dict(zip(yields.names, own)), 5)}." for own in others[:3]]
         if abs(yields.steady_state(first).profit) > _NO_PROFIT * yields(first[None])["turnover"].item():
             more.append(
                 "Fishing itself earns nothing here. The profit shown is the part that does not depend on effort."
             )
-        return _described(sustained, first, more, optimized=False)
+        return _described(sustained, first, None, more)
 
     points: dict[str, SteadyState | None] = dict.fromkeys(TITLES)
     reasons = {}
@@ -251,60 +250,44 @@ def _parts(field: VectorField, efforts: Sequence[str]) -> tuple[EquilibriumEquat
     return EquilibriumEquations(field, states, efforts), Yields(field, [*states, *efforts])
 
 
-def _named_efforts(problem: Problem, effort: Any) -> tuple[str, ...]:
-    names, known = [effort] if isinstance(effort, str) else effort, [*problem.controls, *problem.states]
-    if not isinstance(names, list | tuple | set) or not names:
-        raise ModelError(f"effort must name one or more controls or fleet states, not {brief(effort)}.")
-    for name in names:
-        if name not in known:
-            raise ModelError(f"the effort {brief(name)} is not a control or a state. {suggest(str(name), known)}")
-    return tuple(name for name in known if name in names)
+def _refuse_unpaid_capacity(yields: Yields, point: Array, n: int) -> None:
+    """Free entry ignores the rules on fishing, but cannot fish with a fleet that nobody has paid for."""
+    equations, efforts = yields.field.model.equations, dict(zip(yields.names[n:], point[n:]))
+    working, idle = ({name for name, value in efforts.items() if bool(value) == own} for own in (True, False))
+    capacity = equations.affected_by(idle) - equations.affected_by(working)
+    for own, broken in zip(yields.constraints, yields.broken(point[None])[0]):
+        named = equations.tape.names[own.left] | equations.tape.names[own.right]
+        if broken and named & capacity and named & working:
+            raise NoSuchPoint(
+                f"effort is tied by {own.label} to what another control pays for, so it is not free to enter"
+            )
 
 
-@exclusive
-def default_efforts(problem: Problem, given: Collection[str]) -> list[str]:
-    """The controls; or, where there are fleet states, those and any control that is a fleet too or has no value.
-
-    A fleet loses money when the other states are scarce, and makes money when they abound.
-    """
-    model = compile_model(problem)
-    field, numbers = VectorField(model, None, problem.controls), model.numbers
-    names, n = [*problem.states, *problem.controls], len(problem.states)
-    variables, own = field.vector(names), np.eye(len(names), dtype=bool)
-    kernel = Kernel([variables, field.system.t], slopes=ca.gradient(field.payoff, variables))
-    u = np.where(np.isnan(numbers.default), inside_limits(numbers.lower, numbers.upper, np.array(0.6)), numbers.default)
-    usual, is_state = np.append(field.scales(names[:n]), u), np.arange(len(names)) < n
-    scarce, *abundant = (
-        np.diagonal(kernel(usual * np.where(is_state & ~own, factor, 1.0), 0.0)["slopes"])
-        for factor in _SCARCE_TO_ABUNDANT
-    )
-    costly = dict(zip(names, (scarce < 0) & (np.max(abundant, axis=0) > 0)))
-    fleets = [
-        name
-        for name in problem.states
-        if costly[name] and field.vanishing[name]
-        and ca.depends_on(column([rate for other, rate in field.rates.items() if other != name]), field.symbols[name])
-    ]  # fmt: skip
-    unset = [name for name, own in problem.controls.items() if own.default is None and name not in given]
-    return [*(name for name in problem.controls if costly[name] or name in unset or not fleets), *fleets]
-
-
-def _described(sustained: MaximumYield, point: Array, more: Sequence[str] = (), optimized: bool = True) -> SteadyState:
+def _described(sustained: MaximumYield, point: Array, fixed: Array | None, more: Sequence[str] = ()) -> SteadyState:
+    """`fixed` tells which efforts have a single best value. It is None for a point that is no optimum."""
     rest, yields, n, notes = sustained.rest, sustained.yields, sustained.n, []
-    for name, value, low, high in zip(rest.parameters, point[n:], sustained.lower[n:], sustained.upper[n:]):
-        if optimized and value and value in (low, high):
-            notes.append(f"{name} is at its limit of {shown(float(value))}, which holds this point back.")
+    at_limit: dict[float, list[str]] = {}
+    limits = zip(rest.parameters, point[n:], sustained.lower[n:], sustained.upper[n:])
+    for index, (name, value, low, high) in enumerate(limits):
+        if fixed is not None and fixed[index] and value and value in (low, high):
+            at_limit.setdefault(float(value), []).append(name)
         elif value > high * (1 + _ROUNDING) or 0 < value < low * (1 - _ROUNDING):
             notes.append(f"It needs {name} = {shown(float(value))}, which is outside the limits of {name}.")
-    if gone := [name for name, value, started in zip(rest.states, point, rest.started) if started and not value]:
-        notes.append(f"Here {', '.join(gone)} has died out.")
+    for limit, names in at_limit.items():
+        notes.append(
+            f"{subject(names, 'is at its', 'are at their')} limit of {shown(limit)}, which holds this point back."
+        )
+    binding = yields.binding(point[None])[0] & sustained.imposed & (fixed is not None)
+    present = {name for name, value in zip(rest.states, point) if value}  # other notes tell of the rest
+    for own in itertools.compress(yields.constraints, binding):
+        if own.state is None or yields.field.system.states[own.state] in present:
+            notes.append(f"{own.label} binds.")
+    if gone := rest.lost(point[:n]):
+        notes.append(f"Here {subject(gone, 'has', 'have')} died out.")
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
     nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
     if eigenvalues[0].real > _NEUTRAL * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
         notes.append(f"With {', '.join(rest.parameters)} held constant, this steady state is unstable.")
-    broken = [
-        own.label for own, excess in zip(yields.constraints, yields(point[None])["path"][0]) if excess > _ROUNDING
-    ]
-    if broken:
+    if broken := [own.label for own in itertools.compress(yields.constraints, yields.broken(point[None])[0])]:
         notes.append(f"It breaks {'; '.join(broken)}.")
     return yields.steady_state(point, [*notes, *more, *provisos(yields.field.model.problem)])

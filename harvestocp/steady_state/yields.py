@@ -1,7 +1,7 @@
 """A steady state with the controls that hold it, and what it yields."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,7 @@ from harvestocp.steady_state.roots import limit_at_zero
 from harvestocp.steady_state.vector_field import VectorField
 
 _ROUNDING = 1e-13  # of the turnover
+_KEPT = 1e-8  # of its terms: a constraint that is passed or missed by less is just met, as IPOPT leaves one that binds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +32,8 @@ class SteadyState(Displayed):
         The payoff per unit time, and so for `minimize` the cost.
     notes : tuple of str
         What else the reader must know.
+    minimized : bool
+        Whether `profit` is such a cost.
 
     Examples
     --------
@@ -45,10 +48,12 @@ class SteadyState(Displayed):
     harvest: float | None
     profit: float
     notes: tuple[str, ...] = ()
+    minimized: bool = field(default=False, kw_only=True)
 
-    def _rows(self) -> list[tuple[Any, ...]]:
+    def _rows(self, payoff: str = "") -> list[tuple[Any, ...]]:
+        payoff = payoff or ("cost" if self.minimized else "profit")
         flows = [("harvest", self.harvest)] if self.harvest is not None else []
-        return [*self.state.items(), *self.controls.items(), *flows, ("profit", self.profit)]
+        return [*self.state.items(), *self.controls.items(), *flows, (payoff, self.profit)]
 
     def _page(self) -> Page:
         return Page(Table(("", ""), self._rows()), *self.notes)
@@ -66,15 +71,28 @@ class Yields:
         moving = ca.vertcat(field.system.t, field.vector(left_out))
         self.kept = [k for k in range(field.path.numel()) if not ca.depends_on(field.path[k], moving)]
         self.constraints, path = [field.system.path[k] for k in self.kept], column([field.path[k] for k in self.kept])
+        self.equal = np.array([own.relation == "==" for own in self.constraints], dtype=bool)
         harvest = ca.SX(0) if field.harvest is None else field.harvest
         variables = field.vector(names)
         turnover = ca.sum1(ca.fabs(ca.gradient(field.payoff, variables) * variables))
+        sizes = ca.mtimes(ca.fabs(ca.jacobian(path, variables)), ca.fabs(variables))
         self._kernel = Kernel(
-            [variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=path
+            [variables, ca.SX(0, 1)], harvest=harvest, payoff=field.payoff, turnover=turnover, path=path, sizes=sizes
         )
+        # One that names only held controls is none of a point's doing.
+        self.movable = np.array([ca.depends_on(path[k], variables) for k in range(len(self.kept))], dtype=bool)
 
     def __call__(self, values: Array) -> dict[str, Array]:
         return limit_at_zero(self._kernel, values, np.zeros(0), self.scale)
+
+    def broken(self, values: Array) -> Array:
+        """For each row of values, which constraints it breaks."""
+        found = self(values)
+        return ~(np.where(self.equal, np.abs(found["path"]), found["path"]) <= _KEPT * found["sizes"])
+
+    def binding(self, values: Array) -> Array:
+        found = self(values)
+        return np.asarray(np.abs(found["path"]) <= _KEPT * found["sizes"])
 
     def steady_state(self, values: Array, notes: Sequence[str] = ()) -> SteadyState:
         equations, found = self.field.model.equations, self(values[None])
@@ -86,4 +104,5 @@ class Yields:
             harvest=None if self.field.harvest is None else float(found["harvest"][0, 0]),
             profit=equations.sense * payoff * (not abs(payoff) < _ROUNDING * turnover) + 0.0,
             notes=tuple(notes),
+            minimized=equations.sense < 0,
         )

@@ -1,7 +1,7 @@
 import math
 
 import pytest
-from support import COST, DELTA, GOLDEN_STOCK, K, R, fishery, schaefer, solved
+from support import COST, DELTA, GOLDEN_STOCK, K, R, fishery, reference_problem, schaefer, solved
 
 import harvestocp as ho
 
@@ -85,10 +85,70 @@ def test_a_point_that_does_not_exist_is_none_with_the_reason(problem, key, reaso
 
 
 def test_limits_that_hold_a_point_back_or_that_it_breaks_are_noted():
-    points = ho.reference_points(schaefer(x={"min": 55}, E={"max": 0.3}))
+    points = ho.reference_points(schaefer(x={"min": 20}, E={"max": 0.3}))
     assert points.msy.controls["E"] == 0.3
-    assert points.msy.notes == ("E is at its limit of 0.3, which holds this point back.", "It breaks x >= 55.")
+    assert points.msy.notes == ("E is at its limit of 0.3, which holds this point back.",)
     assert "outside the limits" in points.open_access.notes[0]
+    assert points.open_access.notes[1] == "It breaks x >= 20."
+
+
+@pytest.mark.parametrize("floor", [{"x": {"min": 55}}, {"constraints": {"path": ["x >= 55"]}}])
+def test_msy_and_mey_keep_to_a_floor_however_it_is_stated(floor):
+    points = ho.reference_points(schaefer(**floor))
+    assert stocks(points) == pytest.approx([55, 55, COST])
+    assert points.msy.notes == points.mey.notes == ("x >= 55 binds.",)
+
+
+def test_under_a_cap_on_the_catch_the_larger_stock_is_the_cheaper():
+    points = ho.reference_points(schaefer(constraints={"path": ["E*x <= 10"]}))
+    assert stocks(points)[:2] == pytest.approx([K / 2 * (1 + math.sqrt(1 - 40 / (R * K)))] * 2)
+
+
+def test_constraints_that_no_steady_state_meets():
+    points = ho.reference_points(schaefer(constraints={"path": ["E*x >= 20"]}))
+    assert points.msy is points.mey is None
+    assert "keeps to the limits and constraints" in points.reasons["mey"]
+
+
+@pytest.mark.parametrize("most", [2, None])
+def test_effort_needs_a_fleet_that_is_paid_for(most):
+    rates = {"x": ("x*(1 - x) - E*x", 1), "K": ("I - 0.1*K", 0.05)}
+    controls = {"E": ho.Control(0, most), "I": ho.Control(0, most)}
+    points = ho.reference_points(fishery(rates, "(x - 0.15)*E - 0.8*I", controls, constraints={"path": ["E <= K"]}))
+    fleet = (1 - 0.15 - 0.8 * 0.1) / 2
+    assert {**points.mey.state, **points.mey.controls} == pytest.approx(
+        {"x": 1 - fleet, "K": fleet, "E": fleet, "I": fleet / 10}
+    )
+    assert points.msy.state == pytest.approx({"x": 0.5, "K": 0.5})
+    assert "not free to enter" in points.reasons["open_access"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "controls", "still"),
+    [
+        ("v", {"v": ho.Control(-0.1, 0.1)}, {"v": 0}),
+        ("(v - 0.03)*E", {"v": ho.Control(0, 0.1, default=0.1)}, {"v": 0.03}),
+        ("v - w", {"v": ho.Control(0, 0.1), "w": ho.Control(0, 0.1)}, {"v": 0, "w": 0}),
+    ],
+)
+def test_a_fleet_that_is_only_steered_is_the_effort(rate, controls, still):
+    points = ho.reference_points(
+        fishery({"x": ("0.6*x*(1 - x/100) - E*x", 25), "E": (rate, 0.5)}, "(x - 15)*E", controls)
+    )
+    assert (points.effort, points.msy.controls) == (("E",), pytest.approx(still))
+    assert (points.msy.harvest, *stocks(points)) == pytest.approx((15, 50, 57.5, 15))
+
+
+def test_msy_is_found_where_no_sampled_effort_has_a_steady_state():
+    points = ho.reference_points(reference_problem("slow_fleet"), "v")
+    assert (points.msy.harvest, points.mey.state["x"]) == pytest.approx((15, 57.5))
+    assert "make that the effort" in points.reasons["open_access"]
+
+
+def test_a_cost_is_called_one_and_verbs_agree():
+    points = ho.reference_points(reference_problem("vaccination"))
+    assert points.mey.notes == ("Here S, E and I have died out.",)
+    assert "  cost " in str(points) and "profit" in points.table()
 
 
 def test_an_unknown_effort_is_named():
