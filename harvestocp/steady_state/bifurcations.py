@@ -1,8 +1,8 @@
-"""How the equilibria and their stability change with one parameter or control."""
+"""How the equilibria, the limit cycles and their stability change with one parameter or control."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
-from harvestocp.pontryagin.compiled_model import compile_model
+from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.results.curves import Named, free_heading
-from harvestocp.results.equilibrium import Bifurcation, Branch
+from harvestocp.results.equilibrium import Bifurcation, Branch, CycleBranch
 from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.continuation import Continuation
+from harvestocp.steady_state.cycles.driver import LimitCycles
+from harvestocp.steady_state.cycles.text import branch_page
 from harvestocp.steady_state.equilibria import tally_note
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.vector_field import VectorField
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BifurcationDiagram(Tabulated):
-    """The equilibria against one parameter or control, as `bifurcations` finds them.
+    """The equilibria and limit cycles against one parameter or control, as `bifurcations` finds them.
 
     Attributes
     ----------
@@ -47,6 +49,8 @@ class BifurcationDiagram(Tabulated):
         In order of the parameter.
     notes : tuple of str
         What else the reader must know.
+    cycles : list of CycleBranch
+        The curves of limit cycles, one from each Hopf point. One that joins two Hopf points is listed once.
 
     Examples
     --------
@@ -64,9 +68,11 @@ class BifurcationDiagram(Tabulated):
     points: list[Bifurcation]
     notes: tuple[str, ...]
     _states: list[str]
+    cycles: list[CycleBranch] = field(default_factory=list)
+    _own_value: float | None = None
 
     def table(self) -> dict[str, list[Any]]:
-        """A row for each point of each branch.
+        """A row for each point of each branch of equilibria. Each of the `cycles` has a table of its own.
 
         Returns
         -------
@@ -90,6 +96,8 @@ class BifurcationDiagram(Tabulated):
     def plot(self) -> "Figure":
         """Draw each state against the parameter: solid where stable, dashed where not.
 
+        A limit cycle is drawn as its lowest and highest values, and its period has a panel below.
+
         Returns
         -------
         matplotlib.figure.Figure
@@ -103,25 +111,29 @@ class BifurcationDiagram(Tabulated):
         """
         from harvestocp.output.plots.bifurcations import plot_diagram
 
-        return plot_diagram(
-            self.problem, self.parameter, self.interval, self.controls, self._states, self.branches, self.points
-        )
+        found = self.branches, self.points, self.cycles
+        return plot_diagram(self.problem, self.parameter, self.interval, self.controls, self._states, *found)
 
     def _page(self) -> Page:
         low, high = map(shown, self.interval)
         where = f"{self.parameter} from {low} to {high}" + (f", at {assignments(self.controls)}" * bool(self.controls))
         if not self.points:
             return Page(f"No bifurcation for {where}. Branches of equilibria: {len(self.branches)}.", *self.notes)
-        rows = [(own.kind, shown(own.value, 10), *own.state.values(), own.period) for own in self.points]
-        table = Table(("kind", self.parameter, *self._states, "period"), rows)
-        return Page(f"Bifurcations for {where}:", table, *self.notes)
+        headings = ["kind", self.parameter, *self._states, "period"]
+        headings += ["criticality"] * any(own.kind == "hopf" for own in self.points)
+        rows = [
+            (own.kind, shown(own.value, 10), *own.state.values(), own.period, own.criticality)[: len(headings)]
+            for own in self.points
+        ]
+        cycles = (branch_page(own, self._own_value) for own in self.cycles)
+        return Page(f"Bifurcations for {where}:", Table(headings, rows), *cycles, *self.notes)
 
 
 @exclusive
 def bifurcations(
     problem: Problem, parameter: str, interval: tuple[float, float], controls: Mapping[str, float] | None = None
 ) -> BifurcationDiagram:
-    """Follow every non-negative equilibrium as a parameter or a control runs over a range.
+    """Follow every non-negative equilibrium, and the cycles from each Hopf point, as a parameter or a control varies.
 
     Parameters
     ----------
@@ -137,7 +149,7 @@ def bifurcations(
     Returns
     -------
     BifurcationDiagram
-        The branches, and the Hopf, fold and transcritical points on them.
+        The branches of equilibria, the Hopf, fold and transcritical points on them, and the branches of limit cycles.
 
     Raises
     ------
@@ -162,17 +174,28 @@ def bifurcations(
         raise ModelError(f"the range of {parameter} must be (low, high) with low < high, not ({low:g}, {high:g}).")
     if isinstance(problem.parameters.get(parameter), str):
         problem = problem.with_parameters(**{parameter: numbers_of(problem).values[parameter]})
-    field = VectorField(compile_model(problem), controls, [parameter], (low, high))
-    states = field.resting()
-    found = Continuation(EquilibriumEquations(field, states, [parameter]), low, high)
+    return _diagram(problem, parameter, low, high, controls)
+
+
+def _diagram(
+    problem: Problem, parameter: str, low: float, high: float, controls: Mapping[str, float] | None
+) -> BifurcationDiagram:
+    rates = VectorField(compile_model(problem), controls, [parameter], (low, high))
+    states = rates.resting()
+    found = Continuation(rest := EquilibriumEquations(rates, states, [parameter]), low, high)
     branches = [Branch(y[:, -1], Named(zip(states, y.T)), stable) for y, stable in found.branches]
     events = sorted(found.events, key=lambda event: event.y[-1])
+    own_value = _own_value(rates.model, parameter)
+    hopfs = [event for event in events if event.kind == "hopf"]
+    cycles = LimitCycles(rates, rest, hopfs, (low, high), [] if own_value is None else [own_value])
+    criticality = iter(cycles.criticality)
     points = [
         Bifurcation(
             kind,
             float(y[-1]),
             Named(zip(states, y.tolist())),
             2 * math.pi / float(frequency) if kind == "hopf" else None,
+            next(criticality) if kind == "hopf" else None,
         )
         for kind, y, frequency in events
         if kind != "kink"
@@ -184,7 +207,14 @@ def bifurcations(
     ]
     if found.lines:
         notes.append("Some equilibria are not isolated, but form lines or surfaces. Those are left out.")
-    notes += [*noise_left_out(problem), *provisos(problem)]
+    notes += [*cycles.notes, *noise_left_out(problem), *provisos(problem), *tally_note(problem, states)]
     return BifurcationDiagram(
-        problem, parameter, (low, high), field.held, branches, points, (*notes, *tally_note(problem, states)), states
+        problem, parameter, (low, high), rates.held, branches, points, tuple(notes), states, cycles.branches, own_value
     )
+
+
+def _own_value(model: CompiledModel, parameter: str) -> float | None:
+    """That of a parameter, or the default of a control if it has one."""
+    parameters = dict(zip(model.equations.parameters, model.numbers.parameters.tolist()))
+    value = parameters.get(parameter, model.numbers.constants.get(("controls", parameter, "default")))
+    return None if value is None else float(value)

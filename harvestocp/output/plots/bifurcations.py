@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from harvestocp.model.problem import Problem
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.style import GREY, colour, label, legend_below, literal, panels, title_of
-from harvestocp.results.equilibrium import Bifurcation, Branch
+from harvestocp.results.equilibrium import Bifurcation, Branch, CycleBranch
 
 _MARKS = {
     "hopf": ("o", colour(1), "Hopf"),
@@ -45,6 +45,7 @@ def plot_diagram(
     states: list[str],
     branches: list[Branch],
     points: list[Bifurcation],
+    cycles: list[CycleBranch],
 ) -> Figure:
     names = states[:8]
     figure, axes = panels(

@@ -1,0 +1,1 @@
+"""Limit cycles, continued from Hopf points by orthogonal collocation."""

@@ -1,0 +1,100 @@
+"""The branches of limit cycles from all Hopf points of a diagram, as plain data."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.results.curves import Named
+from harvestocp.results.equilibrium import CycleBranch
+from harvestocp.steady_state.continuation import StabilityChange
+from harvestocp.steady_state.cycles.budget import Budget
+from harvestocp.steady_state.cycles.corrector import Corrector, Cycle
+from harvestocp.steady_state.cycles.field import CycleField
+from harvestocp.steady_state.cycles.hopf import criticality, hopf_point
+from harvestocp.steady_state.cycles.interpolation import Arc
+from harvestocp.steady_state.cycles.landmarks import exponent_sign
+from harvestocp.steady_state.cycles.text import degenerate_note, ending_note, no_branch_note
+from harvestocp.steady_state.cycles.walk import Ending, Walk
+from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
+from harvestocp.steady_state.vector_field import VectorField
+
+_WORK, _WORK_OF_A_BRANCH = 3e9, 1.5e9  # in the units of `Budget`: a branch may take some 500 cycles of 30 states
+_NEWBORN = 0.2  # the swing below which a cycle may be too near its Hopf point for its multiplier to differ from 1
+_FAILURES = (ArithmeticError, MemoryError, RuntimeError, ValueError)  # of NumPy, SciPy and CasADi
+
+
+class LimitCycles:
+    """`criticality` has an entry for each Hopf point. Each branch has a point at the `values` that it passes."""
+
+    def __init__(
+        self,
+        field: VectorField,
+        rest: EquilibriumEquations,
+        hopfs: Sequence[StabilityChange],
+        interval: tuple[float, float],
+        values: Sequence[float],
+    ) -> None:
+        self.branches: list[CycleBranch] = []
+        self.criticality: list[str | None] = [None] * len(hopfs)
+        self.notes: list[str] = []
+        self._hopfs, self._values, self._work = hopfs, values, _WORK
+        self._reached: list[StabilityChange | None] = []
+        for index, event in enumerate(hopfs):
+            try:
+                self._start(CycleField(field, rest, event, interval), index)
+            except _FAILURES as error:  # the equilibria are still worth having
+                self.notes.append(no_branch_note(rest.parameters[0], event.y[-1], _described(error)))
+
+    def _start(self, field: CycleField, index: int) -> None:
+        event = self._hopfs[index]
+        hopf = hopf_point(field, event)
+        self.criticality[index] = criticality(field, hopf)
+        if self.criticality[index] is None:
+            self.notes.append(degenerate_note(field.parameter, hopf.value))
+        if any(own is event for own in self._reached):
+            return
+        budget = Budget(allowed := min(_WORK_OF_A_BRANCH, self._work / (len(self._hopfs) - index)))
+        walk = Walk(Corrector(field, budget), hopf, self._hopfs, self._values)
+        try:
+            ending = walk.run()
+        except _FAILURES as error:
+            ending = Ending("stopped", _described(error))
+        self._work -= allowed - budget.left
+        self._reached.append(ending.hopf)
+        if len(walk.cycles) == 1:
+            self.notes.append(no_branch_note(field.parameter, hopf.value, ending.detail or "they leave the range"))
+            return
+        self.branches.append(branch := _branch(field, walk.cycles, ending))
+        self.notes += ending_note(branch, ending.detail)
+
+
+def _described(error: Exception) -> str:
+    return f"the computation failed ({type(error).__name__}: {str(error)[:80]})"
+
+
+def _branch(field: CycleField, cycles: list[Cycle], ending: Ending) -> CycleBranch:
+    signs = _signs(cycles)
+    summaries, stable = [cycles[0].summary[None]], [signs[0] < 0]
+    for index, (before, after) in enumerate(itertools.pairwise(cycles)):
+        summaries.append(own := Arc(field, before, after).sampled())
+        stable += [signs[index] + signs[index + 1] < 0] * (len(own) - 1) + [signs[index + 1] < 0]
+    table, size = np.vstack(summaries), field.size
+    lowest, highest = (Named(zip(field.names, field.to_states(table[:, k : k + size]).T)) for k in (0, size))
+    changes = tuple((own.mark, own.value, math.exp(own.summary[-2])) for own in cycles if own.mark)
+    periods = np.exp(table[:, -2])
+    return CycleBranch(table[:, -1], periods, lowest, highest, np.array(stable), changes, ending.kind, field.parameter)
+
+
+def _signs(cycles: list[Cycle]) -> Array:
+    """Of the exponents. At either end, cycles too small to show one have that of the first that does."""
+    signs = np.array([exponent_sign(own) for own in cycles])
+    for order in (np.arange(len(cycles)), np.arange(len(cycles))[::-1]):
+        count = runs_of(signs[order])[0][1]
+        if not signs[order[0]] and count < len(cycles) and cycles[order[count - 1]].swing < _NEWBORN:
+            signs[order[:count]] = signs[order[count]]
+    changing = np.array([bool(own.mark) for own in cycles[1:-1]], dtype=bool) & (signs[:-2] * signs[2:] < 0)
+    signs[1:-1][changing] = 0
+    return signs
