@@ -14,7 +14,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.output.fit_text import status_names
 from harvestocp.results.curves import free_heading
 from harvestocp.results.fit_data import Course
-from harvestocp.steady_state.reference_points import TIED
+from harvestocp.steady_state.reference.reference_points import TIED
 
 _GONE = 1e-6  # of its largest size in the data: a stock that is smaller at MSY has died out there
 

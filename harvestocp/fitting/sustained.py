@@ -16,8 +16,8 @@ from harvestocp.numerics.kernel import SX, BufferedCall, column
 from harvestocp.numerics.nlp import ipopt
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.simulation.given_controls import with_given_choices
-from harvestocp.steady_state.efforts import default_efforts
-from harvestocp.steady_state.reference_points import some_reference_points
+from harvestocp.steady_state.reference.efforts import default_efforts
+from harvestocp.steady_state.reference.reference_points import some_reference_points
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState
 

@@ -20,11 +20,10 @@ from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
 from harvestocp.simulation.given_controls import with_given_choices
 from harvestocp.steady_state.continuation import Continuation
-from harvestocp.steady_state.efforts import default_efforts as default_efforts
-from harvestocp.steady_state.efforts import efforts_and_held
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
-from harvestocp.steady_state.maximum_yield import MaximumYield, NoSuchPoint
-from harvestocp.steady_state.open_access import open_access
+from harvestocp.steady_state.reference.efforts import efforts_and_held
+from harvestocp.steady_state.reference.maximum_yield import MaximumYield, NoSuchPoint
+from harvestocp.steady_state.reference.open_access import open_access
 from harvestocp.steady_state.vector_field import VectorField
 from harvestocp.steady_state.yields import SteadyState, Yields
 

@@ -7,7 +7,7 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, column
 from harvestocp.numerics.polynomials import gauss
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
-from harvestocp.steady_state.maximum_yield import NoSuchPoint
+from harvestocp.steady_state.reference.maximum_yield import NoSuchPoint
 from harvestocp.steady_state.roots import NonlinearSystem
 from harvestocp.steady_state.vector_field import VectorField
 

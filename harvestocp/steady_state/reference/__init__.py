@@ -1,0 +1,1 @@
+"""The reference points of a fishery: MSY, MEY and open access."""
