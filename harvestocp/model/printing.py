@@ -7,20 +7,23 @@ import textwrap
 from typing import Any
 
 from harvestocp.model.equations import Equations
-from harvestocp.model.formulas.parser import parse
+from harvestocp.model.formulas.parser import Formula, parse
 from harvestocp.model.formulas.typesetting import as_mathml, as_text, name_as_mathml
 from harvestocp.model.specification import Control, Specification
 
 # Control characters, line separators, lone surrogates, and the codes that override the direction of what follows.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
-LINE_WIDTH = 110  # of wrapped text: about that of the widest table
+LINE_WIDTH = 110  # of all that is printed
 
 
-class _Text:
+class TextStyle:
     def value(self, value: Any) -> str:
         if isinstance(value, str):
-            return as_text(parse(value)).replace("<=", "≤").replace(">=", "≥").replace("==", "=")
+            return self.formula(parse(value))
         return "∞" if value == math.inf else f"{value:.12g}"
+
+    def formula(self, formula: Formula) -> str:
+        return as_text(formula).replace("<=", "≤").replace(">=", "≥").replace("==", "=")
 
     def name(self, name: str) -> str:
         return name
@@ -37,6 +40,9 @@ class _Text:
     def rate(self, name: str) -> str:
         return f"d{name}/dt"
 
+    def slope(self, name: str, variable: str) -> str:
+        return f"∂{name}/∂{variable}"
+
     def differential(self, name: str) -> str:
         return f"d{name}"
 
@@ -50,9 +56,15 @@ class _Text:
         return f"∫[{start}, {end}] {body} dt"
 
 
-class _MathML(_Text):
+class MathMLStyle(TextStyle):
     def value(self, value: Any) -> str:
-        return as_mathml(parse(value)) if isinstance(value, str) else f"<mn>{super().value(value)}</mn>"
+        return super().value(value) if isinstance(value, str) else f"<mn>{super().value(value)}</mn>"
+
+    def formula(self, formula: Formula) -> str:
+        return as_mathml(formula)
+
+    def slope(self, name: str, variable: str) -> str:
+        return f"<mfrac>{''.join(f'<mrow><mo>∂</mo>{self.name(own)}</mrow>' for own in (name, variable))}</mfrac>"
 
     def name(self, name: str) -> str:
         return name_as_mathml(name)
@@ -77,7 +89,7 @@ class _MathML(_Text):
         return f"<msubsup><mo>∫</mo>{start}<mrow>{end}</mrow></msubsup>{body}<mi>d</mi><mi>t</mi>"
 
 
-def _lines(problem: Specification, equations: Equations, style: _Text) -> list[tuple[str, str, str]]:
+def _lines(problem: Specification, equations: Equations, style: TextStyle) -> list[tuple[str, str, str]]:
     """Each line of the statement: its heading, its mathematics and a remark."""
 
     def between(low: Any, middle: str, high: Any) -> str:
@@ -160,16 +172,28 @@ def restrictions(control: Control) -> list[str]:
         "changing by at most {}": control.max_change,
         "each level for at least {}": control.min_duration,
     }
-    return [words.format(_Text().value(value)) for words, value in phrases.items() if value is not None]
+    return [words.format(TextStyle().value(value)) for words, value in phrases.items() if value is not None]
 
 
-def _parameters(problem: Specification, style: _Text) -> list[str]:
+def _parameters(problem: Specification, style: TextStyle) -> list[str]:
     return [style.name(name) + style.sign("=") + style.value(value) for name, value in problem.parameters.items()]
 
 
 def printable(text: str) -> str:
     """A user's text without what would drive a terminal. Joiners and marks stay: Persian text and emoji need them."""
     return _CONTROLS.sub(" ", text)
+
+
+def wrapped(line: str, indent: int = 16) -> list[str]:
+    """A formula breaks before the sign between two terms, and elsewhere only where a term is too long."""
+    lines = []
+    while len(line) > LINE_WIDTH:
+        breaks = ((" + ", " - ", "    ("), (" ",), ("*", "/"), ("",))
+        places = (max(line.rfind(sign, 0, LINE_WIDTH + len(sign)) for sign in signs) for signs in breaks)
+        place = next(own for own in places if own > LINE_WIDTH // 2)
+        lines.append(line[:place].rstrip())
+        line = " " * indent + line[place:].lstrip()
+    return [*lines, line]
 
 
 def as_plain_text(problem: Specification, equations: Equations) -> str:
@@ -179,13 +203,13 @@ def as_plain_text(problem: Specification, equations: Equations) -> str:
         for line in textwrap.wrap(printable(text), LINE_WIDTH)
     ]
     out += [""] * bool(out)
-    for heading, body, note in _lines(problem, equations, _Text()):
-        out.append(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
-    unbroken = ", ".join(entry.replace(" ", "\0") for entry in _parameters(problem, _Text()))
-    wrapped = textwrap.wrap(
+    for heading, body, note in _lines(problem, equations, TextStyle()):
+        out += wrapped(f"{heading:<12}{body}" + (f"    ({printable(note)})" if note else ""))
+    unbroken = ", ".join(entry.replace(" ", "\0") for entry in _parameters(problem, TextStyle()))
+    parameters = textwrap.wrap(
         unbroken, LINE_WIDTH, initial_indent="with".ljust(12), subsequent_indent=" " * 12, break_on_hyphens=False
     )
-    return "\n".join(out + [line.replace("\0", " ") for line in wrapped])
+    return "\n".join(out + [line.replace("\0", " ") for line in parameters])
 
 
 def as_html(problem: Specification, equations: Equations, heading: bool = True) -> str:
@@ -196,10 +220,12 @@ def as_html(problem: Specification, equations: Equations, heading: bool = True) 
 
     rows = [
         row(label, f'<math displaystyle="true">{body}</math>', html.escape(note))
-        for label, body, note in _lines(problem, equations, _MathML())
+        for label, body, note in _lines(problem, equations, MathMLStyle())
     ]
     if problem.parameters:
-        rows.append(row("with", ", ".join(f"<math>{entry}</math>" for entry in _parameters(problem, _MathML())), ""))
+        rows.append(
+            row("with", ", ".join(f"<math>{entry}</math>" for entry in _parameters(problem, MathMLStyle())), "")
+        )
     credit = html.escape(f"{problem.source} {problem.caution}".strip())
     title = f"<p><b>{html.escape(problem.title)}</b><br>{credit}</p>" if heading else ""
     return f'<div>{title}<table class="model">{"".join(rows)}</table></div>'

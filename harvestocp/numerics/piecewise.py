@@ -1,6 +1,7 @@
 """Meshes, and piecewise polynomials on them in the Legendre basis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.polynomials import basis, cached_basis, gauss, to_coefficients
 
 SAME_MOMENT = 1e-9  # of the horizon: far above the rounding of a time, and far below any arc that matters
+_SHARES = np.linspace(0, 1, 17)  # two for each turn that the solvers' polynomials can make on an interval
+_ROUNDS = 9  # each narrows the search eightfold, so that even a kink is found to eight digits
 
 
 def times_in(edges: Array, shares: Array) -> Array:
@@ -21,6 +24,35 @@ def split(edges: Array, pieces: Array) -> Array:
     pieces = np.maximum(pieces, 1).astype(int)
     counts = np.concatenate([[0], np.cumsum(pieces)])
     return np.asarray(np.interp(np.arange(counts[-1] + 1), counts, edges))
+
+
+def extreme_times(function: Callable[[Array], Array], edges: Array) -> Array:
+    """When a function that may jump at the edges is least and greatest. The last float before an edge counts too."""
+    times = _spread(edges[:-1], np.maximum(np.nextafter(edges[1:], -np.inf), edges[:-1]))
+    values = function(times.ravel()).reshape(times.shape)
+    return np.array([_climb(function, sign, times, values) for sign in (-1, 1)])
+
+
+def _spread(starts: Array, ends: Array) -> Array:
+    return np.asarray(np.minimum(starts[:, None] + np.outer(ends - starts, _SHARES), ends[:, None]))
+
+
+def _climb(function: Callable[[Array], Array], sign: int, times: Array, values: Array) -> float:
+    """Close in on the top of each row of samples, for as long as it might be the highest of all."""
+    best, when = -np.inf, times[0, 0]
+    for _ in range(_ROUNDS):
+        heights, rows = np.where(np.isnan(values), -np.inf, sign * values), np.arange(len(times))
+        places = heights.argmax(axis=1)
+        tops, sides = heights[rows, places], np.clip([places - 1, places + 1], 0, len(_SHARES) - 1)
+        if tops.max() > best:
+            best, when = tops.max(), times[rows, places][tops.argmax()]
+        with np.errstate(invalid="ignore"):
+            hopeful = tops + np.abs(np.diff(heights)).max(axis=1) > best
+        if not hopeful.any():
+            break
+        times = _spread(*times[rows, sides][:, hopeful])
+        values = function(times.ravel()).reshape(times.shape)
+    return float(when)
 
 
 @dataclass(frozen=True, eq=False)

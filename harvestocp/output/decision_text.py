@@ -6,6 +6,7 @@ from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of
 from harvestocp.numerics.arrays import Array, runs_of
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.output.evidence_text import LOCAL, evidence
+from harvestocp.output.layout.families import FEW, grouped, in_short
 from harvestocp.output.page import Table, shown
 from harvestocp.results.certificate import Certificate
 from harvestocp.results.curves import free_heading
@@ -44,7 +45,8 @@ def cost_of_restrictions(
     problem: Problem, names: list[str], solution: SolutionData, free: SolutionData | None, trouble: str
 ) -> tuple[float | None, str]:
     """The objective of the unrestricted optimum, if that is known, and a note."""
-    whose, sense = f"the restrictions on {' and '.join(names)}", equations_of(problem).sense
+    whose = f"the restrictions on {in_short(names) if len(names) > FEW else ' and '.join(names)}"
+    sense = equations_of(problem).sense
     # Another plan may earn more, and so may a schedule of levels that the search has missed.
     sure = solution.certificate.verified and not any(own.levels for own in problem.controls.values())
     objective, bound = solution.objective, "at most " * (not sure)
@@ -102,11 +104,17 @@ def periods_of(solution: SolutionData, name: str) -> list[tuple[float, float, fl
 
 
 def period_table(solution: SolutionData) -> Table | None:
-    rows: list[tuple[str, float, float, str]] = []
-    for name in solution.controls:
-        periods = [(start, end, shown(value, 4)) for start, end, value in periods_of(solution, name)]
-        if len(periods) > _MOST_PERIODS + 1:
-            hidden = periods[_MOST_PERIODS - 5 : -5]
-            periods[_MOST_PERIODS - 5 : -5] = [(hidden[0][0], hidden[-1][1], f"{len(hidden)} more")]
-        rows += [(name * (not index), *own) for index, own in enumerate(periods)]
-    return Table(("control", "from", "to", "value in each period"), rows) if rows else None
+    rows = {name: own for name in solution.controls if (own := _period_rows(solution, name))}
+    if len(rows) > FEW:
+        alike = grouped(rows, lambda name: ", ".join(f"{value} until {shown(end)}" for _, end, value in rows[name]))
+        return Table(("controls", "value in each period"), [(in_short(names), own) for own, names in alike.items()])
+    listed = [(name * (not index), *row) for name, own in rows.items() for index, row in enumerate(own)]
+    return Table(("control", "from", "to", "value in each period"), listed) if listed else None
+
+
+def _period_rows(solution: SolutionData, name: str) -> list[tuple[float, float, str]]:
+    periods = [(start, end, shown(value, 4)) for start, end, value in periods_of(solution, name)]
+    if len(periods) > _MOST_PERIODS + 1:
+        hidden = periods[_MOST_PERIODS - 5 : -5]
+        periods[_MOST_PERIODS - 5 : -5] = [(hidden[0][0], hidden[-1][1], f"{len(hidden)} more")]
+    return periods

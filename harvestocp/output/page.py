@@ -13,6 +13,8 @@ from harvestocp.model.fit_table import provisos
 from harvestocp.model.printing import LINE_WIDTH, printable
 from harvestocp.model.problem import Problem
 from harvestocp.output.files import with_caution, write_csv
+from harvestocp.output.layout.columns import Column, fit_side_by_side, in_blocks, side_by_side
+from harvestocp.output.layout.families import FEW, grouped, in_short
 
 
 class Date(float):
@@ -44,26 +46,43 @@ def date(problem: Problem, time: float, digits: int) -> str:
 
 
 def assignments(values: Mapping[str, float], digits: int = 7) -> str:
+    """Of many names, those that share a value are given together."""
+    alike = grouped(values, lambda name: shown(values[name], digits))
+    if len(values) > FEW and len(alike) <= len(values) / 2:
+        return "; ".join(f"{'each of ' * (len(own) > 1)}{in_short(own)} = {value}" for value, own in alike.items())
     return ", ".join(f"{name} = {shown(value, digits)}" for name, value in values.items())
 
 
 @dataclass(frozen=True)
 class Table:
+    """One that is too wide for a terminal is turned, if that makes it narrower, and is split if need be."""
+
     headings: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    keys: int = 1  # the first columns, which tell the rows apart; without any, the rows of a split table are numbered
 
-    def _numeric(self) -> list[bool]:
-        return [any(isinstance(row[k], float | Numeral) for row in self.rows) for k in range(len(self.headings))]
+    def _columns(self) -> list[Column]:
+        return [
+            Column(list(map(shown, cells)), any(isinstance(cell, float | Numeral) for cell in cells))
+            for cells in zip(self.headings, *self.rows)
+        ]
+
+    def _upright(self) -> "Table":
+        if len(self.headings) <= len(self.rows) + 1 or fit_side_by_side(self._columns()):
+            return self
+        rows = list(zip(self.headings, *self.rows))
+        return Table([""] * len(rows[0]), rows)
 
     def as_text(self) -> str:
-        cells = [[shown(cell) for cell in row] for row in (self.headings, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        aligned = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
-        lines = ("  " + "  ".join(pad(cell, width) for cell, width, pad in zip(row, widths, aligned)) for row in cells)
-        return "\n".join(line.rstrip() for line in lines if line.strip())
+        table = self._upright()
+        if fit_side_by_side(columns := table._columns()):
+            return side_by_side(columns)
+        numbers = Column(["", *(str(index + 1) for index in range(len(table.rows)))], True)
+        return in_blocks(columns[: table.keys] or [numbers], columns[table.keys :])
 
     def as_html(self) -> str:
-        sides = ["right" if numeric else "left" for numeric in self._numeric()]
+        table = self._upright()
+        sides = ["right" if column.numeric else "left" for column in table._columns()]
 
         def row(cells: Iterable[Any], tag: str) -> str:
             inner = (
@@ -72,8 +91,8 @@ class Table:
             )
             return f"<tr>{''.join(inner)}</tr>"
 
-        head = f"<thead>{row(self.headings, 'th')}</thead>" if any(self.headings) else ""
-        return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table>"
+        head = f"<thead>{row(table.headings, 'th')}</thead>" if any(table.headings) else ""
+        return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in table.rows)}</tbody></table>"
 
 
 class Page:

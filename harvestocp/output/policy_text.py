@@ -1,19 +1,29 @@
 """A policy in plain words."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from harvestocp.model.problem import equations_of
 from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.decision_text import periods_of
+from harvestocp.output.layout.families import FEW, grouped, in_short, stem_of
 from harvestocp.output.page import date, shown
 from harvestocp.output.solution_text import control_on, times_within
 from harvestocp.results.arc import Arc
 from harvestocp.results.solution_data import SolutionData
 
 _MOST_STEPS = 12
+_WOBBLE = 1e-3  # of its range: a control that turns back by less still moves one way
+_IN_COMMON = {
+    "lower": "at the lowest level",
+    "upper": "at the full level",
+    "chattering": "switching quickly back and forth",
+    "indifferent": "at any level you like",
+    "boundary": "where the constraints demand",
+}
 
 
 def called(solution: SolutionData, name: str) -> str:
@@ -37,6 +47,46 @@ def decided_once(solution: SolutionData) -> Iterator[str]:
             yield f"Begin and end with {called(solution, name)} at {level}."
     if equations_of(problem).free_horizon:
         yield f"End the plan at t = {date(problem, solution.horizon, 4)}."
+
+
+def policy_in_words(solution: SolutionData) -> dict[str, list[str]]:
+    """Steps under a heading for each control; of many controls, for those that go through the same arcs."""
+    if len(solution.controls) <= FEW:
+        return {called(solution, name): policy_steps(solution, name) for name in solution.controls}
+
+    def pattern(name: str) -> Hashable:
+        if solution.period or periods_of(solution, name):
+            return tuple(re.sub(rf"\b{re.escape(name)}\b", "", step) for step in policy_steps(solution, name))
+        return stem_of(name), solution.problem.controls[name].unit, *(arc.kind for arc in solution.arcs[name])
+
+    words = {}
+    for first, *others in grouped(solution.controls, pattern).values():
+        if not others:
+            words[called(solution, first)] = policy_steps(solution, first)
+        elif solution.period or periods_of(solution, first):
+            words[f"{called(solution, first)}, and likewise {in_short(others)}"] = policy_steps(solution, first)
+        else:
+            words[in_short([first, *others])] = _common_steps(solution, [first, *others])
+    return words
+
+
+def _common_steps(solution: SolutionData, names: list[str]) -> list[str]:
+    """For controls with one sequence of arcs, whose values and times may differ."""
+    problem, steps = solution.problem, list[str]()
+    stretches = list(zip(*(solution.arcs[name] for name in names)))
+    for arcs in stretches[:_MOST_STEPS]:
+        values = [value for name, arc in zip(names, arcs) for value in control_on(solution, name, arc)]
+        level = " to ".join(dict.fromkeys(map(rounded, (min(values), max(values)))))
+        way = _IN_COMMON.get(arcs[0].kind, "between the limits")
+        setting = f"{way} ({level}{_unit(problem.controls[names[0]].unit)})" if any(values) else "at zero"
+        early, late = (date(problem, pick(arc.end for arc in arcs) - problem.start, 3) for pick in (min, max))
+        when = f"until t = {early}" if early == late else f"until a time between t = {early} and {late}"
+        if arcs is stretches[-1]:
+            when = ("until the end" if math.isfinite(solution.horizon) else "for ever") if steps else "throughout"
+        steps.append(f"{'Then keep' if steps else 'Keep'} each {setting} {when}.")
+    return steps + [f"{len(stretches) - _MOST_STEPS} more stretches follow, as the table shows."] * (
+        len(stretches) > _MOST_STEPS
+    )
 
 
 def policy_steps(solution: SolutionData, name: str) -> list[str]:
@@ -101,17 +151,17 @@ def _without_closures(solution: SolutionData, name: str) -> list[Arc]:
 
 
 def _action(solution: SolutionData, name: str, arc: Arc) -> tuple[str, str]:
-    values, unit = control_on(solution, name, arc), _unit(solution.problem.controls[name].unit)
-    level, times = rounded(values[0]) + unit, times_within(solution, arc)
+    course, unit = control_on(solution, name, arc), _unit(solution.problem.controls[name].unit)
+    level, times = rounded(course.first) + unit, times_within(solution, arc)
     if arc.kind == "upper":
         return f"keep {name} at its full level of {level}", ""
     if arc.kind == "lower":
-        return (f"keep {name} at its lowest level of {level}" if values[0] else f"keep {name} at zero"), ""
+        return (f"keep {name} at its lowest level of {level}" if course.first else f"keep {name} at zero"), ""
     if arc.kind == "indifferent":
         return f"set {name} as you like", ": it has no effect that can be measured"
     if arc.kind == "chattering":
         return f"switch {name} quickly back and forth, as the figure shows,", ""
-    low, high = rounded(values.min()), rounded(values.max())
+    low, high = rounded(course.least), rounded(course.greatest)
     setting = f"{name} = {level}" if low == high else f"{name} between {low} and {high}{unit}"
     paths = {state: curve(times) for state, curve in solution.states.items()}
     if held := [state for state, x in paths.items() if _steady(x, 1e-3)]:
@@ -126,16 +176,21 @@ def _action(solution: SolutionData, name: str, arc: Arc) -> tuple[str, str]:
     resting = (
         f"; for most of that time this holds {_levels(solution, settled, paths, middle.start + 5)}" if settled else ""
     )
-    steps = np.diff(values) / np.ptp(values)
-    if (steps > -1e-3).all() or (steps < 1e-3).all():
-        way = f"{'raise' if values[-1] > values[0] else 'lower'} {name} gradually"
-        return f"{way} from {rounded(values[0])} to {rounded(values[-1])}{unit}", resting
-    setting += f", starting at {rounded(values[0])} and ending at {rounded(values[-1])}"
+    first, last = rounded(course.first), rounded(course.last)
+    if {first, last} == {low, high} and _one_way(solution.controls[name](times)):
+        way = "raise" if course.last > course.first else "lower"
+        return f"{way} {name} gradually from {first} to {last}{unit}", resting
+    setting += f", starting at {first} and ending at {last}"
     return f"move {name} gradually", f", with {setting}{resting}"
 
 
 def _unit(unit: str) -> str:
     return f" [{unit}]" if unit else ""
+
+
+def _one_way(values: np.ndarray) -> bool:
+    steps, slack = np.diff(values), _WOBBLE * np.ptp(values)
+    return bool((steps >= -slack).all() or (steps <= slack).all())
 
 
 def _steady(values: np.ndarray, tolerance: float) -> bool:

@@ -132,7 +132,7 @@ def _stretches(rule: RuleData) -> Iterator[tuple[str, str]]:
         if below and below.chatters:
             yield (
                 f"{name} = {level(below)}",
-                "ever shorter pulses of both, which hold it there; nothing steady earns as much",
+                "ever shorter pulses of both, which hold it there; nothing steady does as well",
             )
         first = below.value + 3 * below.error if below else low
         last = above.value - 3 * above.error if above else high

@@ -10,12 +10,15 @@ from harvestocp.model.problem import Problem, numbers_of
 from harvestocp.output.cycle_text import routine_of
 from harvestocp.output.decision_text import choice_table, period_table, periods_of
 from harvestocp.output.evidence_text import UNRECORDED
+from harvestocp.output.layout.families import FEW, grouped, in_short
 from harvestocp.output.page import Date, Page, Table, shown
 from harvestocp.results.arc import Arc
+from harvestocp.results.curves import Course
 from harvestocp.results.solution_data import SolutionData
 
 _MOST_ARCS = 40  # listed for one control
 _ROUNDING = 1e-11  # of its size: a control this small is printed as zero
+_AT_AN_END = 1e-7  # of its size on an arc: by how much a polynomial may miss the limit of zero that it runs into
 
 
 def objective_name(problem: Problem) -> str:
@@ -29,15 +32,23 @@ def span(problem: Problem, horizon: float) -> str:
     return shown(horizon, 10) + dates * bool(problem.start)
 
 
+def _end_of(solution: SolutionData, arc: Arc) -> float:
+    """By then an endless arc has come to rest."""
+    return arc.end if math.isfinite(arc.end) else max(float(solution.t[-1]), arc.start)
+
+
 def times_within(solution: SolutionData, arc: Arc) -> np.ndarray:
-    end = arc.end if math.isfinite(arc.end) else max(float(solution.t[-1]), arc.start)
-    return np.asarray(arc.start + (end - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
+    return np.asarray(arc.start + (_end_of(solution, arc) - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
 
 
-def control_on(solution: SolutionData, name: str, arc: Arc) -> np.ndarray:
+def control_on(solution: SolutionData, name: str, arc: Arc) -> Course:
     curve = solution.controls[name]
-    limit = {"lower": curve._lower, "upper": curve._upper}.get(arc.kind)
-    return np.asarray(curve(times_within(solution, arc)) if limit is None else [limit])
+    if (limit := {"lower": curve._lower, "upper": curve._upper}.get(arc.kind)) is not None:
+        return Course(limit, limit, limit, limit)
+    course = curve._course(arc.start, _end_of(solution, arc))
+    size = np.abs(curve(solution.t)).max()
+    zero = max(_ROUNDING * size, _AT_AN_END * max(map(abs, course)) * (0 in (curve._lower, curve._upper)))
+    return Course(*(own if abs(own) > zero else 0.0 for own in course))
 
 
 def describe(solution: SolutionData) -> Page:
@@ -84,23 +95,33 @@ def arc_tables(solution: SolutionData) -> list[Table | str]:
 
 
 def _arc_table(solution: SolutionData, listed: Mapping[str, list[Arc]], origin: float = 0.0) -> Table:
-    rows: list[tuple[Any, ...]] = []
+    rows = {name: _arc_rows(solution, name, arcs, origin) for name, arcs in listed.items()}
+    if len(rows) <= FEW:
+        return Table(
+            ("control", "arc", "from", "to", "value"),
+            [(name * (not index), *row) for name, own in rows.items() for index, row in enumerate(own)],
+        )
+    alike = grouped(rows, lambda name: ", ".join(_in_passing(*row) for row in rows[name]))
+    return Table(("controls", "arcs, with their values"), [(in_short(names), arcs) for arcs, names in alike.items()])
+
+
+def _arc_rows(solution: SolutionData, name: str, arcs: list[Arc], origin: float) -> list[tuple[str, float, float, str]]:
     time = Date if solution.problem.start and not origin else float
-    for name, arcs in listed.items():
-        hidden = range(_MOST_ARCS - 5, len(arcs) - 5) if len(arcs) > _MOST_ARCS + 1 else range(0)
-        size = np.abs(solution.controls[name](solution.t)).max()
-        for index, arc in enumerate(arcs):
-            if index not in hidden:
-                values = control_on(solution, name, arc)
-                values = values * (len(values) == 1 or np.abs(values) > _ROUNDING * size)
-                low, high = shown(float(values.min()), 5), shown(float(values.max()), 5)
-                value = low if low == high else f"{low} to {high}"
-                rows.append((name * (not index), arc.kind, time(arc.start - origin), time(arc.end - origin), value))
-            elif index == hidden.start:
-                rows.append(
-                    ("", f"{len(hidden)} more", time(arc.start - origin), time(arcs[hidden.stop].start - origin), "")
-                )
-    return Table(("control", "arc", "from", "to", "value"), rows)
+
+    def row(arc: Arc) -> tuple[str, float, float, str]:
+        course = control_on(solution, name, arc)
+        low, high = shown(course.least, 5), shown(course.greatest, 5)
+        return arc.kind, time(arc.start - origin), time(arc.end - origin), low if low == high else f"{low} to {high}"
+
+    if len(arcs) <= _MOST_ARCS + 1:
+        return list(map(row, arcs))
+    first, hidden, last = arcs[: _MOST_ARCS - 5], arcs[_MOST_ARCS - 5 : -5], arcs[-5:]
+    gap = (f"{len(hidden)} more", time(hidden[0].start - origin), time(last[0].start - origin), "")
+    return [*map(row, first), gap, *map(row, last)]
+
+
+def _in_passing(kind: str, _: float, end: float, value: str) -> str:
+    return f"{kind}{f' ({value})' * bool(value)} until {shown(end, 5)}"
 
 
 def as_json(solution: SolutionData) -> dict[str, Any]:

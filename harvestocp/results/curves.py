@@ -2,19 +2,29 @@
 
 import functools
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, overload
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from harvestocp.errors import ModelError, suggest
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.piecewise import Piecewise
+from harvestocp.numerics.piecewise import SAME_MOMENT, Piecewise, extreme_times
 
 _LEEWAY = 1e-9  # of the horizon: a time computed by the user may be off by rounding
 LAST_BITS = 4  # by which a date may be off through rounding
+_SLIVER = 1e-3  # of a stretch: however short that is, no more is taken for the rounding of its ends
+
+
+class Course(NamedTuple):
+    """The values of a quantity over a stretch of time."""
+
+    first: float
+    last: float
+    least: float
+    greatest: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,9 +77,24 @@ class Curve:
                 f"t = {dates[outside].flat[0]:g} is outside the horizon, which runs from {self._start:.10g} to "
                 f"{self._start + end:.10g}."
             )
-        values = self._pieces(times.ravel())[:, 0]
-        values = np.clip(np.exp(values) if self._logarithm else values, self._lower, self._upper)
+        values = self._after(times.ravel())
         return values.reshape(dates.shape) if dates.ndim else float(values[0])
+
+    def _after(self, elapsed: Array) -> Array:
+        values = self._pieces(elapsed)[:, 0]
+        return np.asarray(np.clip(np.exp(values) if self._logarithm else values, self._lower, self._upper))
+
+    def _course(self, start: float, end: float) -> Course:
+        """Between two finite dates. At a jump on either, only the side within counts."""
+        whole = replace(self, _pieces=self._pieces.reaching(end - self._start))
+        edges, first, last = whole._pieces.edges, start - self._start, max(start, end) - self._start
+        # Controls that switch together do so a hair apart on the mesh, and dates are rounded.
+        hair = min(SAME_MOMENT * edges[-1], _SLIVER * (last - first)) + LAST_BITS * np.spacing(abs(end))
+        first = max(edges[np.abs(edges - first) <= hair], default=first)
+        last = max(first, min(edges[np.abs(edges - last) <= hair], default=last))
+        edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
+        times = [first, max(first, np.nextafter(last, -np.inf)), *extreme_times(whole._after, edges)]
+        return Course(*whole._after(np.array(times)).tolist())
 
     def _elapsed(self, dates: Array) -> Array:
         """Since the start. Rounding must not carry the first day of a period back into the one before."""
@@ -144,6 +169,31 @@ def flows(problem: Problem, times: Array, states: Mapping[str, Curve], controls:
     wanted = equations.slots["objective", "harvest"], equations.payoff
     found = equations.tape.evaluate(values | dict(zip(equations.parameters, numbers_of(problem).parameters)), wanted)
     return [found[node] + np.zeros(times.shape) for node in wanted]
+
+
+def courses_of(
+    problem: Problem, grid: Array, states: Mapping[str, Curve], controls: Mapping[str, Curve]
+) -> dict[str, Course]:
+    """Over the whole grid, under the headings of `table_of`."""
+    start, end = grid[[0, -1]].tolist()
+    curves = {**states, **controls}
+    found = {name: curve._course(start, end) for name, curve in curves.items()}
+    others: list[tuple[str, Callable[[Array], Array]]] = [
+        (name, functools.partial(lambda own, t: series_at(problem, t, states)[own], name)) for name in problem.series
+    ]
+    if problem.harvest is not None:
+        others.append(("harvest", lambda t: flows(problem, t, states, controls)[0]))
+    edges = with_records(problem, grid)
+    for name, function in others:
+        times = np.array([start, end, *extreme_times(function, edges)])
+        found[free_heading(name, found)] = Course(*function(times).tolist())
+    return found
+
+
+def with_records(problem: Problem, grid: Array) -> Array:
+    """The grid, and the times within it at which a series may turn or jump."""
+    times = np.concatenate([grid, *(own.times for own in problem.series.values())])
+    return np.unique(np.clip(times, grid[0], grid[-1]))
 
 
 def free_heading(heading: str, taken: Container[str]) -> str:

@@ -23,7 +23,7 @@ from harvestocp.output.solution_text import objective_name, span
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
 from harvestocp.pontryagin.events import with_events
 from harvestocp.pontryagin.scaling import floor_sizes
-from harvestocp.results.curves import Curve, curves_of, table_of
+from harvestocp.results.curves import Curve, courses_of, curves_of, table_of
 from harvestocp.simulation.closed_loop import NODES, follow_feedback
 from harvestocp.simulation.depletion import StatePath, follow
 from harvestocp.simulation.given_controls import scheduled_controls
@@ -129,10 +129,7 @@ class Simulation(Tabulated):
     def _page(self) -> Page:
         facts = [("objective", f"{shown(self.objective, 11)} ({objective_name(self.problem)})")]
         facts.append(("horizon", span(self.problem, self.horizon)))
-        columns = self.table(times_in(self.t, np.linspace(0, 1, 9)).ravel())
-        rows = [
-            (name, *map(float, (own[0], own[-1], own.min(), own.max()))) for name, own in columns.items() if name != "t"
-        ]
+        rows = [(name, *own) for name, own in courses_of(self.problem, self.t, self.states, self.controls).items()]
         summary = Table(("", "start", "end", "lowest", "highest"), rows)
         return Page(self.problem.title, Table(("", ""), facts), summary, *self.notes)
 

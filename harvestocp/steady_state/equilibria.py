@@ -99,7 +99,7 @@ class Equilibria(Tabulated, list[Equilibrium]):
         lines = any(own.kind == "non-isolated" for own in self)
         return Page(
             f"Equilibria{held}:",
-            Table((*self._states, "type", "eigenvalues"), rows),
+            Table((*self._states, "type", "eigenvalues"), rows, keys=0),
             "A non-isolated equilibrium stands for a whole line or surface of them." if lines else None,
             *tally_note(self.problem, self._states),
             *noise_left_out(self.problem),

@@ -12,6 +12,7 @@ from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, numbers_of, range_of, require_problem
 from harvestocp.model.series import beyond_ends
+from harvestocp.output.layout.families import FEW, grouped, in_short
 from harvestocp.output.page import Displayed, Page, Table, date, shown
 from harvestocp.results.arc import Arc, arcs_between, kinds_at
 from harvestocp.results.calendar import since_start
@@ -90,6 +91,14 @@ class Comparison(Displayed):
 
         return plot_solution(self.collocation, overlay=self.sweep)
 
+    def _arc_rows(self, name: str, end: float) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The kinds of a control's arcs, and their times: by each method, and how those differ."""
+        problem, gaps = self.sweep.problem, self.switch_differences[name]
+        both = [_arcs_until(solution, name, end) for solution in (self.collocation, self.sweep)]
+        kinds = (_listed([arc.kind for arc in arcs]) for arcs in both)
+        times = (_listed([date(problem, arc.start - problem.start, 6) for arc in arcs[1:]]) for arcs in both)
+        return (*kinds, ""), (*times, f"{max(map(abs, gaps)):.1e} at most" if gaps else "")
+
     def _page(self) -> Page:
         pair, problem = (self.collocation, self.sweep), self.sweep.problem
         end = problem.start + _compared_until(*pair)
@@ -98,19 +107,16 @@ class Comparison(Displayed):
         ]
         for name, value in self.collocation.choices.items():
             rows.append((name, shown(value), shown(other := self.sweep.choices[name]), f"{abs(other - value):.1e}"))
-        for name, gaps in self.switch_differences.items():
-            both = [_arcs_until(solution, name, end) for solution in pair]
-            rows.append((f"arcs of {name}", *(_listed([arc.kind for arc in arcs]) for arcs in both), ""))
-            times = (_listed([date(problem, arc.start - problem.start, 6) for arc in arcs[1:]]) for arcs in both)
-            rows.append((f"switches of {name}", *times, f"{max(map(abs, gaps)):.1e} at most" if gaps else ""))
+        arcs = {name: self._arc_rows(name, end) for name in self.switch_differences}
+        for names in grouped(arcs, lambda name: arcs[name] if len(arcs) > FEW else name).values():
+            kinds, times = arcs[names[0]]
+            rows += [(f"arcs of {in_short(names)}", *kinds), (f"switches of {in_short(names)}", *times)]
         groups = {
             "state": self.state_distance,
             "costate": self.costate_distance,
             "switching function": self.switching_distance,
         }
-        distances = [
-            (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
-        ]
+        distances = [row for kind, group in groups.items() for row in _distance_rows(kind, group)]
         return Page(
             Table(("", "collocation", "sweep", "difference"), rows),
             Table(("curve", "distance"), distances),
@@ -119,6 +125,13 @@ class Comparison(Displayed):
             *noise_left_out(problem),
             *provisos(problem),
         )
+
+
+def _distance_rows(kind: str, distances: Mapping[str, float]) -> list[tuple[str, str]]:
+    if len(distances) <= FEW:
+        return [(f"{kind} {name}", f"{value:.1e}") for name, value in distances.items()]
+    worst = max(distances, key=distances.__getitem__)
+    return [(f"{kind}s {in_short(list(distances))}", f"{distances[worst]:.1e} at most, for {worst}")]
 
 
 def _listed(words: list[str]) -> str:

@@ -22,7 +22,7 @@ from harvestocp.output import fit_text
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, date, shown
 from harvestocp.output.plots.style import render
-from harvestocp.output.policy_text import called, decided_once, policy_steps, rounded
+from harvestocp.output.policy_text import called, decided_once, policy_in_words, rounded
 from harvestocp.output.solution_text import arc_tables, objective_name, remarks
 from harvestocp.rules.feedback import feedback
 from harvestocp.rules.rule import Rule
@@ -32,7 +32,7 @@ from harvestocp.simulation.simulate import simulate
 from harvestocp.solution import Solution
 from harvestocp.solving import solve_ocp
 from harvestocp.steady_state.golden_rule import optimal_steady_state
-from harvestocp.steady_state.reference_points import reference_points
+from harvestocp.steady_state.reference.reference_points import reference_points
 from harvestocp.studies.cross_validation import compare_with_sweep
 from harvestocp.studies.risk import risk
 from harvestocp.version import __version__
@@ -241,11 +241,11 @@ def _boxed(page: Page, sure: bool) -> str:
 
 
 def _policy(solution: Solution) -> str:
-    def control(name: str) -> str:
-        steps = "".join(f"<li>{html.escape(step)}</li>" for step in policy_steps(solution, name))
-        return f"<p><b>{html.escape(called(solution, name))}</b></p><ol>{steps}</ol>"
-
-    return Page(*decided_once(solution)).as_html() + "".join(map(control, solution.controls))
+    parts = (
+        f"<p><b>{html.escape(heading)}</b></p><ol>{''.join(f'<li>{html.escape(step)}</li>' for step in steps)}</ol>"
+        for heading, steps in policy_in_words(solution).items()
+    )
+    return Page(*decided_once(solution)).as_html() + "".join(parts)
 
 
 def _gain(solution: Solution) -> str:
@@ -284,11 +284,13 @@ def _reference_points(solution: Solution) -> str:
         if caution := solution.problem.caution:
             warnings.filterwarnings("ignore", re.escape(caution))  # which its page has
         points = reference_points(solution._settled)
-    meaning = (
-        "These are steady states, without discounting. MSY has the greatest harvest, and MEY the greatest profit. "
-        "Under open access, effort enters until no profit is left."
+    payoff = "profit" if solution.problem.minimize is None else "cost"
+    meaning = "These are steady states, without discounting. MSY has the greatest harvest, and MEY the " + (
+        "greatest profit. Under open access, effort enters until no profit is left."
+        if payoff == "profit"
+        else "least cost."
     )
-    figure = _image(points.plot, "Sustained harvest and profit against effort") if points._existing() else ""
+    figure = _image(points.plot, f"Sustained harvest and {payoff} against effort") if points._existing() else ""
     return Page(meaning, points._page()).as_html() + figure
 
 

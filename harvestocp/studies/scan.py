@@ -17,6 +17,7 @@ from harvestocp.model.numbers import finite_number
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.model.series import beyond_ends
 from harvestocp.output.decision_text import decided, decided_names
+from harvestocp.output.layout.families import FEW, grouped, in_short
 from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting
 from harvestocp.results.curves import free_heading
@@ -126,26 +127,28 @@ class Scan(Tabulated):
         notes += [note for own in solved for note in beyond_ends(own.problem.series, own.problem.start, own._end)]
         return list(dict.fromkeys(notes))
 
+    def _controls_alike(self) -> list[list[str]]:
+        """Of many controls, those whose arcs read the same at every point share a column."""
+        controls, solved = self.problem.controls, [own for own in self.solutions if isinstance(own, Solution)]
+        if len(controls) <= FEW:
+            return [[name] for name in controls]
+        return list(grouped(controls, lambda name: tuple(_sequence(own, name) for own in solved)).values())
+
     def _page(self) -> Page:
-        rows, errors = [], []
+        rows, errors, controls = [], [], self._controls_alike()
         for point, own in zip(self.points, self.solutions):
             if isinstance(own, Solution):
-                arcs = (_sequence(own, name) for name in self.problem.controls)
+                arcs = (_sequence(own, names[0]) for names in controls)
                 choices = (decided(own)[name] for name in self._chosen)
                 rows.append((*point.values(), own.objective, own.certificate.verified, *choices, *arcs))
             elif not isinstance(own, NotReached):
-                rows.append((*point.values(), None, "failed", *[""] * len([*self._chosen, *self.problem.controls])))
+                rows.append((*point.values(), None, "failed", *[""] * len([*self._chosen, *controls])))
                 errors.append(f"At {assignments(point)}: {own}")
-        headings = (
-            *self.grid,
-            "objective",
-            "verified",
-            *self._chosen,
-            *(f"arcs of {name}" for name in self.problem.controls),
-        )
+        headings = (*self.grid, "objective", "verified", *self._chosen)
+        table = Table((*headings, *(f"arcs of {in_short(names)}" for names in controls)), rows, len(self.grid))
         stopped = f"Stopped early: {len(rows)} of {len(self.points)} points are done." if self.interrupted else None
         more = f"{len(errors) - 5} more points failed." if len(errors) > 5 else None
-        return Page(self.problem.title, Table(headings, rows), *errors[:5], more, *self._notes()[:5], stopped)
+        return Page(self.problem.title, table, *errors[:5], more, *self._notes()[:5], stopped)
 
 
 def _sequence(solution: Solution, name: str) -> str:

@@ -1,5 +1,6 @@
 """Phase portraits."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,9 +60,8 @@ def plot_portrait(
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
     hidden = f"; showing {len(names)} of {len(space.states)} states" * (len(space.states) > len(names))
-    legend_below(
-        figure, handles, literal(assignments(controls, 5)) + hidden + "\nwithout noise" * bool(noisy_states(problem))
-    )
+    held = "\n".join(textwrap.wrap(literal(assignments(controls, 5)), 45, max_lines=3))
+    legend_below(figure, handles, held + hidden + "\nwithout noise" * bool(noisy_states(problem)))
     return figure
 
 

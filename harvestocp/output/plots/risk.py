@@ -8,7 +8,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, time_axis, title_of
+from harvestocp.output.plots.style import (
+    GREY,
+    INK,
+    colour,
+    first_of,
+    label,
+    legend_below,
+    literal,
+    panels,
+    time_axis,
+    title_of,
+)
 from harvestocp.output.risk_text import harvest_heading, percent
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.risk_data import RiskData
@@ -58,7 +69,7 @@ def plot_risks(risks: Mapping[str, RiskData]) -> Figure:
         Patch(color=ink, alpha=own, linewidth=0, label=text)
         for own, text in ((_OUTER + _INNER, "half of the runs"), (_OUTER, "9 in 10"))
     ]
-    legend_below(figure, key)
+    legend_below(figure, key, first_of(len(states), len(problem.states), "states"))
     return figure
 
 

@@ -11,11 +11,14 @@ from matplotlib.lines import Line2D
 from harvestocp.model.problem import Problem
 from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import assignments
-from harvestocp.output.plots.solution import SHADES, kind_key, shown_horizon
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, title_of
+from harvestocp.output.plots.solution import shown_horizon
+from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, literal, panels, title_of
+from harvestocp.output.plots.timeline.lines import SHADES, kind_key
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import arcs_between
 from harvestocp.results.solution_data import SolutionData
+
+_MOST_PANELS = 4  # of controls, and likewise of choices: more do not fit a page
 
 
 def plot_scan(
@@ -26,8 +29,9 @@ def plot_scan(
     for point, outcome in zip(points, solutions):
         others = assignments({key: value for key, value in point.items() if key != name}, 4)
         series.setdefault(others, []).append((point[name], outcome if isinstance(outcome, SolutionData) else None))
-    controls, single = list(problem.controls)[:4], len(series) == 1
-    choices = [own for own in decided_names(problem) if own not in grid][:4]
+    controls, single = _most_telling(problem, solutions), len(series) == 1
+    chosen = [own for own in decided_names(problem) if own not in grid]
+    choices = chosen[:_MOST_PANELS]
     figure, axes = panels(1 + len(controls) + len(choices), 1, title_of(problem), height=2.4, width=7, sharex=True)
     top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
     for index, (others, row) in enumerate(series.items()):
@@ -52,9 +56,21 @@ def plot_scan(
     axes[-1, 0].set_xlabel(name)
     figure.align_ylabels()
     switch = Line2D([], [], color=INK, marker=".", linestyle="", label="switch")
-    if keys := [*handles.values(), *[switch] * bool(controls), *kind_key(kinds)]:
-        legend_below(figure, keys)
+    left_out = (
+        first_of(len(controls), len(problem.controls), "controls"),
+        first_of(len(choices), len(chosen), "choices"),
+    )
+    if (keys := [*handles.values(), *[switch] * bool(controls), *kind_key(kinds)]) or any(left_out):
+        legend_below(figure, keys, "\n".join(filter(None, left_out)))
     return figure
+
+
+def _most_telling(problem: Problem, solutions: Sequence[object]) -> list[str]:
+    """The controls to draw. Of too many, those that switch are spread over the panels."""
+    names, solved = list(problem.controls), [own for own in solutions if isinstance(own, SolutionData)]
+    if len(names) > _MOST_PANELS:
+        names = [name for name in names if any(len(own.arcs[name]) > 1 for own in solved)] or names
+    return names[:: math.ceil(len(names) / _MOST_PANELS) or 1]
 
 
 def _draw_arcs(

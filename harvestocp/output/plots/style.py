@@ -74,14 +74,17 @@ def panels(
     figure = _new_figure(size)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
-        axis.tick_params(labelsize=9)
-        if hasattr(axis, "zaxis"):
-            continue
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.ticklabel_format(useOffset=False)
+        dress(axis)
     if title:
         figure.suptitle("\n".join(map(literal, textwrap.wrap(title, int(11 * size[0]), max_lines=3))), fontsize=11)
     return figure, axes
+
+
+def dress(axis: Any) -> None:
+    axis.tick_params(labelsize=9)
+    if not hasattr(axis, "zaxis"):
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.ticklabel_format(useOffset=False)
 
 
 def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
@@ -95,10 +98,15 @@ def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
 
 
+def first_of(drawn: int, count: int, things: str) -> str:
+    """For the legend of a figure that has no room for all."""
+    return f"showing {drawn} of {count} {things}" * (drawn < count)
+
+
 def plot_times(grid: np.ndarray, end: float) -> np.ndarray:
     """Times that draw curves smoothly and jumps upright."""
     grid = grid[grid <= end]
-    within = grid[:-1, None] + np.diff(grid)[:, None] * np.linspace(0, 1 - 1e-7, 6 if len(grid) < 400 else 2)
+    within = grid[:-1, None] + np.diff(grid)[:, None] * np.linspace(0, 1 - 1e-7, 9 if len(grid) < 2000 else 4)
     return np.unique(np.concatenate([within.ravel(), np.linspace(grid[0], end, 500)]))
 
 

@@ -9,9 +9,15 @@ from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.plots.bifurcations import draw_branch, stability_key
-from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, panels, title_of
+from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, panels, title_of
 
-_MARKS = {"MSY": ("^", colour(0)), "MEY": ("o", colour(2)), "open access": ("s", colour(1))}
+_MOST_EFFORTS = 4  # columns that still fit a page
+# Each mark fits inside the one before it, so that points that coincide all show.
+_MARKS: dict[str, dict[str, Any]] = {
+    "open access": {"marker": "s", "color": colour(1), "ms": 14, "mfc": "none", "mew": 1.6},
+    "MEY": {"marker": "o", "color": colour(2), "ms": 10.5, "mfc": "none", "mew": 1.6},
+    "MSY": {"marker": "^", "color": colour(0), "ms": 6},
+}
 
 
 def plot_yields(
@@ -24,7 +30,7 @@ def plot_yields(
 
     `existing` has the steady states by title. `curves_along` takes an effort, a point on the curve, and how far to go.
     """
-    efforts = effort[:4]
+    efforts = effort[:_MOST_EFFORTS]
     if not existing:
         raise SolveError("there is no reference point to draw.")
     rows = {"harvest": "sustained harvest"} if problem.harvest is not None else {}
@@ -35,7 +41,7 @@ def plot_yields(
     for column, name in zip(axes.T, efforts):
         high = 1.3 * max(place[name] for place in places.values()) or 1.0
         for index, (title, place) in enumerate(places.items()):
-            marker, ink = _MARKS[title]
+            ink = _MARKS[title]["color"]
             curves = [] if single and index else curves_along(name, place, high)
             for axis, key in zip(column, rows):
                 for curve in curves:
@@ -43,9 +49,9 @@ def plot_yields(
                         axis, curve["effort"], curve[key], curve["stable"], *((INK, GREY) if single else (ink, ink))
                     )
                 value = getattr(existing[title], key)
-                (marks[title],) = axis.plot(
-                    place[name], value, marker, color=ink, label=title, zorder=4, ms=8, mec="white"
-                )
+                (marks[title],) = axis.plot(place[name], value, linestyle="", label=title, zorder=4, **_MARKS[title])
+        for axis in column:
+            axis.margins(y=0.1)
         column[-1].set_xlabel(label(problem, name).replace("\n", " "))
         column[-1].axhline(0, color=GREY, linewidth=0.6, zorder=1)
     for axis, (key, words) in zip(axes[:, 0], rows.items()):
@@ -54,5 +60,5 @@ def plot_yields(
         if (top := max(values)) > 0 and axis.get_ylim()[0] < (bottom := min(-0.5 * top, 1.2 * min(values))):
             axis.set_ylim(bottom, 1.15 * top)
     figure.align_ylabels()
-    legend_below(figure, [*marks.values(), *stability_key(INK, GREY)])
+    legend_below(figure, [*marks.values(), *stability_key(INK, GREY)], first_of(len(efforts), len(effort), "efforts"))
     return figure

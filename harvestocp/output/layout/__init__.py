@@ -1,0 +1,1 @@
+"""How many things are arranged so that they can be read."""

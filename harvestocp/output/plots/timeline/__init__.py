@@ -1,0 +1,1 @@
+"""Quantities against time, as the figures of solutions and simulations show them."""
