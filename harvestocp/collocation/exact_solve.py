@@ -57,7 +57,7 @@ def solve_exactly(
             if optimum := search.run(guesses):
                 if cut or not _earns_less(optimum, direct, model):
                     return optimum
-                search.reason = "the exact arcs that were found earn less than the direct solution"
+                search.reason = "the exact arcs that were found do worse than the direct solution"
         return None
 
     try:

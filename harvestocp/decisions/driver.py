@@ -141,7 +141,7 @@ def _described(reduction: Reduction, solution: Solution, rivals: list[float], se
         name for name, own in reduction.stated.controls.items() if own.levels and not (own.step or own.min_duration)
     ]
     if hasty and not solution.certificate.verified:
-        notes.append(f"{hasty[0]} has no min_duration, so more switches may always earn more. Give it one.")
+        notes.append(f"{hasty[0]} has no min_duration, so more switches may always do better. Give it one.")
     for control in plan.schedules if reduction.starts else ():
         if (jump := abs(np.diff(plan.values_of(control)[[0, -1]]).item())) > rules_of(
             plan.model, control

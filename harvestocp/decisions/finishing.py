@@ -65,7 +65,7 @@ class Finisher:
         needed = self.merit(solution) + _BEATEN * self.value
         if rough.objective > needed and reduction.problem is reduction.finite:
             other = self._as_it_stands(
-                rough.plan, rough.sensitivities, "the exact solve led away from it, to a plan that earns less"
+                rough.plan, rough.sensitivities, "the exact solve led away from it, to a plan that does worse"
             )
             if UNSTABLE not in other.notes and self.merit(other) > needed:
                 return other

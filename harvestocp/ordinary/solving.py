@@ -87,8 +87,8 @@ def _cautions(problem: Problem, optimum: Optimum) -> Iterator[str]:
         yield few_switches(problem, optimum.abridged, path.objective)
     if tied := [name for index, name in enumerate(problem.controls) if index in optimum.tied]:
         yield (
-            f"Pontryagin's conditions leave {' and '.join(tied)} undetermined for a time, so other policies may earn "
-            "the same. This one keeps to the limits there."
+            f"Pontryagin's conditions leave {' and '.join(tied)} undetermined for a time, so other policies may do "
+            "as well. This one keeps to the limits there."
         )
     for index in optimum.model.absent:
         yield (

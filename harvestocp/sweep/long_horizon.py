@@ -75,7 +75,7 @@ def _cut(compiled: CompiledModel, end: float) -> tuple[ScaledModel, Trajectory]:
 
 def _cut_note(compiled: CompiledModel, end: float) -> str:
     when = compiled.date(end)
-    return f"The sweep cut the infinite horizon at {when}, and the objective is what the policy earns until then."
+    return f"The sweep cut the infinite horizon at {when}, and the objective counts only the time until then."
 
 
 def prolonged(model: ScaledModel, path: Trajectory) -> Trajectory:

@@ -27,7 +27,7 @@ from harvestocp.verification.certify import TOLERANCE, certify
 from harvestocp.verification.optimum import Optimum
 
 CLEARLY_MORE = 1e-7  # of the value at stake: far above the error of either objective
-BEATEN = "a trial policy earns more than any optimum that the solver reached, and is given in their place"
+BEATEN = "a trial policy does better than any optimum that the solver reached, and is given in their place"
 _GAIN_BY_BREACH = 100  # values for each scale of a constraint: more than a breach within the tolerance could earn
 _REPEATED = (0.4, 0.8)  # of a policy that is too short: the stretch, clear of its start and its end, that is repeated
 _MOST_PIECES = 20_000  # past these, where all is long discounted away, the repeated stretch gives way to its mean

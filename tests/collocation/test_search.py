@@ -121,7 +121,7 @@ def test_a_trial_policy_is_the_answer_if_no_solve_reaches_it(monkeypatch):
     solution = ho.solve_ocp(problem := reference_problem("depensation_finite"))
     assert solution.objective == pytest.approx(earned(problem, solution))
     assert solution.objective > 0.2
-    assert "a trial policy earns more" in solution.certificate.reason
+    assert "a trial policy does better" in solution.certificate.reason
     assert "The policy itself is in doubt" in solution.evidence
 
 

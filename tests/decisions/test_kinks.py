@@ -41,4 +41,4 @@ def test_an_exact_solve_that_strays_does_not_replace_a_better_plan(monkeypatch):
     monkeypatch.setattr(Finisher, "_solved", lambda *_: plateau)
     solution = ho.solve_ocp(CAPPED)
     assert solution.objective == pytest.approx(71.4114, rel=1e-5)
-    assert not solution.certificate.verified and "a plan that earns less" in solution.certificate.reason
+    assert not solution.certificate.verified and "a plan that does worse" in solution.certificate.reason
