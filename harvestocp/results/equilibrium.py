@@ -102,7 +102,7 @@ class CycleBranch:
     """A curve of limit cycles against a parameter, from the Hopf point at which they are born.
 
     It has a point at the model's own value of the parameter, if it passes that. Between folds, straight lines through
-    its points are good to about 1e-4.
+    its points are good to about 1e-4, except for the lowest value of a stock that all but vanishes.
 
     Attributes
     ----------

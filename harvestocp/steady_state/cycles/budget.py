@@ -2,7 +2,9 @@
 
 from harvestocp.numerics.signals import raise_kept_interrupt
 
-_OVERHEAD = 6  # states' worth of work that an interval costs whatever its size
+# States' worth of work that an interval is charged whatever its size. It is about twice the true overhead, so that a
+# small model, which is expected to be quick, gives up sooner on a branch that has no end.
+_OVERHEAD = 20
 
 
 class StepFailed(Exception):

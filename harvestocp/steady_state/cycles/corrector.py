@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.newton import newton
@@ -105,6 +104,8 @@ class Corrector:
 
     def locate(self, before: Cycle, after: Cycle, test: Callable[[Cycle], float], close: float) -> Cycle:
         """Where a test function that differs in sign between the two comes `close` to zero."""
+        from scipy.optimize import brentq
+
         found = {0.0: before, 1.0: after}
 
         def excess(share: float) -> float:

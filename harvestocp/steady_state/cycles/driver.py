@@ -21,9 +21,8 @@ from harvestocp.steady_state.cycles.walk import Ending, Walk
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.vector_field import VectorField
 
-_WORK, _WORK_OF_A_BRANCH = 3e9, 1.5e9  # in the units of `Budget`: a branch may take some 500 cycles of 30 states
+_WORK, _WORK_OF_A_BRANCH = 1.5e9, 1e9  # in the units of `Budget`: a branch may take some 150 cycles of 30 states
 _NEWBORN = 0.2  # the swing below which a cycle may be too near its Hopf point for its multiplier to differ from 1
-_FAILURES = (ArithmeticError, MemoryError, RuntimeError, ValueError)  # of NumPy, SciPy and CasADi
 
 
 class LimitCycles:
@@ -45,7 +44,7 @@ class LimitCycles:
         for index, event in enumerate(hopfs):
             try:
                 self._start(CycleField(field, rest, event, interval), index)
-            except _FAILURES as error:  # the equilibria are still worth having
+            except Exception as error:  # the equilibria are still worth having; an interrupt is kept by its guard
                 self.notes.append(no_branch_note(rest.parameters[0], event.y[-1], _described(error)))
 
     def _start(self, field: CycleField, index: int) -> None:
@@ -60,7 +59,7 @@ class LimitCycles:
         walk = Walk(Corrector(field, budget), hopf, self._hopfs, self._values)
         try:
             ending = walk.run()
-        except _FAILURES as error:
+        except Exception as error:  # and so are the cycles up to here
             ending = Ending("stopped", _described(error))
         self._work -= allowed - budget.left
         self._reached.append(ending.hopf)
@@ -68,7 +67,10 @@ class LimitCycles:
             self.notes.append(no_branch_note(field.parameter, hopf.value, ending.detail or "they leave the range"))
             return
         self.branches.append(branch := _branch(field, walk.cycles, ending))
-        self.notes += ending_note(branch, ending.detail)
+        last = walk.cycles[-1]
+        may_return = exponent_sign(last) > 0 and last.multiplier.crossing == "branch point"  # as before a fold
+        if ending.kind != "hopf" and (ending.kind != "interval" or may_return):
+            self.notes.append(ending_note(branch, ending.detail))
 
 
 def _described(error: Exception) -> str:
@@ -76,7 +78,7 @@ def _described(error: Exception) -> str:
 
 
 def _branch(field: CycleField, cycles: list[Cycle], ending: Ending) -> CycleBranch:
-    signs = _signs(cycles)
+    signs = _signs(cycles, ending)
     summaries, stable = [cycles[0].summary[None]], [signs[0] < 0]
     for index, (before, after) in enumerate(itertools.pairwise(cycles)):
         summaries.append(own := Arc(field, before, after).sampled())
@@ -88,12 +90,13 @@ def _branch(field: CycleField, cycles: list[Cycle], ending: Ending) -> CycleBran
     return CycleBranch(table[:, -1], periods, lowest, highest, np.array(stable), changes, ending.kind, field.parameter)
 
 
-def _signs(cycles: list[Cycle]) -> Array:
-    """Of the exponents. At either end, cycles too small to show one have that of the first that does."""
+def _signs(cycles: list[Cycle], ending: Ending) -> Array:
+    """Of the exponents. They fade at a Hopf point and as a stock dies out, and there the last clear sign holds."""
     signs = np.array([exponent_sign(own) for own in cycles])
     for order in (np.arange(len(cycles)), np.arange(len(cycles))[::-1]):
         count = runs_of(signs[order])[0][1]
-        if not signs[order[0]] and count < len(cycles) and cycles[order[count - 1]].swing < _NEWBORN:
+        fading = cycles[order[count - 1]].swing < _NEWBORN or (ending.kind == "extinction" and order[0] > 0)
+        if not signs[order[0]] and count < len(cycles) and fading:
             signs[order[:count]] = signs[order[count]]
     changing = np.array([bool(own.mark) for own in cycles[1:-1]], dtype=bool) & (signs[:-2] * signs[2:] < 0)
     signs[1:-1][changing] = 0

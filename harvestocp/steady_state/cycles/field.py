@@ -12,7 +12,7 @@ from harvestocp.steady_state.vector_field import VectorField
 _TRACE = 1e-120  # of its scale: stands for an absent state, where zero itself could give 0/0
 _NO_RATE = 1e-40  # scales in a unit of time: all that such a trace can cause, even through a root of it
 _AT_REST = 1e-9  # of the largest entry of the eigenvector: a state with less takes no part in the oscillation
-_TRIALS = 24  # random points at which the sign of a rate is looked at
+_TRIALS = 200  # random points at which the sign of a rate is looked at
 
 
 class CycleField:
@@ -27,9 +27,9 @@ class CycleField:
         self.names, self.parameter, self.interval = rest.states, rest.parameters[0], interval
         x, p, state = field.vector(rest.states), field.vector(rest.parameters), hopf.y[:-1]
         rates = column([field.rates[name] for name in rest.states])
-        self._plain = Kernel([x, p], rates=rates, jacobian=[ca.jacobian(rates, x)])
+        self._plain, self._linear = Kernel([x, p], rates=rates), Kernel([x, p], jacobian=[ca.jacobian(rates, x)])
         self._scale = np.where(rest.signed | (state == 0), np.maximum(np.abs(state), rest.scale), state)
-        self.present = present = ~self._absent(hopf)
+        self.present = present = ~self._absent(hopf, (state == 0) & ~rest.signed)
         positive = ~rest.signed & (state > 0)
         logs = positive & (rest.optional | self._kept_positive(positive & ~rest.optional))
         self.logs, self.guarded, self.unit = logs[present], (positive & ~logs)[present], self._scale[present]
@@ -78,15 +78,14 @@ class CycleField:
         low, high = self.interval
         return min(high - low, abs(value) + 1e-3 * (high - low)) if low >= 0 else high - low
 
-    def _absent(self, hopf: StabilityChange) -> Array:
-        """The states at zero that stay there, whatever the others do."""
-        state = hopf.y[:-1]
-        if state.all():
-            return np.zeros(len(state), dtype=bool)
-        jacobian = self._plain(np.where(state == 0, _TRACE * self._scale, state), hopf.y[-1:])["jacobian"][0]
+    def _absent(self, hopf: StabilityChange, empty: Array) -> Array:
+        """The `empty` stocks that stay so, whatever the others do."""
+        if not empty.any():
+            return empty
+        jacobian = self._linear(np.where(empty, _TRACE * self._scale, hopf.y[:-1]), hopf.y[-1:])["jacobian"][0]
         eigenvalues, vectors = np.linalg.eig(np.nan_to_num(jacobian * self._scale / self._scale[:, None]))
         swing = np.abs(vectors[:, np.abs(eigenvalues - 1j * hopf.frequency).argmin()])
-        absent = (state == 0) & (swing < _AT_REST * swing.max())
+        absent = empty & (swing < _AT_REST * swing.max())
         while (fed := absent & (np.abs(self._trial_rates(absent)) > _NO_RATE).any(axis=0)).any():
             absent &= ~fed
         return np.asarray(absent)

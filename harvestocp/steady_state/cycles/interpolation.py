@@ -59,6 +59,7 @@ class Arc:
             moves = np.diff(ends[:, -1])
             early, late = (np.where(self._logs, np.expm1(own), own) for own in self._offsets(ends, middles))
             line = early + (late - early) * ((middles[:, -1] - ends[:-1, -1]) / moves)[:, None]
+            line[self._logs & (middles[:, :-1] < np.log(TINY))] = 0.0  # such a stock is given as zero anyway
             errors = (np.abs(line) / self._sizes[:-1] ** np.where(self._logs, 2, 1)).max(axis=1)
             if not (coarse := (errors > _LINE_ERROR) & (np.abs(moves) > _RESOLVED * self._sizes[-1])).any():
                 break

@@ -85,7 +85,10 @@ class Orbit:
         return Orbit.through(edges, self.curve(times_in(edges, NODES).ravel()), *self.unknowns[-2:])
 
     def extremes(self) -> tuple[Array, Array]:
-        """The lowest of each state and then the highest of each, and the times at which they are reached."""
+        """The lowest of each state and then the highest of each, and the times at which they are reached.
+
+        All states at once and from the polynomials themselves: `extreme_times` would search each in turn.
+        """
         powers = _TO_POWERS @ np.concatenate([-self.knots, self.knots], axis=2)
         shares = _SAMPLES[(_AT_SAMPLES @ powers).argmax(axis=1)]
         powers = powers.swapaxes(0, 1)

@@ -18,6 +18,8 @@ _ENDINGS = {
     "stopped": "was stopped early",
 }
 _EXPLANATIONS = {
+    "interval": "are unstable where they leave the range, at {end}. If the branch turns back beyond it, there are "
+    "further cycles within the range, which may be stable. A wider range would show them.",
     "equilibrium": "shrink onto an equilibrium at {end}, where no Hopf point was found.",
     "infinite period": "end at {end}, where the period runs to infinity: the orbit meets an equilibrium, and becomes "
     "homoclinic or heteroclinic. They were followed to a period of {period}.",
@@ -43,13 +45,10 @@ def no_branch_note(parameter: str, value: float, reason: str) -> str:
     return f"No cycles were followed from the Hopf point at {parameter} = {value:.8g}, because {reason}."
 
 
-def ending_note(branch: CycleBranch, detail: str) -> list[str]:
-    """For any end but a Hopf point or that of the range."""
-    if branch.ending not in _EXPLANATIONS:
-        return []
+def ending_note(branch: CycleBranch, detail: str) -> str:
     start, end = (f"{branch.parameter} = {value:.8g}" for value in branch.values[[0, -1]])
     words = _EXPLANATIONS[branch.ending].format(end=end, period=f"{branch.periods[-1]:.6g}", detail=detail)
-    return [f"The cycles from the Hopf point at {start} {words}"]
+    return f"The cycles from the Hopf point at {start} {words}"
 
 
 def branch_page(branch: CycleBranch, own_value: float | None) -> Page:

@@ -9,7 +9,7 @@ from harvestocp.steady_state.continuation import StabilityChange
 from harvestocp.steady_state.cycles.budget import OutOfWork, StepFailed
 from harvestocp.steady_state.cycles.corrector import NO_CONVERGENCE, Corrector, Cycle
 from harvestocp.steady_state.cycles.hopf import Hopf
-from harvestocp.steady_state.cycles.landmarks import Landmarks, exponent_sign
+from harvestocp.steady_state.cycles.landmarks import Landmarks
 from harvestocp.steady_state.cycles.orbit import Orbit
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 2e-3, 0.5, 1e-7  # in scaled arclength
@@ -29,7 +29,7 @@ _LONGEST_PERIOD = 1e5  # times that at the Hopf point
 _DYING = 1e-7  # the share of its value at the Hopf point below which a stock that still falls is gone
 _STILL = 1e-5  # the slope of the parameter along the branch by then
 _RUNAWAY = 1e4  # times its unit, for a state that is not a logarithm; the parameter must be as still
-_WHOLE_FAMILY = 3.0  # the swing up to which a family of neutral orbits is followed
+_WHOLE_FAMILY = 3.0  # the swing up to which a family of orbits at one value of the parameter is followed
 _AT_A_JUMP = "no further cycle was found; the model has a jump, and a cycle cannot be followed across one"
 
 
@@ -116,7 +116,7 @@ class Walk:
         """Whether the branch runs on for ever towards a limit that it has all but reached."""
         first, last, logs = self.cycles[0], self.cycles[-1], self.field.logs
         still = abs(self.landmarks.slope(last)) < _STILL
-        if still and last.swing > _WHOLE_FAMILY and not exponent_sign(last):
+        if last.swing > _WHOLE_FAMILY and self._settled(self.cycles):
             return Ending("neutral")
         if self._period_diverges():
             return Ending("infinite period")
@@ -129,13 +129,16 @@ class Walk:
             return Ending("unbounded", self._names[sizes.argmax()])
         return None
 
+    def _settled(self, cycles: list[Cycle]) -> bool:
+        return bool(np.ptp([own.value for own in cycles]) < _SETTLED * self.field.parameter_scale(cycles[-1].value))
+
     def _period_diverges(self) -> bool:
         last = self.cycles[-1]
         shorter = [k for k, own in enumerate(self.cycles) if _LONGER * own.orbit.period < last.orbit.period]
         if not shorter:
             return False
         recent = self.cycles[shorter[-1] :]
-        if np.ptp([own.value for own in recent]) > _SETTLED * self.field.parameter_scale(last.value):
+        if not self._settled(recent):
             return False
         lowest = self.field.to_states(np.array([own.lowest for own in recent]))
         highest = self.field.to_states(np.array([own.highest for own in recent]))
