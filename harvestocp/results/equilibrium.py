@@ -113,7 +113,7 @@ class CycleBranch:
     lowest, highest : dict of str to numpy.ndarray
         The extremes of each state over the cycle.
     stable : numpy.ndarray
-        Whether each cycle attracts, also when an absent species is let in. A Hopf point counts as the cycles next to it.
+        Whether each cycle attracts, also when an absent species is let in. A Hopf point counts as those next to it.
     changes : tuple of (str, float, float)
         The kind, parameter and period of each "fold of cycles", and of each other change of stability: "period
         doubling", "torus", "invasion" or "branch point".

@@ -10,7 +10,7 @@ import numpy as np
 from harvestocp.errors import ModelError, brief, suggest
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
-from harvestocp.model.numbers import finite_number
+from harvestocp.model.numbers import finite_number, is_settled
 from harvestocp.model.problem import Problem, numbers_of, require_problem
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
@@ -214,7 +214,9 @@ def _diagram(
 
 
 def _own_value(model: CompiledModel, parameter: str) -> float | None:
-    """That of a parameter, or the default of a control if it has one."""
+    """That of a parameter, or the default of a control or a choice if it has one."""
+    if parameter in model.problem.choices and not is_settled(model.problem, parameter):
+        return None
     parameters = dict(zip(model.equations.parameters, model.numbers.parameters.tolist()))
     value = parameters.get(parameter, model.numbers.constants.get(("controls", parameter, "default")))
     return None if value is None else float(value)

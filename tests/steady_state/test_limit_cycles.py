@@ -166,6 +166,17 @@ def test_a_control_is_varied_through_its_default():
     assert at(branch, 3.7625)[0] == pytest.approx(12.682937, abs=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("default", [None, 4])
+def test_a_choice_has_a_value_of_its_own_only_with_a_default(default):
+    states = {name: ho.State(rate, 1) for name, rate in PREDATION.items()}
+    choices = {"mu": ho.Choice(2, 8, default=default)}
+    problem = ho.Problem(
+        states=states, controls={"E": ho.Control(0, 1, default=0)}, choices=choices, maximize="E*x", horizon=5
+    )
+    assert ("model's own" in repr(ho.bifurcations(problem, "mu", (2, 8)))) == bool(default)
+
+
 def test_a_failure_keeps_the_equilibria_and_the_cycles_so_far(warming, monkeypatch):
     monkeypatch.setattr(walk.Walk, "_limit", lambda self: [][0])
     cut = ho.bifurcations(warming.problem, "p", warming.interval)
@@ -194,6 +205,7 @@ def test_the_diagram_draws_range_period_and_criticality(warming, bautin):
         assert figure.axes[-1].get_ylabel() == "period"
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_the_cycles_as_json(capsys):
     main(["analyze", "warming", "--vary", "p=0.5:0.9", "--json"])
     found = json.loads(capsys.readouterr().out)["bifurcations"]

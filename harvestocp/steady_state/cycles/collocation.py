@@ -13,7 +13,7 @@ from harvestocp.steady_state.cycles.orbit import DEGREE, DIFFERENCES, Orbit
 
 
 class Linearization(NamedTuple):
-    """The rates and their Jacobian at each node, and for each interval the map from a change at its start to its end."""
+    """The rates and their Jacobian at each node, and the map from a change at each interval's start to its end."""
 
     rates: Array
     jacobians: Array

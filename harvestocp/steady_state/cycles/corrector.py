@@ -72,7 +72,7 @@ class Corrector:
         return self.at_rest(hopf.z, hopf.value, hopf.frequency, Orbit.through(edges, wave, 0.0, 0.0), 1.0)
 
     def at_rest(self, z: Array, value: float, frequency: float, wave: Orbit, sign: float) -> Cycle:
-        """A Hopf point as a cycle of no size, out of which the `wave` grows, or with a `sign` of -1 into which it fades."""
+        """A Hopf point as a cycle of no size, from which the `wave` grows, or with a `sign` of -1 to which it fades."""
         orbit = Orbit.through(wave.edges, z + 0 * wave.z, np.log(2 * np.pi / frequency), value)
         size = sign * self.length(orbit, wave.unknowns)
         summary, slopes = np.concatenate([z, z, orbit.unknowns[-2:]]), np.append(wave.extremes()[0] / size, [0.0, 0.0])

@@ -35,7 +35,7 @@ class Arc:
         """By the share. The parameter must not overshoot, since it turns only at a fold, which ends an arc."""
         rate = max(slopes @ self._along, np.linalg.norm(slopes / units) / (2 * self.length + TINY), TINY)
         own = slopes / rate
-        own[-1] = np.clip(own[-1], *sorted((0.0, 3 * self._chord[-1])))
+        own[-1] = np.median([0.0, own[-1], 3 * self._chord[-1]])
         return np.asarray(own)
 
     def at(self, shares: Array) -> Array:
