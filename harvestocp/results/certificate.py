@@ -1,7 +1,10 @@
 """The certificate's verdict, as plain data."""
 
 import math
+import textwrap
 from dataclasses import dataclass
+
+from harvestocp.model.printing import LINE_WIDTH
 
 
 @dataclass(frozen=True)
@@ -102,4 +105,5 @@ class Certificate:
             f"{'ok' if check.passed else 'FAILS'}"
             for check in self.checks
         ]
-        return "\n".join(["verified" if self.verified else f"not verified: {self.reason}", *rows])
+        verdict = "verified" if self.verified else f"not verified: {self.reason}"
+        return "\n".join([textwrap.fill(verdict, LINE_WIDTH, break_on_hyphens=False), *rows])

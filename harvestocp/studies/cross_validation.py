@@ -110,7 +110,8 @@ class Comparison(Displayed):
         arcs = {name: self._arc_rows(name, end) for name in self.switch_differences}
         for names in grouped(arcs, lambda name: arcs[name] if len(arcs) > FEW else name).values():
             kinds, times = arcs[names[0]]
-            rows += [(f"arcs of {in_short(names)}", *kinds), (f"switches of {in_short(names)}", *times)]
+            rows.append((f"arcs of {in_short(names)}", *kinds))
+            rows += [(f"switches of {in_short(names)}", *times)] * any(times)
         groups = {
             "state": self.state_distance,
             "costate": self.costate_distance,

@@ -42,17 +42,20 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 54rem; marg
        overflow-wrap: break-word; }
 h1 { font-size: 1.7rem; line-height: 1.25; margin-bottom: .3rem; }
 h2 { font-size: 1.2rem; border-bottom: 1px solid #ddd; margin-top: 2.2rem; break-after: avoid; }
-section { overflow-x: auto; }
+section { --spare: max(0px, 50vw - 29rem); margin: 0 calc(-1 * var(--spare)); padding: 0 var(--spare);
+          overflow-x: auto; }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; font-size: .93rem; }
 th, td { padding: .2rem 1.5rem .2rem 0; vertical-align: baseline; }
 thead th { border-bottom: 1px solid #999; }
-img { max-width: 100%; max-height: 64rem; break-inside: avoid; }
+img { max-width: 100%; max-height: 64rem; object-fit: contain; break-inside: avoid; }
+img.wide { max-width: calc(100% + 2 * var(--spare)); margin-left: 50%; transform: translateX(-50%); display: block; }
 .aside, footer, .model td:last-child { color: #595959; font-size: .9rem; }
 .verdict { margin: .6rem 0; padding: .6rem 1rem; border-left: 5px solid #009e73; background: #edf8f4; }
 .verdict.doubt { border-color: #d55e00; background: #fdf1e7; }
 footer { margin-top: 2rem; }
 """
 _SWEEP_SECONDS = 30  # a report should not wait as long for a second opinion as for the answer
+_WIDE = 10  # inches: a wider figure may use the margins, or its letters would shrink too far
 _NO_GAIN = 1e-7  # of the objective: within the simulation's error
 _NO_PRICE = 1e-9  # of a shadow price's peak: less is rounding, and is shown as zero
 
@@ -207,7 +210,8 @@ def _under_risk(problem: Problem, fit: Fit | None) -> dict[str, Callable[[Soluti
 def _image(draw: Callable[[], Figure], description: str) -> str:
     image, inches = render(draw, "png", titled=False)
     data = base64.b64encode(image).decode()
-    return f'<img alt="{description}" width="{round(92 * inches)}" src="data:image/png;base64,{data}">'
+    wide = ' class="wide"' if inches > _WIDE else ""
+    return f'<img alt="{description}"{wide} width="{round(92 * inches)}" src="data:image/png;base64,{data}">'
 
 
 def _verdict(solution: Solution, fit: Fit | None) -> str:

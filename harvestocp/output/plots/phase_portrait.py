@@ -42,7 +42,7 @@ def plot_portrait(
     places = np.reshape([list(own.state.values()) for own in equilibria], (-1, len(space.states)))
     options: dict[str, Any] = {"subplot_kw": {"projection": "3d"}} if len(names) == 3 else {}
     figure, ((axis,),) = panels(1, 1, title_of(problem), height=3.2 if len(names) == 1 else 4.8, **options)
-    shown, handles = [space.states.index(name) for name in names], []
+    shown, handles, far = [space.states.index(name) for name in names], [], 0
     if len(names) == 1:
         _draw_rate(axis, space, 1.15 * space.reach[0])
         places, shown = np.hstack([places, 0 * places]), [0, 1]
@@ -51,6 +51,7 @@ def plot_portrait(
         framed = [own.stable or not paths or (place <= near)[shown].all() for own, place in zip(equilibria, places)]
         _draw_paths(axis, [path[:, shown] for path in paths], places[framed][:, shown], space.reach[shown])
         places[np.logical_not(framed)] = np.nan  # a far saddle would squeeze the paths into a corner
+        far = len(framed) - sum(framed)
         if len(space.states) == 2:
             handles = _draw_nullclines(axis, space, shown)
     for stable, words, face in ((True, "stable", INK), (False, "not stable", "white")):
@@ -60,8 +61,11 @@ def plot_portrait(
     for name, side in zip(names, "xyz"):
         getattr(axis, f"set_{side}label")(label(problem, name).replace("\n", " "))
     hidden = f"; showing {len(names)} of {len(space.states)} states" * (len(space.states) > len(names))
+    beyond = f"\n{far} far-off {'equilibria' if far > 1 else 'equilibrium'}, not stable, not shown" * bool(far)
+    if len(names) == 3:
+        axis.locator_params(nbins=5)  # the slanted axes have room for few
     held = "\n".join(textwrap.wrap(literal(assignments(controls, 5)), 45, max_lines=3))
-    legend_below(figure, handles, held + hidden + "\nwithout noise" * bool(noisy_states(problem)))
+    legend_below(figure, handles, held + hidden + beyond + "\nwithout noise" * bool(noisy_states(problem)))
     return figure
 
 

@@ -110,6 +110,11 @@ def _draw_earnings(axis: Any, risk: RiskData, all_earned: Any, ink: str) -> None
     axis.hist(
         own, _BINS, range=(low - room, high + room), weights=np.full(len(own), 1 / risk.runs), color=ink, alpha=0.6
     )
+    outside = np.sum((own < low - room) | (own > high + room))
+    if outside:
+        words = f"{percent(outside / risk.runs)} off the axis"
+        axis.annotate(words, (1, 0.9), xycoords="axes fraction", ha="right", va="top", fontsize=8, color=GREY)
+    axis.margins(y=0.3)  # for those words
     if len(own) == risk.runs:
         axis.axvline(risk.objective, color=INK, linewidth=1)
         axis.annotate(f"mean {risk.objective:.4g}", (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8)

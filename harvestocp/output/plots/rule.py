@@ -20,7 +20,9 @@ from harvestocp.output.plots.style import (
     label,
     legend_below,
     literal,
+    mark_cuts,
     panels,
+    passed_ends,
     time_axis,
     title_of,
 )
@@ -59,6 +61,7 @@ def _curves(rule: RuleData, elapsed: float) -> Figure:
         axis.set_ylabel(title, fontsize=9)
         axis.set_xlim(0 if 0 < low < high / 20 else low, high)
         _frame(axis, own[np.isfinite(own)])
+        mark_cuts(axis, x, own)
         for place in (own.value for own in thresholds if own.kind == "switch"):
             axis.axvline(place, color=GREY, linewidth=0.8, linestyle=":")
         for place in rule.tipping_points or [own.value for own in thresholds if own.kind == "skiba"]:
@@ -135,7 +138,9 @@ def _draw_maps(
         mesh = axis.pcolormesh(
             *sides, own, cmap="viridis" if is_value else _BLUES, vmin=low, vmax=high, rasterized=True
         )
-        figure.colorbar(mesh, ax=axis, pad=0.02).set_label(title, fontsize=9)
+        slack = _OFF_LIMIT * (high - low)
+        beyond = passed_ends(bool((own < low - slack).any()), bool((own > high + slack).any()))
+        figure.colorbar(mesh, ax=axis, pad=0.02, extend=beyond).set_label(title, fontsize=9)
         edges = sorted(bound + _OFF_LIMIT * ((low + high) - 2 * bound) for bound in limits)
         if len(edges) == 2 and ((own > edges[0]) & (own < edges[1])).mean() < _BANG_BANG:
             edges = [(low + high) / 2]

@@ -12,8 +12,22 @@ from harvestocp.model.problem import Problem
 from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.solution import shown_horizon
-from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, literal, panels, title_of
+from harvestocp.output.plots.style import (
+    BESIDE,
+    GREY,
+    INK,
+    VIEW_TITLE,
+    colour,
+    first_of,
+    insets_beside,
+    label,
+    legend_below,
+    literal,
+    panels,
+    title_of,
+)
 from harvestocp.output.plots.timeline.lines import SHADES, kind_key
+from harvestocp.output.plots.timeline.views import View, enlargements
 from harvestocp.output.solution_text import objective_name
 from harvestocp.results.arc import arcs_between
 from harvestocp.results.solution_data import SolutionData
@@ -32,7 +46,9 @@ def plot_scan(
     controls, single = _most_telling(problem, solutions), len(series) == 1
     chosen = [own for own in decided_names(problem) if own not in grid]
     choices = chosen[:_MOST_PANELS]
-    figure, axes = panels(1 + len(controls) + len(choices), 1, title_of(problem), height=2.4, width=7, sharex=True)
+    views, rows = _enlarged(solutions, controls), 1 + len(controls) + len(choices)
+    figure, axes = panels(rows, 1, title_of(problem), height=2.4, width=7 + BESIDE * len(views), sharex=True)
+    timed = [[axis, *insets_beside(axis, len(views))] for axis in axes[1 : 1 + len(controls), 0]]
     top, handles, kinds = axes[0, 0], dict[str, Any](), dict[str, None]()
     for index, (others, row) in enumerate(series.items()):
         row.sort(key=lambda entry: entry[0])
@@ -46,12 +62,19 @@ def plot_scan(
             )
         for value in values[np.isnan(objectives)]:
             handles["failed"] = top.axvline(value, color=GREY, linestyle=":", label="no answer")
-        for axis, control in zip(axes[1:, 0], controls):
-            kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
-            axis.set_ylabel(f"switch times of {control}", fontsize=9)
+        for beside, control in zip(timed, controls):
+            for axis in beside:
+                kinds |= _draw_arcs(axis, row, control, INK if single else ink, shaded=single)
+            beside[0].set_ylabel(f"switch times of {control}", fontsize=9)
         for axis, choice in zip(axes[1 + len(controls) :, 0], choices):
             axis.plot(values, [decided(own)[choice] if own else math.nan for _, own in row], ".-", color=ink, ms=4)
             axis.set_ylabel(label(problem, choice), fontsize=9)
+    for view, column in zip(views, list(zip(*timed))[1:]):
+        column[0].set_title(view.title, **VIEW_TITLE)
+        column[-1].set_xlabel(name)
+        for axis in column:
+            axis.set(xlim=top.get_xlim(), ylim=(view.start, view.end))
+            axis.locator_params(axis="x", nbins=3)
     top.set_ylabel(objective_name(problem), fontsize=9)
     axes[-1, 0].set_xlabel(name)
     figure.align_ylabels()
@@ -71,6 +94,17 @@ def _most_telling(problem: Problem, solutions: Sequence[object]) -> list[str]:
     if len(names) > _MOST_PANELS:
         names = [name for name in names if any(len(own.arcs[name]) > 1 for own in solved)] or names
     return names[:: math.ceil(len(names) / _MOST_PANELS) or 1]
+
+
+def _enlarged(solutions: Sequence[object], controls: list[str]) -> list[View]:
+    """The ends of the horizon, if arcs there are too brief to be seen. Those between move with the parameter."""
+    solved = [own for own in solutions if isinstance(own, SolutionData) and not own.period]
+    if not solved:
+        return []
+    whole = View("", min(own.problem.start for own in solved), max(map(shown_horizon, solved)))
+    arcs = [arc for own in solved for name in controls for arc in own.arcs[name]]
+    views = enlargements(whole, arcs, any(math.isinf(own.horizon) for own in solved), np.empty(0), [])
+    return [view for view in views if view.start == whole.start or view.end == whole.end]
 
 
 def _draw_arcs(

@@ -65,7 +65,8 @@ def plot_solution(solution: SolutionData, overlay: SolutionData | None = None) -
     figure, key = draw_timeline(problem, rows, views, grid, (4.8 if len(views) == 1 else 4.0, 1.9))
     if overlay:
         methods = [Line2D([], [], color=INK, label=solution.method), Line2D([], [], label=overlay.method, **OVERLAY)]
-        legend_below(figure, [*kind_key(kinds), *key, *methods])
+        keys = [*kind_key(kinds), *key, *methods * any(row[0].overlay for row in rows)]
+        legend_below(figure, keys, "" if keys else f"by {solution.method}")
     else:
         verdict = "verified" if solution.certificate.verified else "not verified"
         remark = f"{objective_name(problem)} {shown(solution.objective)}, {verdict}"
@@ -103,13 +104,16 @@ def _compared(row: list[Track], other: SolutionData, grid: Array) -> list[list[T
     if not row[0].is_map:
         return [[replace(own, overlay=getattr(other, _CURVES[own.role]), overlay_grid=grid) for own in row]]
 
-    def gap(track: Track, name: str, times: Array) -> Array:
+    def gap(track: Track, name: str, unit: float, times: Array) -> Array:
         theirs = getattr(other, _CURVES[track.role])[name](np.minimum(times, grid[-1]))
-        return np.where(times <= grid[-1], theirs - track.curves[name](times), np.nan)
+        return np.where(times <= grid[-1], (theirs - track.curves[name](times)) / unit, np.nan)
 
-    heading = f"the {other.method}'s, less\nthe panel above"
-    gaps = [
-        Track("difference", heading, {name: partial(gap, own, name) for name in own.curves}, mixed=own.mixed)
-        for own in row
-    ]
-    return [row, gaps]
+    def difference(track: Track) -> Track:
+        peaks = np.abs(np.nan_to_num(track.at(grid))).max(axis=1)
+        units = (
+            peaks if track.mixed and track.role != "switching" else [max(peaks.max(), track.natural_size)] * len(peaks)
+        )
+        gaps = {name: partial(gap, track, name, unit or 1.0) for name, unit in zip(track.curves, units)}
+        return Track("difference", f"{other.method} minus the above,\nas a share of its size", gaps)
+
+    return [row, [difference(own) for own in row]]

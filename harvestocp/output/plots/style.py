@@ -7,6 +7,7 @@ import textwrap
 import unicodedata
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 
 from harvestocp.errors import ModelError
 from harvestocp.model.printing import printable
@@ -24,10 +26,13 @@ from harvestocp.model.problem import Problem
 from harvestocp.numerics.forks import no_fork
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output.files import write_bytes
+from harvestocp.output.page import shown
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 INK, GREY = "#222222", "#888888"
+INSET, BESIDE = 1.55, 2.15  # inches of an enlarged view: alone, and with its ticks
+VIEW_TITLE: dict[str, Any] = {"fontsize": 9, "color": "#444444", "pad": 12}
 
 
 _for_a_file = ContextVar("for_a_file", default=False)
@@ -74,17 +79,33 @@ def panels(
     figure = _new_figure(size)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for axis in axes.flat:
-        dress(axis)
+        _dress(axis)
     if title:
         figure.suptitle("\n".join(map(literal, textwrap.wrap(title, int(11 * size[0]), max_lines=3))), fontsize=11)
     return figure, axes
 
 
-def dress(axis: Any) -> None:
+def _dress(axis: Any) -> None:
     axis.tick_params(labelsize=9)
     if not hasattr(axis, "zaxis"):
         axis.spines[["top", "right"]].set_visible(False)
         axis.ticklabel_format(useOffset=False)
+
+
+def insets_beside(panel: Any, count: int, inches: float = 0.0) -> list[Any]:
+    """Panels to its right, from so many inches on. As insets they leave the order of `figure.axes` alone."""
+    insets, total = [panel.inset_axes([1, 0, 1, 1]) for _ in range(count)], panel.figure.get_figwidth()
+    for place, inset in enumerate(insets, 1):
+        inset.set_axes_locator(partial(_right_of, panel, (inches + place * BESIDE - INSET) / total, INSET / total))
+        _dress(inset)
+        inset.tick_params(labelsize=8)
+    return insets
+
+
+def _right_of(panel: Any, gap: float, width: float, *_: Any) -> Bbox:
+    """In shares of the figure's width, not of the panel's, which the layout has yet to find."""
+    box = panel.get_position()
+    return Bbox.from_bounds(box.x1 + gap, box.y0, width, box.height)
 
 
 def legend_below(figure: Figure, handles: list[Any], remark: str = "") -> None:
@@ -123,6 +144,31 @@ def calm_axis(axis: Any, values: np.ndarray) -> None:
     low, high = float(np.min(values)), float(np.max(values))
     if high - low < 1e-4 * abs(high):
         axis.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+
+
+def mark_cuts(axis: Any, x: np.ndarray, y: np.ndarray) -> None:
+    """Say how far a curve goes where it leaves the panel, on the left and on the right."""
+    (bottom, top), on_the_right = axis.get_ylim(), x > (x.min() + x.max()) / 2
+    for right in (False, True):
+        own = y[(on_the_right == right) & np.isfinite(y)]
+        for above, edge, furthest in ((True, top, own.max(initial=top)), (False, bottom, own.min(initial=bottom))):
+            if furthest != edge:
+                axis.annotate(
+                    f"{'up' if above else 'down'} to {shown(float(furthest), 5)}",
+                    (float(right), float(above)),
+                    (-8 if right else 8, 1 if above else 3),
+                    xycoords="axes fraction",
+                    textcoords="offset points",
+                    ha="right" if right else "left",
+                    va="bottom",
+                    fontsize=8,
+                    bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+                )
+
+
+def passed_ends(below: bool, above: bool) -> Any:
+    """The ends of a colour bar that get an arrow, since there are values beyond them."""
+    return ("neither", "min", "max", "both")[below + 2 * above]
 
 
 def image_format(path: str | os.PathLike[str]) -> str:

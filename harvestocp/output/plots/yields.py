@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.plots.bifurcations import draw_branch, stability_key
-from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, panels, title_of
+from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, mark_cuts, panels, title_of
 
 _MOST_EFFORTS = 4  # columns that still fit a page
 # Each mark fits inside the one before it, so that points that coincide all show.
@@ -59,6 +60,8 @@ def plot_yields(
         values = [getattr(point, key) for point in existing.values()]
         if (top := max(values)) > 0 and axis.get_ylim()[0] < (bottom := min(-0.5 * top, 1.2 * min(values))):
             axis.set_ylim(bottom, 1.15 * top)
+    for axis in axes.flat:
+        mark_cuts(axis, *np.vstack([line.get_xydata() for line in axis.lines]).T)
     figure.align_ylabels()
     legend_below(figure, [*marks.values(), *stability_key(INK, GREY)], first_of(len(efforts), len(effort), "efforts"))
     return figure

@@ -1,23 +1,20 @@
 """Rows of panels against time: each quantity, its enlargements beside it, and then what is derived from it."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, cast
 
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Bbox
 
 from harvestocp.model.problem import Problem
 from harvestocp.numerics.arrays import Array
-from harvestocp.output.plots.style import GREY, dress, panels, time_axis, title_of
+from harvestocp.output.plots.style import BESIDE, GREY, INSET, VIEW_TITLE, insets_beside, panels, time_axis, title_of
 from harvestocp.output.plots.timeline.heat_map import colours_of, draw_map
 from harvestocp.output.plots.timeline.lines import BAND, draw_line
 from harvestocp.output.plots.timeline.tracks import Track
 from harvestocp.output.plots.timeline.views import View
 
-_ENLARGED, _TICKS = 1.55, 0.6  # inches of an enlarged view, and before it
 _COLOUR_BAR = 0.55  # inches more, beside a map
 _APART = 0.04  # of the width: so that the second column's heading is not read with what stands before it
 _LABELS = 0.8  # inches of a panel that its ticks and heading take
@@ -40,7 +37,7 @@ def draw_timeline(
         count,
         title_of(problem),
         height=sum(heights) / len(rows),
-        width=width + bar + len(enlarged) * (_TICKS + _ENLARGED) / count,
+        width=width + bar + len(enlarged) * BESIDE / count,
         sharex=True,
         height_ratios=heights,
     )
@@ -48,7 +45,7 @@ def draw_timeline(
         cast(Any, figure.get_layout_engine()).set(wspace=_APART)
     columns: list[list[Any]] = [[] for _ in range(len(views) + count - 1)]
     for (first, *second), own in zip(rows, axes):
-        insets = [_beside(own[0], bar + _TICKS + place * (_TICKS + _ENLARGED)) for place in range(len(enlarged))]
+        insets = insets_beside(own[0], len(enlarged), bar)
         _draw_track([own[0], *insets], first, views, grid, width - _LABELS)
         if second:
             _draw_track([own[1]], second[0], [whole], grid, width - _LABELS)
@@ -65,7 +62,7 @@ def draw_timeline(
                 axis.xaxis.set_major_locator(MaxNLocator(nbins=3, steps=[1, 2, 2.5, 5, 10]))
         time_axis(column[-1], problem.start if view is whole else 0.0)
         if enlarged:
-            column[0].set_title(view.title, fontsize=9, color="#444444", pad=12)
+            column[0].set_title(view.title, **VIEW_TITLE)
     _mark_enlargements(axes[0, 0], enlarged)
     figure.align_ylabels()
     banded = any(own.get_label() == BAND["label"] for axis in figure.axes for own in axis.collections)
@@ -76,34 +73,24 @@ def _height(track: Track, usual: float) -> float:
     return max(_MAP * usual, _NAMED_ROW * len(track.curves) * track.mixed) if track.is_map else usual
 
 
-def _beside(panel: Any, inches: float) -> Any:
-    """Its size is a share of the figure's, not of the panel's, which the layout has yet to find."""
-    inset, total = panel.inset_axes([1, 0, 1, 1]), panel.figure.get_figwidth()
-    inset.set_axes_locator(partial(_place, panel, inches / total, _ENLARGED / total))
-    dress(inset)
-    inset.tick_params(labelsize=8)
-    return inset
-
-
-def _place(panel: Any, gap: float, width: float, *_: Any) -> Bbox:
-    box = panel.get_position()
-    return Bbox.from_bounds(box.x1 + gap, box.y0, width, box.height)
-
-
 def _draw_track(axes: Sequence[Any], track: Track, views: Sequence[View], grid: Array, inches: float) -> None:
     colours = colours_of(track, views[0].times(grid)) if track.is_map else None
     for axis, view in zip(axes, views):
         if colours:
             draw_map(axis, track, view, grid, colours, labelled=axis is axes[0])
         else:
-            draw_line(axis, track, view, grid, inches if axis is axes[0] else _ENLARGED)
+            draw_line(axis, track, view, grid, inches if axis is axes[0] else INSET)
+    for inset in axes[1:] if track.role == "control" and not colours else ():
+        (bottom, top), values = axes[0].get_ylim(), inset.lines[0].get_ydata()
+        if bottom < values.min() == values.max() < top:  # a constant has no scale of its own
+            inset.set_ylim(bottom, top)
     axes[0].set_ylabel(track.heading, fontsize=9)
 
 
 def _mark_enlargements(axis: Any, views: Sequence[View]) -> None:
     """A bar along the top of the whole shows where each lies."""
     for view in views:
-        style: dict[str, Any] = {"color": GREY, "linewidth": 2, "clip_on": False, "in_layout": False}
+        style: dict[str, Any] = {"color": GREY, "linewidth": 2, "snap": False, "clip_on": False, "in_layout": False}
         axis.add_artist(
             Rectangle((view.start, 1.03), view.length, 0.005, transform=axis.get_xaxis_transform(), **style)
         )

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.numerics.arrays import Array
-from harvestocp.output.page import shown
-from harvestocp.output.plots.style import calm_axis
+from harvestocp.output.plots.style import calm_axis, mark_cuts
 from harvestocp.output.plots.timeline.tracks import Track
 
 _MANY_ORDERS = 1e3  # a value so many times less than the greatest is less than a pixel high
@@ -24,7 +23,6 @@ _STEEP, _FAINT = 1e5, 1e-5  # times its natural size: a switching function beyon
 
 
 def frame(axis: Any, track: Track, times: Array, values: Array) -> None:
-    """Wherever the curve leaves the panel, a remark says how far it goes."""
     times, values = times[known := np.isfinite(values)], values[known]
     if not values.size:
         return
@@ -36,14 +34,10 @@ def frame(axis: Any, track: Track, times: Array, values: Array) -> None:
     elif (limits := without_spikes(track, times, values)) != (values.min(), values.max()):
         low, high = limits
         axis.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
-    bottom, top = axis.get_ylim()
     if track.role == "control" and track.arcs:  # room for their names
-        axis.set_ylim(bottom, top := top + 0.15 * (top - bottom))
-    for late, half in enumerate((early := times <= (times[0] + times[-1]) / 2, ~early)):
-        if (peak := values[half].max(initial=top)) > top:
-            _remark(axis, f"up to {shown(float(peak), 5)}", late, above=True)
-        if (trough := values[half].min(initial=bottom)) < bottom:
-            _remark(axis, f"down to {shown(float(trough), 5)}", late, above=False)
+        bottom, top = axis.get_ylim()
+        axis.set_ylim(bottom, top + 0.15 * (top - bottom))
+    mark_cuts(axis, times, values)
 
 
 def log_floor(track: Track, times: Array, values: Array) -> float:
@@ -106,17 +100,3 @@ def without_spikes(track: Track, times: Array, values: Array) -> tuple[float, fl
 
     low, high = limit(-1), limit(1)
     return (low, high) if _WORTH_A_CUT * (high - low) < whole[1] - whole[0] else whole
-
-
-def _remark(axis: Any, words: str, late: int, above: bool) -> None:
-    axis.annotate(
-        words,
-        (late, float(above)),
-        (-8 if late else 8, 1 if above else 3),
-        xycoords="axes fraction",
-        textcoords="offset points",
-        ha="right" if late else "left",
-        va="bottom",
-        fontsize=8,
-        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
-    )

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.output.page import shown
+from harvestocp.output.plots.style import passed_ends
 from harvestocp.output.plots.timeline.framing import log_floor, switching_reach, without_spikes
 from harvestocp.output.plots.timeline.lines import SOLID_INK
 from harvestocp.output.plots.timeline.tracks import Track
@@ -44,7 +45,7 @@ def colours_of(track: Track, times: Array) -> Colours:
     size = max(-low, high) or 1.0
     palette: Any = _EFFORT if track.role == "control" else "viridis"
     if track.role in ("switching", "difference") or min(-low, high) > _ROUNDING * size:
-        palette, side = "RdBu_r", _WEAKER_SIDE * size
+        palette, side = "RdBu_r", _WEAKER_SIDE * max(size, float(track.role == "difference"))
         norm: Normalize = TwoSlopeNorm(0.0, min(low, -side), max(high, side))
     elif low > -_ROUNDING * size and (floor := log_floor(track, times, values)):
         norm, low, high = LogNorm(floor, greatest, clip=True), floor, greatest
@@ -52,7 +53,7 @@ def colours_of(track: Track, times: Array) -> Colours:
         from_zero = low > 0 and (track.role == "control" or high - low <= _ROUNDING * size)
         norm = Normalize(0.0 if from_zero else low, high if from_zero or high > low else low + size)
     remarks += [f"down to {shown(least, 5)}"] * (low > least) + [f"up to {shown(greatest, 5)}"] * (high < greatest)
-    beyond = ("neither", "min", "max", "both")[(low > least) + 2 * (high < greatest)]
+    beyond = passed_ends(low > least, high < greatest)
     return Colours(palette, norm, sizes, beyond, "\n".join(remarks))
 
 

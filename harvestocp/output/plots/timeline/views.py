@@ -50,15 +50,18 @@ def views_of(tracks: Sequence[Track], grid: Array, period: float | None, endless
     if cycle := _cycle(whole, times, curves, period):
         reach, whole = _END_CYCLES * cycle.length, whole._replace(cycle=cycle.cycle)
         return [whole, _start(whole, reach), cycle._replace(cycle=0.0), *[_end(whole, reach)] * (not endless)]
-    arcs = [arc for track in tracks for arc in track.arcs]
+    paths = [values for role, values in curves if role in ("state", "control")]
+    return [whole, *enlargements(whole, [arc for track in tracks for arc in track.arcs], endless, times, paths)]
+
+
+def enlargements(whole: View, arcs: list[Arc], endless: bool, times: Array, paths: list[Array]) -> list[View]:
+    """The ends, if they have brief arcs or the `paths` a quick approach; and the first brief arc between them."""
     brief = [arc for arc in arcs if _is_brief(arc, _BRIEF * whole.length)]
     arcs = arcs if brief else []
-    paths = [values for role, values in curves if role in ("state", "control")]
     opening = _reach(whole, {arc: arc.end - whole.start for arc in arcs}, times - whole.start, paths)
     closing = 0.0 if endless else _reach(whole, {arc: whole.end - arc.start for arc in arcs}, whole.end - times, paths)
     unseen = [arc for arc in brief if whole.start + opening < arc.end and arc.start < whole.end - closing]
     return [
-        whole,
         *[_start(whole, opening)] * bool(opening),
         *(_around(whole, arc) for arc in unseen[:1]),
         *[_end(whole, closing)] * bool(closing),
