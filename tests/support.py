@@ -100,6 +100,19 @@ def fishery(rates, maximize="(x - 1)*E", controls=None, **rest):
     )
 
 
+@functools.cache
+def coast():
+    """Eight cells, of which the third and the sixth cost too much to fish."""
+    cells = range(1, 9)
+    rates = {
+        f"x{k}": (f"x{k}*(1 - x{k}) + 0.3*(x{max(k - 1, 1)} + x{min(k + 1, 8)} - 2*x{k}) - E{k}*x{k}", 0.6)
+        for k in cells
+    }
+    profit = " + ".join(f"E{k}*(x{k} - {0.1 if k % 3 else 2} - 0.3*E{k})" for k in cells)
+    controls = {f"E{k}": ho.Control(0, 1, default=0.2) for k in cells}
+    return ho.solve_ocp(fishery(rates, profit, controls, harvest=None, horizon=5))
+
+
 def run_python(script, *words, **options):
     """In a process of its own, for what would upset this one. A hang fails."""
     command = [sys.executable, "-c", textwrap.dedent(script), *map(str, words)]
