@@ -1,4 +1,6 @@
 # The public names: the one list, for type checkers and for the lazy imports alike.
+from .derivation.driver import Conditions as Conditions
+from .derivation.driver import conditions as conditions
 from .errors import InfeasibleError as InfeasibleError
 from .errors import ModelError as ModelError
 from .errors import SolveError as SolveError
@@ -17,6 +19,7 @@ from .results.certificate import Check as Check
 from .results.curves import Curve as Curve
 from .results.equilibrium import Bifurcation as Bifurcation
 from .results.equilibrium import Branch as Branch
+from .results.equilibrium import CycleBranch as CycleBranch
 from .results.equilibrium import Equilibrium as Equilibrium
 from .results.rule_data import Threshold as Threshold
 from .rules.feedback import feedback as feedback
@@ -36,8 +39,8 @@ from .steady_state.equilibria import equilibria as equilibria
 from .steady_state.equilibria import phase_portrait as phase_portrait
 from .steady_state.golden_rule import OptimalSteadyState as OptimalSteadyState
 from .steady_state.golden_rule import optimal_steady_state as optimal_steady_state
-from .steady_state.reference_points import ReferencePoints as ReferencePoints
-from .steady_state.reference_points import reference_points as reference_points
+from .steady_state.reference.reference_points import ReferencePoints as ReferencePoints
+from .steady_state.reference.reference_points import reference_points as reference_points
 from .steady_state.yields import SteadyState as SteadyState
 from .studies.cross_validation import Comparison as Comparison
 from .studies.cross_validation import cross_validate as cross_validate

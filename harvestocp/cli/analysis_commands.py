@@ -37,7 +37,7 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
 
     def reference_points() -> Any:
         from harvestocp.simulation.given_controls import with_given_choices
-        from harvestocp.steady_state.reference_points import default_efforts
+        from harvestocp.steady_state.reference.efforts import default_efforts
 
         free = efforts or default_efforts(with_given_choices(problem, held)[0], held)
         return ho.reference_points(problem, free, {name: value for name, value in held.items() if name not in free})
@@ -89,7 +89,7 @@ _AS_JSON: dict[str, Callable[[Any], Any]] = {
     "optimal_steady_state": vars,
     "bifurcations": lambda found: (
         {"parameter": found.parameter, "notes": found.notes}
-        | {key: [vars(own) for own in getattr(found, key)] for key in ("points", "branches")}
+        | {key: [vars(own) for own in getattr(found, key)] for key in ("points", "branches", "cycles")}
     ),
 }
 

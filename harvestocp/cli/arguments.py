@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from harvestocp.errors import ModelError
 from harvestocp.version import __version__
 
+SYMBOLIC = ("show", "derive")  # the commands that need no fit and no solver
 _OUTPUTS = {
     "plot": "write the figure: .png, .pdf or .svg",
     "csv": "write the table for a spreadsheet",
@@ -41,14 +42,14 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar="NAME=VALUE",
                 help="change a parameter, a state's start, a control, a choice, start or discount; may be repeated",
             )
-            if name != "show":
+            if name not in SYMBOLIC:
                 sub.add_argument(
                     "--data",
                     action="append",
                     metavar="FILE",
                     help="in place of the data that [fit] names; may be repeated",
                 )
-            if name not in ("show", "fit"):
+            if name not in (*SYMBOLIC, "fit"):
                 sub.add_argument("--no-fit", action="store_true", help="use the first guesses of a model with [fit]")
             sub.add_argument("--horizon", metavar="T", help="a number, inf, free, or SHORTEST:LONGEST")
         if solves:
@@ -61,6 +62,10 @@ def build_parser() -> argparse.ArgumentParser:
     command("list", "list the catalog", model=False)
     show = command("show", "print a problem as mathematics")
     show.add_argument("--toml", action="store_true", help="print its model file instead, to copy and edit")
+    derive = command("derive", "derive the Hamiltonian, costate equations and singular controls")
+    derive.add_argument("--latex", action="store_true", help="print a LaTeX document instead")
+    derive.add_argument("-o", "--output", metavar="FILE", help="write that document to a file")
+    derive.add_argument("--time-limit", metavar="SECONDS", help="stop simplifying after this long (default 20)")
     solve = command("solve", "find the optimal policy", "plot", "csv", "save", solves=True)
     solve.add_argument("--method", choices=["collocation", "sweep"], default="collocation")
     command("compare", "solve by collocation and by the sweep, and compare them", "plot", solves=True)

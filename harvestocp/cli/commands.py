@@ -11,6 +11,7 @@ import warnings
 import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.analysis_commands import analyze, scan, simulate
+from harvestocp.cli.arguments import SYMBOLIC
 from harvestocp.cli.fit_commands import fit, settled_on
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.rule_commands import feedback, risk
@@ -21,6 +22,7 @@ from harvestocp.model.likely_mistakes import mistaken_horizon
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
 from harvestocp.output.decision_text import verdict_on
+from harvestocp.output.files import write_bytes
 from harvestocp.output.page import Table
 from harvestocp.output.progress import narrating
 
@@ -40,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.output = f"{locate(arguments.model).stem}.html"
     with InterruptGuard(held=True):
         inputs.check_outputs(stated, arguments)
-        if arguments.command != "show":
+        if arguments.command not in SYMBOLIC:
             importlib.import_module(f"harvestocp.{'studies.report' if arguments.command == 'report' else 'solving'}")
     with warnings.catch_warnings():
         problem = settled_on(stated, arguments)
@@ -83,6 +85,14 @@ def _show(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     )
 
 
+def _derive(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
+    limit = [] if arguments.time_limit is None else [inputs.time_limit(arguments)]
+    found = ho.conditions(problem, *limit)
+    if arguments.output:
+        write_bytes(arguments.output, found.latex().encode())
+    emit(arguments, Result(found.latex().rstrip() if arguments.latex else found, found._as_json()))
+
+
 def _solve(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     settings = (ho.Sweep if arguments.method == "sweep" else ho.Collocation)(time_limit=inputs.time_limit(arguments))
     solution = ho.solve_ocp(problem, settings)
@@ -117,6 +127,7 @@ def _report(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
 
 _COMMANDS = {
     "show": _show,
+    "derive": _derive,
     "solve": _solve,
     "compare": _compare,
     "simulate": simulate,

@@ -6,6 +6,7 @@ import warnings
 
 import harvestocp as ho
 from harvestocp.cli import inputs
+from harvestocp.cli.arguments import SYMBOLIC
 from harvestocp.cli.outputs import Basis, Result, emit
 from harvestocp.errors import ModelError
 from harvestocp.model.fit_table import provisos
@@ -31,7 +32,7 @@ def _fitted(problem: "ho.Problem", arguments: argparse.Namespace) -> "ho.Fit":
 
 def settled_on(stated: "ho.Problem", arguments: argparse.Namespace) -> "ho.Problem":
     """The problem to work on. Leaves the `fit` in the arguments, and the `basis` that the output must state."""
-    wanted = arguments.command not in ("show", "fit") and not arguments.no_fit
+    wanted = arguments.command not in (*SYMBOLIC, "fit") and not arguments.no_fit
     if getattr(arguments, "data", None) and not (stated.fit and (wanted or arguments.command == "fit")):
         raise ModelError(
             f"--data is for a fit, but {'--no-fit asks for none' if stated.fit else 'the model has no [fit]'}."
@@ -41,8 +42,9 @@ def settled_on(stated: "ho.Problem", arguments: argparse.Namespace) -> "ho.Probl
     if not stated.fit or arguments.command == "fit":
         return inputs.changed(stated, arguments)
     if not wanted:
-        # What --toml prints must stay a model file.
-        arguments.basis = None if getattr(arguments, "toml", False) else Basis(provisos(stated)[-1], {"fitted": False})
+        # What --toml prints must stay a model file, and a derivation is in symbols.
+        bare = getattr(arguments, "toml", False) or arguments.command == "derive"
+        arguments.basis = None if bare else Basis(provisos(stated)[-1], {"fitted": False})
         return inputs.changed(stated, arguments)
     inputs.require_settings(stated, arguments)
     found = _fitted(stated, arguments)

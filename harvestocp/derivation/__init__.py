@@ -1,0 +1,1 @@
+"""Pontryagin's conditions as formulas. This folder alone imports SymPy."""

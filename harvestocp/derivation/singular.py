@@ -1,0 +1,172 @@
+"""Singular controls: the switching function is differentiated along the path until the control appears.
+
+Each derivative before that one is a condition that holds on the arc. It is linear in the costates, so it gives one of
+them; once it has none, it is a relation among the states, such as the golden rule.
+"""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+from sympy import Expr
+
+from harvestocp.derivation.deadline import Deadline
+from harvestocp.derivation.maximum_principle import MaximumPrinciple
+from harvestocp.derivation.sampling import Sampler, Undefined
+from harvestocp.derivation.simplification import factored, quotient, shortened
+from harvestocp.derivation.switches import Jump, as_blend
+from harvestocp.derivation.symbolic_model import LONGEST
+from harvestocp.derivation.translation import size, value_of
+
+_DERIVATIVES = 8  # enough for order 4; each one multiplies the length
+_READABLE = 100  # the size of a formula that fills about three lines
+
+
+class NoClosedForm(Exception):
+    """Its message is the reason, to follow "because"."""
+
+
+@dataclass(frozen=True)
+class SingularArc:
+    """`conditions` are the equations that hold on it, each as its two sides."""
+
+    conditions: tuple[tuple[Expr, Expr], ...] = ()
+    solved: Mapping[Expr, Expr] = field(default_factory=dict)  # costates, in terms of the states and the others
+    relations: tuple[Expr, ...] = ()
+    divisors: tuple[Expr, ...] = ()
+    resting: frozenset[Expr] = frozenset()  # states that a relation keeps constant
+    control: Expr | None = None
+
+
+class SingularArcs:
+    """Of one control in which the Hamiltonian is linear, away from path constraints.
+
+    The `special` parameters have their values put in, and the `steady` controls count as constant.
+    """
+
+    def __init__(
+        self,
+        principle: MaximumPrinciple,
+        name: str,
+        deadline: Deadline,
+        special: Mapping[Expr, Expr],
+        steady: set[Expr],
+    ) -> None:
+        self._model, self._deadline, self._steady = principle.model, deadline, steady
+        self._u, model = self._model.controls[name], principle.model
+        self._known = {**special, **{own.symbol: sp.S.Zero for own in principle.of_kind("path")}}
+        self._rates = {model.states[own]: rate for own, rate in model.rates.items()}
+        self._rates |= {model.costates[own]: rate for own, rate in principle.costates.items()}
+        self._special = special
+        self.switching = self._plain(principle.switching[name])
+
+    def found(self) -> list[SingularArc]:
+        """Each kind of arc that the conditions leave. None may be left."""
+        return self._from(self.switching, SingularArc())
+
+    def _plain(self, expression: Expr) -> Expr:
+        return as_blend(self._model.opened(expression)).xreplace(self._known)
+
+    def _from(self, condition: Expr, arc: SingularArc) -> list[SingularArc]:
+        """Given one more `condition` that vanishes on the arc. `reduced` is that without the costates found so far."""
+        condition = condition.xreplace({own: value for own, value in arc.solved.items() if value.is_Atom})
+        if self._deadline.whole.left < 0:
+            raise TimeoutError
+        sampler, u = Sampler(self._model, arc.relations, self._special), self._u
+        if not sampler.vanishes(slope := condition.diff(u).xreplace(arc.solved)):
+            return [replace(arc, control=self._control(condition, arc, sampler), divisors=(*arc.divisors, slope))]
+        if len(arc.conditions) >= _DERIVATIVES or size(reduced := condition.xreplace(arc.solved)) > LONGEST:
+            raise NoClosedForm("the derivatives of its switching function grow too long")
+        named = [own for own in self._model.costates.values() if own in reduced.free_symbols]
+        costates = [own for own in named if not sampler.vanishes(reduced.diff(own))]
+        if sampler.vanishes(reduced := _without(reduced, {u, *named} - {*costates})):
+            return []
+        if not costates:
+            return self._with_relation(sp.Mul(*self._factors(reduced)), arc)
+        costate = min(costates, key=lambda own: size(reduced.diff(own)))
+        shown = value = self._root(reduced, costate)
+        if arc.solved and not sampler.vanishes(condition.diff(costate).xreplace(arc.solved)):
+            shown = _preferred(value, self._root(_without(condition, {u}), costate))
+        solved = {own: earlier.xreplace({costate: value}) for own, earlier in arc.solved.items()} | {costate: value}
+        conditions, divisors = (*arc.conditions, (costate, shown)), (*arc.divisors, reduced.diff(costate))
+        further = replace(arc, conditions=conditions, solved=solved, divisors=divisors)
+        found = self._from(self._rate(costate - shown, further), further)
+        # Where a factor of the switching function itself vanishes, the control has no effect at all.
+        return found + (self._with_relation(self._common_factor(reduced, costates, arc), arc) if arc.conditions else [])
+
+    def _control(self, condition: Expr, arc: SingularArc, sampler: Sampler) -> Expr:
+        u, forms = self._u, [condition]
+        if len(arc.conditions) == 2:  # the switching function's own second derivative is often the shortest
+            second = self._rate(_without(self._rate(_without(self.switching, {u}), SingularArc()), {u}), SingularArc())
+            forms += [second] * (not sampler.vanishes(second.diff(u).xreplace(arc.solved)))
+        kept = min((self._root(own, u) for own in forms), key=size)
+        reduced = condition.xreplace(arc.solved)
+        return kept if size(reduced) > LONGEST else _preferred(self._root(reduced, u), kept)
+
+    def _root(self, linear: Expr, unknown: Expr) -> Expr:
+        return quotient(-_without(linear, {unknown}), linear.diff(unknown), self._deadline)
+
+    def _common_factor(self, condition: Expr, costates: list[Expr], arc: SingularArc) -> Expr:
+        """Where that vanishes, the condition holds whatever the costates are."""
+        coefficient = min((condition.diff(own) for own in costates), key=size)
+        common = []
+        for factor in self._factors(shortened(coefficient, self._deadline)):
+            with contextlib.suppress(Undefined):
+                common += [factor] * Sampler(self._model, [*arc.relations, factor], self._special).vanishes(condition)
+        return sp.Mul(*common)
+
+    def _with_relation(self, relation: Expr, arc: SingularArc) -> list[SingularArc]:
+        states = [own for own in self._model.states.values() if own in _outside_jumps(relation)]
+        if not states:
+            return []  # it holds at single moments, for special values, or never
+        free = [] if relation.has(Jump) else [own for own in states if own not in arc.resting]
+        roots = [(own, self._root(relation, own)) for own in free if not relation.diff(own).has(own)]
+        sides = min(roots, key=lambda own: size(own[1]), default=(sp.S.Zero, shortened(relation, self._deadline)))
+        arc = replace(arc, conditions=(*arc.conditions, sides), relations=(*arc.relations, relation))
+        if self._model.leaves(relation) & {self._model.t, *self._model.decided} - self._steady == {states[0]}:
+            return self._from(self._plain(self._rates[states[0]]), replace(arc, resting=arc.resting | {states[0]}))
+        return self._from(self._rate(sides[0] - sides[1], arc), arc)
+
+    def _rate(self, expression: Expr, arc: SingularArc) -> Expr:
+        """Along the arc."""
+        named = expression.free_symbols
+        if curved := sorted(own.name for own in named & {*self._model.controls.values()} - self._steady):
+            raise NoClosedForm(f"it depends on how fast {curved[0]} changes")
+        moving = [own for own in self._rates if own in named and own not in arc.resting]
+        rate = sp.Add(*(expression.diff(own) * self._plain(self._rates[own]) for own in moving))
+        return rate + as_blend(self._model.derivative(expression, self._model.t)).xreplace(self._known)
+
+    def _factors(self, expression: Expr) -> list[Expr]:
+        """Those that can vanish along an arc."""
+        model = self._model
+        product = factored(expression, self._deadline) or expression
+        signs = {own: sp.Dummy(positive=True) for own in model.positive}
+        signs |= {sp.Symbol(name): sp.Dummy(positive=True) for name, value in model.numbers.values.items() if value > 0}
+        signs |= {own: sp.Dummy(positive=True) for own in product.free_symbols if value_of(own)}
+        bases = (own.base if own.is_Pow else own for own in sp.Mul.make_args(product) if not _is_divisor(own))
+        return [
+            own
+            for own in bases
+            if _outside_jumps(own) & {*model.states.values()}
+            and not isinstance(own, sp.exp)
+            and not own.xreplace(signs).is_nonzero
+        ]
+
+
+def _preferred(eliminated: Expr, kept: Expr) -> Expr:
+    """The form with fewer costates, unless it is both long and the longer."""
+    return eliminated if size(eliminated) <= max(_READABLE, size(kept)) else kept
+
+
+def _without(expression: Expr, symbols: set[Expr]) -> Expr:
+    return expression.xreplace(dict.fromkeys(symbols, sp.S.Zero))
+
+
+def _is_divisor(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
+
+
+def _outside_jumps(expression: Expr) -> set[Expr]:
+    """The symbols with which it changes smoothly."""
+    return set(expression.xreplace({own: sp.Dummy() for own in expression.atoms(Jump)}).free_symbols)
