@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
@@ -82,7 +83,7 @@ def _draw_track(axes: Sequence[Any], track: Track, views: Sequence[View], grid: 
             draw_line(axis, track, view, grid, inches if axis is axes[0] else INSET)
     for inset in axes[1:] if track.role == "control" and not colours else ():
         (bottom, top), values = axes[0].get_ylim(), inset.lines[0].get_ydata()
-        if bottom < values.min() == values.max() < top:  # a constant has no scale of its own
+        if bottom < values[0] < top and np.allclose(values, values[0], atol=0):  # a constant has no scale of its own
             inset.set_ylim(bottom, top)
     axes[0].set_ylabel(track.heading, fontsize=9)
 

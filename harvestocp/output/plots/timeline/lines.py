@@ -11,7 +11,7 @@ from harvestocp.numerics.piecewise import extreme_times
 from harvestocp.output.plots.style import GREY, colour
 from harvestocp.output.plots.timeline.framing import frame
 from harvestocp.output.plots.timeline.tracks import Track
-from harvestocp.output.plots.timeline.views import View, cycle_edges, cycle_means, peaks_of
+from harvestocp.output.plots.timeline.views import View, cycle_edges, cycle_means, peaks_of, whole_cycles
 from harvestocp.results.arc import Arc, arcs_between
 
 SHADES = {
@@ -61,6 +61,9 @@ def draw_line(axis: Any, track: Track, view: View, grid: Array, inches: float) -
 
 
 def _means(view: View, times: Array, values: Array) -> tuple[Array, Array]:
+    """Of whole cycles only, since a part of one would bend the line at its end."""
+    view = view._replace(end=view.start + view.cycle * whole_cycles(view))
+    times, values = times[kept := times <= view.end], values[kept]
     firsts = cycle_edges(view, times)
     return cycle_means(times, times, firsts), cycle_means(times, values, firsts)
 

@@ -47,9 +47,11 @@ def views_of(tracks: Sequence[Track], grid: Array, period: float | None, endless
     whole = View("the whole", float(grid[0]), float(grid[-1]))
     times = whole.times(grid)
     curves = [(track.role, values) for track in tracks for values in _some_rows(track.at(times))]
-    if cycle := _cycle(whole, times, curves, period):
+    crowded = [own for _, values in curves if len(own := times[peaks_of(values)]) > _MANY_CYCLES]
+    if cycle := _cycle(whole, crowded, period):
         reach, whole = _END_CYCLES * cycle.length, whole._replace(cycle=cycle.cycle)
-        return [whole, _start(whole, reach), cycle._replace(cycle=0.0), *[_end(whole, reach)] * (not endless)]
+        opening, closing = (_uncrowded(reach, own, curves) for own in (times - whole.start, whole.end - times))
+        return [whole, _start(whole, opening), cycle._replace(cycle=0.0), *[_end(whole, closing)] * (not endless)]
     paths = [values for role, values in curves if role in ("state", "control")]
     return [whole, *enlargements(whole, [arc for track in tracks for arc in track.arcs], endless, times, paths)]
 
@@ -66,6 +68,13 @@ def enlargements(whole: View, arcs: list[Arc], endless: bool, times: Array, path
         *(_around(whole, arc) for arc in unseen[:1]),
         *[_end(whole, closing)] * bool(closing),
     ]
+
+
+def _uncrowded(reach: float, depths: Array, curves: list[tuple[str, Array]]) -> float:
+    """That far in from one end, or less where quicker swings would fill the enlargement too."""
+    near = depths <= reach
+    peaks = (np.sort(depths[near][peaks_of(values[near])]) for _, values in curves)
+    return min((float(own[_MANY_CYCLES]) for own in peaks if len(own) > _MANY_CYCLES), default=reach)
 
 
 def _is_brief(arc: Arc, time: float) -> bool:
@@ -106,11 +115,10 @@ def _reach(whole: View, arcs: Mapping[Arc, float], depths: Array, paths: list[Ar
     return 2 * _MARGIN * approach if approach < _QUICK * whole.length else 0.0
 
 
-def _cycle(whole: View, times: Array, curves: list[tuple[str, Array]], period: float | None) -> View | None:
-    """One of the cycles, if there are many. Its length is read from the peaks, where no period is known."""
+def _cycle(whole: View, crowded: list[Array], period: float | None) -> View | None:
+    """One of the cycles, if there are many. Without a period, it is read from when the `crowded` curves peak."""
     if period and whole.length > _MANY_CYCLES * period:
         return View("one cycle, enlarged", whole.end - period, whole.end, period)
-    crowded = [own for _, values in curves if len(own := times[peaks_of(values)]) > _MANY_CYCLES]
     if period or not crowded:
         return None
     regular = [own for own in crowded if np.ptp(np.quantile(np.diff(own), [0.2, 0.8])) < _REGULAR * _gap(own)]
@@ -142,9 +150,13 @@ def peaks_of(values: Array) -> list[int]:
     return peaks
 
 
+def whole_cycles(view: View) -> int:
+    return max(1, math.floor(view.length / view.cycle + 1e-6))
+
+
 def cycle_edges(view: View, times: Array) -> Array:
     """The place of the first of these times in each cycle of the view."""
-    starts = view.start + view.cycle * np.arange(max(1, math.floor(view.length / view.cycle + 1e-6)))
+    starts = view.start + view.cycle * np.arange(whole_cycles(view))
     return np.unique(times.searchsorted(starts))
 
 
