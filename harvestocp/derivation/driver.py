@@ -207,8 +207,8 @@ def conditions(problem: Problem, time_limit: float = SIMPLIFYING) -> Conditions:
     --------
     >>> import harvestocp as ho
     >>> found = ho.conditions(ho.load("schaefer"))
-    >>> found.switching["E"]
-    -c + q*x*(-lambda_x + p)
+    >>> found.singular["E"]
+    r*(1 - x/K)/q
     """
     require_problem(problem)
     if time_limit != math.inf and not finite_number(time_limit, "time_limit") > 0:

@@ -145,7 +145,7 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
             "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
         )
     if others := [assignments(dict(zip(names, own)), 5) for own in np.delete(found, chosen, 0)[:3]]:
-        notes.append(f"This is the one {why}. Others that meet the conditions: {'; '.join(others)}.")
+        notes.append(f"This is the one {why}. Others that meet the conditions: {'; or '.join(others)}.")
     return found[chosen], notes
 
 

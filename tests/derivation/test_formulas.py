@@ -1,11 +1,12 @@
 """Each derived formula, against the solver along a solution and against closed forms."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
 import sympy as sp
-from support import fishery, reference_problem, schaefer, solved
+from support import ROOT, fishery, reference_problem, schaefer, solved
 
 import harvestocp as ho
 from harvestocp.model.problem import numbers_of
@@ -227,3 +228,18 @@ def test_a_kink_in_the_control_is_not_taken_for_a_linear_one():
     found = ho.conditions(schaefer(maximize="min(E*x, 10) - c*E"))
     assert found.singular == found.interior == {"E": None}
     assert "has a kink or a jump in E" in str(found)
+
+
+def test_the_table_of_adjoint_equations_has_the_derived_ones_and_they_differ_from_the_printed():
+    from harvestocp.derivation.symbolic_model import formula_of
+    from harvestocp.derivation.translation import push
+
+    page = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `(\w+)` \| (d?λ_|∂H/∂)(\w+)[^|]* \| `(.*?)` \| `(.*?)` \|", page)
+    assert len(rows) == 7
+    for model, kind, name, *texts in rows:
+        found = ho.conditions(ho.load(model), 0.01)
+        formula = {"λ_": found.transversality, "dλ_": found.costates, "∂H/∂": found.switching}[kind][name]
+        scope = {own: sp.Symbol(own) for own in re.findall(r"\w+", " ".join(texts))}
+        printed, shown = (sp.cancel(push(formula_of(own), scope)[0] - found.written_out(formula)) for own in texts)
+        assert printed != 0 and shown == 0
