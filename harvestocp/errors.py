@@ -1,7 +1,7 @@
 """The errors that harvestocp raises."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -120,17 +120,6 @@ def brief(value: object) -> str:
     if "\n" in text:
         return f"a {type(value).__name__}"
     return text if len(text) <= 70 else text[:67] + "..."
-
-
-def in_words(names: Iterable[str]) -> str:
-    """As "a, b and c"."""
-    *first, last = names
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def subject(names: Sequence[str], singular: str, plural: str) -> str:
-    """The names, and the verb that agrees with them."""
-    return f"{in_words(names)} {singular if len(names) == 1 else plural}"
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

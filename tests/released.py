@@ -22,6 +22,13 @@ COMMANDS = [
     "analyze prey_harvest --vary E=0:1.9",
     "scan schaefer --vary K=0,80",
     "report schaefer",
+    "analyze warming --vary p=0.5:0.7",
+    "derive warming",
+    "solve schaefer --save saved.json",
+    "verify saved.json",
+    "feedback noisy_schaefer",
+    "risk noisy_schaefer --runs 20 --below x=10",
+    "fit simulated_stock",
 ]
 # Between them these have every kind of check.
 CERTIFIED = ["two_efforts", "stock_floor", "reef_fish", "commercial_fishery", "warming"]
@@ -69,6 +76,16 @@ def results():
         "model error": ho.ModelError(""),
         "solve error": error,
         "pass": error.history[0],
+        "choice": ho.Choice(0, 1),
+        "series": ho.Series([0, 1], [1, 2]),
+        "curve": solution.states["x"],
+        "cycle branch": ho.bifurcations(ho.load("warming"), "p", (0.66, 0.67)).cycles[0],
+        "conditions": ho.conditions(problem),
+        "rule": (rule := ho.feedback(noisy := ho.load("noisy_schaefer"))),
+        "threshold": ho.feedback(ho.load("depensation")).thresholds[0],
+        "risk": ho.risk(noisy, rule, 20),
+        "risk comparison": ho.risk(noisy, {"rule": rule, "default": None}, 20),
+        "fit": ho.fit(ho.load("simulated_stock")),
     }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from harvestocp.bellman.calendar import Calendar
 from harvestocp.bellman.linear_systems import factored, solver
 from harvestocp.bellman.markov_chain import Chain, Corrections, Rates
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, least_squares
 from harvestocp.numerics.clock import Clock
 from harvestocp.results.surface import Surface
 
@@ -182,6 +182,6 @@ class Howard:
             kept = _REMEMBERED if miss < 2 * least_miss else 1
             tried, aims = [*tried, values[-1].copy()][-kept:], [*aims, aim][-kept:]
             misses, least_miss = (np.array(aims) - tried) * weights, min(miss, 2 * least_miss)
-            shares = np.linalg.lstsq(np.diff(misses, axis=0).T, misses[-1], rcond=None)[0]
+            shares = least_squares(np.diff(misses, axis=0).T, misses[-1])
             values[-1] = aim - shares @ np.diff(aims, axis=0)
         self.unsettled = max(self.unsettled, miss / -math.expm1(-self.discount * period))

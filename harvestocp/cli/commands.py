@@ -23,7 +23,7 @@ from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import solution_text
 from harvestocp.output.decision_text import verdict_on
 from harvestocp.output.files import write_bytes
-from harvestocp.output.page import Table
+from harvestocp.output.page import Page, Table
 from harvestocp.output.progress import narrating
 
 _SOLVING = ("solve", "compare", "scan", "report", "feedback", "risk")
@@ -68,7 +68,11 @@ def _verify(arguments: argparse.Namespace) -> None:
     verdict = f"{verdict_on(solution.problem)} This command seeks no other." if certificate.verified else None
     data = {"title": solution.problem.title, "objective": solution.objective, "verified": certificate.verified}
     data |= {"reason": certificate.reason, "checks": [vars(check) for check in certificate.checks]}
-    lines = [solution.problem.title, str(certificate), verdict, *provisos(solution.problem)]
+    lines = [
+        Page(solution.problem.title).as_text(),
+        str(certificate),
+        Page(verdict, *provisos(solution.problem)).as_text(),
+    ]
     emit(arguments, Result("\n\n".join(filter(None, lines)), data))
     if not certificate.verified:
         raise NotVerified

@@ -19,7 +19,7 @@ from harvestocp.derivation.simplification import shortened
 from harvestocp.derivation.statement import Derivation, Equation, Heading, Sentence, Statement
 from harvestocp.derivation.symbolic_model import SymbolicModel
 from harvestocp.derivation.translation import for_users
-from harvestocp.errors import ModelError, brief, in_words
+from harvestocp.errors import ModelError, brief
 from harvestocp.model.equations import runs_on_horizon
 from harvestocp.model.formulas.typesetting import as_text
 from harvestocp.model.noise import noise_left_out
@@ -27,6 +27,7 @@ from harvestocp.model.numbers import finite_number
 from harvestocp.model.printing import LINE_WIDTH, MathMLStyle, TextStyle, printable, wrapped
 from harvestocp.model.problem import Problem, require_problem
 from harvestocp.numerics.threads import exclusive
+from harvestocp.output.layout.families import in_words
 from harvestocp.results.curves import Named
 
 SIMPLIFYING = 20.0  # seconds: several times what any problem of the catalog needs

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from harvestocp.errors import SolveError
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, least_squares
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.forks import importing
 from harvestocp.numerics.integrators.ode import BlowUp
@@ -114,7 +114,7 @@ class _Loop:
         slopes, jacobian = self._linearized(solver.t, solver.y, begin, end)
         moved = (solver.y - solver.dense_output()(solver.t - _LAST_OF_A_STEP * width)) / _LAST_OF_A_STEP
         missed = np.nan_to_num(width * slopes - moved)[: self.n]
-        error = np.linalg.lstsq(np.eye(self.n) - width * np.nan_to_num(jacobian[: self.n, : self.n]), missed, None)[0]
+        error = least_squares(np.eye(self.n) - width * np.nan_to_num(jacobian[: self.n, : self.n]), missed)
         return bool((np.abs(error) > _ASTRAY * self.tolerance * (self.sizes + np.abs(solver.y[: self.n]))).any())
 
     def _solver(self, begin: float, end: float, y: Array) -> Any:

@@ -56,10 +56,13 @@ class StabilityChange(NamedTuple):
 
 
 class Continuation:
-    """`branches` holds each branch's points and whether each is stable."""
+    """`branches` holds each branch's points and whether each is stable.
 
-    def __init__(self, rest: EquilibriumEquations, low: float, high: float) -> None:
-        self.rest, self.low, self.high = rest, low, high
+    With `lasting`, branches that an absent species could always invade are left out: n species have 2^n of those.
+    """
+
+    def __init__(self, rest: EquilibriumEquations, low: float, high: float, lasting: bool = False) -> None:
+        self.rest, self.low, self.high, self.lasting = rest, low, high, lasting
         self.branches: list[tuple[Array, Array]] = []
         self.events: list[StabilityChange] = []
         self.lines = False  # whether non-isolated equilibria were met, which cannot be followed
@@ -91,7 +94,8 @@ class Continuation:
         found = list(zip(values, self.rest.roots(values[:, None], starts=12, rounds=3)))
         self.lines |= any(not root.isolated for _, roots in found for root in roots)
         seeds = [[*root.values, value] for value, roots in found for root in roots if root.isolated]
-        return np.reshape(seeds, (-1, len(self.rest.scale) + 1))
+        points = np.reshape(seeds, (-1, len(self.rest.scale) + 1))
+        return points[~self.rest.invadable(points[:, :-1], points[:, -1:])] if self.lasting and seeds else points
 
     def _scales(self, y: Array) -> Array:
         width = self.high - self.low

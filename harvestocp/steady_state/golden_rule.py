@@ -32,6 +32,7 @@ _SAME_STATE = 1e-3  # relative: an exact path that rests this near a known stead
 _HEADING_THERE = 0.05  # and a rough one that comes this near is on its way there
 _LATE = np.linspace(0.5, 0.8, 50)  # of a rough path's span: past the approach, and before the end is felt
 _NONE = 1e-7  # of its scale: what is left of a dying stock, or of the effort on it, where an endless path is cut
+_TRIAL_SECONDS = 30  # for the trial policies, which as a rule need a few
 _SECONDS = 60  # for the optimal path; after that the best payoff decides
 
 
@@ -88,8 +89,8 @@ def optimal_steady_state(problem: Problem) -> OptimalSteadyState:
     ModelError
         If the model depends on the time.
     SolveError
-        If no steady state meets Pontryagin's conditions; or if the best that does loses a stock, and the optimal path
-        cannot be found to confirm that.
+        If no steady state meets Pontryagin's conditions; or if a stock may be lost in the long run, and the optimal
+        path cannot be found to tell.
 
     Examples
     --------
@@ -128,15 +129,16 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
     """The steady state that the best path from the start goes to, and notes on the others and on any doubt."""
     names, chosen, why, notes = conditions.rest.states, 0, "with the best payoff", list[str]()
     if model.discount > 0:
+        long_run = _LongRun(model, conditions)
         try:
-            if reached := _LongRun(model, conditions).among(found):
+            if reached := long_run.among(found):
                 (found, chosen, notes), why = reached, "nearest to where the optimal path from the start goes"
         except (SolveError, OutOfTime) as error:
-            if len(found) and conditions.rest.lost(found[0, conditions.x]):
+            if len(found) and long_run.extinction_in_question(found[0]):
                 cause = f"{error}" if isinstance(error, SolveError) else f"It took over {_SECONDS} s."
                 raise SolveError(
-                    "the best steady state that was found loses a stock, and only the optimal path can tell whether "
-                    f"that is right. It could not be found. {cause[0].upper()}{cause[1:]} See what solve_ocp does."
+                    "only the optimal path can tell whether a stock is lost in the long run, and that path "
+                    f"could not be found. {cause[0].upper()}{cause[1:]} See what solve_ocp does."
                 ) from None
             notes = ["The optimal path from the start could not be found, so it is not known to come here."]
     if not len(found):
@@ -163,7 +165,7 @@ class _LongRun:
 
         None if there is only one, and no reason to doubt it.
         """
-        if len(found) == 1 and not self._in_doubt(found[0]):
+        if len(found) == 1 and self.conditions.thorough and not self.extinction_in_question(found[0]):
             return None
         for exact in (False, True)[len(found) == 0 :]:
             path = self._path(found, exact)
@@ -181,12 +183,15 @@ class _LongRun:
     def _path(self, found: Array, exact: bool) -> Trajectory:
         return best_path(self.model, self.clock, lambda own, *_: as_targets(own, self.conditions, found), exact)
 
-    def _in_doubt(self, point: Array) -> bool:
-        """Whether the search may have missed another, or a leading trial policy loses a stock that is kept here."""
-        if not self.conditions.thorough or self.conditions.rest.lost(point[self.conditions.x]):
+    def extinction_in_question(self, point: Array) -> bool:
+        """Whether a stock is lost here, or is kept here and lost by a leading trial policy."""
+        if self.conditions.rest.lost(point[self.conditions.x]):
             return True
-        survey = Record(*initial_guess(self.model)).survey(self.clock)
-        survey.try_rule()
+        try:
+            survey = Record(*initial_guess(self.model)).survey(Clock(_TRIAL_SECONDS))
+            survey.try_rule()
+        except (SolveError, OutOfTime):
+            return True
         leaders, x = survey.trials[:1] + [own for own in survey.trials if own.by_rule], point[self.conditions.x]
         return any((np.abs(survey.path_of(own).long_run[0, self.places]) < GONE * x).any() for own in leaders)
 

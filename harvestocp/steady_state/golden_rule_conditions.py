@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 
-from harvestocp.errors import subject
 from harvestocp.numerics.arrays import TINY, Array
 from harvestocp.numerics.kernel import column
+from harvestocp.output.layout.families import subject
 from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.implicit_program import ImplicitProgram
 from harvestocp.steady_state.roots import ITERATIONS, NonlinearSystem
@@ -169,7 +169,7 @@ class GoldenRuleConditions:
                 said.setdefault((f"is at its {side} limit.", f"are at their {side} limits."), []).append(name)
         notes = [subject(names, *words) for words, names in said.items() if names]
         if self._cycles_pay(point):
-            notes.append("Cycles about this steady state, such as pulse fishing, earn more than holding it.")
+            notes.append("Cycles about this steady state, such as pulse fishing, do better than holding it.")
         return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
 
     def _cycles_pay(self, w: Array) -> bool:

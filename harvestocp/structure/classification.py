@@ -14,7 +14,7 @@ from harvestocp.pontryagin.canonical.equations import variables_at
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.results.arc import Arc, ArcKind
-from harvestocp.structure.active_sets import ActiveSets
+from harvestocp.structure.active_sets import NO_EFFECT, ActiveSets
 from harvestocp.structure.arc_structure import FREE, LOWER, ArcStructure
 from harvestocp.structure.detection import detect_structure
 
@@ -35,9 +35,16 @@ def exact_arcs(model: ScaledModel, trajectory: Trajectory, structure: ArcStructu
     ]
     effect, _ = hamiltonian.influence(model, trajectory.at(np.array([0.0, 0.5, 1.0])))
     idle = effect.reshape(len(trajectory.edges) - 1, 3, -1).max(axis=1) < _NO_EFFECT
+    idle &= _bend(model, trajectory, trajectory.edges) < _NO_EFFECT
     return _finished(
         trajectory, [_overlaid(own, "indifferent", _spans(trajectory.edges, idle[:, i])) for i, own in enumerate(arcs)]
     )
+
+
+def _bend(model: ScaledModel, trajectory: Trajectory, edges: Array) -> Array:
+    """Of H in each control, on each interval. A control in no rate has no slope at its optimum, but it matters."""
+    curvature = hamiltonian.evaluate(model, trajectory((edges[1:] + edges[:-1]) / 2))["curvature"]
+    return np.nan_to_num(np.abs(curvature) * model.scales.control**2 / model.scales.flow, posinf=0.0)
 
 
 def _tails(
@@ -72,9 +79,9 @@ def _law_at(model: ScaledModel, trajectory: Trajectory, structure: ArcStructure,
 def approximate_arcs(model: ScaledModel, trajectory: Trajectory, sets: ActiveSets) -> list[list[Arc]]:
     """The arcs of each control that is only known interval by interval."""
     structure = detect_structure(model, sets, doubt=2)
-    arcs = []
+    arcs, idle = [], sets.idle & (_bend(model, trajectory, sets.edges) < NO_EFFECT)
     for control, own in enumerate(named_arcs(model, trajectory, structure)):
-        own = _overlaid(own, "indifferent", _spans(sets.edges, sets.idle[:, control]))
+        own = _overlaid(own, "indifferent", _spans(sets.edges, idle[:, control]))
         chattering = _sliding(sets, control) + _convex(model, trajectory, own, control)
         for before, arc, after in zip([None, *own], own, [*own[1:], None]):
             if arc.kind != "singular":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import TINY, Array, least_squares
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.trajectory import Points
@@ -218,7 +218,7 @@ class _Secant:
                 self.response /= 3
         self.last, priced = (prices, excess), equal | (prices > 0) | (excess > 0)
         new = prices.copy()
-        new[priced] -= np.linalg.lstsq(self.response[np.ix_(priced, priced)], excess[priced], rcond=None)[0]
+        new[priced] -= least_squares(self.response[np.ix_(priced, priced)], excess[priced])
         self.final.values = np.where(equal, new, np.maximum(new, 0.0))[None]
 
 

@@ -5,7 +5,7 @@ Pontryagin's conditions are linear in them, so those that fit best are found by 
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, least_squares
 from harvestocp.numerics.piecewise import Piecewise, times_in
 from harvestocp.numerics.polynomials import gauss, slopes
 from harvestocp.pontryagin import hamiltonian
@@ -90,5 +90,5 @@ def _fitted(effects: Array, errors: Array, counted: Array, local: int) -> Array:
     own, shared = effects[:, :, :local], effects[:, :, local:]
     inverse = np.linalg.pinv(own, _RANK) if local else own.swapaxes(1, 2)
     matrix, rest = (part - own @ (inverse @ part) for part in (shared, wanted))
-    common = np.linalg.lstsq(matrix.reshape(errors.size, shared.shape[2]), rest.ravel(), rcond=None)[0]
+    common = least_squares(matrix.reshape(errors.size, shared.shape[2]), rest.ravel())
     return np.hstack([(inverse @ (wanted - shared @ common[:, None]))[:, :, 0], np.tile(common, (len(errors), 1))])

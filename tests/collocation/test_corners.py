@@ -120,3 +120,11 @@ def test_a_cap_is_held_through_another_state_while_the_control_that_grips_it_is_
     assert (kinds(solution), kinds(solution, "s")) == (["upper"], ["upper", "lower", "boundary", "lower"])
     assert solution.controls["s"](10) == pytest.approx(0.8 / 0.3 * 0.55 * (0.35 - 0.5 * 0.45), rel=1e-8)
     assert solution.costates["x"](10) == pytest.approx(0.06 * (0.05 + 0.8) / 0.3, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["collocation", "sweep"])
+def test_a_control_in_no_rate_is_not_indifferent_at_its_optimum(method):
+    problem = fishery({"x": ("-0.1*x", 1)}, "2*E*(0.5 + x) - E^2", horizon=5)
+    solution = ho.solve_ocp(problem, method)
+    assert kinds(solution) == ["interior"]
+    assert solution.controls["E"](2.0) == pytest.approx(0.5 + math.exp(-0.2), rel=1e-2)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import DELTA, reference_problem
+from support import DELTA, fishery, reference_problem
 
 import harvestocp as ho
 from harvestocp.steady_state import golden_rule
@@ -61,5 +61,37 @@ def test_extinction_that_cannot_be_confirmed_is_refused(monkeypatch):
     monkeypatch.setattr(golden_rule, "_SECONDS", 0)
     assert "could not be found" in ho.optimal_steady_state(coast(13)).notes[-2]
     monkeypatch.setattr(ImplicitProgram, "settled", lambda *_: None)
-    with pytest.raises(ho.SolveError, match="loses a stock"):
+    with pytest.raises(ho.SolveError, match="a stock is lost"):
         ho.optimal_steady_state(coast(13))
+
+
+@pytest.mark.slow
+def test_yield_curves_of_many_stocks_leave_out_those_that_lack_one():
+    rates = {f"x{k}": (f"{0.3 + k / 10}*x{k}*(1 - x{k}) - E{k}*x{k}", 0.5) for k in range(1, 7)}
+    catch = " + ".join(f"E{k}*x{k}" for k in range(1, 7))
+    controls = {f"E{k}": ho.Control(0, 1, default=0.1) for k in range(1, 7)}
+    points = ho.reference_points(fishery(rates, catch, controls, harvest=catch))
+    assert "with E1 to E6 free" in str(points)
+    curves = points._curves("E1", points.msy.controls, 0.3)
+    assert len(curves) == 1 and curves[0]["harvest"].max() == pytest.approx(3.9 / 4, rel=1e-4)
+
+
+def ring(cells, growth, start, **rest):
+    """Like cells in a circle."""
+    around = range(cells)
+    moves = [f"0.4*(x{(k - 1) % cells} + x{(k + 1) % cells} - 2*x#)" for k in around]
+    rates = {f"x{k}": (f"{growth} + {moves[k]} - E#*x#".replace("#", str(k)), start) for k in around}
+    catch = " + ".join(f"E{k}*x{k}" for k in around)
+    return fishery(rates, catch, {f"E{k}": ho.Control(0, 2) for k in around}, harvest=catch, **rest)
+
+
+@pytest.mark.slow
+def test_a_steady_state_that_a_doomed_stock_cannot_reach_is_not_given(monkeypatch):
+    monkeypatch.setattr(golden_rule, "_SECONDS", 0)
+    with pytest.raises(ho.SolveError, match="a stock is lost"):
+        ho.optimal_steady_state(ring(14, "4*x#*(1 - x#)*(x# - 0.2)", 0.1))
+
+
+@pytest.mark.slow
+def test_cells_that_grow_more_slowly_than_the_discount_are_all_mined():
+    assert max(ho.optimal_steady_state(ring(15, "0.2*x#*(1 - x#)", 0.7, discount=0.3)).state.values()) == 0

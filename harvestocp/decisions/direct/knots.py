@@ -8,7 +8,7 @@ import numpy as np
 from harvestocp.decisions.contacts import CONTACT, GAP, are_allowed
 from harvestocp.decisions.plan import Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, least_squares
 from harvestocp.numerics.piecewise import SAME_MOMENT
 from harvestocp.pontryagin.seasons import Turns, breakpoints, turns_at
 from harvestocp.simulation.restrictions import rules_of
@@ -115,7 +115,7 @@ def past_contacts(reduction: Reduction, plan: Plan, side: int, share: float = 0.
                 decisions.vector[passing] + shift + side * np.ptp(np.append(decisions.vector[passing], times[index]))
             )
     if shifts:
-        moved = plan.choices + np.linalg.lstsq(np.array(slopes), np.array(shifts), rcond=None)[0]
+        moved = plan.choices + least_squares(np.array(slopes), np.array(shifts))
         vector[decisions.choices] = np.clip(moved, *reduction.ranges)
     if (vector != decisions.vector).any():
         yield from _with_any_last_value(plan, decisions.plan_at(vector).fitted())

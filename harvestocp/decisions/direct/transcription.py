@@ -52,7 +52,6 @@ class Transcription:
         self.nodes, n, count = gauss(degree)[0], model.system.n, len(self.edges) - 1
         times = np.append(times_in(self.edges, np.append(0.0, self.nodes)), plan.end)
         guess = plan.path.working(times)
-        self.first_state = len(decisions.vector)
         places = decisions.add(guess.ravel(), np.tile(model.working_scale, len(times)), since=times.repeat(n))
         self.states = places.reshape(-1, n)[(degree + 1) * np.arange(count)[:, None] + np.arange(degree + 2)]
         self.sizes, self.free, self.start = decisions.sizes, decisions.free, decisions.vector / decisions.sizes
@@ -182,7 +181,6 @@ class Transcription:
         model, system, decisions, chosen = self.model, self.model.system, self.decisions, self.reduction.chosen
         block = system.once("plan ends", lambda: _end_block(self.reduction))
         places = np.concatenate([self.states[0, 0], self.states[-1, -1], decisions.choices, decisions.constants])
-        self.start_rows = len(self.equal) + np.arange(system.n)
         self._count_rows(True, np.zeros(system.n), "")
         self.final_rows = len(self.equal) + np.arange(len(system.final))
         self._count_rows(

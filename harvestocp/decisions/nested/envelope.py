@@ -19,7 +19,7 @@ from harvestocp.decisions.nested.inner import Inner
 from harvestocp.decisions.plan import PERIODS, SWITCHES, Decisions, Plan
 from harvestocp.decisions.reduction import Reduction
 from harvestocp.errors import ModelError, SolveError
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import TINY, Array, least_squares
 from harvestocp.numerics.clock import Clock
 from harvestocp.ordinary.solving import solve_ordinary
 from harvestocp.pontryagin.seasons import breakpoints
@@ -215,7 +215,7 @@ class Envelope:
         """The step, changed to end on the limits that bind or that it would break."""
         excess, jacobian, _ = self.limits_at(point.place)
         held = (multipliers > 0) | (excess + jacobian @ step > 0)
-        return np.asarray(step - np.linalg.lstsq(jacobian[held], (excess + jacobian @ step)[held], rcond=None)[0])
+        return np.asarray(step - least_squares(jacobian[held], (excess + jacobian @ step)[held]))
 
     def _advance(self, point: Point, step: Array, error: float, patient: bool) -> Point | None:
         for _ in range(_SHORTENINGS if patient and error > _NEARLY_SETTLED else 1):

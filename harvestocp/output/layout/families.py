@@ -24,13 +24,28 @@ def grouped(names: Iterable[str], key: Callable[[str], Key]) -> dict[Key, list[s
 
 def in_short(names: Sequence[str]) -> str:
     """Every name, with three or more in a row as "E1 to E7"."""
+    return ", ".join(_items(names))
+
+
+def in_words(names: Iterable[str]) -> str:
+    """The same, as "a, b and c"."""
+    *first, last = _items(names)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def subject(names: Sequence[str], singular: str, plural: str) -> str:
+    """The names, and the verb that agrees with them."""
+    return f"{in_words(names)} {singular if len(names) == 1 else plural}"
+
+
+def _items(names: Iterable[str]) -> list[str]:
     runs: list[list[str]] = []
     for name in (name for family in grouped(names, stem_of).values() for name in family):
         if runs and name == _next_after(runs[-1][-1]):
             runs[-1].append(name)
         else:
             runs.append([name])
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs)
+    return [item for run in runs for item in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else run)]
 
 
 def _next_after(name: str) -> str:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import TINY, Array, least_squares
 from harvestocp.numerics.kernel import SX, column
 from harvestocp.numerics.linear_algebra import independent_rows
 from harvestocp.numerics.newton import Jacobian, NonlinearEquations, newton
@@ -112,7 +112,10 @@ def _derive(model: ScaledModel, opened: Array, settings: Array, near: Array, pro
         if level == _DEEPEST:
             break
         if np.abs(jacobian[waiting]).max() > RANK_TOLERANCE:
-            equations.differentiate(waiting, settled, items[independent_rows(jacobian[settled].T, RANK_TOLERANCE)])
+            pivots = items[independent_rows(jacobian[settled].T, RANK_TOLERANCE)]
+            if len(pivots) != len(settled):
+                break  # the rank is too near the tolerance to be told
+            equations.differentiate(waiting, settled, pivots)
         else:
             equations.differentiate(waiting)
     return ControlLaw(None, tuple(equations.tags))
@@ -169,15 +172,15 @@ class _Projection(NonlinearEquations):
 
     def jacobian(self, unknowns: Array) -> Jacobian:
         values, matrix = self.equations.dense(unknowns, self.settings)
-        if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
-            return Jacobian(lambda: None, self.scales)
-        matrix *= self.scales
+        matrix = matrix * self.scales
         matrix[:, 0] = 0.0
         lengths = np.linalg.norm(matrix, axis=1) + TINY
+        if not (np.isfinite(lengths).all() and np.isfinite(values).all()):
+            return Jacobian(lambda: None, self.scales)
         self.matrix = matrix / lengths[:, None]
 
         def solve(residual: Array) -> Array:
-            step = np.linalg.lstsq(self.matrix, residual / lengths, rcond=RANK_TOLERANCE / 10)[0]
+            step = least_squares(self.matrix, residual / lengths, RANK_TOLERANCE / 10)
             return np.asarray(step * min(1.0, _LONGEST_STEP / (np.abs(step).max() + TINY)))
 
         return Jacobian(lambda: solve, self.scales)

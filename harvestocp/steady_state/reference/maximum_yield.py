@@ -212,6 +212,6 @@ class MaximumYield:
             levelling = more > value - margin and allowed[1] and not less > value - 1e3 * margin
             if emptied or (allowed[0] and (more > value + margin or levelling)):
                 name = self.yields.names[index]
-                raise NoSuchPoint(
-                    f"the {'profit' if goal == 'payoff' else goal} rises for ever with {name}. Give it a max"
-                )
+                gain = "profit rises" if self.yields.field.model.equations.sense > 0 else "cost falls"
+                what = gain if goal == "payoff" else "harvest rises"
+                raise NoSuchPoint(f"the {what} for ever with {name}. Give it a max")

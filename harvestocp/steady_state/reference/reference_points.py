@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from harvestocp.errors import ModelError, subject
+from harvestocp.errors import ModelError
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noise_left_out
 from harvestocp.model.problem import Problem, equations_of, require_problem
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.threads import exclusive
 from harvestocp.output.files import with_caution
+from harvestocp.output.layout.families import in_words, subject
 from harvestocp.output.page import Page, Table, Tabulated, assignments, shown
 from harvestocp.pontryagin.compiled_model import compile_model
 from harvestocp.results.curves import free_heading
@@ -124,7 +125,7 @@ class ReferencePoints(Tabulated):
         held = f", at {assignments(self._held)}" if self._held else ""
         return Page(
             *shared,
-            f"Reference points with {', '.join(self.effort)} free{held}:",
+            f"Reference points with {in_words(self.effort)} free{held}:",
             Table(("", *points), [(name, *values) for name, values in columns]) if points else None,
             *(f"{title}: {note}" for title, point in points.items() for note in point.notes if note not in shared),
             *(f"There is no {TITLES[key]} point: {reason}." for key, reason in self.reasons.items()),
@@ -139,7 +140,7 @@ class ReferencePoints(Tabulated):
         others = {own: through[own] for own in self.effort if own != name}
         line = EquilibriumEquations(field.holding(others), rest.states, [name])
         curves = []
-        for y, stable in Continuation(line, 0.0, high).branches:
+        for y, stable in Continuation(line, 0.0, high, lasting=True).branches:
             efforts = np.column_stack([y[:, -1] if own == name else [through[own]] * len(y) for own in self.effort])
             found = yields(np.hstack([y[:, :-1], efforts]))
             hidden = np.where(line.invadable(y[:, :-1], y[:, -1:]), np.nan, 0.0)
