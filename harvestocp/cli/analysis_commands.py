@@ -14,6 +14,7 @@ from harvestocp.model.problem import revised
 from harvestocp.output import solution_text
 from harvestocp.output.page import Page
 from harvestocp.output.progress import narrating
+from harvestocp.results.curves import free_heading
 
 
 def simulate(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
@@ -29,9 +30,10 @@ def simulate(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
 
 
 def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
-    wanted = (arguments.show or ("bifurcations" if arguments.vary else "equilibria")).replace("-", "_")
+    shown = arguments.show or ("bifurcations" if arguments.vary else "equilibria")
+    wanted = "bifurcations" if shown == "cycles" else shown.replace("-", "_")
     if wanted == "bifurcations" and not arguments.vary:
-        raise ModelError("--show bifurcations needs --vary NAME=LOW:HIGH.")
+        raise ModelError(f"--show {shown} needs --vary NAME=LOW:HIGH.")
     efforts = arguments.effort and [name.strip() for names in arguments.effort for name in names.split(",")]
     held: dict[str, Any] = inputs.held_controls(problem, arguments)
 
@@ -74,10 +76,18 @@ def analyze(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     blocks = [own for own in Page(*pages).blocks if own not in provisos(problem)]  # each part would repeat them
     text = Page(problem.title, *provisos(problem), *blocks).as_text()
     reasons = {key: str(error) for key, error in errors.items()}
-    emit(
-        arguments,
-        Result(text, data | {"reasons": reasons}, getattr(result, "table", None), getattr(result, "plot", None)),
-    )
+    table = (lambda: _cycles_table(found[wanted])) if shown == "cycles" else getattr(result, "table", None)
+    if arguments.csv and shown == "bifurcations" and found[wanted].cycles:
+        text += "\n\nThe table has the equilibria. With --show cycles it has the limit cycles instead."
+    emit(arguments, Result(text, data | {"reasons": reasons}, table, getattr(result, "plot", None)))
+
+
+def _cycles_table(diagram: "ho.BifurcationDiagram") -> dict[str, list[Any]]:
+    if not (tables := [own.table() for own in diagram.cycles]):
+        raise SolveError("no limit cycle was found, so there is no table of them. Widen the range of --vary.")
+    columns = {heading: [value for own in tables for value in own[heading]] for heading in tables[0]}
+    branches = [index for index, own in enumerate(diagram.cycles, 1) for _ in own.values]
+    return columns | {free_heading("branch", columns): branches}
 
 
 _AS_JSON: dict[str, Callable[[Any], Any]] = {

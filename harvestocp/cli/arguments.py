@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     analyze.add_argument(
         "--show",
-        choices=["equilibria", "reference-points", "bifurcations"],
+        choices=["equilibria", "reference-points", "bifurcations", "cycles"],
         help="what --plot and --csv hold (default: bifurcations with --vary, else equilibria)",
     )
     scan = command("scan", "find the optimal policy over a grid of parameters", "plot", "csv", solves=True)

@@ -97,7 +97,7 @@ class ControlLaws:
             special = {own: sp.Integer(value) for own, value in self._own.items() if value in values}
             if (values and not special) or not self._is_linear(name, special):
                 continue
-            arcs = SingularArcs(self._principle, name, self._deadline, special, steady).found()
+            arcs = SingularArcs(self._principle, name, self._deadline, special, steady).shortest()
             if all(map(self._suits_own_values, arcs)):
                 return ControlLaw("linear", tuple(arcs), special=special)
         raise NoClosedForm("the general one fails at these values of the parameters. Write them into the formulas")
@@ -110,7 +110,7 @@ class ControlLaws:
 
     def _interior(self, name: str) -> Expr:
         model, u = self._model, self._model.controls[name]
-        switching = as_blend(model.opened(self._principle.switching[name]))
+        switching = as_blend(model.opened(self._principle.switching[name], frozenset([u])))
         lowest = model.numbers.lower[list(model.controls).index(name)]
         unknown = sp.Dummy(positive=True) if lowest >= 0 else sp.Dummy()
 

@@ -2,6 +2,7 @@
 
 import functools
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from typing import Any
 import sympy as sp
 from sympy import Expr
 
+from harvestocp.derivation.abbreviation import abbreviated
 from harvestocp.derivation.control_laws import ControlLaws
 from harvestocp.derivation.deadline import Deadline
 from harvestocp.derivation.latex import LatexStyle, document
@@ -161,7 +163,7 @@ class Conditions:
 
     def _as_json(self) -> dict[str, Any]:
         """Each formula as a model file would have it."""
-        principle, laws, symbol, _, stopping = self._derivation
+        principle, laws, symbol, _, stopping, _ = self._derivation
 
         def text(expression: Expr | None) -> str | None:
             return None if expression is None else as_text(principle.model.write(expression))
@@ -230,6 +232,11 @@ def _derived(problem: Problem, deadline: Deadline) -> Conditions:
     hamiltonian, end = model.new_symbol("H", "H_c"), model.new_symbol("T", "t_f")
     free = model.equations.free_horizon and not runs_on_horizon(model.equations)
     stopping = principle.gain_from_going_on(hamiltonian) if free else None
+    names = (model.new_symbol(f"Z_{count}") for count in itertools.count(1))
+    printed = {
+        name: [abbreviated([*arc.conditions, (model.controls[name], arc.control)], names.__next__) for arc in law.arcs]
+        for name, law in laws.items()
+    }
 
     def standard(formulas: Mapping[str, Expr | None]) -> Named:
         return Named({name: None if own is None else for_users(own) for name, own in formulas.items()})
@@ -248,7 +255,7 @@ def _derived(problem: Problem, deadline: Deadline) -> Conditions:
             for own in principle.multipliers
         ),
         tuple(_notes(principle, deadline)),
-        Derivation(principle, laws, hamiltonian, end, stopping),
+        Derivation(principle, laws, hamiltonian, end, stopping, printed),
     )
 
 
@@ -268,5 +275,5 @@ def _notes(principle: MaximumPrinciple, deadline: Deadline) -> list[str]:
             "These formulas hold on either side of a kink in a state, and not for a policy that holds it there."
         )
     if deadline.missed:
-        notes.append("Some work was cut short by the time limit. A longer one may give shorter formulas.")
+        notes.append("Some of the algebra was given up, as it took more than its share of the time limit.")
     return [*notes, *noise_left_out(problem), *filter(None, [problem.caution])]

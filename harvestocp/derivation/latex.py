@@ -126,7 +126,7 @@ class LatexStyle(TextStyle):
         if op == "*":
             left, right = _inside(first, _PRODUCT), _inside(last, _PRODUCT)
             numeral = right[0].isdigit() or (left[-1].isdigit() and right.startswith(r"\frac"))
-            between = r" \cdot " if numeral else r"\," if width <= _UNBROKEN else r"\,\allowbreak "
+            between = r" \cdot " if numeral else r"\," if width <= _UNBROKEN else r"\,\*"
             return left + between + right, _PRODUCT, width - 2
         if op in _BINDING:
             binding = _ATOM if last[0][0] == "-" and op in ("+", "-") else _QUOTIENT if op == "-" else _SUM
@@ -158,6 +158,7 @@ def _inside(piece: _Piece, binding: int) -> str:
 def document(title: str, blocks: Iterable[Block], notes: Iterable[str], style: LatexStyle) -> str:
     lines = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\usepackage[margin=25mm]{geometry}"]
     lines += [r"\setlength{\parindent}{0pt}", r"\setlength{\parskip}{6pt}", r"\setlength{\lineskip}{5pt}"]
+    lines += [r"\binoppenalty=100 \hyphenpenalty=3000 % break sums rather than products"]
     lines += [f"% {alias} stands for {name}" for name, alias in style.aliases.items()]
     lines += [r"\begin{document}", r"\raggedright", *[rf"\section*{{{escaped(title)}}}"] * bool(title)]
     for block in blocks:

@@ -37,8 +37,10 @@ def shortened(expression: Expr, deadline: Deadline) -> Expr:
     starts = [expression, *[factored(expression, deadline) or expression for _ in range(size(expression) <= _FACTORED)]]
 
     def work() -> Expr:
-        forms = [form for own in dict.fromkeys(starts) for form in (own, _nested(own), *_regrouped(own))]
-        return min(map(_powers_joined, dict.fromkeys(forms)), key=size)
+        forms = [
+            form for own in dict.fromkeys(map(_oriented, starts)) for form in (own, _nested(own), *_regrouped(own))
+        ]
+        return min((_powers_joined(_oriented(own)) for own in dict.fromkeys(forms)), key=size)
 
     found = deadline.attempt(work, _SHARE * deadline.left)
     return min(starts, key=size) if found is None else found
@@ -51,6 +53,27 @@ def quotient(top: Expr, bottom: Expr, deadline: Deadline) -> Expr:
     if _FACTORED < size(parts) <= _EXPANDED and len(parts.free_symbols) <= _FEW_NAMES:
         starts.append(factored(parts, deadline) or parts)
     return min((shortened(own, deadline) for own in dict.fromkeys(starts)), key=size)
+
+
+def _oriented(expression: Expr) -> Expr:
+    """With one sign for each bracket, so that 1 - a cancels against a - 1."""
+    if expression.is_Add:
+        return sp.Add(*map(_oriented, expression.args))
+    if not (expression.is_Mul or expression.is_Pow):
+        return expression
+    factors = []
+    for factor in sp.Mul.make_args(expression):
+        base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
+        base = _oriented(base) if base.is_Add else base
+        turned = base.is_Add and power.is_Integer and _is_backwards(base)
+        factors += [(-1) ** power, (-base) ** power] if turned else [base**power]
+    return sp.Mul(*factors)
+
+
+def _is_backwards(bracket: Expr) -> bool:
+    """Whether most of its terms are negative; or half, and its number among them."""
+    balance = sum(sp.sign(term.as_coeff_Mul()[0]) for term in bracket.args) or bracket.as_coeff_Add()[0]
+    return bool(balance < 0 if balance else bracket.could_extract_minus_sign())
 
 
 def _powers_joined(expression: Expr) -> Expr:
@@ -98,7 +121,7 @@ def _gathered(terms: list[Expr]) -> Expr:
     if inner.is_Add:
         # One sign and no common number, so that the same bracket is known again elsewhere.
         content, inner = inner.primitive()
-        content, inner = (-content, -inner) if inner.could_extract_minus_sign() else (content, inner)
+        content, inner = (-content, -inner) if _is_backwards(inner) else (content, inner)
     return sp.Mul(content, common, inner) + others
 
 

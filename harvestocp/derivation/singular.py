@@ -59,14 +59,27 @@ class SingularArcs:
         self._rates = {model.states[own]: rate for own, rate in model.rates.items()}
         self._rates |= {model.costates[own]: rate for own, rate in principle.costates.items()}
         self._special = special
-        self.switching = self._plain(principle.switching[name])
+        self._switching, self._opening = principle.switching[name], model.decided
 
-    def found(self) -> list[SingularArc]:
-        """Each kind of arc that the conditions leave. None may be left."""
-        return self._from(self.switching, SingularArc())
+    def shortest(self) -> list[SingularArc]:
+        """Each kind of arc that the conditions leave. Definitions in the states are kept, unless that is longer."""
+        model = self._model
+        opened = self._from(self._plain(self._switching), SingularArc())
+        self._opening = frozenset(model.controls.values())
+        named = set().union(*(self._plain(own).free_symbols for own in (self._switching, *self._rates.values())))
+        if (
+            not any(model.leaves(own) & model.decided for own in named & model.definitions.keys())
+            or self._deadline.left < 0
+        ):
+            return opened
+        with contextlib.suppress(NoClosedForm, TimeoutError, Undefined):
+            kept = self._from(self._plain(self._switching), SingularArc())
+            if len(kept) == len(opened) and _length(kept) <= _length(opened):
+                return kept
+        return opened
 
-    def _plain(self, expression: Expr) -> Expr:
-        return as_blend(self._model.opened(expression)).xreplace(self._known)
+    def _plain(self, expression: Expr, opening: frozenset[Expr] | None = None) -> Expr:
+        return as_blend(self._model.opened(expression, opening or self._opening)).xreplace(self._known)
 
     def _from(self, condition: Expr, arc: SingularArc) -> list[SingularArc]:
         """Given one more `condition` that vanishes on the arc. `reduced` is that without the costates found so far."""
@@ -83,7 +96,7 @@ class SingularArcs:
         if sampler.vanishes(reduced := _without(reduced, {u, *named} - {*costates})):
             return []
         if not costates:
-            return self._with_relation(sp.Mul(*self._factors(reduced)), arc)
+            return self._with_relation(sp.Mul(*self._factors(reduced)), arc, _without(condition, {u}))
         costate = min(costates, key=lambda own: size(reduced.diff(own)))
         shown = value = self._root(reduced, costate)
         if arc.solved and not sampler.vanishes(condition.diff(costate).xreplace(arc.solved)):
@@ -98,7 +111,9 @@ class SingularArcs:
     def _control(self, condition: Expr, arc: SingularArc, sampler: Sampler) -> Expr:
         u, forms = self._u, [condition]
         if len(arc.conditions) == 2:  # the switching function's own second derivative is often the shortest
-            second = self._rate(_without(self._rate(_without(self.switching, {u}), SingularArc()), {u}), SingularArc())
+            second = self._rate(
+                _without(self._rate(_without(self._plain(self._switching), {u}), SingularArc()), {u}), SingularArc()
+            )
             forms += [second] * (not sampler.vanishes(second.diff(u).xreplace(arc.solved)))
         kept = min((self._root(own, u) for own in forms), key=size)
         reduced = condition.xreplace(arc.solved)
@@ -116,13 +131,16 @@ class SingularArcs:
                 common += [factor] * Sampler(self._model, [*arc.relations, factor], self._special).vanishes(condition)
         return sp.Mul(*common)
 
-    def _with_relation(self, relation: Expr, arc: SingularArc) -> list[SingularArc]:
+    def _with_relation(self, relation: Expr, arc: SingularArc, priced: Expr | None = None) -> list[SingularArc]:
+        """`priced` says the same with the costates left in, which may be shorter."""
         states = [own for own in self._model.states.values() if own in _outside_jumps(relation)]
         if not states:
             return []  # it holds at single moments, for special values, or never
         free = [] if relation.has(Jump) else [own for own in states if own not in arc.resting]
         roots = [(own, self._root(relation, own)) for own in free if not relation.diff(own).has(own)]
         sides = min(roots, key=lambda own: size(own[1]), default=(sp.S.Zero, shortened(relation, self._deadline)))
+        if priced is not None and size(sides[1]) > _READABLE:
+            sides = min(sides, (sp.S.Zero, shortened(priced, self._deadline)), key=lambda own: size(own[1]))
         arc = replace(arc, conditions=(*arc.conditions, sides), relations=(*arc.relations, relation))
         if self._model.leaves(relation) & {self._model.t, *self._model.decided} - self._steady == {states[0]}:
             return self._from(self._plain(self._rates[states[0]]), replace(arc, resting=arc.resting | {states[0]}))
@@ -130,16 +148,17 @@ class SingularArcs:
 
     def _rate(self, expression: Expr, arc: SingularArc) -> Expr:
         """Along the arc."""
-        named = expression.free_symbols
+        model, named = self._model, self._model.leaves(expression)
         if curved := sorted(own.name for own in named & {*self._model.controls.values()} - self._steady):
             raise NoClosedForm(f"it depends on how fast {curved[0]} changes")
         moving = [own for own in self._rates if own in named and own not in arc.resting]
-        rate = sp.Add(*(expression.diff(own) * self._plain(self._rates[own]) for own in moving))
-        return rate + as_blend(self._model.derivative(expression, self._model.t)).xreplace(self._known)
+        rates = {model.t: sp.S.One} | {own: self._rates[own] for own in moving}
+        return self._plain(sp.Add(*(model.derivative(expression, own) * rate for own, rate in rates.items())))
 
     def _factors(self, expression: Expr) -> list[Expr]:
         """Those that can vanish along an arc."""
         model = self._model
+        expression = self._plain(expression, model.decided)
         product = factored(expression, self._deadline) or expression
         signs = {own: sp.Dummy(positive=True) for own in model.positive}
         signs |= {sp.Symbol(name): sp.Dummy(positive=True) for name, value in model.numbers.values.items() if value > 0}
@@ -152,6 +171,10 @@ class SingularArcs:
             and not isinstance(own, sp.exp)
             and not own.xreplace(signs).is_nonzero
         ]
+
+
+def _length(arcs: list[SingularArc]) -> int:
+    return sum(size(own) for arc in arcs for own in (arc.control, *(right for _, right in arc.conditions)))
 
 
 def _preferred(eliminated: Expr, kept: Expr) -> Expr:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy import Expr
 
+from harvestocp.derivation.abbreviation import Sides
 from harvestocp.derivation.control_laws import ControlLaw
 from harvestocp.derivation.maximum_principle import MaximumPrinciple, Multiplier
 from harvestocp.derivation.symbolic_model import formula_of
@@ -43,6 +44,7 @@ class Derivation(NamedTuple):
     hamiltonian: Expr
     end: Expr
     stopping: Expr | None
+    abbreviated: Mapping[str, list[tuple[list[Sides], list[Sides]]]]  # each singular arc's equations, and their parts
 
 
 def _say(words: str, *mathematics: str) -> Sentence:
@@ -178,11 +180,15 @@ class Statement:
         elif not law.arcs:
             yield _say("For general values of the parameters, no singular arc determines {}.", u)
         for index, arc in enumerate(law.arcs):
-            shown = [own for own in (*arc.conditions, (sp.Symbol(name), arc.control)) if size(own[1]) <= _PRINTED]
+            equations, parts = self._derivation.abbreviated[name][index]
+            shown = [own for own in equations if size(own[1]) <= _PRINTED]
             yield _say("On a singular arc it stays zero, and" if not index else "or, on another kind of singular arc,")
             yield from (self._equation(*own) for own in shown)
             if len(shown) <= len(arc.conditions):
-                yield _say("The rest is too long to print. The result's `singular` has the control, as has --json.")
+                yield _say("The rest is too long to print. The SymPy and JSON forms have the control.")
+            if parts:
+                yield _say("where")
+                yield from (self._equation(*own) for own in parts)
         named = {
             own
             for arc in law.arcs

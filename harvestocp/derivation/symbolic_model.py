@@ -58,6 +58,7 @@ class SymbolicModel:
         self.discount = self.read(formula_of(problem.discount))
         self.endless = math.isinf(self.numbers.shortest)
         self._derivatives: dict[Expr, dict[Expr, Expr]] = {}
+        self._opened: dict[frozenset[Expr], dict[Expr, Expr]] = {}
         stated = [formula_of(problem.discount), self.stated_payoff, *formulas.values()]
         stated += [formula_of(state.rate) for state in problem.states.values()]
         met = [self.scope[name] for formula in stated for name in names_in(formula)]
@@ -112,17 +113,14 @@ class SymbolicModel:
             self._derivatives[variable] = found
         return self._derivatives[variable]
 
-    def opened(self, expression: Expr) -> Expr:
-        """With each definition written out that depends on a state or a control."""
-        return within_size(expression.xreplace(self._opened))
-
-    @functools.cached_property
-    def _opened(self) -> dict[Expr, Expr]:
-        scope, found = dict(self.scope), {}
-        for symbol in self.definitions:
-            if self._leaves[symbol] & self.decided:
+    def opened(self, expression: Expr, variables: frozenset[Expr]) -> Expr:
+        """With each definition written out that depends on any of these."""
+        if variables not in self._opened:
+            scope, found = dict(self.scope), {}
+            for symbol in (own for own in self.definitions if self._leaves[own] & variables):
                 found[symbol] = scope[canonical(symbol.name)] = within_size(push(self._formulas[symbol], scope)[0])
-        return found
+            self._opened[variables] = found
+        return within_size(expression.xreplace(self._opened[variables]))
 
     @functools.cached_property
     def positive(self) -> frozenset[Expr]:

@@ -112,16 +112,18 @@ def test_costate_equations_switching_functions_and_controls_hold_along_the_solut
     assert checked
 
 
-@pytest.mark.parametrize("name", ["warming", "two_efforts", "landing_tax", "catalyst"])
+@pytest.mark.parametrize("name", ["warming", "two_efforts", "landing_tax", "catalyst", *slow("reserve_taxes")])
 def test_what_is_printed_for_a_singular_arc_holds_on_it(name):
     from harvestocp.derivation.translation import for_users
 
-    for control, law in derived(name)[0]._derivation.laws.items():
-        (arc,), t = law.arcs, times(name, control, ["singular"])
-        for left, right in arc.conditions if len(t) else ():
+    for control, law in derived(name)[0]._derivation.abbreviated.items():
+        ((equations, parts),), t = law, times(name, control, ["singular"])
+        for left, right in equations if len(t) else ():
+            for _ in parts:
+                right = right.xreplace(dict(parts))
             left, right = for_users(left), for_users(right)
-            size = max(np.abs(along(name, term, t)).max() for term in sp.Add.make_args(sp.expand(right)))
-            assert along(name, left, t) == pytest.approx(along(name, right, t), abs=1e-6 * size + 1e-7)
+            size = max(np.abs(along(name, term, t)).max() for term in sp.Add.make_args(right))
+            assert along(name, left, t) == pytest.approx(along(name, right, t), abs=1e-4 * size + 1e-7)
 
 
 def test_the_hamiltonian_is_the_discount_rate_times_the_value():

@@ -286,3 +286,12 @@ def test_thirty_states_have_the_cycle_of_the_two_that_drive_them():
     lags = {f"z{k}": f"{f'z{k - 1}' if k else 'x'} - z{k}" for k in range(28)}
     (large,), (small,) = (diagram_of(rates, (2, 6), 4).cycles for rates in (PREDATION | lags, PREDATION))
     assert at(large, 6)[:5] == pytest.approx(at(small, 6), rel=1e-6) and large.stable.all()
+
+
+def test_the_command_line_tabulates_the_cycles(tmp_path):
+    from harvestocp.cli.main import main
+
+    words = ["analyze", "warming", "--show", "cycles", "--csv", str(path := tmp_path / "cycles.csv"), "--vary"]
+    assert main([*words, "p=0.5:0.6"]) == 1 and main([*words, "p=0.6:0.8"]) == 0
+    table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
+    assert table["period"][table["p"] == 0.775] == pytest.approx([12.682937])

@@ -222,3 +222,10 @@ def test_a_steady_state_that_cycles_would_beat_says_so():
     aged = fishery(rates, "(0.55*b + 2.8*c + 6.5*x - 0.5)*E", {"E": ho.Control(0, 3)})
     assert "Cycles" in " ".join(ho.optimal_steady_state(aged).notes)
     assert ho.optimal_steady_state(ho.load("prey_harvest")).notes == ()
+
+
+def test_open_access_says_when_a_taxed_fleet_would_not_rest_there():
+    problem = ho.load("landing_tax")
+    taxed, untaxed = (ho.reference_points(problem, controls={"tau": own}).open_access for own in (0.5, 0))
+    assert taxed.state == pytest.approx(untaxed.state)
+    assert "E does not rest here" in taxed.notes[-1] and not untaxed.notes

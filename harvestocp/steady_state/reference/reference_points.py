@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from harvestocp.errors import ModelError
@@ -31,6 +32,7 @@ from harvestocp.steady_state.yields import SteadyState, Yields
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BESIDE = 1e-6  # relative: well above the error of a root
 TITLES = {"msy": "MSY", "mey": "MEY", "open_access": "open access"}
 TIED = "Other mixes of effort give the same harvest."
 _NO_PROFIT = 1e-8  # of the turnover: what the root finder leaves of a zero profit
@@ -128,7 +130,7 @@ class ReferencePoints(Tabulated):
             f"Reference points with {in_words(self.effort)} free{held}:",
             Table(("", *points), [(name, *values) for name, values in columns]) if points else None,
             *(f"{title}: {note}" for title, point in points.items() for note in point.notes if note not in shared),
-            *(f"There is no {TITLES[key]} point: {reason}." for key, reason in self.reasons.items()),
+            *(f"No {TITLES[key]} point: {reason}." for key, reason in self.reasons.items()),
             *noise_left_out(self.problem),
         )
 
@@ -231,6 +233,11 @@ def some_reference_points(
             more.append(
                 "Fishing itself earns nothing here. The profit shown is the part that does not depend on effort."
             )
+        if moving := _fleets_not_at_rest(field, yields, first, n):
+            more.append(
+                f"This counts the objective's profit. But {subject(moving, 'does', 'do')} not rest here, as a "
+                "fleet under a tax would not: the equilibria show where it does."
+            )
         return _described(sustained, first, None, more)
 
     points: dict[str, SteadyState | None] = dict.fromkeys(TITLES)
@@ -240,7 +247,8 @@ def some_reference_points(
         try:
             points[key] = find() if key in wanted else None
         except (NoSuchPoint, ModelError) as reason:
-            points[key], reasons[key] = None, str(reason).rstrip(".")
+            declined = "none was sought, as " * isinstance(reason, ModelError)
+            points[key], reasons[key] = None, declined + str(reason).rstrip(".")
     return ReferencePoints(problem=problem, effort=efforts, reasons=reasons, _held=field.held, **points)
 
 
@@ -248,6 +256,19 @@ def _parts(field: VectorField, efforts: Sequence[str]) -> tuple[EquilibriumEquat
     if not (states := [name for name in field.resting() if name not in efforts]):
         raise ModelError("effort names every state, so no stock is left. Name only the fleets.")
     return EquilibriumEquations(field, states, efforts), Yields(field, [*states, *efforts])
+
+
+def _fleets_not_at_rest(field: VectorField, yields: Yields, point: Array, n: int) -> list[str]:
+    """The efforts that are states, with a rate that is more than what a small change of the point would make it."""
+    if not (fleets := [name for name in yields.names[n:] if name in field.rates]):
+        return []
+    rates = ca.Function(
+        "rates", [field.vector(yields.names)], [ca.vertcat(*map(field.rates.get, fleets))], {"allow_free": True}
+    )
+    if rates.has_free():
+        return []
+    here, *beside = (rates(point * own).full().ravel() for own in (1.0, *(1 + _BESIDE * np.eye(len(point)))))
+    return list(itertools.compress(fleets, np.abs(here) > np.abs(beside - here).max(axis=0)))
 
 
 def _refuse_unpaid_capacity(yields: Yields, point: Array, n: int) -> None:
@@ -287,7 +308,7 @@ def _described(sustained: MaximumYield, point: Array, fixed: Array | None, more:
     eigenvalues = rest.eigenvalues(point[:n], point[n:])
     nearby = rest.eigenvalues(point[:n] * 1.001, point[n:] * 1.002)
     if eigenvalues[0].real > _NEUTRAL * abs(nearby[0].real - eigenvalues[0].real) + 1e-8 * np.abs(eigenvalues).max():
-        notes.append(f"With {', '.join(rest.parameters)} held constant, this steady state is unstable.")
+        notes.append(f"With {in_words(rest.parameters)} held constant, this steady state is unstable.")
     if broken := [own.label for own in itertools.compress(yields.constraints, yields.broken(point[None])[0])]:
         notes.append(f"It breaks {'; '.join(broken)}.")
     return yields.steady_state(point, [*notes, *more, *provisos(yields.field.model.problem)])
