@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+_WRITTEN_OUT = 1e9  # a number of ten digits or more is easier to read with an exponent
+
 
 class ModelError(ValueError):
     """The input is wrong. The message gives the cause, and what to try.
@@ -112,6 +114,12 @@ def error_at(key: tuple[str, ...], message: str) -> ModelError:
     return ModelError(f"{'.'.join(key)}: {message}", key)
 
 
+def cause_of(error: Exception) -> str:
+    """As a clause for a reader of results: without the place in the model, and without the mend."""
+    message = str(error).removeprefix(f"{'.'.join(getattr(error, 'key', ()))}: ")
+    return message.partition(". ")[0].removesuffix(".")
+
+
 def brief(value: object) -> str:
     """A value as it should be quoted in a message."""
     if isinstance(value, int) and abs(value) > 10**60:
@@ -120,6 +128,12 @@ def brief(value: object) -> str:
     if "\n" in text:
         return f"a {type(value).__name__}"
     return text if len(text) <= 70 else text[:67] + "..."
+
+
+def in_digits(value: float, digits: int = 6) -> str:
+    """A number to so many significant digits, as every table and sentence writes it: 12500, and not 1.25e+04."""
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(float(text)) < _WRITTEN_OUT else text
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

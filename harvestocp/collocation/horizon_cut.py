@@ -10,7 +10,7 @@ from harvestocp.collocation.direct.receding_horizon import RecedingHorizon
 from harvestocp.collocation.direct.solver import DirectSolution, Window
 from harvestocp.collocation.finite_horizon import solve_finite_horizon
 from harvestocp.collocation.search.cold_start import solve_from_guess, solve_later_windows
-from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
+from harvestocp.errors import InfeasibleError, SolveError, UnboundedError, in_digits
 from harvestocp.model.reformulation import EARLY_CUT, LATE_CUT, cut_horizon, truncated
 from harvestocp.numerics.clock import OutOfTime
 from harvestocp.pontryagin import hamiltonian
@@ -92,7 +92,7 @@ def cut_note(optimum: Optimum, cut: Cut) -> str:
     note = f"This is the policy for a horizon of {optimum.trajectory.edges[-1]:g}. "
     if cut.breach:
         return note + "It ignores a later constraint, which the states that it leads to do not meet."
-    change = f"by about {cut.amount:.1g}" if math.isfinite(cut.amount) else "without limit"
+    change = f"by about {in_digits(cut.amount, 1)}" if math.isfinite(cut.amount) else "without limit"
     note += f"The rest is {'' if cut.share <= SHORT else 'not '}discounted away: "
     note += f"by the trend until then, it may change the objective {change}."
     if optimum.model.system.path:

@@ -15,7 +15,7 @@ from harvestocp.decisions.finishing import SAME, Finisher
 from harvestocp.decisions.reduction import Reduction, has_decisions, ordinary, relaxed, restricted
 from harvestocp.decisions.restoration import plan_of
 from harvestocp.decisions.search import PlanSearch, near, plan_from
-from harvestocp.errors import InfeasibleError, ModelError, SolveError
+from harvestocp.errors import InfeasibleError, ModelError, SolveError, in_digits
 from harvestocp.model.problem import Problem, equations_of
 from harvestocp.numerics.clock import Clock, OutOfTime
 from harvestocp.numerics.forks import importing
@@ -148,7 +148,8 @@ def _described(reduction: Reduction, solution: Solution, rivals: list[float], se
         ).max_change * (1 + SAME):
             name = reduction.equations.controls[control]
             notes.append(
-                f"max_change holds within the cycle. To begin the next one, {name} would change by {jump:.4g}."
+                f"max_change holds within the cycle. To begin the next one, {name} would change by "
+                f"{in_digits(jump, 4)}."
             )
     evidence = evidence_for_plan(reduction.stated, solution.certificate, search)
     return dataclasses.replace(

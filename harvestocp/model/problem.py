@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.errors import ModelError, brief, in_digits, suggest
 from harvestocp.model.equations import Equations
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.numbers import Numbers, evaluate_numbers
@@ -231,7 +231,10 @@ def require_within_limits(problem: Problem, choices: Mapping[str, float]) -> Non
     for name, value in choices.items():
         low, high = range_of(problem, name)
         if not low <= value <= high:
-            raise ModelError(f"{name} = {value:g} is outside its limits, {low:g} to {high:g}. Widen those first.")
+            raise ModelError(
+                f"{name} = {in_digits(value)} is outside its limits, {in_digits(low)} to "
+                f"{in_digits(high)}. Widen those first."
+            )
 
 
 def range_of(problem: Problem, choice: str) -> tuple[float, float]:

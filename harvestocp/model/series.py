@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.errors import ModelError, brief, error_at, suggest
+from harvestocp.errors import ModelError, brief, error_at, in_digits, suggest
 from harvestocp.model.formulas.tape import Tape
 from harvestocp.model.specification import Series
 from harvestocp.model.tables.columns import Columns, columns_in_file, columns_in_memory, is_table
@@ -100,8 +100,8 @@ def beyond_ends(series: Mapping[str, Series], start: float, end: float) -> list[
     notes = []
     for name, own in series.items():
         (first, *_), (*_, last) = own.times, own.times
-        held = [f"{own.values[0]:.6g} before t = {first:.10g}"] * (start < first)
-        held += [f"{own.values[-1]:.6g} after t = {last:.10g}"] * (end > last)
+        held = [f"{in_digits(own.values[0])} before t = {first:.10g}"] * (start < first)
+        held += [f"{in_digits(own.values[-1])} after t = {last:.10g}"] * (end > last)
         if held:
             apart = f" None of it lies in the plan, which starts at t = {start:.10g}. Is start missing or wrong?"
             note = f"Beyond its ends the series {name} holds its end value: {' and '.join(held)}."

@@ -1,19 +1,24 @@
 """Choices, periods and levels in words and tables, and what it costs to keep to them."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from harvestocp.model.problem import Problem, equations_of, numbers_of, range_of
 from harvestocp.numerics.arrays import Array, runs_of
-from harvestocp.numerics.piecewise import SAME_MOMENT
+from harvestocp.numerics.piecewise import SAME_MOMENT, times_in
+from harvestocp.numerics.polynomials import gauss
 from harvestocp.output.evidence_text import LOCAL, evidence
 from harvestocp.output.layout.families import FEW, grouped, in_short
-from harvestocp.output.page import Table, shown
+from harvestocp.output.page import Page, Table, shown
 from harvestocp.results.certificate import Certificate
-from harvestocp.results.curves import free_heading
+from harvestocp.results.curves import flows, free_heading
 from harvestocp.results.search import Search, Shortfall
 from harvestocp.results.solution_data import SolutionData
 
 _MOST_PERIODS = 40  # listed for one control
+_BEFORE_THE_CUT = 0.5  # of an endless horizon that was cut: later periods count for little, and may feel the end
 _ROUNDING = 1e-9  # of the objective, or of a control's size
 _ROUGHLY = 1e-4  # of the objective: by how much one that is not exact, or whose horizon was cut, may be off
 
@@ -92,29 +97,70 @@ def choice_table(solution: SolutionData) -> Table | None:
 
 def periods_of(solution: SolutionData, name: str) -> list[tuple[float, float, float]]:
     """For a control with a step and no levels: the start, the end and the value of each run of like periods."""
-    problem, control = solution.problem, solution.problem.controls[name]
-    if control.step is None or control.levels:
+    if not len(edges := _edges(solution, name)):
         return []
-    edges = np.arange(0, solution.horizon * (1 - SAME_MOMENT), numbers_of(problem).constants["controls", name, "step"])
-    edges = problem.start + np.append(edges, solution.horizon)
-    values: Array = solution.controls[name]((edges[1:] + edges[:-1]) / 2)
-    values = values * (np.abs(values) > _ROUNDING * np.abs(values).max())
-    runs = runs_of(np.array([float(f"{own:.4g}") for own in values]))
+    values = _values(solution, name, edges)
+    runs = runs_of(np.array(_written(values)))
     return [(float(edges[first]), float(edges[stop]), float(values[first:stop].mean())) for first, stop in runs]
 
 
-def period_table(solution: SolutionData) -> Table | None:
-    rows = {name: own for name in solution.controls if (own := _period_rows(solution, name))}
+def _is_cut(solution: SolutionData) -> bool:
+    return solution.horizon < numbers_of(solution.problem).shortest == math.inf
+
+
+def _edges(solution: SolutionData, name: str) -> Array:
+    """Of the periods that are listed; none, unless the control has a step and no levels."""
+    problem, control = solution.problem, solution.problem.controls[name]
+    if control.step is None or control.levels:
+        return np.zeros(0)
+    starts = np.arange(0, solution.horizon * (1 - SAME_MOMENT), numbers_of(problem).constants["controls", name, "step"])
+    listed = int((starts < _BEFORE_THE_CUT * solution.horizon).sum()) if _is_cut(solution) else len(starts)
+    return problem.start + np.append(starts, solution.horizon)[: listed + 1]
+
+
+def _values(solution: SolutionData, name: str, edges: Array) -> Array:
+    return solution.controls[name]((edges[1:] + edges[:-1]) / 2)
+
+
+def _harvests(solution: SolutionData, edges: Array) -> Array:
+    """The total of each period."""
+    fine, (nodes, weights) = np.union1d(edges, np.clip(solution.t, edges[0], edges[-1])), gauss(3)
+    rates, _ = flows(solution.problem, times_in(fine, nodes).ravel(), solution.states, solution.controls)
+    totals = np.broadcast_to(rates, (len(fine) - 1) * len(nodes)).reshape(-1, len(nodes)) @ weights * np.diff(fine)
+    return np.add.reduceat(totals, fine.searchsorted(edges[:-1]))
+
+
+def _written(values: Array) -> list[str]:
+    """A fifth digit costs no room where it stands before the point, and keeps 8258 + 2000 from reading 10260."""
+    values = values * (np.abs(values) > _ROUNDING * np.abs(values).max())
+    return [shown(own, 4 + (abs(own) >= 1e4)) for own in values.tolist()]
+
+
+def period_table(solution: SolutionData) -> Page | None:
+    if not (edges := {name: own for name in solution.controls if len(own := _edges(solution, name))}):
+        return None
+    harvest = solution.problem.harvest is not None and len(edges) <= FEW
+    rows = {name: _period_rows(solution, name, own, harvest) for name, own in edges.items()}
     if len(rows) > FEW:
         alike = grouped(rows, lambda name: ", ".join(f"{value} until {shown(end)}" for _, end, value in rows[name]))
-        return Table(("controls", "value in each period"), [(in_short(names), own) for own, names in alike.items()])
-    listed = [(name * (not index), *row) for name, own in rows.items() for index, row in enumerate(own)]
-    return Table(("control", "from", "to", "value in each period"), listed) if listed else None
+        table = Table(("controls", "value in each period"), [(in_short(names), own) for own, names in alike.items()])
+    else:
+        headings = ("control", "from", "to", "value in each period", *["harvest in each period"] * harvest)
+        table = Table(headings, [(name * (not k), *row) for name, own in rows.items() for k, row in enumerate(own)])
+    last = min(float(own[-1]) for own in edges.values())
+    left_out = (
+        f"The periods after t = {shown(last)} are left out. The last of them show only that the endless horizon was "
+        f"cut at t = {shown(solution._end)}."
+    )
+    return Page(table, left_out if _is_cut(solution) and last < solution._end else None)
 
 
-def _period_rows(solution: SolutionData, name: str) -> list[tuple[float, float, str]]:
-    periods = [(start, end, shown(value, 4)) for start, end, value in periods_of(solution, name)]
+def _period_rows(solution: SolutionData, name: str, edges: Array, harvest: bool) -> list[tuple[Any, ...]]:
+    """Periods that read alike share a row."""
+    columns = [_written(_values(solution, name, edges)), *([_written(_harvests(solution, edges))] if harvest else [])]
+    runs = runs_of(np.array([" ".join(own) for own in zip(*columns)]))
+    periods = [(float(edges[first]), float(edges[stop]), *(own[first] for own in columns)) for first, stop in runs]
     if len(periods) > _MOST_PERIODS + 1:
         hidden = periods[_MOST_PERIODS - 5 : -5]
-        periods[_MOST_PERIODS - 5 : -5] = [(hidden[0][0], hidden[-1][1], f"{len(hidden)} more")]
+        periods[_MOST_PERIODS - 5 : -5] = [(hidden[0][0], hidden[-1][1], f"{len(hidden)} more", *[""] * harvest)]
     return periods

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from harvestocp.errors import in_digits
 from harvestocp.model.numbers import inside_limits
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
@@ -32,7 +33,7 @@ def _doubt(certificate: Certificate, doubt: Shortfall) -> str:
     broken = [f"{own.name} by {own.value:.1g}" for own in failed if own.name in _FEASIBILITY]
     breach = f" It breaks its {' and '.join(broken)} of their size." * bool(broken)
     if doubt.only_digits:
-        gain = f"about {doubt.gain:.1g} may be" if doubt.gain else "next to nothing is"
+        gain = f"about {in_digits(doubt.gain, 1)} may be" if doubt.gain else "next to nothing is"
         return f"Only its last digits are in doubt: {gain} left to gain near this policy.{breach}"
     worst = [
         f"{own.name} by {own.value:.2g}"

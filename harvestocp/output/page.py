@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from harvestocp.errors import in_digits
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.printing import LINE_WIDTH, printable
 from harvestocp.model.problem import Problem
@@ -33,10 +34,10 @@ def shown(value: Any, digits: int = 7) -> str:
     if isinstance(value, complex) and not cmath.isfinite(value):
         return shown(value.real)
     if isinstance(value, complex):
-        return f"{value.real:.4g}{value.imag:+.4g}i" if value.imag else f"{value.real:.4g}"
+        return in_digits(value.real, 4) + f"{'+' * (value.imag > 0)}{in_digits(value.imag, 4)}i" * bool(value.imag)
     if isinstance(value, float):
         digits += 3 * isinstance(value, Date)
-        return "∞" if value == math.inf else f"{value + 0.0:.{digits}g}"
+        return in_digits(value + 0.0, digits).replace("inf", "∞")
     return printable(str(value))
 
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from harvestocp.errors import in_digits
 from harvestocp.numerics import clock
 from harvestocp.numerics.forks import importing
 
@@ -70,7 +71,7 @@ def _tick(progress: clock.Progress, done: threading.Event) -> None:
         from tqdm import tqdm
 
     def described() -> str:
-        best = "" if progress.best is None else f"; best so far about {progress.best:.5g}"
+        best = "" if progress.best is None else f"; best so far about {in_digits(progress.best, 5)}"
         return f"{tqdm.format_interval(time.monotonic() - began)} {progress.doing}{best}"
 
     with tqdm(desc=described(), bar_format="{desc}", leave=False) as line:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from harvestocp.errors import ModelError, brief, suggest
+from harvestocp.errors import ModelError, brief, in_digits, suggest
 from harvestocp.model.formulas.parser import canonical
 from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
@@ -158,7 +158,9 @@ class RuleData:
         for name, own, low, high in zip(names, x, *_eased(self._tables.limits)[:, :, 0]):
             if (outside := (own < low) | (own > high)).any():
                 side = f"below {low:.7g}" if own[outside][0] < low else f"above {high:.7g}"
-                raise ModelError(f"{name} = {own[outside][0]:g} is outside the model, in which it is never {side}.")
+                raise ModelError(
+                    f"{name} = {in_digits(own[outside][0])} is outside the model, in which it is never {side}."
+                )
         values, errors = self._at(elapsed, x)
         if doubt := self._doubt(elapsed, x, values, errors):
             warnings.warn(doubt, stacklevel=3)
@@ -177,13 +179,15 @@ class RuleData:
 
     def _doubt(self, elapsed: Array, x: Array, values: Array, errors: Array) -> str | None:
         def where(which: Array) -> str:
-            place = [f"{name} = {own:.6g}" for name, own in zip(self.domain, x[:, which.argmax()])]
+            place = [f"{name} = {in_digits(own)}" for name, own in zip(self.domain, x[:, which.argmax()])]
             place += [f"t = {self.problem.start + elapsed[which.argmax()]:.8g}"] * self._tables.timed
             return f"At {', '.join(place)}" + f" and {which.sum() - 1} more" * bool(which.sum() > 1)
 
         low, high = _eased(np.array(list(self.domain.values())).T)
         if (outside := ((x < low) | (x > high)).any(axis=0)).any():
-            ranges = " and ".join(f"{name} from {own[0]:.4g} to {own[1]:.4g}" for name, own in self.domain.items())
+            ranges = " and ".join(
+                f"{name} from {in_digits(own[0], 4)} to {in_digits(own[1], 4)}" for name, own in self.domain.items()
+            )
             beyond = " So far out the value is NaN, and the controls keep their last value." * bool(
                 np.isnan(values[outside]).any()
             )

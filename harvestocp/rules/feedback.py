@@ -13,7 +13,7 @@ from harvestocp.bellman.domain import Domain
 from harvestocp.bellman.extrapolation import Extrapolated, refinements
 from harvestocp.bellman.maximum import UNLIMITED
 from harvestocp.bellman.pilot import Pilot
-from harvestocp.errors import InfeasibleError, ModelError, SolveError, UnboundedError
+from harvestocp.errors import InfeasibleError, ModelError, SolveError, UnboundedError, in_digits
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.likely_mistakes import likely_mistakes
 from harvestocp.model.numbers import finite_number
@@ -194,7 +194,8 @@ def _as_rule(problem: Problem, found: Extrapolated, line: OneState | None) -> Ru
         tipping_points=line.tipping_points if line else [],
         resting_points=line.resting_points if line else [],
         evidence=(
-            f"The error is a share of the value, or of {found.solver.least:.2g} where the value is nearer zero. It is "
+            f"The error is a share of the value, or of {in_digits(found.solver.least, 2)} where the "
+            "value is nearer zero. It is "
             f"estimated from ever finer grids, the last of {grid} nodes{steps}. The grid reaches beyond "
             f"the domain, and widening that margin again changed the value by {max(found.edge_effect, 1e-16):.0e} at "
             "most."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.errors import SolveError, UnboundedError
+from harvestocp.errors import SolveError, UnboundedError, in_digits
 from harvestocp.model.reformulation import cut_horizon
 from harvestocp.numerics.piecewise import Piecewise
 from harvestocp.pontryagin.compiled_model import CompiledModel, compile_model
@@ -54,7 +54,8 @@ def solve_on_long_horizon(compiled: CompiledModel, guess: Trajectory | None, swe
         if tail.beyond + tail.end_effect <= _NEGLIGIBLE * size:
             return optimum.with_note(
                 f"{_cut_note(compiled, end)} The payoff after it is left out: by its decay so far, about "
-                f"{tail.beyond:.1g} in present value. After {compiled.date(UNDISTURBED * end)} the policy may show the "
+                f"{in_digits(tail.beyond, 1)} in present value. After {compiled.date(UNDISTURBED * end)} "
+                "the policy may show the "
                 "effect of the end."
             )
         if math.isinf(tail.beyond) and math.isinf(earlier.beyond):

@@ -6,7 +6,7 @@ import numpy as np
 
 from harvestocp.collocation.direct.mesh_refinement import COLD, NEAR, ROUGH, WARM, refined_mesh, solve_adaptively
 from harvestocp.collocation.direct.solver import DirectSolution, DirectSolver
-from harvestocp.errors import InfeasibleError, SolveError, UnboundedError
+from harvestocp.errors import InfeasibleError, SolveError, UnboundedError, in_digits
 from harvestocp.model.reformulation import EARLY_CUT
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.nlp import ipopt
@@ -100,7 +100,7 @@ def refuse_uncontrolled(solver: DirectSolver) -> None:
             scale = np.append(model.scales.path, model.scales.final)[index]
             raise InfeasibleError(
                 f"no policy meets '{[*model.system.path, *model.system.final][index].label}': it is missed by "
-                f"{miss * scale:.4g}, and no control that has room to move can affect it. "
+                f"{in_digits(miss * scale, 4)}, and no control that has room to move can affect it. "
                 "Relax it, or widen the controls' limits."
             )
 
@@ -186,7 +186,9 @@ def feasible_start(solver: DirectSolver, edges: Array, seed: Trajectory) -> Dire
             if miss < _MET:
                 return nearest
             others, miss = " with the rest met" * (len(constraints) > 1), miss * model.scales.final[final]
-            remarks.append(f"The nearest to '{constraints[index].label}' that was found{others} misses by {miss:.4g}.")
+            remarks.append(
+                f"The nearest to '{constraints[index].label}' that was found{others} misses by {in_digits(miss, 4)}."
+            )
     if _feasible_trial(solver):
         return None
     blamed = [index for index, _ in culprits] or [index for index in order if missed[index] >= _MET]
@@ -251,7 +253,7 @@ def failure(solver: DirectSolver, direct: DirectSolution) -> SolveError:
     times = sample_times(float(direct.edges[-1]))
     _, lasted = rough_run(model, times, gentlest)
     if 0 < lasted < 1:
-        at_rest = ", ".join(f"{name} = {u:g}" for name, u in zip(model.equations.controls, gentlest))
+        at_rest = ", ".join(f"{name} = {in_digits(u)}" for name, u in zip(model.equations.controls, gentlest))
         return SolveError(
             f"no policy was found that keeps the states finite: even with {at_rest} they blow up, or a rate stops "
             f"being finite, near {model.date(times[int(lasted * len(times))], 3)}. Check the signs in the rates, "

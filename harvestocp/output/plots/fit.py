@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
+from harvestocp.errors import in_digits
 from harvestocp.numerics.arrays import Array
 from harvestocp.output.fit_text import status_names
 from harvestocp.output.plots.style import GREY, INK, colour, label, legend_below, literal, panels, time_axis
@@ -105,7 +106,7 @@ def _draw_state(axis: Any, fit: FitData, index: int, band: Array) -> None:
         axis.set_ylim(0, 1.05 * min(max(band.max(), course.max(), level), _HEADROOM * course.max()))
     if band.max() > axis.get_ylim()[1]:
         axis.annotate(
-            f"the band goes up to {band.max():.2g}",
+            f"the band goes up to {in_digits(band.max(), 2)}",
             (0.98, 0.97),
             xycoords="axes fraction",
             ha="right",
