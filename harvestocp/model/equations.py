@@ -129,7 +129,7 @@ class Equations:
         if isinstance(problem.horizon, str) and not self.free_horizon and HORIZON not in (*keys, *self.scope):
             keys[HORIZON], entries[_HORIZON_KEY] = _HORIZON_KEY, problem.horizon
         formulas = {name: self._parse(entries[key], key) for name, key in keys.items()}
-        self._named = list(keys)
+        self._named = dict.fromkeys(keys)
         needs = {name: [other for other in names_in(formula) if other in keys] for name, formula in formulas.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -138,6 +138,7 @@ class Equations:
             raise error_at(keys[cycle[0]], f"it is defined in a cycle: {' -> '.join(cycle[:20])}. Break it.") from None
         for name in order:
             key = keys[name]
+            del self._named[name]  # no hint may offer a formula its own name
             (node,) = self._push(formulas[name], key)
             if key[0] == "parameters":
                 self._forbid(

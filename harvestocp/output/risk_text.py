@@ -13,6 +13,7 @@ from harvestocp.output.solution_text import objective_name
 from harvestocp.results.curves import free_heading
 from harvestocp.results.risk_data import SHARES, RiskData, standard_error
 
+_SMALL_STOCK = 0.01  # of its start: only an example, for a message
 _DIGITS = 4  # more than a thousand runs can tell
 
 
@@ -21,6 +22,15 @@ def percent(share: float) -> str:
         "-"
         if math.isnan(share)
         else f"{100 * share:.{0 if share >= 0.1 or not share else 1 if share >= 1e-3 else 3}f}%"
+    )
+
+
+def unbounded_when_empty(stock: str, start: float) -> str:
+    """The cause and the mend."""
+    return (
+        f"A term such as a cost divided by {stock} has no bound as {stock} runs out. To bound it, write max({stock}, "
+        f"{shown(_SMALL_STOCK * start, 1)}) for {stock} in that term. The result depends on that "
+        "small stock."
     )
 
 
@@ -62,7 +72,7 @@ def figures(risk: RiskData, first: RiskData | None = None) -> Iterator[tuple[str
     for name, level in risk.below.items():
         yield (
             f"chance_{name}_below_{level:g}",
-            f"chance that {name} falls below {level:g}",
+            f"chance that {name} falls below {shown(level)}",
             float(risk._chances({name: level})[-1]),
         )
 

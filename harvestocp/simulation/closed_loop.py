@@ -157,4 +157,13 @@ class _Loop:
             )
         floors = np.append(np.where(self.dynamics.space.stock, 0.0, -np.inf), np.full(system.n - n, -np.inf))
         carried_out = Piecewise.through(edges, NODES, controls[:, :, :-1])
-        return StatePath(path.columns(slice(system.n)), carried_out, floors, path.columns(slice(system.n, None)), notes)
+        planned = carried_out
+        if short.any():
+            u = [
+                self.dynamics.controls(t, own[:, None], scheduled)
+                for t, own, scheduled in zip(times, x.T, self.policy.schedule(times))
+            ]
+            samples = np.reshape([np.hstack(own) for own in u], (len(values), len(NODES), -1))
+            planned = Piecewise.through(edges, NODES, samples)
+        working_path, earned = path.columns(slice(system.n)), path.columns(slice(system.n, None))
+        return StatePath(working_path, carried_out, floors, earned, notes, planned)

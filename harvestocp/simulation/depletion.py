@@ -33,6 +33,7 @@ class StatePath:
     floors: Array  # zero for a stock, and -inf for a state that may be negative
     earned: Piecewise  # the discounted payoff so far
     notes: list[str]
+    planned: Piecewise  # the controls, had no stock run out
 
 
 def follow(model: CompiledModel, controls: Piecewise) -> StatePath:
@@ -49,7 +50,12 @@ def follow(model: CompiledModel, controls: Piecewise) -> StatePath:
         ) from None
     path = Piecewise(np.array(run.edges), np.array(run.pieces))
     return StatePath(
-        path.columns(slice(system.n)), run.controls, run.floors, path.columns(slice(system.n, None)), run.notes
+        path.columns(slice(system.n)),
+        run.controls,
+        run.floors,
+        path.columns(slice(system.n, None)),
+        run.notes,
+        controls,
     )
 
 
@@ -148,5 +154,5 @@ class _Run:
         if not (draining.any() and after[stock] >= 0 and np.isfinite(after).all()):
             self.moving[[stock, -1]] = 0.0
             note += " It is held at zero, and no later payoff is counted."
-            note += "" if stated else f" If {name} may be negative, give it a negative min."
+            note += "" if stated or fished else f" If {name} may be negative, give it a negative min."
         self.notes.append(note)

@@ -11,6 +11,8 @@ from harvestocp.simulation.policies import Policy
 from harvestocp.simulation.state_space import state_space
 
 _LEAST_LOGARITHM = -700.0  # exp underflows at -745
+_TRACES = (1e-40, 1e-80)  # two stocks that are all but gone, from which a limit at zero is read; their cubes are floats
+_SAME_LIMIT = 1e-6  # of the payoff at the start: two values this close have come to their limit
 
 
 class Flows(NamedTuple):
@@ -93,6 +95,30 @@ class Dynamics:
                 found = self._at(t, x, cut, short | found.short)
                 np.copyto(found.rates[index], least, where=short & ((share < 1) | (found.rates[index] < least)))
         return found
+
+    def payoff_when_empty(self, t: float, flows: Flows) -> Array:
+        """Once its catch has stopped, an empty stock may make the payoff 0/0. That stands for its limit, if any."""
+        gone = (flows.x == 0) & self.space.stock[:, None]
+        near, nearer = (self._at(t, np.where(gone, own, flows.x), flows.u, False).payoff for own in _TRACES)
+        size = np.abs(self._at(t, self.to_states(self.start) + 0 * flows.x, flows.u, False).payoff)
+        change = nearer - near
+        limit = np.where(np.abs(change) <= _SAME_LIMIT * size, nearer, np.sign(change) * np.inf)
+        return np.where(np.isnan(flows.payoff), limit, flows.payoff)
+
+    def earned_in_emptying(self, t: float, x: Array, emptied: Array, scheduled: Array) -> Array:
+        """What no step can see of taking the last of a stock: nothing, or an infinite sum, as that of a cost/x is."""
+        earned = np.zeros(x.shape[1])
+        for index in np.flatnonzero(emptied.any(axis=1)):
+            times, sums = [], []  # that it takes, and that are earned, while the stock falls by a factor of e
+            for trace in _TRACES:
+                near = x.copy()
+                near[index] = trace
+                found = self._at(t, near, self.controls(t, near, scheduled), False)
+                times.append(-trace / found.rates[index])
+                sums.append(found.payoff * times[-1])
+            endless = (times[1] > 0) & (times[1] < times[0] / 2) & (np.abs(sums[1]) > np.abs(sums[0]) / 2)
+            earned += np.where(emptied[index] & endless, np.sign(sums[1]) * np.inf, 0.0)
+        return earned
 
     def _at(self, t: float, x: Array, u: list[Any], short: Any) -> Flows:
         found, rates, n = self._flows(self._named(t, x, u)), np.empty(x.shape), len(x)

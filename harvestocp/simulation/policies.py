@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.errors import ModelError, brief
+from harvestocp.errors import ModelError, brief, in_digits
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.formulas.parser import canonical, names_in, parse
+from harvestocp.model.numbers import is_settled
 from harvestocp.model.problem import Problem, equations_of, numbers_of, revised
 from harvestocp.model.reformulation import unused_name, with_a_control
 from harvestocp.numerics.arrays import TINY, Array
@@ -49,6 +50,12 @@ def prepared(
     if equations_of(problem).free_horizon:
         raise ModelError("this problem's horizon is free. Give one to simulate: horizon=..., or --horizon.")
     return problem, controls
+
+
+def has_default(problem: Problem) -> bool:
+    """Whether the defaults make a whole policy, with a time to stop."""
+    chosen = all(own.default is not None or is_settled(problem, name) for name, own in problem.choices.items())
+    return chosen and not (np.isnan(numbers_of(problem).default).any() or equations_of(problem).free_horizon)
 
 
 def doubts_on(problem: Problem, policy: Given) -> list[str]:
@@ -238,7 +245,7 @@ def _formula(model: CompiledModel, index: int, formula: str) -> Feedback:
         blends[0] = blend
         (found,) = function({"t": np.float64(t), **dict(zip(names, x))})
         if (bad := ~np.isfinite(found) & np.isfinite(x).all(axis=0)).any():
-            place = ", ".join(f"{name} = {own:.6g}" for name, own in zip(names, x[:, bad.argmax()]))
+            place = ", ".join(f"{name} = {in_digits(own)}" for name, own in zip(names, x[:, bad.argmax()]))
             raise ModelError(
                 f"{what} is not finite at {place} and {model.date(t)}. Guard it with max(...) or where(...)."
             )

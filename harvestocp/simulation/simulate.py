@@ -201,7 +201,7 @@ def simulate(
         + _LOOKING * _BROKEN * bool(looking),
         bool(looking),
     )
-    broken += [*broken_restrictions(model, path.controls, path.working), *_broken_choices(stated, model)]
+    broken += [*broken_restrictions(model, path.planned, path.working), *_broken_choices(stated, model)]
     t, start = path.working.edges, problem.start
     earned = path.earned(t[-1:]).item() + (
         math.exp(-numbers.discount * end) * terminal if math.isfinite(numbers.longest) else 0
@@ -289,6 +289,7 @@ def _terminal_and_broken(
     over[-1, :count] &= ~system.path_controls.any(axis=1)  # a limit that begins as time ends binds no control
     broken = [f"{own.label} at {model.date(times[at.argmax()], 4)}" for own, at in zip(system.path, over.T) if at.any()]
     broken += [own.label for own, missed in zip(system.final, over[-1, count:]) if missed]
+    u = path.planned(times[:-1] if sampled else times)  # a catch that stops with its stock breaks no limit
     slack = _OUTSIDE * np.abs(u).max(axis=0)
     outside = ((u < numbers.lower - slack) | (u > numbers.upper + slack)).any(axis=0)
     broken += [f"the limits of {name}" for name, own in zip(model.equations.controls, outside) if own]

@@ -21,6 +21,7 @@ from harvestocp.simulation.policies import Policy
 _INSIDE = 1e-6  # of a step: the model is taken this far inside it, to stay on its side of a date
 _BROKEN = 1e-3  # of a constraint's two sides: a step may overshoot by less
 _BOUNDLESS = 1e150  # such earnings come of dividing by a stock that is gone, and their square would overflow
+_GONE = 1e-12  # of a stock: what a step leaves of it, when it takes all, is rounding
 FADED = 3.0  # discounting times, which hold most of a bias
 
 
@@ -127,10 +128,14 @@ class Block:
         if self.policy.feedback:
             flows = dynamics.under(middle, y, planned, width)
         flows = dynamics.under(middle, y + flows.rates * (width / 2), planned, width, left=y)
-        y = y + flows.rates * width
+        left, y = y, y + flows.rates * width
+        payoff = dynamics.payoff_when_empty(middle, flows) if np.isnan(flows.payoff).any() else flows.payoff
+        if np.any(flows.short) and (emptied := (left > 0) & (y <= _GONE * left) & dynamics.space.stock[:, None]).any():
+            emptied &= ~dynamics.logs[:, None]
+            self.earned += dynamics.earned_in_emptying(middle, flows.x, emptied, scheduled)
         noise = dynamics.noise(t + width * 3 / 4, y, scheduled)
         self.y = dynamics.shaken(y, noise, dw[1], width / 2)
-        self.earned += flows.payoff * (width * math.exp(-discount * middle))
+        self.earned += payoff * (width * math.exp(-discount * middle))
         for total, integrand in zip(self.totals, flows.integrands):
             total += integrand * width
         if t < self.recorded[-1]:

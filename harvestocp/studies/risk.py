@@ -229,7 +229,8 @@ def _common_cut(problem: Problem, policies: Mapping[str, Given]) -> float | None
 def _exact(problem: Problem, policy: Given, recorded: Array, one: Runs, runs: int) -> Runs:
     """Without noise one run stands for all. It has no standard error, so its objective and states must be exact."""
     run = simulate(problem, policy)
-    one.objectives[:] = run.objective
+    if not (np.isinf(one.objectives).any() and one.emptied.any()):  # simulate stops just short of such a sum
+        one.objectives[:] = run.objective
     if run.horizon < recorded[-1]:
         run = simulate(problem, policy, horizon=float(recorded[-1]))
     times = np.union1d(recorded, split(run.t - problem.start, np.full(len(run.t) - 1, _SAMPLES)))

@@ -4,16 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harvestocp.errors import in_digits
 from harvestocp.model.fit_table import provisos
 from harvestocp.model.noise import noisy_states
-from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.problem import Problem, equations_of, numbers_of
 from harvestocp.model.series import beyond_ends
-from harvestocp.output.risk_text import percent
+from harvestocp.output.page import shown
+from harvestocp.output.risk_text import percent, unbounded_when_empty
+from harvestocp.output.solution_text import objective_name
 from harvestocp.simulation.dynamics import Draws
 from harvestocp.simulation.monte_carlo import BLOCK, Sampler
 from harvestocp.simulation.stochastic import Runs
 
 _HEAVY_TAIL = 0.25  # of the variance: if one run of hundreds holds more, the standard error is no guide
+_EMPTY = 1e-6  # of its start: such a stock is as good as gone
 _LOST = 0.005  # of the draws: fewer cannot move a quantile that is shown
 _STOPPED = 0.02  # of the draws: a likelihood that is merely skewed sends fewer that far
 _DATES_SHOWN = 0.25  # jumps of a policy for each recorded time: with more, the records may keep in step with them
@@ -29,7 +33,7 @@ def notes_on(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
     ).any():
         yield f"A stock dies out in {percent(gone.mean())} of the runs."
     if not finite.all():
-        yield f"The payoff is not finite in {percent(1 - finite.mean())} of the runs, and so it has no mean."
+        yield _on_no_mean(problem, found)
     elif (
         len(own) >= BLOCK / 4
         and (squares := (own - own.mean()) ** 2).max() > _HEAVY_TAIL * squares.sum() + 1e-20 * own[0] ** 2
@@ -41,10 +45,13 @@ def notes_on(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
             "extrapolates."
         )
     if sampler.bias:
-        yield f"Even the finest steps may leave the mean off by {sampler.bias:.2g} or more, beside its standard error."
+        yield (
+            f"Even the finest steps may leave the mean off by {in_digits(sampler.bias, 2)} or more, "
+            "beside its standard error."
+        )
     for name, bias in zip(problem.states, sampler.dip_bias):
         if bias:
-            yield f"Even the finest steps may leave the lowest points of {name} off by {bias:.2g} or more."
+            yield f"Even the finest steps may leave the lowest points of {name} off by {in_digits(bias, 2)} or more."
     recorded = sampler.timetable.recorded
     if sampler.timetable.hides_seasons or (sampler.dates < recorded[-1]).sum() > _DATES_SHOWN * len(recorded):
         yield "The bands may miss swings that come between the recorded times. An earlier until= would show them."
@@ -60,6 +67,24 @@ def notes_on(stated: Problem, sampler: Sampler, found: Runs) -> Iterator[str]:
         yield "Whether the policy keeps to the controls' steps and levels is not checked here. simulate does that."
     yield from beyond_ends(problem.series, problem.start, problem.start + end)
     yield from provisos(stated)
+
+
+def _on_no_mean(problem: Problem, found: Runs) -> str:
+    """With the cause and the mend, if those runs are the ones that lose a stock; and with what can still be said."""
+    lost, worth = ~np.isfinite(found.objectives), objective_name(problem)
+    words = f"The payoff is not finite in {percent(lost.mean())} of the runs, and so it has no finite mean."
+    equations, starts = equations_of(problem), found.states[0].mean(axis=1)
+    used = equations.tape.names[equations.payoff] | equations.tape.names[equations.terminal]
+    for name, start, lowest in zip(problem.states, starts, found.lowest.min(axis=0)):
+        if name in used and start > 0 and (lowest[lost] <= _EMPTY * start).all():
+            words += f" In those, {name} is gone. {unbounded_when_empty(name, float(start))}"
+            words += f" Or try a policy that takes less as {name} falls."
+            break
+    else:
+        words += " Look in it for a log, a root or a division that meets zero, and guard that with max(...)."
+    if not np.isnan(found.objectives).any() and np.isfinite(median := np.median(found.objectives)):
+        words += f" The median {worth} of all the runs is {shown(float(median), 4)}."
+    return words
 
 
 def _on_draws(problem: Problem, draws: Draws) -> Iterator[str]:

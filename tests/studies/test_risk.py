@@ -224,3 +224,35 @@ def test_a_plan_for_ever_that_stops_once_all_is_discounted_can_be_compared_with_
     found = ho.risk(drifting, {"plan": plan, "steady": {"E": 0.2}}, runs=2)
     assert found["steady"].t[-1] == found["plan"].t[-1] < plan.horizon < math.inf
     assert found["plan"].objective == pytest.approx(plan.objective, rel=1e-6)
+
+
+def quota(payoff, noise="0.1*x"):
+    stock = {"x": ho.State("0.4*x*(1 - x/100) - h", 50, noise=noise)}
+    return fishery(stock, payoff, {"h": ho.Control(1, 30, step=1, max_change=2)}, horizon=15, harvest="h")
+
+
+def test_a_cost_without_bound_in_an_emptied_stock_is_named_with_its_mend():
+    found = ho.risk(quota("h - 10*h/x"), {"h": 10}, runs=100)
+    lost = found.objectives == -math.inf
+    assert 0 < lost.mean() == found.chance_below(x=0) < 0.5 and np.isfinite(found.objectives[~lost]).all()
+    assert all(words in " ".join(found.notes) for words in ("x is gone", "max(x, 0.5)", "The median"))
+    assert f"{lost.mean():.0%} of runs come to −∞" in found.plot().axes[-1].get_title()
+    assert math.isfinite(ho.risk(quota("h - 10*h/max(x, 0.5)"), {"h": 10}, runs=100).objective)
+    assert ho.risk(quota("h - 10*h/x", None), {"h": 20}, runs=2).objective == -math.inf
+
+
+def test_a_payoff_that_is_only_zero_over_zero_once_the_catch_has_stopped_has_a_mean():
+    found, guarded = (ho.risk(quota(f"h - h/{own}^0.25"), {"h": 14}, runs=50) for own in ("x", "max(x, 1e-30)"))
+    assert found.chance_below(x=0) > 0.5 and found.objective == pytest.approx(guarded.objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("policy", [20, "20 + 0*x"])
+def test_a_catch_that_stops_with_its_stock_breaks_no_step_or_limit(policy):
+    run = ho.simulate(quota("h"), {"h": policy})
+    assert not run.feasible and "runs out" in str(run) and "breaks" not in str(run)
+
+
+def test_an_unknown_name_in_a_policy_is_answered_with_the_users_own_names():
+    with pytest.raises(ho.ModelError, match="Choose from") as caught:
+        ho.risk(noisy(), {"E": "zzz*x"})
+    assert "policy" not in str(caught.value)

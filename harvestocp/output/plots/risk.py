@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from harvestocp.errors import in_digits
+from harvestocp.output.page import shown
 from harvestocp.output.plots.style import (
     GREY,
     INK,
@@ -28,6 +30,7 @@ _MOST_STATES = 6  # rows that still fit a page
 _OUTER, _INNER = 0.18, 0.38  # how dark the two bands are
 _SHOWN = [0.005, 0.995]  # the quantiles of what the runs earn that the histogram spans
 _BINS = 40
+_WARNING = "#B00020"  # no policy has this colour
 
 
 def plot_risks(risks: Mapping[str, RiskData]) -> Figure:
@@ -83,7 +86,7 @@ def _draw_band(axis: Any, risk: RiskData, name: str, ink: str) -> None:
     axis.set_xlim(risk.t[0], risk.t[-1])
     if (level := risk.below.get(name)) is not None:
         axis.axhline(level, color=INK, linewidth=0.9, linestyle=(0, (4, 3)))
-        chance = f"{percent(float(risk._chances({name: level})[-1]))} of runs fall below {level:g}"
+        chance = f"{percent(float(risk._chances({name: level})[-1]))} of runs fall below {in_digits(level)}"
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 1}
         axis.annotate(
             chance,
@@ -102,19 +105,24 @@ def _draw_earnings(axis: Any, risk: RiskData, all_earned: Any, ink: str) -> None
     own = risk.objectives[np.isfinite(risk.objectives)]
     axis.set_xlabel(objective_name(risk.problem))
     axis.locator_params(axis="x", nbins=4)  # sums of money have many digits
+    if len(own) < risk.runs:  # the rest would pass for the whole, and they are the lucky ones
+        values = {shown(float(lost)) for lost in risk.objectives[~np.isfinite(risk.objectives)]}
+        what = "have no value" if len(values) > 1 or "-" in values else f"come to {values.pop().replace('-', '−')}"
+        words = f"{percent(1 - len(own) / risk.runs)} of runs {what}, and are not drawn"
+        axis.set_title(words, fontsize=8.5, color=_WARNING, fontweight="bold")
     if not own.size:
-        axis.text(0.5, 0.5, "not finite", transform=axis.transAxes, ha="center", color=GREY)
         return
     low, high = np.quantile(all_earned, _SHOWN)
     room = 0.05 * (high - low if high - low > 1e-6 * abs(high) else abs(high) or 1.0)
-    axis.hist(
-        own, _BINS, range=(low - room, high + room), weights=np.full(len(own), 1 / risk.runs), color=ink, alpha=0.6
-    )
+    bars = {"color": ink, "alpha": 0.6} if len(own) == risk.runs else {"color": ink, "histtype": "step"}
+    axis.hist(own, _BINS, range=(low - room, high + room), weights=np.full(len(own), 1 / risk.runs), **bars)
     outside = np.sum((own < low - room) | (own > high + room))
     if outside:
-        words = f"{percent(outside / risk.runs)} off the axis"
+        words = f"{percent(outside / risk.runs)}{' more' * (len(own) < risk.runs)} off the axis"
         axis.annotate(words, (1, 0.9), xycoords="axes fraction", ha="right", va="top", fontsize=8, color=GREY)
     axis.margins(y=0.3)  # for those words
     if len(own) == risk.runs:
         axis.axvline(risk.objective, color=INK, linewidth=1)
-        axis.annotate(f"mean {risk.objective:.4g}", (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8)
+        axis.annotate(
+            f"mean {in_digits(risk.objective, 4)}", (1, 1), xycoords="axes fraction", ha="right", va="top", fontsize=8
+        )
