@@ -8,10 +8,11 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.arguments import SYMBOLIC
 from harvestocp.cli.outputs import Basis, Result, emit
+from harvestocp.cli.streams import show
 from harvestocp.errors import ModelError
 from harvestocp.model.fit_table import provisos
-from harvestocp.output.fit_text import fit_as_json
-from harvestocp.output.page import assignments, shown
+from harvestocp.output.fit_text import TAKEN_AS_EXACT, fit_as_json, on_the_data
+from harvestocp.output.page import Page, assignments, shown
 
 
 def fit(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
@@ -23,6 +24,8 @@ def fit(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
             arguments.save = path
     finally:  # a model that cannot be saved does not cost the fit
         emit(arguments, Result(found, fit_as_json(found) | {"table": found.table()}, found.table, found.plot))
+    if path and not arguments.json:
+        show(Page(TAKEN_AS_EXACT).as_text())
 
 
 def _fitted(problem: "ho.Problem", arguments: argparse.Namespace) -> "ho.Fit":
@@ -52,8 +55,8 @@ def settled_on(stated: "ho.Problem", arguments: argparse.Namespace) -> "ho.Probl
     words = (
         f"This uses the fit to the data, {verdict}: {assignments(found.parameters, 5)}. The fitted model starts at "
         f"t = {shown(found._within_limits.start, 10)}."
-        + " --set changes that model, and not the fit."
-        * bool(arguments.set)
+        + " --set changes that model, and not the fit." * bool(arguments.set)
+        + f" {on_the_data(found)}".rstrip()
     )
     changed = inputs.changed(found._within_limits, arguments)
     arguments.fit, arguments.basis = found._for(changed), Basis(words, {"fitted": True} | fit_as_json(found))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harvestocp.errors import in_digits
 from harvestocp.fitting.likelihood import LEAST_DEVIATION, Likelihood, Point, Variation
 from harvestocp.fitting.profiles import End
 from harvestocp.fitting.records import listed
@@ -74,14 +75,18 @@ def _gain(likelihood: Likelihood, best: Point) -> float:
 
 def _determined(likelihood: Likelihood, ends: Mapping[str, list[End]], intervals: Mapping[str, Interval]) -> Finding:
     """A parameter that may have either sign has no order of magnitude. If its sign matters, that shows in MSY."""
-    coordinates, ratios, phrases = likelihood.history.coordinates, [], []
+    coordinates, ratios, alike = likelihood.history.coordinates, [], dict[str, list[str]]()
     for name, (low, high) in ends.items():
         kinds, signed = {low.kind, high.kind}, name in itertools.compress(coordinates.names, coordinates.signed)
         ratios.append(math.inf if kinds != {"closed"} else 1.0 if signed else math.exp(high.level - low.level))
         if ratios[-1] > _WIDEST:
-            span = " to ".join(f"{own:.3g}".replace("inf", "infinity") for own in intervals[name])
+            span = " to ".join(f"{in_digits(own, 3)}".replace("inf", "infinity") for own in intervals[name])
             why = ", as only its bounds stop it" * ("bound" in kinds) + ", for all that was found" * ("lost" in kinds)
-            phrases.append(f"{name}, which could be anything from {span}{why}")
+            alike.setdefault(span + why, []).append(name)
+    phrases = [
+        f"{', '.join(others)}{' or ' * bool(others)}{last}, which could {'each ' * bool(others)}be anything from {span}"
+        for span, (*others, last) in alike.items()
+    ]
     return Finding("determined", max(ratios), _WIDEST, f"the data do not determine {', nor '.join(phrases)}")
 
 
@@ -114,7 +119,7 @@ def _of_residuals(likelihood: Likelihood, best: Point) -> Iterator[Finding]:
             rest = np.delete(residuals, worst)
             spread = max(rest.std(ddof=1), deviation / n) * math.sqrt(n / (n - 1))
             chance = 2 * n * stdtr(n - 2, -abs(residuals[worst] - rest.mean()) / spread)
-            stray = f"{name} at {listed(times[[worst]])} is {math.exp(residuals[worst]):.3g} times the fit"
+            stray = f"{name} at {listed(times[[worst]])} is {in_digits(math.exp(residuals[worst]), 3)} times the fit"
             tests["outliers"].append((_OUTLIER_LEVEL / chance, f"{stray}, far more astray than the rest"))
     for name, found in tests.items():
         value, words = max(found, default=(0.0, ""))
@@ -166,7 +171,7 @@ def _retrospective(likelihood: Likelihood, best: Point, ends: list[list[End]], a
     names = [*(f"the status of {own}" for own in history.equations.states), *history.coordinates.names]
     values = [history.coordinates.values(own) for own in (best.v + shift, best.v)]
     moves = [f"{abs(own):.0%} {'higher' if own > 0 else 'lower'}" for own in rho]
-    moves += [f"at {one:.3g} in place of {other:.3g}" for one, other in zip(*values)]
+    moves += [f"at {in_digits(one, 3)} in place of {in_digits(other, 3)}" for one, other in zip(*values)]
     worst = int(shares.argmax())
     words = f"dropping the last years moves the estimates: {names[worst]} comes out {moves[worst]}"
     return Finding("retrospective", float(shares[worst]), 1.0, words)

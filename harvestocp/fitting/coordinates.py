@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestocp.errors import error_at
+from harvestocp.errors import error_at, in_digits
 from harvestocp.numerics.arrays import Array
 from harvestocp.numerics.kernel import SX, column
 
@@ -26,7 +26,8 @@ class Coordinates:
             if not low <= own <= high or not (own or signed):
                 raise error_at(
                     ("fit", "bounds", name),
-                    f"the first guess, {name} = {own:g}, must lie inside its bounds, {low:g} to {high:g}. Change it.",
+                    f"the first guess, {name} = {in_digits(own)}, must lie inside its bounds, "
+                    f"{in_digits(low)} to {in_digits(high)}. Change it.",
                 )
         width = np.minimum(np.maximum(-self.low, self.high), np.where(np.isfinite(self.high - self.low), np.inf, 1.0))
         self.scale = np.where(guess == 0, width, np.where(self.signed, np.abs(guess), guess))

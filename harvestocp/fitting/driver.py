@@ -119,6 +119,7 @@ def _assessed(found: Search, strict: bool) -> Fit:
     spans = {name: (float(np.exp(low.level)), float(np.exp(high.level))) for name, (low, high) in ends.items()}
     spans |= dict(zip(names, _parameter_intervals(history, of_parameters)))
     estimated = {name: own for name, own in ends.items() if name not in status.ratios}
+    doubts = (*history.records.notes, *history.notes(best.v, course.controls))
     return Fit(
         parameters=Named(history.coordinates.named(best.v)),
         intervals=Named({name: spans[name] for name in estimated}),
@@ -128,7 +129,8 @@ def _assessed(found: Search, strict: bool) -> Fit:
         deviations=Named(zip(history.records.observed, best.deviations.tolist())),
         log_likelihood=-best.cost - float(np.nansum(likelihood.logarithms + math.log(2 * math.pi) / 2)),
         certificate=certificate_of(found, estimated, spans, profiles.beaten, status.stocks_at_msy),
-        notes=(*history.records.notes, *history.notes(best.v, course.controls), *status.notes, *_notes(found, ends)),
+        notes=(*doubts, *status.notes, *_notes(found, ends)),
+        _doubts=doubts,
         _stated=history.stated,
         _records=history.records,
         _course=course,

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from harvestocp.errors import ModelError, error_at
+from harvestocp.errors import ModelError, error_at, in_digits
 from harvestocp.fitting.coordinates import Coordinates
 from harvestocp.fitting.influence import influences, starts_of, steered_by
 from harvestocp.fitting.records import listed
@@ -136,10 +136,11 @@ class History:
             now = own @ self.records.recent
             if (beyond := outside(own, limits)).any():
                 yield (
-                    f"The totals need {name} = {own[beyond][0]:.4g} at {listed(self.records.edges[:-1][beyond][:1])}, "
+                    f"The totals need {name} = {in_digits(own[beyond][0], 4)} at "
+                    f"{listed(self.records.edges[:-1][beyond][:1])}, "
                     f"and {name} outside its limits in {beyond.sum()} of the periods. Those limits bind only the plan."
                 ) + (
-                    f" Its last value is {now:.4g}, so the nearest limit stands in for current practice."
+                    f" Its last value is {in_digits(now, 4)}, so the nearest limit stands in for current practice."
                     * bool(outside(now, limits) and stated.controls[name].default is None)
                 )
         for name, node in zip(self.records.observed, self.observed):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,11 @@ import numpy as np
 from harvestocp.errors import ModelError
 from harvestocp.fitting.draws import Resampler
 from harvestocp.model.files.model_file import as_toml
+from harvestocp.model.printing import LINE_WIDTH
 from harvestocp.model.problem import Problem, numbers_of, revised
 from harvestocp.model.reformulation import started_within_limits
 from harvestocp.output.files import check_writable, write_bytes
-from harvestocp.output.fit_text import describe_fit, fit_table
+from harvestocp.output.fit_text import TAKEN_AS_EXACT, describe_fit, fit_table, rows_of
 from harvestocp.output.page import Page, Tabulated
 from harvestocp.results.fit_data import FitData
 from harvestocp.simulation.dynamics import Draws
@@ -75,8 +77,10 @@ class Fit(FitData, Tabulated):
     @functools.cached_property
     def _within_limits(self) -> Problem:
         """The fitted model, but valid even if a stock ends below its floor, so that it can still be changed."""
-        stated, (first, *_, last) = self._stated, self._records.edges.tolist()
-        credit = f"{', '.join(self.parameters)} are fitted to data from t = {first:.10g} to {last:.10g}."
+        stated, last = self._stated, float(self._records.edges[-1])
+        credit = (
+            f"{', '.join(self.parameters)} {'are' if len(self.parameters) > 1 else 'is'} fitted to {rows_of(self)}."
+        )
         problem = started_within_limits(stated, self.parameters, self._ends)
         controls, numbers = dict(problem.controls), numbers_of(problem)
         recent = (self._course.controls @ self._records.recent).tolist()
@@ -130,6 +134,8 @@ class Fit(FitData, Tabulated):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `problem` as a model file. If the fit is not verified, the file carries the warning.
 
+        It holds the estimates alone, so `risk` of that model takes them as exact.
+
         Parameters
         ----------
         path : str or path
@@ -149,7 +155,8 @@ class Fit(FitData, Tabulated):
         """
         if check_writable(path) in [own.expanduser().resolve() for own in self._records.files]:
             raise ModelError(f"'{path}' holds the data of this fit. Choose another name.")
-        write_bytes(path, as_toml(self.problem).encode(errors="replace"))
+        comment = textwrap.fill(TAKEN_AS_EXACT, LINE_WIDTH, initial_indent="# ", subsequent_indent="# ")
+        write_bytes(path, f"{comment}\n{as_toml(self.problem)}".encode(errors="replace"))
 
     def _for(self, problem: Problem) -> "Fit":
         return dataclasses.replace(self, _changed=problem)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.errors import InfeasibleError, ModelError, SolveError
+from harvestocp.errors import InfeasibleError, ModelError, SolveError, in_digits
 from harvestocp.fitting.accuracy import interval_errors
 from harvestocp.fitting.history import History, outside
 from harvestocp.fitting.likelihood import SLIGHT_PULL, Likelihood, Point, Variation
@@ -150,7 +150,7 @@ def _require_possible(likelihood: Likelihood, best: Point | None) -> None:
     ]
     if _NO_LEAP <= least_leap(count := len(history.edges) - 1) < math.inf:
         period = bisect.bisect(range(1, count), _NO_LEAP, key=least_leap)
-        totals = ", ".join(f"{name} = {own[period]:g}" for name, own in history.records.totals.items())
+        totals = ", ".join(f"{name} = {in_digits(own[period])}" for name, own in history.records.totals.items())
         within = f", with {' and '.join(history.steered)} within its limits," * limited
         raise ImpossibleTotals(
             f"no stock of this model{within} could have given the recorded totals: it falls short at "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harvestocp.errors import ModelError, SolveError
+from harvestocp.errors import ModelError, SolveError, in_digits
 from harvestocp.fitting.history import History, outside
 from harvestocp.fitting.profiles import Quantity
 from harvestocp.fitting.sustained import Sustained, limits_of
@@ -61,6 +61,6 @@ def _on_msy(history: History, sustained: Sustained) -> Iterator[str]:
     for name in sustained.unlimited:
         if outside(np.array(value := sustained.values[name]), np.array(limits_of(sustained.problem, name))):
             yield (
-                f"MSY needs {name} = {value:.4g}, which is outside its limits. The status ignores those. The "
+                f"MSY needs {name} = {in_digits(value, 4)}, which is outside its limits. The status ignores those. The "
                 "reference points of the fitted model keep them, and so give a smaller MSY."
             )

@@ -6,12 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from harvestocp.model.formulas.parser import canonical, names_in, parse
+from harvestocp.model.problem import Problem, numbers_of
+from harvestocp.model.reformulation import unused_name
 from harvestocp.output.files import with_caution
+from harvestocp.output.layout.families import in_short
 from harvestocp.output.page import Numeral, Page, Table, assignments, shown
 from harvestocp.results.curves import free_heading
 from harvestocp.results.fit_data import FitData, Interval
 
 _DIGITS = 5
+TAKEN_AS_EXACT = (
+    "The saved model holds the estimates alone, so risk takes them as exact, and understates the risk. To count how "
+    "unsure they are, give risk the model that has [fit]."
+)
+_FROM_A_WRONG_START = ("determined", "bias", "runs", "retrospective")  # the checks that it can make fail
 _MENDS = {
     "determined": (
         "Data determine a stock's size and growth only if it has both fallen and risen under fishing. Add years or "
@@ -31,24 +40,35 @@ def status_names(stock: str, stocks: int) -> tuple[str, str]:
 
 def _row(name: str, value: float, interval: Interval, digits: int) -> tuple[Any, ...]:
     ends = (
-        Numeral(
-            shown(own, digits - 1).replace("inf", "∞") + " (open)" * (own != value and (not own or math.isinf(own)))
-        )
+        Numeral(shown(own, digits - 1) + " (open)" * (own != value and (not own or math.isinf(own))))
         for own in interval
     )
     return name, Numeral(shown(value, digits)), *ends
 
 
+def rows_of(fit: FitData) -> str:
+    """The last row's time, and the end of its period, are easily taken for each other."""
+    first, last, end = (shown(float(own), 10) for own in fit._records.edges[[0, -2, -1]])
+    return (
+        f"{len(fit._records.edges) - 1} rows of data, dated {first} to {last}; the last one's period ends at t = {end}"
+    )
+
+
+def on_the_data(fit: FitData) -> str:
+    return " ".join(
+        ["The fit has a note on its data." if len(fit._doubts) == 1 else "The fit has notes on its data.", *fit._doubts]
+    ) * bool(fit._doubts)
+
+
 def estimates(fit: FitData) -> Page:
-    (first, *_, last), seen = fit._records.edges.tolist(), fit._records.observed
+    seen = fit._records.observed
     values = [*fit.parameters.values(), *[fit.msy or 0.0] * (fit.msy is not None)]
     rows = [_row(name, own, interval, _DIGITS) for own, (name, interval) in zip(values, fit.intervals.items())]
     errors = [
         (name, Numeral(np.isfinite(seen[name]).sum()), Numeral(shown(own, 3))) for name, own in fit.deviations.items()
     ]
     return Page(
-        f"Fitted to {len(fit._records.edges) - 1} periods, from t = {shown(first, 10)} to {shown(last, 10)}. The "
-        "intervals are at 95%, by profile likelihood.",
+        f"Fitted to {rows_of(fit)}. The intervals are at 95%, by profile likelihood.",
         Table(("", "estimate", "from", "to"), rows),
         Table(("observed", "values", "deviation of the logarithm"), errors),
     )
@@ -58,7 +78,7 @@ def status(fit: FitData) -> Page:
     rows = [_row(name, own, fit.status_intervals[name], _DIGITS - 1) for name, own in fit.status.items()]
     edges, recent = fit._records.edges.tolist(), np.flatnonzero(fit._records.recent)
     return Page(
-        f"The data end at t = {shown(edges[-1], 10)} with {assignments(fit._ends, _DIGITS)}."
+        f"The last period ends at t = {shown(edges[-1], 10)} with {assignments(fit._ends, _DIGITS)}."
         + f" MSY is at {assignments(fit._msy_point, _DIGITS)}." * bool(fit._msy_point)
         + f" Fishing is judged by its mean since t = {shown(edges[recent[0]], 10)}." * bool(rows),
         Table(("status", "estimate", "from", "to"), rows) if rows else None,
@@ -82,9 +102,32 @@ def verdict(fit: FitData) -> Page:
     if fit.certificate.verified:
         names = ", ".join(own.name for own in fit.certificate.checks)
         return Page(f"The fit is verified. It passes every check: {names}.")
+    failed = [own.name for own in fit.certificate.checks if not own.passed]
     return Page(
         fit._caution,
-        " ".join(_MENDS[own.name] for own in fit.certificate.checks if not own.passed and own.name in _MENDS),
+        _on_the_start(fit._stated) if set(failed) & set(_FROM_A_WRONG_START) else None,
+        " ".join(_MENDS[name] for name in failed if name in _MENDS),
+    )
+
+
+def _on_the_start(problem: Problem) -> str | None:
+    """Advice, if a stock's start has no estimated parameter of its own: one that no rate uses."""
+    estimated = {canonical(name) for name in (problem.fit or {})["estimate"]}
+    formulas = {canonical(name): own for name, own in {**problem.parameters, **problem.definitions}.items()}
+
+    def behind(value: Any) -> set[str]:
+        names = set(names_in(parse(value))) if isinstance(value, str) else set()
+        return names.union(*(behind(formulas.get(name)) for name in names))
+
+    spare = estimated.difference(*(behind(own.rate) for own in problem.states.values()))
+    starts = zip(problem.states.items(), numbers_of(problem).initial)
+    if not (held := [name for (name, own), start in starts if start > 0 and not behind(own.initial) & spare]):
+        return None
+    name, new = held[0], unused_name(problem, f"{held[0]}0")
+    return (
+        f"The fit assumes that {name} is {shown(problem.states[name].initial)} when the data begin. If it was not, as "
+        f'when the stock had already been fished, estimate its start: write initial = "{new}", and add {new} to the '
+        f"parameters and to estimate.{f' The same goes for {in_short(held[1:])}.' if held[1:] else ''}"
     )
 
 

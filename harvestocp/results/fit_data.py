@@ -57,6 +57,7 @@ class FitData:
     log_likelihood: float
     certificate: Certificate
     notes: tuple[str, ...]
+    _doubts: tuple[str, ...]  # the notes on how the data were read, which all that rests on the fit repeats
     _stated: Problem
     _records: Records
     _course: Course

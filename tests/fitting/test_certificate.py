@@ -37,7 +37,7 @@ def test_an_open_end_is_shown_as_open():
     assert fit.intervals["K"] == fit.intervals["q"] == fit.intervals["MSY"] == (0, math.inf)
     assert 0.35 < fit.intervals["r"][0] < fit.intervals["r"][1] < 0.45
     assert failed(fit.certificate) == ["determined"]
-    assert "do not determine K, which could be anything from 0 to infinity, nor q" in fit.certificate.reason
+    assert "do not determine K, q or MSY, which could each be anything from 0 to infinity" in fit.certificate.reason
     assert "∞ (open)" in str(fit) and str(fit).index(WARNING) < str(fit).index("MSY")
 
 

@@ -15,6 +15,7 @@ from simulated_data import SCHAEFER
 import harvestocp as ho
 from harvestocp.cli.main import main
 from harvestocp.model.files.model_file import catalog
+from harvestocp.results.certificate import Certificate, Check
 
 
 @functools.cache
@@ -42,6 +43,8 @@ def test_the_fitted_model_starts_where_and_when_the_data_end(tmp_path):
     assert (fit.problem.start, fit.problem.fit) == (2025, None)
     fit.save(tmp_path / "fitted.toml")
     assert ho.load(tmp_path / "fitted.toml") == fit.problem
+    assert "takes them as exact" in (tmp_path / "fitted.toml").read_text(encoding="utf-8")
+    assert "to 2024; the last one's period ends at t = 2025" in fit.problem.source
 
 
 def test_a_stock_that_ends_below_its_floor_still_has_a_fit():
@@ -154,7 +157,9 @@ def test_one_command_goes_from_the_data_to_a_report(tmp_path, capsys):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     sections = re.findall("<h2>(.*?)</h2>", page)
     assert sections[:3] == ["The fit", "The status of the stock", "The policy"] and "Risk" in sections
-    assert "own draw from the fit" in page and "Not available" not in page
+    assert "own draw from the fit" in page and "part is left out" not in page
+    lead = page[: page.index("The fit is verified")]
+    assert re.search(r"Status.*t = 2025.*at MSY.*Advice.*set F = .* now.*Risk.*chance that x falls below", lead)
     assert "not for the model as it was fitted: c is set to 150" in page
 
 
@@ -163,3 +168,19 @@ def test_a_fit_whose_model_has_no_policy_is_still_reported(tmp_path):
     ho.report(ho.fit(SCHAEFER.problem().replace(discount=0), SCHAEFER.data(1)), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "No policy was found" in page and "<h2>The status of the stock</h2>" in page
+
+
+def test_a_command_that_fits_first_repeats_the_doubts_on_the_data(tmp_path, capsys):
+    table = pd.DataFrame(example().table()).rename(columns={"t": "year"})
+    table[table["year"] != 2009].to_csv(tmp_path / "gap.csv", index=False)
+    assert (
+        "longest from t = 2008 to 2010" in run(capsys, "simulate", "simulated_stock", "--data", tmp_path / "gap.csv")[1]
+    )
+
+
+@pytest.mark.parametrize(("initial", "advised"), [("K", True), (900, True), ("q1*K", False)])
+def test_a_failed_fit_advises_estimating_a_start_that_is_assumed(initial, advised):
+    fit, failed = example(), Certificate((Check.of("determined", 2.0, 1.0),), "it is open")
+    stated = fit._stated.replace(states={"x": dataclasses.replace(fit._stated.states["x"], initial=initial)})
+    printed = " ".join(str(dataclasses.replace(fit, certificate=failed, _stated=stated)).split())
+    assert ('initial = "x0"' in printed) == advised

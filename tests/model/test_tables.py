@@ -88,7 +88,7 @@ def test_a_workbook_gives_the_same_series(tmp_path):
 
 def test_a_workbook_without_the_extra_names_it(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ho.ModelError, match=r"harvestocp\[excel\]"):
+    with pytest.raises(ho.ModelError, match=r'pip install "\.\[excel\]"'):
         read(b"PK\x03\x04", name="data.xlsx")
 
 
@@ -174,3 +174,8 @@ def test_only_regular_local_files_within_the_limit_are_read(tmp_path, monkeypatc
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_any_number_is_read_back_under_its_own_mark(number):
     assert readings(repr(number))["."] == readings(repr(number).replace(".", ","))[","] == number
+
+
+def test_a_time_that_is_text_is_not_told_to_be_missing():
+    with pytest.raises(ho.ModelError, match="Write the time as a number alone, or remove the row"):
+        ho.load("schaefer").replace(series={"s": ho.Series(times=[2022, 2023, "2024*"], values=[1, 2, 3])})

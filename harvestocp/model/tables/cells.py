@@ -133,7 +133,8 @@ def _worksheets(place: str, data: bytes) -> Iterator[Sheet]:
             import openpyxl
     except ImportError:
         raise ModelError(
-            f"{place} looks like a workbook. To read .xlsx, install harvestocp[excel]; or save it as CSV."
+            f"{place} looks like a workbook, and reading one needs openpyxl. Run pip install openpyxl, or "
+            'pip install ".[excel]" in the folder of harvestocp; or save it as CSV.'
         ) from None
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

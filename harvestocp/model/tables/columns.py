@@ -141,7 +141,12 @@ def _text(table: Table, name: str, cell: Any, rows: list[Row]) -> str:
         return f"'{name}' holds a date. Give each time as a number in the model's own unit, such as 2025.5."
     quoted = not table.sheet.place or 2 * sum(map(table.is_data, rows)) >= len(rows)
     shown = f" {text_of(cell)[:_QUOTED]!r}" * quoted
-    return f"the text{shown} in '{name}' is not a number. Write a finite number, or NA if there is none."
+    mend = (
+        "Write the time as a number alone, or remove the row"
+        if name == table.wanted[0]
+        else "Write a finite number, or NA if there is none"
+    )
+    return f"the text{shown} in '{name}' is not a number. {mend}."
 
 
 def _has_groups(cells: list[Any]) -> bool:
