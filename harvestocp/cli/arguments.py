@@ -105,7 +105,8 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         metavar="POLICY",
         help="optimal (the rule), schedule (the optimum without noise), default, a saved rule or solution, or "
-        "formulas such as 'E=min(1, x/40)*0.3; F=0'; may be repeated (default: optimal and default)",
+        "formulas such as 'E=min(1, x/40)*0.3; F=0'; may be repeated "
+        "(default: optimal, or schedule if no rule can be made, and default)",
     )
     risk.add_argument(
         "--below",

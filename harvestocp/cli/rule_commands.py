@@ -1,8 +1,8 @@
 """The commands feedback and risk."""
 
 import argparse
-import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,11 @@ import harvestocp as ho
 from harvestocp.cli import inputs
 from harvestocp.cli.outputs import Result, emit
 from harvestocp.cli.pool import process_pool, stop_workers, worker_count
-from harvestocp.errors import ModelError
+from harvestocp.errors import ModelError, SolveError
 from harvestocp.model.formulas.parser import canonical
-from harvestocp.model.problem import numbers_of
 from harvestocp.output.progress import narrating
 from harvestocp.output.risk_text import risk_as_json
-from harvestocp.output.rule_text import rule_as_json
+from harvestocp.output.rule_text import rule_as_json, why_no_rule
 from harvestocp.output.saved import kind_of
 
 
@@ -47,16 +46,15 @@ def risk(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
     chosen = {name: own for name, own in held.items() if name in problem.choices}
     settled = inputs.with_choices(problem, chosen)
     given = {name: own for name, own in held.items() if name not in chosen}
-    has_default = all(
-        name in given or not math.isnan(own) for name, own in zip(problem.controls, numbers_of(problem).default)
-    )
-    texts = arguments.policy or (["default"] if given else ["optimal", *["default"] * has_default])
-    if given and arguments.policy and not any(own == "default" or "=" in own for own in texts):
+    if given and arguments.policy and not any(own == "default" or "=" in own for own in arguments.policy):
         raise ModelError(
             f"--set {min(given)}=... changes the default policy, which is not asked for. Add --policy default."
         )
     with narrating():
+        texts, said = arguments.policy or ["default"] * bool(given), ""
         policies = {text: _policy(settled, text, given, arguments) for text in texts}
+        if not policies:
+            policies, said = _usual_policies(settled, arguments)
         with process_pool(workers) as executor:
             try:
                 model = arguments.fit._for(settled) if arguments.fit else settled
@@ -64,9 +62,24 @@ def risk(problem: "ho.Problem", arguments: argparse.Namespace) -> None:
             except KeyboardInterrupt:
                 stop_workers()
                 raise
+    if said:
+        found = ho.RiskComparison({name: replace(own, notes=(said, *own.notes)) for name, own in found.items()})
     data = {"title": problem.title, "policies": {name: risk_as_json(own) for name, own in found.items()}}
-    table = found.table if len(found) > 1 else found[texts[0]].table
+    table = found.table if len(found) > 1 else found[next(iter(found))].table
     emit(arguments, Result(found, data | {"table": found.table()}, table, found.plot))
+
+
+def _usual_policies(problem: "ho.Problem", arguments: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    """The best policy that can be found, and the default if there is one; and a note, if the best is no rule."""
+    from harvestocp.simulation.policies import has_default
+
+    default: dict[str, Any] = {"default": {}} if has_default(problem) else {}
+    try:
+        return {"optimal": _optimal_rule(problem, arguments)} | default, ""
+    except (ModelError, SolveError) as error:
+        why = why_no_rule(error)
+    instead = "In its place is the schedule: the optimum without noise, followed whatever happens."
+    return {"schedule": _policy(problem, "schedule", {}, arguments)} | default, f"{why} {instead}"
 
 
 def _policy(problem: "ho.Problem", text: str, given: dict[str, str], arguments: argparse.Namespace) -> Any:

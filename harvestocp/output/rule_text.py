@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.errors import ModelError, brief
+from harvestocp.errors import ModelError, brief, cause_of
 from harvestocp.model.noise import noisy_states
 from harvestocp.model.problem import equations_of, numbers_of
 from harvestocp.numerics.arrays import Array
@@ -190,3 +190,23 @@ def rule_as_json(rule: RuleData) -> dict[str, Any]:
     keys = ("objective", "error", "domain", "resting_points", "tipping_points", "evidence", "notes")
     data = {"title": rule.problem.title} | {key: getattr(rule, key) for key in keys}
     return data | {"thresholds": [vars(own) for own in rule.thresholds], "table": rule_table(rule)}
+
+
+def why_no_rule(error: Exception) -> str:
+    """A sentence, from the error that `feedback` raised."""
+    match getattr(error, "key", ()):
+        case ("controls", name, "step"):
+            cause = f"{name} changes only once a period"
+        case ("controls", name, "levels"):
+            cause = f"{name} takes only set levels"
+        case ("states", name, "final" | "final_min" | "final_max" | "periodic"):
+            cause = f"{name} must meet a condition at the end"
+        case ("constraints", "final", *_):
+            cause = "a condition must be met at the end"
+        case ("constraints", "integral", *_):
+            cause = "a constraint limits a total over time"
+        case ("choices", name):
+            cause = f"{name} is still to be chosen"
+        case _:
+            cause = cause_of(error)
+    return f"No optimal rule was made for this model, because {cause}."

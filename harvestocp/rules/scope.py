@@ -12,7 +12,7 @@ from harvestocp.simulation.initial_guess import initial_guess
 
 _MOST_STATES = 3  # each one more multiplies the nodes by fifty
 _MOST_CONTROLS = 8  # of those that act together, every set that can slide along a corner is tried
-_INSTEAD = "Or use solve_ocp for a schedule, and risk to try that or a rule of your own."
+_INSTEAD = "Or solve for a schedule, and use risk to try that or a rule of your own."
 
 
 def diffusion_of(problem: Problem) -> tuple[Diffusion, Trajectory]:

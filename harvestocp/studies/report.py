@@ -8,23 +8,23 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from harvestocp.errors import ModelError, SolveError, brief
+from harvestocp.errors import ModelError, SolveError, brief, cause_of
 from harvestocp.fitting.result import Fit
-from harvestocp.model.noise import noise_left_out, noisy_states
+from harvestocp.model.noise import noise_left_out
 from harvestocp.model.printing import as_html
-from harvestocp.model.problem import Problem, equations_of, numbers_of
+from harvestocp.model.problem import equations_of, numbers_of
 from harvestocp.numerics.signals import InterruptGuard
 from harvestocp.output import fit_text
 from harvestocp.output.files import check_writable, write_bytes
 from harvestocp.output.page import Page, Table, assignments, date, shown
 from harvestocp.output.plots.style import render
 from harvestocp.output.policy_text import called, decided_once, policy_in_words, rounded
+from harvestocp.output.risk_text import unbounded_when_empty
+from harvestocp.output.rule_text import why_no_rule
 from harvestocp.output.solution_text import arc_tables, objective_name, remarks
-from harvestocp.rules.feedback import feedback
 from harvestocp.rules.rule import Rule
 from harvestocp.settings import Collocation, Sweep
 from harvestocp.simulation.depletion import UNDEFINED_WHEN_EMPTY
@@ -34,7 +34,8 @@ from harvestocp.solving import solve_ocp
 from harvestocp.steady_state.golden_rule import optimal_steady_state
 from harvestocp.steady_state.reference.reference_points import reference_points
 from harvestocp.studies.cross_validation import compare_with_sweep
-from harvestocp.studies.risk import risk
+from harvestocp.studies.findings import findings
+from harvestocp.studies.outlook import Outlook
 from harvestocp.version import __version__
 
 _STYLE = """
@@ -50,6 +51,7 @@ thead th { border-bottom: 1px solid #999; }
 img { max-width: 100%; max-height: 64rem; object-fit: contain; break-inside: avoid; }
 img.wide { max-width: calc(100% + 2 * var(--spare)); margin-left: 50%; transform: translateX(-50%); display: block; }
 .aside, footer, .model td:last-child { color: #595959; font-size: .9rem; }
+.findings { font-size: 1.08rem; margin: 1rem 0 1.5rem; }
 .verdict { margin: .6rem 0; padding: .6rem 1rem; border-left: 5px solid #009e73; background: #edf8f4; }
 .verdict.doubt { border-color: #d55e00; background: #fdf1e7; }
 footer { margin-top: 2rem; }
@@ -69,8 +71,8 @@ def report(solution: Solution | Fit, path: str | os.PathLike[str], sweep: Sweep 
     Parameters
     ----------
     solution : Solution or Fit
-        What to report on. For a fit, the page begins with that and the stock's status; the fitted model is solved;
-        and the risk counts the uncertainty of the parameters.
+        What to report on. For a fit, the fitted model is solved; the page begins with the stock's status, the advice
+        for now and its risk; and the risk counts the uncertainty of the parameters.
     path : str or path
         The file to write or replace.
     sweep : Sweep, optional
@@ -107,15 +109,17 @@ def write_report(
     path: str | os.PathLike[str], solution: Solution | Exception, fit: Fit | None, sweep: Sweep | None
 ) -> None:
     sections: dict[str, Callable[[], str]] = {}
+    outlook = None
     if isinstance(solution, Solution):
-        problem, verdicts = solution.problem, _verdict(solution, fit)
-        sections = {name: partial(write, solution) for name, write in _on_the_policy(problem, fit, sweep).items()}
+        outlook = Outlook(solution, fit)
+        problem, verdicts = solution.problem, _verdict(outlook)
+        sections = {name: partial(write, solution) for name, write in _on_the_policy(outlook, sweep).items()}
     else:
         assert fit
         problem, verdicts = fit._stated, _boxed(Page(f"No policy was found for the fitted model: {solution}"), False)
     if fit:
         verdicts, sections = (
-            _boxed(fit_text.verdict(fit), fit.certificate.verified) + verdicts,
+            _findings(fit, outlook) + _boxed(fit_text.verdict(fit), fit.certificate.verified) + verdicts,
             _on_the_fit(fit) | sections,
         )
     title = html.escape(problem.title or "Optimal harvesting policy")
@@ -134,6 +138,11 @@ def write_report(
     write_bytes(path, page.encode(errors="replace"))
 
 
+def _findings(fit: Fit, outlook: Outlook | None) -> str:
+    parts = (f"<p><b>{heading}.</b> {html.escape(words)}</p>" for heading, words in findings(fit, outlook).items())
+    return f'<div class="findings">{"".join(parts)}</div>'
+
+
 def _on_the_fit(fit: Fit) -> dict[str, Callable[[], str]]:
     checks = [(own.name, "passes" if own.passed else "fails") for own in fit.certificate.checks]
     return {
@@ -144,15 +153,15 @@ def _on_the_fit(fit: Fit) -> dict[str, Callable[[], str]]:
     }
 
 
-def _on_the_policy(problem: Problem, fit: Fit | None, sweep: Sweep | None) -> dict[str, Callable[[Solution], str]]:
-    noisy = bool(noisy_states(problem))
+def _on_the_policy(outlook: Outlook, sweep: Sweep | None) -> dict[str, Callable[[Solution], str]]:
+    noisy, fit = outlook.noisy, outlook.fit
     plan: dict[str, Callable[[Solution], str]] = {
         "The policy" + " without noise" * noisy: _policy,
         "Gain over the default policy": _gain,
         "Course of the policy": lambda own: _image(own.plot, "The optimal policy") + Page(*arc_tables(own)).as_html(),
     }
     return {
-        **(_under_risk(problem, fit) | plan if noisy else plan | _under_risk(problem, fit) if fit else plan),
+        **(_under_risk(outlook) | plan if noisy else plan | _under_risk(outlook) if fit else plan),
         "Reference points": _reference_points,
         "Optimal steady state": lambda own: Page(*optimal_steady_state(own._settled)._page().blocks[1:]).as_html(),
         "Shadow prices": _shadow_prices,
@@ -168,42 +177,33 @@ def _attempt(write: Callable[[], str]) -> str:
     try:
         return write()
     except (ModelError, SolveError) as error:
-        return f'<p class="aside">Not available: {html.escape(str(error))}</p>'
+        return f'<p class="aside">This part is left out, because {html.escape(cause_of(error))}.</p>'
 
 
-def _under_risk(problem: Problem, fit: Fit | None) -> dict[str, Callable[[Solution], str]]:
-    rules, noisy = list[Rule](), bool(noisy_states(problem))
+def _under_risk(outlook: Outlook) -> dict[str, Callable[[Solution], str]]:
+    noisy, titled = outlook.noisy, bool(outlook.solution.problem.title)
 
-    def rule_section(solution: Solution) -> str:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "This rule is rough")  # which its page says
-            rules.append(rule := feedback(solution._settled))
+    def rule_section(_: Solution) -> str:
+        if not isinstance(rule := outlook.rule, Rule):
+            assert rule
+            return Page(f"{why_no_rule(rule)} The risk is shown for the schedule in its place.").as_html()
         meaning = "Under noise the best policy is no schedule, but a rule that looks at the state."
         meaning = meaning if noisy else "This is the same optimum as a rule, for whatever the stock turns out to be."
-        return Page(meaning, *rule._page().blocks[bool(problem.title) :]).as_html() + _image(
-            rule.plot, "The optimal rule"
-        )
+        return Page(meaning, *rule._page().blocks[titled:]).as_html() + _image(rule.plot, "The optimal rule")
 
-    def risk_section(solution: Solution) -> str:
-        policies: dict[str, Any] = dict(zip(["optimal rule"], rules))
-        defaults = dict(zip(problem.controls, numbers_of(problem).default.tolist()))
-        if known := not any(map(math.isnan, defaults.values())):
-            policies["current practice"] = defaults
-        policies["schedule without noise" if noisy else "schedule"] = solution
+    def risk_section(_: Solution) -> str:
+        if isinstance(found := outlook.risks, Exception):
+            raise found
         usual = (
-            f"Current practice holds the defaults, {assignments(defaults)}."
-            if known
-            else "To see current practice here, give each control a default."
+            "To see current practice here, give each control a default."
+            if outlook.defaults is None
+            else f"Current practice holds the defaults, {assignments(outlook.defaults)}."
         )
-        found = risk(fit._for(solution._settled) if fit else solution._settled, policies)
         model = "the model without its noise" if noisy else "the fitted model"
         meaning = f"{usual} The schedule is the optimum of {model}, followed whatever happens."
-        return Page(meaning, *found._page().blocks[bool(problem.title) :]).as_html() + _image(
-            found.plot, "The risk of each policy"
-        )
+        return Page(meaning, *found._page().blocks[titled:]).as_html() + _image(found.plot, "The risk of each policy")
 
-    # Without noise, a rule for several states is slow and rough.
-    with_rule = {"The rule" + " under noise" * noisy: rule_section} if noisy or len(problem.states) == 1 else {}
+    with_rule = {"The rule" + " under noise" * noisy: rule_section} if outlook.seeks_rule else {}
     return with_rule | {"Risk": risk_section}
 
 
@@ -214,14 +214,16 @@ def _image(draw: Callable[[], Figure], description: str) -> str:
     return f'<img alt="{description}"{wide} width="{round(92 * inches)}" src="data:image/png;base64,{data}">'
 
 
-def _verdict(solution: Solution, fit: Fit | None) -> str:
+def _verdict(outlook: Outlook) -> str:
+    solution, fit = outlook.solution, outlook.fit
     verified, span = solution.certificate.verified, solution.horizon
     over = "over all time" if math.isinf(span) else f"over a horizon of {shown(span, 5)}"
     over += f", from t = {shown(solution.problem.start, 10)}" * bool(solution.problem.start)
     headline = f"The policy below gives a {objective_name(solution.problem)} of {_amount(solution.objective)} {over}."
-    if noisy_states(solution.problem):
+    if outlook.noisy:
+        counted = "The rule and the risk count" if isinstance(outlook.rule, Rule) else "The risk counts"
         headline = headline.replace(
-            "The policy below", "The rule and the risk count the noise. The rest of this page does not: its policy"
+            "The policy below", f"{counted} the noise. The rest of this page does not: its policy"
         )
     caution, said = solution.problem.caution, [*noise_left_out(solution.problem), fit and fit._caution]
     checked = [
@@ -272,7 +274,12 @@ def _gain(solution: Solution) -> str:
     if abs(gain) < _NO_GAIN * abs(solution.objective):
         words = f"Holding {held} throughout does as well as the optimal policy."
     if UNDEFINED_WHEN_EMPTY in usual.notes:
-        words = f"Holding {held} throughout empties a stock, where the payoff has no value. No gain can be stated."
+        starts, lows = numbers.initial.tolist(), [own(usual.t).min() for own in usual.states.values()]
+        _, name, start = min((low / x, name, x) for low, name, x in zip(lows, problem.states, starts) if x)
+        words = (
+            f"Holding {held} throughout empties {name}, where the model has no value, so the gain over that cannot be "
+            f"put in a number. {unbounded_when_empty(name, start)}"
+        )
     said = {UNDEFINED_WHEN_EMPTY, *solution.notes}
     notes = [note for note in usual.notes[math.isinf(solution.horizon) :] if note not in said]
     unfair = None if usual.feasible else "So the default cannot be kept up within the rules that bind the optimum."

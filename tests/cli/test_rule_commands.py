@@ -6,6 +6,7 @@ import pytest
 
 import harvestocp as ho
 from harvestocp.cli.main import main
+from harvestocp.model.files.model_file import catalog
 
 SHORT = ["noisy_schaefer", "--horizon", "3", "--runs", "50"]
 
@@ -47,5 +48,26 @@ def test_the_report_of_a_noisy_model_has_the_rule_and_its_risk(as_json, tmp_path
     as_json("report", "noisy_schaefer", "--set", "delta=0.2")
     page = (tmp_path / "noisy_schaefer.html").read_text(encoding="utf-8")
     risk = page[page.index("<h2>Risk") : page.index("<h2>The policy without noise")]
-    assert "<h2>The rule under noise" in page and "Not available" not in risk
+    assert "<h2>The rule under noise" in page and "is left out" not in risk
     assert all(own in risk for own in ("optimal rule", "current practice", "E = 0.3", "<img"))
+
+
+@pytest.fixture
+def yearly(tmp_path):
+    text = catalog()["noisy_schaefer"].read_text(encoding="utf-8")
+    (tmp_path / "yearly.toml").write_text(text.replace("[controls.E]", "[controls.E]\nstep = 1"), encoding="utf-8")
+    return ["yearly.toml", "--horizon", "3"]
+
+
+def test_risk_takes_the_schedule_where_no_rule_can_be_made(as_json, yearly):
+    found = as_json("risk", *yearly, "--runs", "20")
+    assert found["table"]["policy"] == ["schedule", "default"]
+    assert "because E changes only once a period" in found["policies"]["schedule"]["notes"][0]
+    assert "Leave out step" in as_json("risk", *yearly, "--policy", "optimal", status=2)["message"]
+
+
+@pytest.mark.slow
+def test_a_report_says_plainly_why_it_has_no_rule(as_json, yearly, tmp_path):
+    as_json("report", *yearly)
+    page = (tmp_path / "yearly.html").read_text(encoding="utf-8")
+    assert "because E changes only once a period" in page and "controls.E.step" not in page

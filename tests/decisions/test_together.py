@@ -78,7 +78,7 @@ def test_the_report_gives_the_choice_the_years_and_the_cross_check(run, tmp_path
     page = (tmp_path / "model.html").read_text(encoding="utf-8")
     for words in ("Choose boats =", "From t = 2025 to 2026, set E to", "The restrictions on E cost", "methods agree"):
         assert words in page
-    assert "Not available: the payoff depends on the time" in page
+    assert "left out, because the payoff depends on the time" in page
     assert page.count("holds its end value") == 1
 
 

@@ -52,7 +52,7 @@ def test_the_report_in_a_browser(tmp_path):
     assert (page["title"], page["scripts"], page["overflow"]) == (HOSTILE, 0, 0)
     assert len(page["images"]) == 2 and min(page["images"]) > 500
     assert page["fractions"] and page["stacked"]
-    assert len(page["headings"]) == 10 and "Not available" not in page["text"]
+    assert len(page["headings"]) == 10 and "is left out" not in page["text"]
     for words in (HOSTILE, "until t = 0.49", "at 47.2", "better by 6.39, or 5.2%", "MEY", "The two methods agree"):
         assert words in page["text"]
 
