@@ -30,12 +30,14 @@ class ControlLaw:
     interior: Expr | None = None
     obstacle: str | None = None
     special: Mapping[Expr, Expr] = field(default_factory=dict)
+    speeds: tuple[Expr, ...] = ()  # the other controls whose rates the arcs name
+    curvature: Expr | None = None  # of H at the interior control, unless its sign is known to be right
 
     @property
     def singular(self) -> Expr | None:
-        """The one formula that holds on every kind of singular arc."""
+        """The one closed form that holds on every kind of singular arc."""
         formulas = {arc.control for arc in self.arcs}
-        return formulas.pop() if len(formulas) == 1 else None
+        return formulas.pop() if len(formulas) == 1 and not self.speeds else None
 
 
 class ControlLaws:
@@ -60,7 +62,7 @@ class ControlLaws:
         if shape not in ("linear", "curved") or self._principle.always_bound:
             return ControlLaw(shape)
         try:
-            return self._singular(name) if shape == "linear" else ControlLaw(shape, interior=self._interior(name))
+            return self._singular(name) if shape == "linear" else self._curved(name)
         except NoClosedForm as reason:
             return ControlLaw(shape, obstacle=str(reason))
         except TimeoutError:
@@ -88,18 +90,15 @@ class ControlLaws:
             return fixed is self._own and self._is_linear(name, {})
 
     def _singular(self, name: str) -> ControlLaw:
-        # Another linear control is at a limit, where it is constant, or singular too. Then the coefficient of its rate
-        # vanishes on an optimal arc (Goh 1966).
-        steady = {
-            self._model.controls[own] for own, shape in self._shapes.items() if shape in ("linear", "steps", "levels")
-        }
         for values in _SPECIAL:
             special = {own: sp.Integer(value) for own, value in self._own.items() if value in values}
             if (values and not special) or not self._is_linear(name, special):
                 continue
-            arcs = SingularArcs(self._principle, name, self._deadline, special, steady).shortest()
+            arcs = SingularArcs(self._principle, name, self._deadline, special, self._shapes).shortest()
             if all(map(self._suits_own_values, arcs)):
-                return ControlLaw("linear", tuple(arcs), special=special)
+                named = {own for arc in arcs for own in arc.symbols}
+                speeds = tuple(own for own, speed in self._model.speeds.items() if speed in named)
+                return ControlLaw("linear", tuple(arcs), special=special, speeds=speeds)
         raise NoClosedForm("the general one fails at these values of the parameters. Write them into the formulas")
 
     def _suits_own_values(self, arc: SingularArc) -> bool:
@@ -107,6 +106,15 @@ class ControlLaws:
             return not any(map(Sampler(self._model, fixed=self._own).vanishes, arc.divisors))
         except Undefined:
             return not any(value == 0 for value in self._own.values())
+
+    def _curved(self, name: str) -> ControlLaw:
+        model, u = self._model, self._model.controls[name]
+        curvature = shortened(model.derivative(self._principle.switching[name], u), self._deadline)
+        inside = {u: sp.Dummy(positive=True)} if model.numbers.lower[list(model.controls).index(name)] >= 0 else {}
+        signed = model.with_signs(int(model.equations.sense) * curvature.xreplace(inside))
+        if signed.is_positive:
+            raise NoClosedForm("the Hamiltonian is at its worst there, so that a limit is always better")
+        return ControlLaw("curved", interior=self._interior(name), curvature=None if signed.is_negative else curvature)
 
     def _interior(self, name: str) -> Expr:
         model, u = self._model, self._model.controls[name]

@@ -25,6 +25,7 @@ _GREEK |= {
 _ESCAPES = {own: f"\\{own}" for own in "#$%&_{}"} | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
 _ESCAPES |= {own: f"${own}$" for own in "<>|"} | {own: f"${symbol}$" for own, symbol in _GREEK.items() if len(own) == 1}
 _ESCAPES |= {"–": "--", "—": "---", "’": "'", "‘": "`", "“": "``", "”": "''", "-": "-{}"}
+_ESCAPES |= {own: f"\\{name}{{}}" for own, name in zip("ÆæØøŒœßŁł", ("AE", "ae", "O", "o", "OE", "oe", "ss", "L", "l"))}
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030c\u0327", ("`", "'", "^", "~", '"', "v", "c")))
 _Piece = tuple[str, int, float]  # markup, how tightly it binds, and its width
 
@@ -52,10 +53,11 @@ def _word(word: str) -> str | None:
 
 def _as_printed(name: str) -> str | None:
     """`lambda_tau1` with a subscript that has one of its own."""
-    match = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+(?:_[^\W_]+)?)|(\d+))", name)
+    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
     if not match:
         return _word(name)
-    stem, index = _word(match[1]), _as_printed(match[2] or match[3])
+    index = match[2] or match[3]
+    stem, index = _word(match[1]), _as_printed(index) if index.count("_") < 2 else _word(index)
     return stem and index and f"{stem}_{{{index}}}"
 
 

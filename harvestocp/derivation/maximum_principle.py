@@ -66,6 +66,9 @@ class MaximumPrinciple:
             if not model.endless
         }
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_tidy": None}  # which is done with by then
+
     def of_kind(self, kind: str) -> list[Multiplier]:
         return [own for own in self.multipliers if own.kind == kind]
 
@@ -103,8 +106,11 @@ class MaximumPrinciple:
     def _multipliers(self) -> Iterator[Multiplier]:
         model = self.model
         for kind, letter in (("path", "mu"), ("final", "nu"), ("integral", "eta")):
-            found = [] if kind == "final" and model.endless else list(self._constraints(kind))
-            for index, sides in enumerate(found):
+            found = list(self._constraints(kind))
+            if kind == "final":  # a constraint on the states alone can bind at the last moment, with a price of its own
+                controls = set(model.controls.values())
+                found += [own for own in self._constraints("path") if not model.leaves(own[0] - own[2]) & controls]
+            for index, sides in enumerate([] if kind == "final" and model.endless else dict.fromkeys(found)):
                 yield Multiplier(kind, model.new_symbol(f"{letter}_{index + 1}"), *sides)
 
     def _constraints(self, kind: str) -> Iterator[tuple[Expr, str, Expr]]:

@@ -1,7 +1,11 @@
 """Whether an expression is zero, judged by its values at random points.
 
-Algebra cannot always tell, and can take for ever. But worked to 50 digits and to 100, a value that is not zero comes
+Algebra cannot always tell, and can take for ever. But worked to 75 digits and to 150, a value that is not zero comes
 out the same twice, and the rounding error that is left of a zero does not.
+
+No branch of a formula may hide from the points. So a comparison counts as one more unknown number, and not as 0 or 1.
+And at some points each exponential and logarithm has a base so near 1 that a smooth switch, such as
+1 + tanh(20*(t - 5)), is not lost in rounding. Their identities hold in any base.
 """
 
 import random
@@ -12,13 +16,14 @@ import mpmath
 import sympy as sp
 from sympy import Expr
 
-from harvestocp.derivation.switches import Comparison, Jump, Switch, as_blend
+from harvestocp.derivation.switches import Jump, Switch, as_blend
 from harvestocp.derivation.symbolic_model import SymbolicModel
 from harvestocp.derivation.translation import SMOOTH, value_of
 
-_DIGITS = 100
-_AGREEMENT = 1e-10  # of two values, relatively; cancellation may cost the other 40 digits
-_POINTS = 6  # at the first all comparisons hold, at the second none, and then some
+_DIGITS = 150
+_AGREEMENT = 1e-10  # of two values, relatively; cancellation may cost the other 65 digits
+_LOG_OF_BASE = (1.0, 1e-8, 1.0)  # at each point
+_SATURATING = ("exp", "tanh", "sinh", "cosh", "erf")
 _NEWTON_STEPS = 120
 _HUGE = 10_000  # bits in an exponent; beyond them one call of exp could take hours
 
@@ -42,7 +47,7 @@ class Sampler:
         if expression.is_Number:
             return bool(expression == 0)
         defined = False
-        for trial in range(_POINTS):
+        for trial in range(len(_LOG_OF_BASE)):
             if trial not in self._points:
                 self._points[trial] = self._on_the_surface(trial)
             if (point := self._points[trial]) is None:
@@ -102,8 +107,6 @@ class Sampler:
             return self._value(self._model.definitions[node], numbers, known, trial)
         if (value := value_of(node)) is not None:
             return numbers.mpf(value.numerator) / value.denominator
-        if isinstance(node, Comparison):
-            return numbers.mpf(trial == 0 or (trial > 1 and _drawn(node, trial) > 1))
         if node == self._model.t:
             return numbers.mpf(self._model.problem.start) + _drawn(node, trial)
         if node.is_Symbol or isinstance(node, Jump):
@@ -111,13 +114,17 @@ class Sampler:
         if isinstance(node, Switch):
             return self._value(as_blend(node), numbers, known, trial)
         if node in (sp.pi, sp.E):
-            return +(numbers.pi if node == sp.pi else numbers.e)
+            return +numbers.pi if node == sp.pi else numbers.exp(_LOG_OF_BASE[trial])
         args = [self._value(own, numbers, known, trial) for own in node.args]
         if node.is_Add or node.is_Mul:
             return numbers.fsum(args) if node.is_Add else numbers.fprod(args)
         if not node.is_Pow and node.func.__name__ not in SMOOTH:
             raise OverflowError  # an infinity, or the like
-        return numbers.power(*args) if node.is_Pow else getattr(numbers, node.func.__name__)(*args)
+        if node.is_Pow:
+            return numbers.power(*args)
+        name, base = node.func.__name__, _LOG_OF_BASE[trial]
+        value = getattr(numbers, name)(args[0] * (base if name in _SATURATING else 1))
+        return value / base if name == "log" else value
 
 
 def _drawn(node: Expr, trial: int) -> float:

@@ -17,7 +17,7 @@ from harvestocp.derivation.sampling import Sampler, Undefined
 from harvestocp.derivation.simplification import factored, quotient, shortened
 from harvestocp.derivation.switches import Jump, as_blend
 from harvestocp.derivation.symbolic_model import LONGEST
-from harvestocp.derivation.translation import size, value_of
+from harvestocp.derivation.translation import size
 
 _DERIVATIVES = 8  # enough for order 4; each one multiplies the length
 _READABLE = 100  # the size of a formula that fills about three lines
@@ -36,13 +36,18 @@ class SingularArc:
     relations: tuple[Expr, ...] = ()
     divisors: tuple[Expr, ...] = ()
     resting: frozenset[Expr] = frozenset()  # states that a relation keeps constant
+    limited: frozenset[Expr] = frozenset()  # other controls that are taken to be at a limit
     control: Expr | None = None
+
+    @property
+    def symbols(self) -> set[Expr]:
+        return set(sp.Tuple(*self.conditions, self.control).free_symbols)
 
 
 class SingularArcs:
     """Of one control in which the Hamiltonian is linear, away from path constraints.
 
-    The `special` parameters have their values put in, and the `steady` controls count as constant.
+    The `special` parameters have their values put in. `shapes` says how each control enters the Hamiltonian.
     """
 
     def __init__(
@@ -51,14 +56,16 @@ class SingularArcs:
         name: str,
         deadline: Deadline,
         special: Mapping[Expr, Expr],
-        steady: set[Expr],
+        shapes: Mapping[str, str],
     ) -> None:
-        self._model, self._deadline, self._steady = principle.model, deadline, steady
+        self._model, self._deadline = principle.model, deadline
         self._u, model = self._model.controls[name], principle.model
         self._known = {**special, **{own.symbol: sp.S.Zero for own in principle.of_kind("path")}}
         self._rates = {model.states[own]: rate for own, rate in model.rates.items()}
         self._rates |= {model.costates[own]: rate for own, rate in principle.costates.items()}
         self._special = special
+        self._linear = {model.controls[own]: principle.switching[own] for own in shapes if shapes[own] == "linear"}
+        self._stepped = {model.controls[own] for own in shapes if shapes[own] in ("steps", "levels")}
         self._switching, self._opening = principle.switching[name], model.decided
 
     def shortest(self) -> list[SingularArc]:
@@ -95,9 +102,14 @@ class SingularArcs:
         costates = [own for own in named if not sampler.vanishes(reduced.diff(own))]
         if sampler.vanishes(reduced := _without(reduced, {u, *named} - {*costates})):
             return []
+        if len(arc.conditions) < 2:
+            # Two controls are singular together only where each is absent from the other's first derivative (Goh 1966).
+            slopes = {own: reduced.diff(own) for own in self._linear if own in reduced.free_symbols}
+            arc = replace(arc, limited=arc.limited | {own for own in slopes if not sampler.vanishes(slopes[own])})
         if not costates:
             return self._with_relation(sp.Mul(*self._factors(reduced)), arc, _without(condition, {u}))
-        costate = min(costates, key=lambda own: size(reduced.diff(own)))
+        # A divisor with another control in it may vanish at that one's limit.
+        costate = min(costates, key=lambda own: (reduced.diff(own).has(*self._linear), size(reduced.diff(own))))
         shown = value = self._root(reduced, costate)
         if arc.solved and not sampler.vanishes(condition.diff(costate).xreplace(arc.solved)):
             shown = _preferred(value, self._root(_without(condition, {u}), costate))
@@ -109,11 +121,9 @@ class SingularArcs:
         return found + (self._with_relation(self._common_factor(reduced, costates, arc), arc) if arc.conditions else [])
 
     def _control(self, condition: Expr, arc: SingularArc, sampler: Sampler) -> Expr:
-        u, forms = self._u, [condition]
+        u, forms, bare = self._u, [condition], SingularArc(limited=arc.limited)
         if len(arc.conditions) == 2:  # the switching function's own second derivative is often the shortest
-            second = self._rate(
-                _without(self._rate(_without(self._plain(self._switching), {u}), SingularArc()), {u}), SingularArc()
-            )
+            second = self._rate(_without(self._rate(_without(self._plain(self._switching), {u}), bare), {u}), bare)
             forms += [second] * (not sampler.vanishes(second.diff(u).xreplace(arc.solved)))
         kept = min((self._root(own, u) for own in forms), key=size)
         reduced = condition.xreplace(arc.solved)
@@ -142,34 +152,44 @@ class SingularArcs:
         if priced is not None and size(sides[1]) > _READABLE:
             sides = min(sides, (sp.S.Zero, shortened(priced, self._deadline)), key=lambda own: size(own[1]))
         arc = replace(arc, conditions=(*arc.conditions, sides), relations=(*arc.relations, relation))
-        if self._model.leaves(relation) & {self._model.t, *self._model.decided} - self._steady == {states[0]}:
+        moving = {self._model.t, *self._model.decided, *self._model.speeds.values()} - self._stepped - arc.limited
+        if self._model.leaves(relation) & moving == {states[0]}:
             return self._from(self._plain(self._rates[states[0]]), replace(arc, resting=arc.resting | {states[0]}))
         return self._from(self._rate(sides[0] - sides[1], arc), arc)
 
     def _rate(self, expression: Expr, arc: SingularArc) -> Expr:
         """Along the arc."""
         model, named = self._model, self._model.leaves(expression)
-        if curved := sorted(own.name for own in named & {*self._model.controls.values()} - self._steady):
-            raise NoClosedForm(f"it depends on how fast {curved[0]} changes")
         moving = [own for own in self._rates if own in named and own not in arc.resting]
         rates = {model.t: sp.S.One} | {own: self._rates[own] for own in moving}
+        others = [own for own in (*model.controls.values(), *model.speeds.values()) if own in named]
+        rates |= {own: model.speed_of(own) for own in others if self._speed_matters(own, expression, arc)}
         return self._plain(sp.Add(*(model.derivative(expression, own) * rate for own, rate in rates.items())))
+
+    def _speed_matters(self, other: Expr, expression: Expr, arc: SingularArc) -> bool:
+        """A linear control is still at a limit. Elsewhere its switching function vanishes, and the term may too."""
+        if other in self._stepped or other in arc.limited:
+            return False
+        sampler, slope = Sampler(self._model, arc.relations, self._special), expression.diff(other).xreplace(arc.solved)
+        if other in self._linear:
+            switching = self._plain(self._linear[other]).xreplace(arc.solved)
+            costates = (own for own in self._model.costates.values() if not sampler.vanishes(switching.diff(own)))
+            if (costate := next(costates, None)) is not None:
+                slope = slope.xreplace({costate: -_without(switching, {costate}) / switching.diff(costate)})
+        return not sampler.vanishes(slope)
 
     def _factors(self, expression: Expr) -> list[Expr]:
         """Those that can vanish along an arc."""
         model = self._model
         expression = self._plain(expression, model.decided)
         product = factored(expression, self._deadline) or expression
-        signs = {own: sp.Dummy(positive=True) for own in model.positive}
-        signs |= {sp.Symbol(name): sp.Dummy(positive=True) for name, value in model.numbers.values.items() if value > 0}
-        signs |= {own: sp.Dummy(positive=True) for own in product.free_symbols if value_of(own)}
         bases = (own.base if own.is_Pow else own for own in sp.Mul.make_args(product) if not _is_divisor(own))
         return [
             own
             for own in bases
             if _outside_jumps(own) & {*model.states.values()}
             and not isinstance(own, sp.exp)
-            and not own.xreplace(signs).is_nonzero
+            and not model.with_signs(own).is_nonzero
         ]
 
 

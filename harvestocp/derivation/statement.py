@@ -177,6 +177,9 @@ class Statement:
         elif law.interior is not None:
             yield _say("Between them it vanishes, and")
             yield self._equation(u, law.interior)
+            if law.curvature is not None:
+                yield _say("That can be the best value only where the second derivative has the right sign:")
+                yield Equation(self._relation(law.curvature, 0, "≤" if self._model.equations.sense > 0 else "≥"))
         elif not law.arcs:
             yield _say("For general values of the parameters, no singular arc determines {}.", u)
         for index, arc in enumerate(law.arcs):
@@ -189,13 +192,12 @@ class Statement:
             if parts:
                 yield _say("where")
                 yield from (self._equation(*own) for own in parts)
-        named = {
-            own
-            for arc in law.arcs
-            for sides in (*arc.conditions, (arc.control,))
-            for side in sides
-            for own in side.free_symbols
-        }
+        named = {own for arc in law.arcs for own in arc.symbols}
+        for other in sorted({own for arc in law.arcs for own in arc.limited}, key=lambda own: own.name):
+            yield _say("This takes {} to be at a limit.", self._of(other))
+        for other in law.speeds:
+            words = "{} is the rate of {}, which is zero at a limit. So this is no closed form."
+            yield _say(words, self._of(self._model.speeds[other]), self._of(other))
         for series, slope in self._model.slopes.items():
             if slope in named:
                 yield _say("{} is the slope of the series {}.", self._of(slope), self._of(series))

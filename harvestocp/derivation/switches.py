@@ -31,9 +31,6 @@ class Jump(Switch):
 
 
 class Comparison(Jump):
-    def _eval_power(self, exponent: Expr) -> Expr | None:
-        return self if exponent.is_positive else None
-
     def standard(self, *args: Expr) -> Expr:
         return sp.Piecewise((1, _RELATIONS[self.op](*args)), (0, True))
 

@@ -10,7 +10,7 @@ import sympy as sp
 from sympy import Expr
 
 from harvestocp.derivation.switches import Jump, Remainder, Where
-from harvestocp.derivation.translation import number, push, size
+from harvestocp.derivation.translation import number, push, size, value_of
 from harvestocp.derivation.writer import Writer
 from harvestocp.errors import ModelError
 from harvestocp.model.equations import HORIZON
@@ -58,6 +58,7 @@ class SymbolicModel:
         self.discount = self.read(formula_of(problem.discount))
         self.endless = math.isinf(self.numbers.shortest)
         self._derivatives: dict[Expr, dict[Expr, Expr]] = {}
+        self.speeds: dict[Expr, Expr] = {}  # the symbols for the rates of controls, once they are needed
         self._opened: dict[frozenset[Expr], dict[Expr, Expr]] = {}
         stated = [formula_of(problem.discount), self.stated_payoff, *formulas.values()]
         stated += [formula_of(state.rate) for state in problem.states.values()]
@@ -71,6 +72,21 @@ class SymbolicModel:
         name = next((own for own in wanted if own not in self.names), free_heading(wanted[-1], self.names))
         self.names[name] = None
         return sp.Symbol(name)
+
+    def speed_of(self, control: Expr) -> Expr:
+        if control not in self.speeds:
+            self.speeds[control] = self.new_symbol(f"{control.name}_dot")
+        return self.speeds[control]
+
+    def with_signs(self, expression: Expr) -> Expr:
+        """With what is known to be positive marked so, for SymPy to tell the sign of the whole."""
+        values = self.numbers.values
+        known = (
+            own
+            for own in expression.free_symbols
+            if own in self.positive or (value_of(own) or values.get(own.name, 0)) > 0
+        )
+        return expression.xreplace({own: sp.Dummy(positive=True) for own in known})
 
     def read(self, formula: Formula) -> Expr:
         return push(formula, self.scope)[0]
@@ -131,11 +147,22 @@ class SymbolicModel:
     def _divides(self, state: Expr, expression: Expr) -> bool:
         if expression in self.definitions:
             return self._divides(state, self.definitions[expression])
-        if expression.is_Add or expression.is_Mul:
-            return (all if expression.is_Add else any)(self._divides(state, own) for own in expression.args)
+        if expression.is_Add:
+            return all(self._divides(state, own) for own in expression.args)
+        if expression.is_Mul:
+            return any(self._divides(state, own) for own in expression.args) and not self._has_pole(state, expression)
         if expression.is_Pow:
             return bool(expression.exp.is_Number and expression.exp >= 1) and self._divides(state, expression.base)
         return bool(expression in (state, 0))
+
+    def _has_pole(self, state: Expr, expression: Expr) -> bool:
+        """Where that state is zero. A logarithm is too weak to count."""
+        if expression in self.definitions:
+            return self._has_pole(state, self.definitions[expression])
+        if expression.is_Pow and self._divides(state, expression.base):
+            power = expression.exp
+            return (value_of(power) or self.numbers.values.get(str(power) if power.is_Symbol else "", -1)) < 0
+        return not isinstance(expression, sp.log) and any(self._has_pole(state, own) for own in expression.args)
 
     def jumps_with(self, expression: Expr, variables: frozenset[Expr]) -> bool:
         """Whether it has a condition on any of these, at which its value may jump."""

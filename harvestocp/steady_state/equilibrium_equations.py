@@ -17,6 +17,8 @@ _NEAR_ZERO = 1e-60  # of the scale: halfway, in the logarithm, to where `limit_a
 _DIVERGING = 1.5  # an eigenvalue that grows by this between the two has no limit; a logarithm doubles
 _BY_DIRECTION = 1e-4  # eigenvalues that differ more between two ways into zero have no limit either
 _INVADER = 1e-9  # of its scale: too few to change anything but their own number
+_FEW_STATES = 3  # among more, random starts can miss the one steady state that matters, in a crowd of patchy ones
+_RELAXATIONS, _LARGEST_CHANGE = 250, 0.2  # implicit Euler steps, and the share by which one may move a state
 _SAMPLES = 45  # of each parameter's range, dense near zero, where a wide range hides its useful part
 
 
@@ -31,7 +33,7 @@ class EquilibriumEquations(NonlinearSystem):
         self.optional, rates = optional, column([field.rates[name] for name in states])
         super().__init__(x, varied, self.residual(field), field.scales(states), signed, optional)
         self.started = np.array([field.model.numbers.constants["states", name, "initial"] != 0 for name in states])
-        self._linear = Kernel([x, varied], jacobian=[ca.jacobian(rates, x)])
+        self._linear = Kernel([x, varied], rates=rates, jacobian=[ca.jacobian(rates, x)])
 
     def residual(self, field: VectorField) -> SX:
         return column([(field.growth if own else field.rates)[name] for name, own in zip(self.states, self.optional)])
@@ -90,5 +92,26 @@ class EquilibriumEquations(NonlinearSystem):
         open_ended = base + signs * scale * 10 ** (9 * np.sign(along - 0.5) * (2 * along - 1) ** 2) * (along > 0)
         parameters = np.clip(np.where(bounded, lower + within * (upper - lower), open_ended), lower, upper)
         found = [(root.values, own) for own, roots in zip(parameters, self.roots(parameters, 8, 2)) for root in roots]
+        if found and len(self.scale) > _FEW_STATES:
+            fullest = np.max([self.scale, *(values for values, _ in found)], axis=0)
+            reached = zip(*self.reached_from(fullest, parameters))
+            known = np.array([np.append(*own) for own in found])
+            found += [own for own in reached if not np.isclose(known, np.append(*own), 1e-6, 0).all(axis=1).any()]
         values, varied = zip(*found) if found else ((), ())
         return np.reshape(values, (-1, len(self.scale))), np.reshape(varied, (-1, size))
+
+    def reached_from(self, start: Array, parameters: Array) -> tuple[Array, Array]:
+        """Where the states come to rest, by pseudo-transient continuation; and under which rows of parameters."""
+        x, speed = np.tile(start, (len(parameters), 1)), np.ones(len(parameters))
+        for _ in range(_RELAXATIONS):
+            found = self._linear(x, parameters)
+            matrices = speed[:, None, None] * np.eye(len(start)) - np.nan_to_num(found["jacobian"]).clip(-1e100, 1e100)
+            try:
+                steps = np.linalg.solve(matrices, np.nan_to_num(found["rates"])[:, :, None])[:, :, 0]
+            except np.linalg.LinAlgError:
+                break
+            short = (np.abs(steps) <= _LARGEST_CHANGE * (np.abs(x) + _INVADER * self.scale)).all(axis=1)
+            x, speed = x + np.where(short[:, None], steps, 0.0), speed * np.where(short, 0.7, 3.0)
+        x = np.where(self.signed | (x > _INVADER * self.scale), x, 0.0)
+        x, solved = self.solve(x, (x != 0) | ~self.optional, parameters)
+        return x[solved], parameters[solved]

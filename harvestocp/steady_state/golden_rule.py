@@ -146,6 +146,8 @@ def _approached(model: CompiledModel, conditions: GoldenRuleConditions, found: A
             "no steady state meets Pontryagin's conditions. It may pay to use the stock up, or to grow without end: "
             "give each stock a min and each control a max, or see what solve_ocp does over a long horizon."
         )
+    if conditions.on_a_line(found[chosen]):
+        notes.append("A whole line of steady states meets the conditions, so another start may lead to another.")
     if others := [assignments(dict(zip(names, own)), 5) for own in np.delete(found, chosen, 0)[:3]]:
         notes.append(f"This is the one {why}. Others that meet the conditions: {'; or '.join(others)}.")
     return found[chosen], notes
@@ -165,10 +167,13 @@ class _LongRun:
 
         None if there is only one, and no reason to doubt it.
         """
-        if len(found) == 1 and self.conditions.thorough and not self.extinction_in_question(found[0]):
+        line = any(map(self.conditions.on_a_line, found))
+        if len(found) == 1 and self.conditions.thorough and not line and not self.extinction_in_question(found[0]):
             return None
-        for exact in (False, True)[len(found) == 0 :]:
+        for exact in (False, True)[line or len(found) == 0 :]:
             path = self._path(found, exact)
+            if line and path.endless and not path.period:  # a point of the line that is merely near will not do
+                found = found[[not self.conditions.on_a_line(own) for own in found]]
             if (self._distances(found, path) > _SAME_STATE).all():
                 found = self._with_its_end(found, path)
             if len(found) and (path.endless or self._distances(found, path).min() < _HEADING_THERE):

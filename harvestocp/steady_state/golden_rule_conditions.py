@@ -21,6 +21,7 @@ from harvestocp.steady_state.yields import Yields
 _TRACE = 1e-30
 _SLACK = 1e-9  # a scaled slope or excess below this is rounding, and frees nothing
 _SAME = 1e-6  # relative: two solutions that differ by less are one
+_FLAT = 1e-12  # a singular value of the scaled Jacobian that is only rounding
 _MOST_CORRECTIONS = 6  # of a start's guess of what is held; with more it is going round
 _SEEDED_ITERATIONS = 30  # from where policies end up, a root is as a rule first met within 15
 _RUNAWAY = 1e9  # scales: such a start is not worth correcting
@@ -43,7 +44,7 @@ class GoldenRuleConditions:
 
     def __init__(self, field: VectorField) -> None:
         controls, width = list(field.model.equations.controls), ca.SX.sym("width")
-        self.rest = rest = EquilibriumEquations(field, field.resting(), controls)
+        self.rest = rest = EquilibriumEquations(field, field.resting(capacities=True), controls)
         self.yields = yields = Yields(field, [*rest.states, *controls])
         self.lower, self.upper = field.limits(controls)
         self.n, m, c = len(rest.states), len(controls), len(yields.constraints)
@@ -171,6 +172,15 @@ class GoldenRuleConditions:
         if self._cycles_pay(point):
             notes.append("Cycles about this steady state, such as pulse fishing, do better than holding it.")
         return notes + [f"{own.label} binds." for own, price in zip(self.yields.constraints, point[self.mu]) if price]
+
+    def on_a_line(self, w: Array) -> bool:
+        """Whether states next to it meet the conditions too, as when capital never wears out."""
+        present, u = w[self.x] != 0, w[self.u]
+        kept = np.concatenate([present, (u > self.lower) & (u < self.upper), w[self.mu] != 0, present])
+        if not present.any():
+            return False
+        _, sizes, directions = np.linalg.svd(self.balance.relative(w[None], self.width)[1][0][np.ix_(kept, kept)])
+        return bool((np.abs(directions[sizes < _FLAT, : present.sum()]) > _SAME).any())
 
     def _cycles_pay(self, w: Array) -> bool:
         """Whether the conditions, linearized, have a mode that turns at just half the discount rate (the π-test)."""

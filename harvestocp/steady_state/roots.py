@@ -92,11 +92,20 @@ class NonlinearSystem:
             solved[part] = ((errors <= _TOLERANCE) | ~free[part]).all(axis=1)
         return values, solved & (np.abs(values) < self.scale / _GONE).all(axis=1)
 
-    def roots(self, parameters: Array, starts: int = _STARTS, rounds: int = _ROUNDS) -> list[list[Root]]:
-        """For each row of parameters. Rounds of starts on every face go on until one finds nothing new."""
+    def roots(
+        self, parameters: Array, starts: int = _STARTS, rounds: int = _ROUNDS, seeds: Array | None = None
+    ) -> list[list[Root]]:
+        """For each row of parameters. Rounds of starts on every face go on until one finds nothing new.
+
+        Any `seeds` are further starts.
+        """
         random, faces, size = np.random.default_rng(0), self._faces(), len(self.scale)
         starts = int(np.clip(50 * _BATCH / (len(parameters) * len(faces) * (size + 8) ** 3), 3, starts))
         found: list[list[Root]] = [[] for _ in parameters]
+        for index, own in enumerate(parameters if seeds is not None and len(seeds) else ()):
+            assert seeds is not None
+            values, solved = self.solve(seeds, (seeds != 0) | ~self.optional, own)
+            found[index] = self._distinct(values[solved], own, [])
         owner = np.repeat(np.arange(len(parameters)), len(faces) * starts)
         free = np.tile(np.repeat(faces, starts, axis=0), (len(parameters), 1))
         for _ in range(rounds):

@@ -105,9 +105,13 @@ class VectorField:
     def vector(self, names: Collection[str]) -> SX:
         return column([self.symbols[name] for name in names])
 
-    def resting(self) -> list[str]:
-        """All states but those that only keep a tally, such as the catch so far, which grows for ever."""
-        used = column([*self.rates.values(), self.payoff, 0 if self.harvest is None else self.harvest])
+    def resting(self, capacities: bool = False) -> list[str]:
+        """All states but those that only keep a tally, such as the catch so far, which grows for ever.
+
+        With `capacities`, one that limits a control is no tally.
+        """
+        limits = [self.path[int(k)] for k in np.flatnonzero(self.system.path_controls.any(axis=1) & capacities)]
+        used = column([*self.rates.values(), self.payoff, 0 if self.harvest is None else self.harvest, *limits])
         return [name for name in self.rates if ca.depends_on(used, self.symbols[name])] or list(self.rates)
 
     def limits(self, names: Sequence[str]) -> tuple[Array, Array]:

@@ -46,6 +46,12 @@ MADE_UP = {
         discount=0.04,
         horizon=15,
     ),
+    "a rising floor and a free horizon": lambda: fishery(
+        {"x": ("0.8*x*(1 - x/100) - E*x", 70)},
+        "(x - 20)*E - 8",
+        constraints={"path": ["x >= 30 + 3*t"]},
+        horizon=(1, 30),
+    ),
     "a fleet with a limit that moves": lambda: fishery(
         {"x": ("x*(1 - x/10) - E*x", 9)}, "(x - 1)*E - E^2", constraints={"path": ["E*x <= 2 + 0.1*t"]}, horizon=10
     ),
@@ -161,7 +167,7 @@ def test_the_multiplier_of_a_path_constraint_is_positive_and_bends_the_costate()
 
 def test_a_floor_has_the_multiplier_that_keeps_the_costate_still():
     found, t = derived("stock_floor")[0], times("stock_floor", "E", ["boundary"])
-    assert found.multipliers == {"mu_1": sp.Symbol("x") >= 55.0}
+    assert found.multipliers == dict.fromkeys(["mu_1", "nu_1"], sp.Symbol("x") >= 55.0)
     assert found.costates["x"].diff("mu_1") == -1
     assert len(t) and along("stock_floor", found.costates["x"], t).min() > 0
 
@@ -245,3 +251,38 @@ def test_the_table_of_adjoint_equations_has_the_derived_ones_and_they_differ_fro
         scope = {own: sp.Symbol(own) for own in re.findall(r"\w+", " ".join(texts))}
         printed, shown = (sp.cancel(push(formula_of(own), scope)[0] - found.written_out(formula)) for own in texts)
         assert printed != 0 and shown == 0
+
+
+@pytest.mark.parametrize("on", ["where(t < 10, 0, where(t < 15, 1, 0))", "(1 + tanh(20*(t - 5)))", "(1 + erf(t - 15))"])
+def test_no_stretch_of_time_hides_from_the_test_for_zero(on):
+    costly = ho.conditions(schaefer(maximize=f"(p*q*x - c)*E - 30*{on}*E^2"))
+    assert costly.singular["E"] is None and costly.interior["E"] is not None
+    seasonal = schaefer(x={"rate": "r*x*(1 - x/K) - on*E*x"}, maximize="(x - c)*on*E", definitions={"on": on})
+    r, K, x, share = sp.symbols("r K x on")
+    assert sp.cancel(ho.conditions(seasonal).singular["E"] - r * (1 - x / K) / share) == 0
+
+
+def test_a_singular_control_that_needs_the_rate_of_another_has_no_closed_form():
+    """The optimum has x = 0 and y = sin(t), so v = cos(t) and u = sin(t)."""
+    states = {"x": ho.State("E + v", 0), "E": ho.State("u", -1), "y": ho.State("v", 0)}
+    controls = dict.fromkeys("uv", ho.Control(-2, 2))
+    found = ho.conditions(ho.Problem(states=states, controls=controls, minimize="x^2 + (y - sin(t))^2", horizon=5))
+    assert found.singular["u"] is None and "u = -v_dot" in str(found)
+    assert found.singular["v"].subs("E", -sp.cos(sp.Symbol("t"))) == sp.cos(sp.Symbol("t"))
+
+
+def test_a_floor_that_binds_at_the_end_enters_transversality_and_the_free_horizon():
+    found, solution = derived(name := "a rising floor and a free horizon")
+    end = solution.horizon
+    price = solution.costates["x"](end)
+    assert found.transversality["x"] == sp.Symbol("nu_1") and price > 0.1
+    assert along(name, found.free_horizon, end, nu_1=price) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_floor_is_left_out_only_if_the_stock_cannot_reach_it():
+    by_effort, by_catch = (schaefer(x={"rate": f"x*(r*(1 - x/K) - {own})", "min": 0}) for own in ("E", "E/x"))
+    assert not ho.conditions(by_effort).multipliers and "mu_1" in ho.conditions(by_catch).multipliers
+
+
+def test_the_worst_control_is_not_given_as_the_interior_one():
+    assert ho.conditions(schaefer(maximize="(x - c)*E + 5*E^2")).interior["E"] is None

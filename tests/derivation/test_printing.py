@@ -1,6 +1,7 @@
 """The conditions as text, JSON and LaTeX, and the limits on the work."""
 
 import json
+import pickle
 import shutil
 import subprocess
 import threading
@@ -142,3 +143,8 @@ def test_the_command_prints_text_json_or_latex(tmp_path, capsys):
 def test_a_solve_does_not_load_sympy():
     script = "import sys, harvestocp as ho; ho.solve_ocp(ho.load('schaefer')); print('sympy' in sys.modules)"
     assert run_python(script).stdout.strip() == "False"
+
+
+def test_conditions_can_be_pickled():
+    found = ho.conditions(schaefer(maximize="(min(x, 90) - c)*E"))
+    assert str(pickle.loads(pickle.dumps(found))) == str(found)

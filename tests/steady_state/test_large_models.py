@@ -95,3 +95,40 @@ def test_a_steady_state_that_a_doomed_stock_cannot_reach_is_not_given(monkeypatc
 @pytest.mark.slow
 def test_cells_that_grow_more_slowly_than_the_discount_are_all_mined():
     assert max(ho.optimal_steady_state(ring(15, "0.2*x#*(1 - x#)", 0.7, discount=0.3)).state.values()) == 0
+
+
+@pytest.mark.slow
+def test_msy_and_open_access_of_patches_that_collapse_one_by_one():
+    random, cells = np.random.default_rng(20), range(20)
+    size, growth = np.round(random.uniform(50, 150, 20), 1), np.round(random.uniform(0.3, 1.2, 20), 2)
+    rates = {
+        f"x{k}": (
+            f"{growth[k]}*x{k}*(1 - x{k}/{size[k]})*(4*x{k}/{size[k]} - 1) - E*x{k}"
+            + "".join(f" + 0.05*(x{own} - x{k})" for own in (k - 1, k + 1) if own in cells),
+            0.9 * size[k],
+        )
+        for k in cells
+    }
+    stock = " + ".join(rates)
+    problem = fishery(rates, f"({stock} - 750)*E", {"E": ho.Control(0, 3)}, harvest=f"E*({stock})")
+    points = ho.reference_points(problem)
+
+    def settled(effort):
+        return sum(own(5000) for own in ho.simulate(problem, {"E": effort}, horizon=5000).states.values())
+
+    assert points.msy.harvest >= 0.3 * settled(0.3) > 354
+    assert "may have missed" in points.msy.notes[-1]
+    assert points.open_access.controls["E"] > 0.3
+
+
+def test_capital_that_never_wears_out_rests_where_the_path_leaves_it():
+    problem = fishery(
+        {"x": ("0.8*x*(1 - x/100) - E*x", 70), "F": ("I", 0.1)},
+        "(x - 20)*E - 100*I",
+        {"E": ho.Control(0, 2), "I": ho.Control(0, 1)},
+        constraints={"path": ["E <= F"]},
+        horizon=math.inf,
+    )
+    steady, solution = ho.optimal_steady_state(problem), ho.solve_ocp(problem)
+    assert steady.state == pytest.approx({name: own(500) for name, own in solution.states.items()}, rel=1e-6)
+    assert any("A whole line" in note for note in steady.notes)

@@ -295,3 +295,11 @@ def test_the_command_line_tabulates_the_cycles(tmp_path):
     assert main([*words, "p=0.5:0.6"]) == 1 and main([*words, "p=0.6:0.8"]) == 0
     table = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
     assert table["period"][table["p"] == 0.775] == pytest.approx([12.682937])
+
+
+def test_a_hopf_point_on_a_kink_is_called_neither_kind():
+    states = {"x": ho.State("m*x - y - x*abs(x) + x^3 - u*x", 0.1, min=-9), "y": ho.State("x", 0.1, min=-9)}
+    controls = {"u": ho.Control(0, 1, default=0)}
+    problem = ho.Problem(parameters={"m": 0.01}, states=states, controls=controls, maximize="u", horizon=10)
+    diagram = ho.bifurcations(problem, "m", (-0.02, 0.02))
+    assert diagram.points[0].criticality is None and diagram.cycles[0].stable.all()

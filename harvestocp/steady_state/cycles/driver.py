@@ -4,9 +4,11 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import casadi as ca
 import numpy as np
 
 from harvestocp.numerics.arrays import Array, runs_of
+from harvestocp.numerics.kernel import Kernel, column
 from harvestocp.results.curves import Named
 from harvestocp.results.equilibrium import CycleBranch
 from harvestocp.steady_state.continuation import StabilityChange
@@ -22,6 +24,7 @@ from harvestocp.steady_state.equilibrium_equations import EquilibriumEquations
 from harvestocp.steady_state.vector_field import VectorField
 
 _WORK, _WORK_OF_A_BRANCH = 1.5e9, 1e9  # in the units of `Budget`: a branch may take some 150 cycles of 30 states
+_BESIDE = 1e-7  # of a state's scale: well above the error of a Hopf point
 _NEWBORN = 0.2  # the swing below which a cycle may be too near its Hopf point for its multiplier to differ from 1
 
 
@@ -43,14 +46,14 @@ class LimitCycles:
         self._reached: list[StabilityChange | None] = []
         for index, event in enumerate(hopfs):
             try:
-                self._start(CycleField(field, rest, event, interval), index)
+                self._start(CycleField(field, rest, event, interval), index, _on_a_kink(field, rest, event.y))
             except Exception as error:  # the equilibria are still worth having; an interrupt is kept by its guard
                 self.notes.append(no_branch_note(rest.parameters[0], event.y[-1], _described(error)))
 
-    def _start(self, field: CycleField, index: int) -> None:
+    def _start(self, field: CycleField, index: int, kinked: bool) -> None:
         event = self._hopfs[index]
         hopf = hopf_point(field, event)
-        self.criticality[index] = criticality(field, hopf)
+        self.criticality[index] = None if kinked else criticality(field, hopf)
         if self.criticality[index] is None:
             self.notes.append(degenerate_note(field.parameter, hopf.value))
         if any(own is event for own in self._reached):
@@ -71,6 +74,19 @@ class LimitCycles:
         may_return = exponent_sign(last) > 0 and last.multiplier.crossing == "branch point"  # as before a fold
         if ending.kind != "hopf" and (ending.kind != "interval" or may_return):
             self.notes.append(ending_note(branch, ending.detail))
+
+
+def _on_a_kink(field: VectorField, rest: EquilibriumEquations, point: Array) -> bool:
+    """There the derivatives say nothing of the cycles."""
+    if not field.system.kinks:
+        return False
+    names = [*rest.states, *rest.parameters]
+    variables = field.vector(names)
+    margins = [own for own in field.fixed(field.terms.margins).elements() if ca.depends_on(own, variables)]
+    unknown = [own for own in ca.symvar(column(margins)) if not ca.depends_on(own, variables)]
+    kernel = Kernel([variables], margins=column([own for own in margins if not ca.depends_on(own, column(unknown))]))
+    reach = _BESIDE * np.append(rest.scale, 0.0) * np.vstack([np.eye(len(names)), -np.eye(len(names))])
+    return bool(np.ptp(np.sign(kernel(point + reach)["margins"]), axis=0).any())
 
 
 def _described(error: Exception) -> str:

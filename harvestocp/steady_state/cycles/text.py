@@ -37,7 +37,8 @@ _UNFOLLOWED = ("period doubling", "torus", "invasion", "branch point")
 def degenerate_note(parameter: str, value: float) -> str:
     return (
         f"The Hopf point at {parameter} = {value:.8g} is degenerate, so it is called neither supercritical nor "
-        "subcritical: its first Lyapunov coefficient is zero, or further eigenvalues lie on the imaginary axis."
+        "subcritical: its first Lyapunov coefficient is zero or undefined, or further eigenvalues lie on the "
+        "imaginary axis."
     )
 
 

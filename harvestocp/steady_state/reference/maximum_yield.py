@@ -24,6 +24,8 @@ _AT_LIMIT = 1e-9  # of the scale: how far short of a limit IPOPT stops
 _PRESSING = 1e-7  # a multiplier that shows an absent stock to be on the point of returning
 _NARROWEST = 1e-5  # IPOPT stalls on a narrower smoothing, so the rest is extrapolated
 _UNBOUNDED = 1e6  # times the best sampled yield
+_MANY = 3  # steady states at one effort with every stock present: more than one tipping point makes
+_FINER = np.geomspace(0.4, 2.5, 120)  # multiples of the best sampled efforts, at which such a model is sampled again
 _UNMOVED = 1e-6  # a relative change in the stocks that shows an effort to do nothing
 
 
@@ -48,6 +50,15 @@ class MaximumYield:
         self._rows = np.flatnonzero(self.imposed & np.array([own.state is None for own in yields.constraints], bool))
         x, efforts = rest.sample(lower, upper, field.scales(rest.parameters))
         self.samples = np.hstack([x, efforts])[~rest.invadable(x, efforts)]
+        stocked = self.samples[self.samples[:, : self.n].all(axis=1), self.n :]
+        self.crowded = np.unique(stocked, axis=0, return_counts=True)[1].max(initial=0) > _MANY
+        if self.crowded:
+            # Patches collapse one by one, so the yield is a saw of which the first samples miss most teeth.
+            goals = np.nan_to_num([yields(self.samples)[own][:, 0] for own in ("harvest", "payoff")], nan=-np.inf)
+            best = self.samples[goals.argmax(axis=1), self.n :]
+            finer = np.vstack([np.outer(_FINER, own) for own in np.unique(best, axis=0)]).clip(lower, upper)
+            x, efforts = rest.reached_from(self.samples[:, : self.n].max(axis=0), finer)
+            self.samples = np.vstack([self.samples, np.hstack([x, efforts])[~rest.invadable(x, efforts)]])
         self._solvers: dict[str, Solvers] = {}
 
     def best(self, goal: str) -> tuple[Array, Array]:

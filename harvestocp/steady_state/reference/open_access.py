@@ -15,8 +15,11 @@ _TRACE = 1e-30  # of its scale: the first boat of a fleet that stays out
 _PROFITABLE = 1e-9  # a scaled profit per unit that is more than rounding
 
 
-def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) -> list[Array]:
-    """All such points, the one with most stocks and fleets first. `scale` is the typical size of states and efforts."""
+def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array, samples: Array) -> list[Array]:
+    """All such points, first a stable one with most stocks and fleets, and the most in those stocks.
+
+    `scale` is the typical size of states and efforts, and `samples` are steady states from which to seek them too.
+    """
     n, efforts = len(rest.states), field.vector(rest.parameters)
     profits, stocks = _unit_profits(field.payoff, efforts), field.vector(rest.states)
     if len(rest.parameters) == 1 and not ca.depends_on(profits, stocks) and ca.depends_on(field.payoff, stocks):
@@ -31,7 +34,7 @@ def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) ->
         np.append(rest.optional, np.ones(len(rest.parameters), dtype=bool)),
     )
     none, found = np.zeros(0), []
-    for root in balance.roots(np.zeros((1, 0)))[0]:
+    for root in balance.roots(np.zeros((1, 0)), seeds=samples)[0]:
         y = root.values
         entering = (balance.relative(np.where(y == 0, _TRACE * scale, y)[None], none)[0][0, n:] > _PROFITABLE) & (
             y[n:] == 0
@@ -43,8 +46,9 @@ def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array) ->
     if not all(root.isolated for root in found):
         raise NoSuchPoint("profit is zero along a whole line of steady states, so no single one stands out")
 
-    def rank(y: Array) -> tuple[int, int]:
-        return int((rest.eigenvalues(y[:n], y[n:]).real > 0).sum()), -int(np.count_nonzero(y))
+    def rank(y: Array) -> tuple[int, int, float]:
+        unstable = int((rest.eigenvalues(y[:n], y[n:]).real > 0).sum())
+        return unstable, -int(np.count_nonzero(y)), -float((y / scale)[:n].sum())
 
     return sorted((root.values for root in found), key=rank)
 

@@ -226,7 +226,7 @@ def some_reference_points(
             raise NoSuchPoint("constant efforts lead to no steady state. If they steer a state, make that the effort")
         known = [[{**own.state, **own.controls}[name] for name in yields.names] for own in points.values() if own]
         sizes = np.abs(known).max(axis=0) if known else yields.scale
-        first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale))
+        first, *others = open_access(field, rest, np.where(sizes > 0, sizes, yields.scale), sustained.samples)
         _refuse_unpaid_capacity(yields, first, n)
         more = [f"Profit is also zero at {assignments(dict(zip(yields.names, own)), 5)}." for own in others[:3]]
         if abs(yields.steady_state(first).profit) > _NO_PROFIT * yields(first[None])["turnover"].item():
@@ -311,4 +311,6 @@ def _described(sustained: MaximumYield, point: Array, fixed: Array | None, more:
         notes.append(f"With {in_words(rest.parameters)} held constant, this steady state is unstable.")
     if broken := [own.label for own in itertools.compress(yields.constraints, yields.broken(point[None])[0])]:
         notes.append(f"It breaks {'; '.join(broken)}.")
+    if sustained.crowded:
+        notes.append("One effort has many steady states here, and the search may have missed some.")
     return yields.steady_state(point, [*notes, *more, *provisos(yields.field.model.problem)])
