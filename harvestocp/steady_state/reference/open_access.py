@@ -16,7 +16,7 @@ _PROFITABLE = 1e-9  # a scaled profit per unit that is more than rounding
 
 
 def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array, samples: Array) -> list[Array]:
-    """All such points, first a stable one with most stocks and fleets, and the most in those stocks.
+    """All such points, first a stable one with most stocks and fleets, and then with most effort.
 
     `scale` is the typical size of states and efforts, and `samples` are steady states from which to seek them too.
     """
@@ -48,7 +48,7 @@ def open_access(field: VectorField, rest: EquilibriumEquations, scale: Array, sa
 
     def rank(y: Array) -> tuple[int, int, float]:
         unstable = int((rest.eigenvalues(y[:n], y[n:]).real > 0).sum())
-        return unstable, -int(np.count_nonzero(y)), -float((y / scale)[:n].sum())
+        return unstable, -int(np.count_nonzero(y)), -float((y / scale)[n:].sum())
 
     return sorted((root.values for root in found), key=rank)
 
