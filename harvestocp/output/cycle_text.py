@@ -1,4 +1,4 @@
-"""A policy that ends in a cycle, as a lead-in and a routine."""
+"""A policy with a cycle, as a lead-in, a routine and any end."""
 
 import math
 from typing import NamedTuple
@@ -6,29 +6,38 @@ from typing import NamedTuple
 import numpy as np
 
 from harvestocp.model.problem import equations_of
-from harvestocp.numerics.arrays import Array
-from harvestocp.numerics.piecewise import times_in
-from harvestocp.numerics.polynomials import gauss
+from harvestocp.output.layout.repeats import cycle_gaps, repeat_in
 from harvestocp.output.page import shown
 from harvestocp.results.arc import Arc, arcs_between
 from harvestocp.results.solution_data import SolutionData
 
 _ALIKE = 1e-3  # of its total over a cycle: a control whose gap from the last cycle is less is the same to three figures
 _ROUNDING = 1e-9  # of a cycle, or of a control's largest total over one
+_SLIVER = 0.05  # of a cycle of free length: a switch so near to an end of the routine is taken for that end
 
 
 class Routine(NamedTuple):
-    """From `start` on, to three figures, the policy repeats the cycle that begins at `origin`."""
+    """From `start` to `end` the policy repeats the cycle that begins at `origin`; if for ever, to three figures."""
 
     start: float
     origin: float
     period: float
     seasonal: bool
     first: float  # when the plan begins
+    end: float = math.inf
+    last: float = math.inf  # when the plan ends
+    gap: float = 0.0  # of a finite one: the most by which a control strays in a cycle, as a share of its total
 
     @property
     def has_lead_in(self) -> bool:
         return self.start > self.first
+
+    @property
+    def has_ending(self) -> bool:
+        return self.end < self.last
+
+    def ending(self, arcs: list[Arc]) -> list[Arc]:
+        return arcs_between(arcs, self.period, self.end, self.last) if self.has_ending else []
 
     def lead_in(self, arcs: list[Arc]) -> list[Arc]:
         return arcs_between(arcs, self.period, self.first, self.start)
@@ -38,21 +47,26 @@ class Routine(NamedTuple):
 
     def heading(self) -> str:
         every = "year" if self.seasonal and math.isclose(self.period, 1) else f"{shown(self.period)} units of time"
+        if math.isfinite(self.end):
+            percent = max(math.ceil(1000 * self.gap), 1) / 10
+            span = f"from t = {shown(self.start)} to {shown(self.end)} (to within {percent:g}%)"
+            return f"{'Then every' if self.has_lead_in else 'Every'} {every}, {span}"
         return f"Then every {every}, from t = {shown(self.start)} on" if self.has_lead_in else f"Every {every}"
 
 
 def routine_of(solution: SolutionData) -> Routine | None:
     """Seasons are counted from t = 0, and a cycle of free length from one of its switches."""
-    if not (period := solution.period):
-        return None
-    equations, begins = equations_of(solution.problem), float(solution.t[-1]) - period
+    equations = equations_of(solution.problem)
     seasonal = any("t" in equations.tape.names[node] for node in equations.stated)
+    if not (period := solution.period):
+        return _in_the_middle(solution, seasonal) if math.isfinite(solution.horizon) else None
+    begins = float(solution.t[-1]) - period
     switches = [arc.start for arcs in solution.arcs.values() for arc in arcs if arc.start > begins]
     origin = period * math.ceil(begins / period) if seasonal or not switches else switches[0]
     first = solution.problem.start
     starts = origin - period * np.arange(round((origin - first) // period) + 1 + seasonal)
     starts = np.maximum(starts[starts > first - period * _ROUNDING], first)
-    gaps, totals = np.array([_gaps(solution, float(own), origin, period) for own in starts]).transpose(1, 0, 2)
+    gaps, totals = np.array([cycle_gaps(solution, float(own), origin, period) for own in starts]).transpose(1, 0, 2)
     apart = (gaps > _ALIKE * totals[0] + _ROUNDING * totals.max(axis=0)).any(axis=1)
     start = float(starts[apart.argmax() - 1 if apart.any() else -1])
     if not seasonal and switches:
@@ -60,14 +74,14 @@ def routine_of(solution: SolutionData) -> Routine | None:
     return Routine(start, origin, period, seasonal, first)
 
 
-def _gaps(solution: SolutionData, start: float, origin: float, period: float) -> Array:
-    """Of each control over a cycle from `start`: its whole gap from the cycle at `origin`, and its total.
+def _in_the_middle(solution: SolutionData, seasonal: bool) -> Routine | None:
+    if not (found := repeat_in(solution, seasonal)):
+        return None
+    switches = [solution._end, *(arc.start for arcs in solution.arcs.values() for arc in arcs)]
 
-    They are summed between the grid times of both, so that the shortest pulse counts.
-    """
-    t, (nodes, weights) = solution.t, gauss(3)
-    turns = [(t[(t > own - period) & (t < own + period)] - own) % period for own in (start, origin)]
-    edges = np.unique([0.0, period, *turns[0], *turns[1]])
-    times, widths = times_in(edges, nodes).ravel(), np.outer(np.diff(edges), weights).ravel()
-    now, last = (np.array([u(own + times) for u in solution.controls.values()]) for own in (start, origin))
-    return np.asarray(np.abs([now - last, now]) @ widths)
+    def at_a_switch(time: float) -> float:
+        nearest = min(switches, key=lambda own: abs(own - time))
+        return nearest if not seasonal and abs(nearest - time) < _SLIVER * found.period else time
+
+    start, end = at_a_switch(found.start), at_a_switch(found.end)
+    return Routine(start, found.origin, found.period, seasonal, solution.problem.start, end, solution._end, found.gap)

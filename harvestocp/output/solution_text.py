@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from harvestocp.model.problem import Problem, numbers_of
-from harvestocp.output.cycle_text import routine_of
+from harvestocp.output.cycle_text import Routine, routine_of
 from harvestocp.output.decision_text import choice_table, period_table, periods_of
 from harvestocp.output.evidence_text import UNRECORDED
 from harvestocp.output.layout.families import FEW, grouped, in_short
+from harvestocp.output.layout.turnpikes import Turnpike, turnpike_of
 from harvestocp.output.page import Date, Page, Table, shown
-from harvestocp.results.arc import Arc
+from harvestocp.results.arc import Arc, kinds_at
 from harvestocp.results.curves import Course
 from harvestocp.results.solution_data import SolutionData
 
 _MOST_ARCS = 40  # listed for one control
+_SAMPLES = 1010  # of an arc: a prime number of gaps, so that they do not fall in step with the seasons
 _ROUNDING = 1e-11  # of its size: a control this small is printed as zero
 _AT_AN_END = 1e-7  # of its size on an arc: by how much a polynomial may miss the limit of zero that it runs into
 
@@ -38,7 +40,26 @@ def _end_of(solution: SolutionData, arc: Arc) -> float:
 
 
 def times_within(solution: SolutionData, arc: Arc) -> np.ndarray:
-    return np.asarray(arc.start + (_end_of(solution, arc) - arc.start) * np.linspace(1e-6, 1 - 1e-6, 41))
+    """Evenly spread, and one in each interval of the grid, which is fine wherever something is brief."""
+    even = arc.start + (_end_of(solution, arc) - arc.start) * np.linspace(1e-6, 1 - 1e-6, _SAMPLES)
+    middles = (solution.t[1:] + solution.t[:-1]) / 2
+    return np.union1d(even, middles[(middles > even[0]) & (middles < even[-1])])
+
+
+def turnpike_on(solution: SolutionData, name: str, arc: Arc) -> Turnpike | None:
+    course = control_on(solution, name, arc)
+    if arc.kind not in ("singular", "interior", "boundary") or course.least == course.greatest:
+        return None
+    times = times_within(solution, arc)
+    return turnpike_of(times, solution.controls[name](times), math.isinf(arc.end))
+
+
+def stretches_of(solution: SolutionData, name: str) -> list[Arc]:
+    """Its arcs; or for a control with a step, each run of like periods."""
+    if not (periods := periods_of(solution, name)):
+        return solution.arcs[name]
+    kinds = kinds_at([solution.arcs[name]], np.array([(start + end) / 2 for start, end, _ in periods]))
+    return [Arc(kind, start, end) for kind, (start, end, _) in zip(kinds[:, 0].tolist(), periods)]
 
 
 def control_on(solution: SolutionData, name: str, arc: Arc) -> Course:
@@ -49,6 +70,20 @@ def control_on(solution: SolutionData, name: str, arc: Arc) -> Course:
     size = np.abs(curve(solution.t)).max()
     zero = max(_ROUNDING * size, _AT_AN_END * max(map(abs, course)) * (0 in (curve._lower, curve._upper)))
     return Course(*(own if abs(own) > zero else 0.0 for own in course))
+
+
+def steady_state_of(solution: SolutionData) -> dict[str, float]:
+    """Where an endless policy comes to rest, if it does: each state, and each control that still has an effect."""
+    if math.isfinite(solution.horizon) or solution.period:
+        return {}
+    end, levels = float(solution.t[-1]), {}
+    for name, curve in solution.states.items():
+        drift = 0.0 if curve._pieces.drift is None else float(curve._pieces.drift[0])
+        if drift and not (curve._logarithm and drift < 0):
+            return {}
+        levels[name] = 0.0 if drift else curve(end)
+    last = {name: arcs[-1] for name, arcs in solution.arcs.items() if arcs[-1].kind != "indifferent"}
+    return levels | {name: control_on(solution, name, arc).last for name, arc in last.items()}
 
 
 def describe(solution: SolutionData) -> Page:
@@ -81,17 +116,25 @@ def remarks(solution: SolutionData) -> list[str]:
     return lines
 
 
-def arc_tables(solution: SolutionData) -> list[Table | str]:
+def arc_tables(solution: SolutionData) -> list[Table | Page | str]:
     if not (routine := routine_of(solution)):
         free = {name: arcs for name, arcs in solution.arcs.items() if not periods_of(solution, name)}
         return [table for table in (_arc_table(solution, free) if free else None, period_table(solution)) if table]
-    lead_in = {name: routine.lead_in(arcs) for name, arcs in solution.arcs.items()}
-    cycle = {name: routine.cycle(arcs) for name, arcs in solution.arcs.items()}
-    return [
-        *([_arc_table(solution, lead_in)] if routine.has_lead_in else []),
+    return [*_routine_tables(solution, routine)]
+
+
+def _routine_tables(solution: SolutionData, routine: Routine) -> list[Table | Page | str]:
+    stretches = {name: stretches_of(solution, name) for name in solution.arcs}
+    lead_in, cycle, ending = (
+        {name: part(arcs) for name, arcs in stretches.items()}
+        for part in (routine.lead_in, routine.cycle, routine.ending)
+    )
+    blocks: list[Table | Page | str] = [_arc_table(solution, lead_in)] if routine.has_lead_in else []
+    blocks += [
         f"{routine.heading()}, with times counted from the start of each cycle:",
         _arc_table(solution, cycle, routine.origin),
     ]
+    return [*blocks, "Then, to the end:", _arc_table(solution, ending)] if routine.has_ending else blocks
 
 
 def _arc_table(solution: SolutionData, listed: Mapping[str, list[Arc]], origin: float = 0.0) -> Table:
@@ -109,15 +152,23 @@ def _arc_rows(solution: SolutionData, name: str, arcs: list[Arc], origin: float)
     time = Date if solution.problem.start and not origin else float
 
     def row(arc: Arc) -> tuple[str, float, float, str]:
-        course = control_on(solution, name, arc)
-        low, high = shown(course.least, 5), shown(course.greatest, 5)
-        return arc.kind, time(arc.start - origin), time(arc.end - origin), low if low == high else f"{low} to {high}"
+        return arc.kind, time(arc.start - origin), time(arc.end - origin), _value_on(solution, name, arc)
 
     if len(arcs) <= _MOST_ARCS + 1:
         return list(map(row, arcs))
     first, hidden, last = arcs[: _MOST_ARCS - 5], arcs[_MOST_ARCS - 5 : -5], arcs[-5:]
     gap = (f"{len(hidden)} more", time(hidden[0].start - origin), time(last[0].start - origin), "")
     return [*map(row, first), gap, *map(row, last)]
+
+
+def _value_on(solution: SolutionData, name: str, arc: Arc) -> str:
+    course = control_on(solution, name, arc)
+    value = " to ".join(dict.fromkeys((shown(course.least, 5), shown(course.greatest, 5))))
+    if not (turnpike := turnpike_on(solution, name, arc)):
+        return value + ", has no effect" * (arc.kind == "indifferent")
+    if math.isinf(arc.end):
+        return f"{value}, settling at {shown(turnpike.level, 5)}"
+    return f"{value}, mostly near {shown(turnpike.level, 3)}"
 
 
 def _in_passing(kind: str, _: float, end: float, value: str) -> str:

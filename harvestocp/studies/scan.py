@@ -20,6 +20,7 @@ from harvestocp.output.decision_text import decided, decided_names
 from harvestocp.output.layout.families import FEW, grouped, in_short
 from harvestocp.output.page import Page, Table, Tabulated, assignments, date
 from harvestocp.output.progress import counting
+from harvestocp.output.solution_text import steady_state_of
 from harvestocp.results.curves import free_heading
 from harvestocp.settings import Collocation, Sweep, settings_of
 from harvestocp.solution import Solution
@@ -66,6 +67,8 @@ class Scan(Tabulated):
     def table(self) -> dict[str, list[Any]]:
         """A row for each point: its values, objective, verdict, choices, arcs, first 30 switch times, and any error.
 
+        If any endless policy comes to rest, `long_run_NAME` follows for each state and control.
+
         Returns
         -------
         dict of str to list
@@ -97,6 +100,8 @@ class Scan(Tabulated):
             for index in range(1, min(max(map(len, arcs)), _MOST_SWITCHES + 1)):
                 add(f"switch_{name}_{index}", (own[index].start if index < len(own) else math.nan for own in arcs))
         add("error", ("" if isinstance(own, Solution) else str(own) for own in self.solutions))
+        for name, values in self._long_run().items():
+            add(f"long_run_{name}", values)
         return columns
 
     def plot(self) -> "Figure":
@@ -120,6 +125,23 @@ class Scan(Tabulated):
     @property
     def _chosen(self) -> list[str]:
         return [name for name in decided_names(self.problem) if name not in self.grid]
+
+    def _long_run(self) -> dict[str, list[float]]:
+        """Each state and control at each point, if any point ends in a steady state."""
+        levels = [steady_state_of(own) if isinstance(own, Solution) else {} for own in self.solutions]
+        names = [*self.problem.states, *self.problem.controls] if any(levels) else []
+        return {name: [own.get(name, math.nan) for own in levels] for name in names}
+
+    def _long_run_page(self) -> Page:
+        columns = self._long_run()
+        rows = [
+            (*point.values(), *levels)
+            for point, *levels in zip(self.points, *columns.values())
+            if not all(map(math.isnan, levels))
+        ]
+        headings = (*(f"initial {name}" if name in columns else name for name in self.grid), *columns)
+        heading = "The steady state in the long run" + ", where there is one" * (len(rows) < len(self.points))
+        return Page(f"{heading}:", Table(headings, rows, len(self.grid))) if rows else Page()
 
     def _notes(self) -> list[str]:
         solved = [own for own in self.solutions if isinstance(own, Solution)]
@@ -148,7 +170,7 @@ class Scan(Tabulated):
         table = Table((*headings, *(f"arcs of {in_short(names)}" for names in controls)), rows, len(self.grid))
         stopped = f"Stopped early: {len(rows)} of {len(self.points)} points are done." if self.interrupted else None
         more = f"{len(errors) - 5} more points failed." if len(errors) > 5 else None
-        return Page(self.problem.title, table, *errors[:5], more, *self._notes()[:5], stopped)
+        return Page(self.problem.title, table, self._long_run_page(), *errors[:5], more, *self._notes()[:5], stopped)
 
 
 def _sequence(solution: Solution, name: str) -> str:
