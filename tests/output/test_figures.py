@@ -135,3 +135,22 @@ def test_mey_does_not_hide_msy_where_they_coincide():
         return count
 
     assert drawn_for("MSY") > 20 and drawn_for("MEY") > 20
+
+
+def test_a_scan_joins_its_switches_and_enlarges_only_what_that_magnifies():
+    found = ho.scan(schaefer().replace(horizon=math.inf), {"delta": [0.04, 0.05], "x": [47.8, 48, 48.5]})
+    _, axis = found.plot().axes
+    assert not axis.child_axes and len({line.get_marker() for line in axis.lines}) == 2
+    dots = [(point["x"], switches(own)[0]) for point, own in zip(found.points, found.solutions)]
+    links = [link for own in axis.collections for link in own.get_segments()]
+    assert np.allclose(links, [dots[0:2], dots[1:3], dots[3:5], dots[4:6]])
+
+
+def test_the_yields_of_many_efforts_fit_a_page_and_their_legend_has_their_colours():
+    rates = {"x": ("x*(1 - x/9) - E*x", 5)} | {f"x{k}": (f"x{k}*(1 - x{k}/9) - E{k}*x{k}", 5) for k in (1, 2)}
+    efforts, catch = {name: ho.Control(0, 2) for name in ("E", "E1", "E2")}, "E*x + E1*x1 + E2*x2"
+    figure = ho.reference_points(fishery(rates, f"{catch} - 2*(E + E1 + E2)", efforts, harvest=catch)).plot()
+    drawn = {(own.get_color(), own.get_linestyle()) for axis in figure.axes for own in axis.lines}
+    keys = {own.get_label(): (own.get_color(), own.get_linestyle()) for own in figure.legends[0].get_lines()}
+    assert figure.get_figwidth() < 10 and set(keys.values()) <= drawn
+    assert keys["stable, through MEY"][0] == keys["MEY"][0] != keys["MSY"][0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from harvestocp.errors import SolveError
 from harvestocp.model.problem import Problem
@@ -13,6 +14,7 @@ from harvestocp.output.plots.bifurcations import draw_branch, stability_key
 from harvestocp.output.plots.style import GREY, INK, colour, first_of, label, legend_below, mark_cuts, panels, title_of
 
 _MOST_EFFORTS = 4  # columns that still fit a page
+_COLUMN, _PAGE = 4.8, 9.6  # inches: a wider figure would be shrunk to fit a page, and its letters with it
 # Each mark fits inside the one before it, so that points that coincide all show.
 _MARKS: dict[str, dict[str, Any]] = {
     "open access": {"marker": "s", "color": colour(1), "ms": 14, "mfc": "none", "mew": 1.6},
@@ -36,7 +38,10 @@ def plot_yields(
         raise SolveError("there is no reference point to draw.")
     rows = {"harvest": "sustained harvest"} if problem.harvest is not None else {}
     rows["profit"] = "sustained profit" if problem.minimize is None else "sustained cost"
-    figure, axes = panels(len(rows), len(efforts), title_of(problem), height=2.3, sharex="col", sharey="row")
+    width = min(_COLUMN, _PAGE / len(efforts))
+    figure, axes = panels(
+        len(rows), len(efforts), title_of(problem), height=2.3, width=width, sharex="col", sharey="row"
+    )
     places = {title: {**point.state, **point.controls} for title, point in existing.items()}
     single, marks = len(effort) == 1, {}
     for column, name in zip(axes.T, efforts):
@@ -53,7 +58,7 @@ def plot_yields(
                 (marks[title],) = axis.plot(place[name], value, linestyle="", label=title, zorder=4, **_MARKS[title])
         for axis in column:
             axis.margins(y=0.1)
-        column[-1].set_xlabel(label(problem, name).replace("\n", " "))
+        column[-1].set_xlabel(label(problem, name).replace("\n", " " if width == _COLUMN else "\n"))
         column[-1].axhline(0, color=GREY, linewidth=0.6, zorder=1)
     for axis, (key, words) in zip(axes[:, 0], rows.items()):
         axis.set_ylabel(words, fontsize=9)
@@ -63,5 +68,14 @@ def plot_yields(
     for axis in axes.flat:
         mark_cuts(axis, *np.vstack([line.get_xydata() for line in axis.lines]).T)
     figure.align_ylabels()
-    legend_below(figure, [*marks.values(), *stability_key(INK, GREY)], first_of(len(efforts), len(effort), "efforts"))
+    keys = stability_key(INK, GREY) if single else _curve_keys(figure, list(marks))
+    legend_below(figure, [*marks.values(), *keys], first_of(len(efforts), len(effort), "efforts"))
     return figure
+
+
+def _curve_keys(figure: Figure, titles: list[str]) -> list[Line2D]:
+    """For each point's curves, in its colour: only the kinds that are drawn."""
+    drawn = {(line.get_color(), line.get_linestyle()) for axis in figure.axes for line in axis.lines}
+    inks = {title: _MARKS[title]["color"] for title in titles}
+    keys = [key for title, ink in inks.items() for key in stability_key(ink, ink, f", through {title}")]
+    return [key for key in keys if (key.get_color(), key.get_linestyle()) in drawn]
