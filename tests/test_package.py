@@ -54,6 +54,7 @@ def test_released_names_arguments_flags_and_json_keys_are_all_still_there():
     assert list(broken_promises(promised, released.surface())) == []
 
 
+@pytest.mark.slow
 def test_the_type_of_every_result_is_exported():
     kinds = {type(result) for title, result in released.results().items() if title != "pass"}
     assert [kind for kind in kinds if getattr(ho, kind.__name__, None) is not kind] == []

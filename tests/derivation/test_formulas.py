@@ -96,9 +96,9 @@ def slow(*names):
     return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-SINGULAR = ["schaefer", "warming", "prey_harvest", "two_efforts", "landing_tax", "catalyst", "price_forecast", "kinks"]
+SINGULAR = ["schaefer", "warming", "prey_harvest", "landing_tax", "catalyst", "price_forecast"]
 SINGULAR += ["Gompertz, with the cost of effort turned off"]
-SINGULAR += slow("reserve_taxes", "goddard", "holling_3", "warming_trend", "coastline")
+SINGULAR += slow("two_efforts", "kinks", "reserve_taxes", "goddard", "holling_3", "warming_trend", "coastline")
 INTERIOR = ["reef_fish", "vaccination", "lake", "discounted yearly cycle"]
 
 
@@ -118,7 +118,7 @@ def test_costate_equations_switching_functions_and_controls_hold_along_the_solut
     assert checked
 
 
-@pytest.mark.parametrize("name", ["warming", "two_efforts", "landing_tax", "catalyst", *slow("reserve_taxes")])
+@pytest.mark.parametrize("name", ["warming", "landing_tax", "catalyst", *slow("two_efforts", "reserve_taxes")])
 def test_what_is_printed_for_a_singular_arc_holds_on_it(name):
     from harvestocp.derivation.translation import for_users
 

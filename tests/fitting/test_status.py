@@ -16,6 +16,7 @@ def exact(fishery, **changes):
     return ho.fit(fishery.problem().replace(**changes), fishery.course()[0])
 
 
+@pytest.mark.slow
 def test_monthly_fishing_is_judged_by_its_last_year():
     seasonal = np.repeat(cycle(15, 0.4), 12) * np.resize([0, 0, 1, 1, 2, 2, 2, 2, 1, 1, 0, 0], 180)
     fit = exact(SCHAEFER.but(efforts={"F": seasonal}, widths=np.full(180, 1 / 12)))

@@ -134,6 +134,7 @@ def floored(tmp_path):
     return tmp_path / "model.toml"
 
 
+@pytest.mark.slow
 def test_a_stock_below_its_floor_costs_only_the_policy(floored, capsys):
     status, printed = run(capsys, "fit", floored, "--save", floored.with_name("fitted.toml"))
     assert status == 2 and "The fit is verified" in printed and "outside the limits" in printed

@@ -146,6 +146,7 @@ def test_a_scan_joins_its_switches_and_enlarges_only_what_that_magnifies():
     assert np.allclose(links, [dots[0:2], dots[1:3], dots[3:5], dots[4:6]])
 
 
+@pytest.mark.slow
 def test_the_yields_of_many_efforts_fit_a_page_and_their_legend_has_their_colours():
     rates = {"x": ("x*(1 - x/9) - E*x", 5)} | {f"x{k}": (f"x{k}*(1 - x{k}/9) - E{k}*x{k}", 5) for k in (1, 2)}
     efforts, catch = {name: ho.Control(0, 2) for name in ("E", "E1", "E2")}, "E*x + E1*x1 + E2*x2"

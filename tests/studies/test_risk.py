@@ -182,6 +182,7 @@ def test_without_noise_no_step_takes_the_stock_through_a_floor_that_the_rule_kee
     assert found.quantiles("x", 0.5)[1:] == pytest.approx(60, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_rare_dip_is_that_of_the_first_passage():
     # From the backward Kolmogorov equation, by finite differences.
     problem = fishery({"x": ho.State("20*(100 - x)", 100, noise=60)}, "E*x", horizon=10, discount=0)
