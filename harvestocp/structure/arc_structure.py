@@ -139,7 +139,8 @@ class ArcStructure:
     def keeps_every_arc(self, slack: float) -> bool:
         """Whether each item's own events are in order, by more than `slack`, though they may have passed others'."""
         changes = np.diff(self.modes, axis=0) != 0
-        changes[self.pinned[1:-1] | [event.touches is not None for event in self.events]] = True
+        touching = np.array([event.touches is not None for event in self.events], dtype=bool)  # there may be none
+        changes[self.pinned[1:-1] | touching] = True
         return all((np.diff(np.append(self.times[1:-1][own], self.end)) > slack).all() for own in changes.T)
 
     def untangled(self, slack: float = 0.0) -> "ArcStructure":

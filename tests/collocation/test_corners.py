@@ -128,3 +128,9 @@ def test_a_control_in_no_rate_is_not_indifferent_at_its_optimum(method):
     solution = ho.solve_ocp(problem, method)
     assert kinds(solution) == ["interior"]
     assert solution.controls["E"](2.0) == pytest.approx(0.5 + math.exp(-0.2), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_single_arc_on_which_newton_fails_at_first_is_still_solved():
+    solution = ho.solve_ocp(ho.load("lake").replace(horizon=40))
+    assert ho.simulate(solution.problem, solution).objective == pytest.approx(solution.objective, rel=1e-5)

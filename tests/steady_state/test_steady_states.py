@@ -229,3 +229,10 @@ def test_open_access_says_when_a_taxed_fleet_would_not_rest_there():
     taxed, untaxed = (ho.reference_points(problem, controls={"tau": own}).open_access for own in (0.5, 0))
     assert taxed.state == pytest.approx(untaxed.state)
     assert "E does not rest here" in taxed.notes[-1] and not untaxed.notes
+
+
+def test_msy_keeps_no_idle_fleet():
+    states = {"x": ("0.8*x*(1 - x/100) - E*x", 70), "F": ho.State("I", 0.1, min=0)}
+    controls = {"E": ho.Control(0, 2), "I": ho.Control(-1, 1)}
+    problem = fishery(states, "(x - 20)*E - 10*F - I^2", controls, constraints={"path": ["E <= F"]})
+    assert ho.reference_points(problem).msy.state == pytest.approx({"x": 50, "F": 0.4}, rel=1e-4)

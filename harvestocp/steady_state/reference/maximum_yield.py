@@ -80,7 +80,7 @@ class MaximumYield:
             raise NoSuchPoint("the search for it did not converge. A kink or a jump in the model can cause this")
         sizes = np.where(point == 0, self.yields.scale, np.abs(point))
         loose = (np.abs(points[tied] - point) > _OTHER_EFFORTS * sizes).any(axis=0)
-        if not (loose[self.n :].any() and point[: self.n].all()):
+        if not (loose.any() and point[: self.n].all()):
             loose[:] = False
         elif goal == "harvest":
             point = self._cheapest(point, loose, values[winner] - _TIED * size)
