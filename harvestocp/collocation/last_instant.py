@@ -9,7 +9,6 @@ import dataclasses
 import numpy as np
 
 from harvestocp.collocation.arcs.warm_start import solve_from_neighbour
-from harvestocp.collocation.arcs.wide_limits import with_limits
 from harvestocp.numerics.clock import Clock
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
@@ -43,9 +42,7 @@ def capped(model: ScaledModel, path: Trajectory) -> CompiledModel | None:
     if not (soaring := unlimited & (pull > 0) & (pull < _FADED) & ~system.path_controls.any(axis=0)).any():
         return None
     floor = np.maximum(numbers.lower, 0.0)
-    return with_limits(
-        model, model.numbers.lower, np.where(soaring, floor + _FIRST_CAP * model.scales.control, numbers.upper)
-    )
+    return model.with_limits(numbers.lower, np.where(soaring, floor + _FIRST_CAP * model.scales.control, numbers.upper))
 
 
 def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | None:
@@ -53,7 +50,7 @@ def uncapped(optimum: Optimum, model: ScaledModel, clock: Clock) -> Optimum | No
     soaring, scales = optimum.model.numbers.upper < model.numbers.upper, optimum.model.scales
     factor = _RAISE
     for _ in range(_MOST_RAISES if optimum.restart else 0):
-        higher = with_limits(model, model.numbers.lower, optimum.model.numbers.upper * np.where(soaring, factor, 1.0))
+        higher = model.with_limits(model.numbers.lower, optimum.model.numbers.upper * np.where(soaring, factor, 1.0))
         if not (found := solve_from_neighbour(higher, optimum, clock)):
             if (factor := factor**0.5) < _LEAST_RAISE:
                 return None

@@ -1,5 +1,6 @@
 """A problem as solvers take it: its CasADi expressions, and the numbers to put into them."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -39,6 +40,9 @@ class CompiledModel:
     @property
     def discount(self) -> float:
         return self.numbers.discount
+
+    def with_limits(self, lower: Array, upper: Array) -> "CompiledModel":
+        return CompiledModel(self.problem, self.system, dataclasses.replace(self.numbers, lower=lower, upper=upper))
 
     def date(self, time: float, digits: int = 6) -> str:
         """A time since the start, to so many digits, as a message gives it: on the calendar."""

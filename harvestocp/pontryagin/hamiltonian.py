@@ -96,6 +96,12 @@ def effect_on_rates(model: ScaledModel, points: Points) -> Array:
     return np.moveaxis(np.nan_to_num(slopes * model.scales.control / model.working_scale[:, None]), 2, 0)
 
 
+def natural_sizes(model: ScaledModel, points: Points) -> Array:
+    """How much of each control moves some state at the system's own rate."""
+    speeds = np.abs(effect_on_rates(model, points)).max(axis=(1, 2))
+    return np.asarray(model.scales.rate * model.scales.control / (speeds + TINY))
+
+
 def distant_grip(model: ScaledModel, points: Points) -> Array:
     """The grip on the second derivative of each constraint, which a control has through another state."""
     system, scales = model.system, model.scales

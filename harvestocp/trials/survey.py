@@ -16,6 +16,7 @@ from harvestocp.pontryagin.trajectory import Trajectory
 from harvestocp.simulation.batch import Runs, run_all, step_times
 from harvestocp.trials import schedules
 from harvestocp.trials.force import force_that_pays, reaching
+from harvestocp.trials.ranges import narrower
 
 _MOST_ENTRIES = 6e6  # states and controls of one batch, over all its steps: 50 MB, and about half a second
 _NODES = {1: 121, 2: 32}  # on each axis: enough to tell basins apart, in a few hundredths of a second
@@ -72,6 +73,7 @@ class Survey:
             force_that_pays(model, self.times, start, reaches_end, clock, self._most) if force is None else force
         )
         self.model = reaching(model, self.force)
+        self._ranges = [self.model]  # within whose limits policies are tried
         self.one_attractor = False  # whether the rule leads a single state to one level, wherever it starts
 
     def path_of(self, trial: Trial) -> Trajectory:
@@ -85,12 +87,25 @@ class Survey:
 
     def try_around(self, policy: Trajectory) -> None:
         controls = np.clip(policy.controls((self.times[1:] + self.times[:-1]) / 2), *self.model.limits)
-        self._try(schedules.variations(self.model, self.times, controls))
+        for model in self._ranges:
+            self._try(schedules.variations(model, self.times, controls))
 
     def try_ending_with(self, controls: Array) -> None:
         """Policies that hold an extreme at first, and then each of these rows of controls."""
-        firsts = schedules.extremes(schedules.levels(self.model))
-        self._try(schedules.held_then(self.times, firsts, np.clip(controls, *self.model.limits)))
+        for model in self._ranges:
+            firsts = schedules.extremes(schedules.levels(model))
+            self._try(schedules.held_then(self.times, firsts, np.clip(controls, *self.model.limits)))
+
+    def try_gentler(self, optimum: Trajectory) -> None:
+        """The plain policies and the rule again, within narrower limits, if the stated ones are very wide."""
+        for model in narrower(self.model, optimum):
+            begin, end = self.times[[0, -1]].tolist()
+            within = Survey(model, begin, end, self.start, self.reaches_end, self.clock, 0 * self.force)
+            within.try_plain()
+            within.try_rule()
+            self._ranges.append(model)
+            self._keep(within.trials)
+            self.one_attractor &= within.one_attractor
 
     def _try(self, family: Iterable[Array]) -> None:
         most, random, kept = self._most, np.random.default_rng(0), list[Array]()
@@ -106,7 +121,10 @@ class Survey:
         runs = run_all(
             self.model, self.times, self.start, np.stack(schedules, axis=1), self.reaches_end, self.clock, rule
         )
-        self.trials += [Trial(runs, run, rule is not None) for run in np.flatnonzero(np.isfinite(runs.merits)).tolist()]
+        self._keep([Trial(runs, run, rule is not None) for run in np.flatnonzero(np.isfinite(runs.merits)).tolist()])
+
+    def _keep(self, trials: list[Trial]) -> None:
+        self.trials += trials
         self.trials.sort(key=lambda trial: -trial.merit)
 
     def try_rule(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from harvestocp.numerics.arrays import TINY, Array
+from harvestocp.numerics.arrays import Array
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.compiled_model import CompiledModel
 from harvestocp.pontryagin.scaled_model import ScaledModel
@@ -22,13 +22,12 @@ _STEP, _LEAST_STEP = 3.0, 1.2  # by which limits widen at once, and the least to
 def narrowed(model: ScaledModel, path: Trajectory) -> ScaledModel | None:
     """The model with its wide limits drawn in; None if it has none."""
     scales, points = model.scales, model.admissible(path.at(np.array([0.5])))
-    speeds = np.abs(hamiltonian.effect_on_rates(model, points)).max(axis=(1, 2))
-    reach = _BRISK * scales.rate * scales.control / (speeds + TINY)
+    reach = _BRISK * hamiltonian.natural_sizes(model, points)
     limits, rest = _limits(model), np.clip(0.0, *_limits(model))
     wide = model.system.linear & np.isfinite(limits) & (np.abs(limits - rest) > _WIDE * reach)
     if not wide.any():
         return None
-    narrow = with_limits(model, *np.where(wide, rest + np.sign(limits - rest) * reach, limits))
+    narrow = model.with_limits(*np.where(wide, rest + np.sign(limits - rest) * reach, limits))
     control = np.where(wide.any(axis=0), np.minimum(scales.control, reach), scales.control)
     return ScaledModel.of(narrow, dataclasses.replace(scales, control=control))
 
@@ -38,15 +37,11 @@ def widened(optimum: Optimum | None, model: CompiledModel, solve: Step) -> Optim
     wanted, rest, step = _limits(model), np.clip(0.0, *_limits(model)), _STEP
     while optimum and ((now := _limits(optimum.model)) != wanted).any():
         wider = np.where(now == wanted, now, np.clip(rest + step * (now - rest), *wanted))
-        if found := solve(with_limits(model, *wider), optimum):
+        if found := solve(model.with_limits(*wider), optimum):
             optimum = found
         elif (step := step**0.5) < _LEAST_STEP:
             return None
     return optimum
-
-
-def with_limits(model: CompiledModel, lower: Array, upper: Array) -> CompiledModel:
-    return CompiledModel(model.problem, model.system, dataclasses.replace(model.numbers, lower=lower, upper=upper))
 
 
 def _limits(model: CompiledModel) -> Array:

@@ -42,6 +42,7 @@ def search_first_window(
         survey.try_plain()
     if not windows.guide:  # which has had the rule's advice
         survey.try_rule()
+    survey.try_gentler(first.trajectory)
     hints = [until(windows.guide, end)] if windows.guide else []
     return Multistart(solver, first, settings, survey, steady_states).run(*hints)
 
@@ -58,6 +59,7 @@ def searching(windows: RecedingHorizon, settings: Collocation) -> RecedingHorizo
         survey = Survey(model, begin, end, window.start, window.reaches_end, solver.clock, force)
         survey.try_plain()
         survey.try_rule()
+        survey.try_gentler(direct.trajectory)
         return Multistart(solver, direct, settings, survey).run()[0]
 
     return windows if settings.starts == 1 or windows.resimulated else dataclasses.replace(windows, challenge=challenge)
