@@ -1,6 +1,6 @@
 """Start seeded models on both sides of their tipping points, and count the answers that a fine dynamic programme beats.
 
-python benchmarks/tipping.py [--models 100] [--first 0]
+python benchmarks/tipping.py [--models 100] [--first 0] [--wider 1]
 """
 
 import argparse
@@ -16,9 +16,9 @@ NEAREST, FARTHEST = 0.002, 0.15  # of the tipping point: how far from it a start
 BEATEN_BY = 1e-6  # of the objective: above the error of the programme's own integration
 
 
-def problem_of(model: Model, start: float) -> ho.Problem:
+def problem_of(model: Model, start: float, wider: float = 1.0) -> ho.Problem:
     states = {name: ho.State(rate, float(own)) for name, rate, own in zip("xy", model.rates, [start, *model.others])}
-    controls = {"u": ho.Control(*model.limits)}
+    controls = {"u": ho.Control(model.limits[0], wider * model.limits[1])}
     return ho.Problem(
         states=states, controls=controls, maximize=model.payoff, discount=model.discount, horizon=model.horizon
     )
@@ -28,6 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--wider", type=float, default=1.0, help="times the upper limit that the programme has")
     arguments = parser.parse_args()
     tally, seconds, margins = collections.Counter(), [], []
     for seed in range(arguments.first, arguments.first + arguments.models):
@@ -37,7 +38,7 @@ def main() -> None:
         for start, rival in zip(starts, programme.follow(starts)[0]):
             began = time.perf_counter()
             try:
-                solution = ho.solve_ocp(problem_of(model, start))
+                solution = ho.solve_ocp(problem_of(model, start, arguments.wider))
             except ho.SolveError as error:
                 tally["no answer"] += 1
                 print(f"seed {seed} ({model.family}) from {start:.8g}: {error}", flush=True)

@@ -35,6 +35,28 @@ def test_each_side_of_a_skiba_point_has_its_own_long_run(side, long_run):
     assert solution.local_optima == pytest.approx([solution.objective] * 2, rel=1e-4)
 
 
+@pytest.mark.parametrize("limit", [10, 1e4])
+def test_a_wide_limit_hides_no_basin(limit):
+    solution = ho.solve_ocp(ho.load("lake").replace(controls={"u": ho.Control(1e-4, limit)}))
+    assert solution.certificate.verified
+    assert solution.states["x"](2000) == pytest.approx(CLEAR)
+    assert solution.local_optima == pytest.approx([-127.124724, -147.683364])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [40, 2000])
+def test_a_stock_that_is_worth_keeping_is_kept_under_any_effort_limit(limit):
+    def best(most):
+        rate, payoff = "0.2*x*(x/0.3 - 1)*(1 - x) - E*x", "E*x - (E*x)^2 - 0.02*E"
+        states, controls = {"x": ho.State(rate, 0.36)}, {"E": ho.Control(0, most)}
+        return ho.solve_ocp(ho.Problem(states=states, controls=controls, maximize=payoff, discount=0.08, horizon=80))
+
+    narrow, wide = best(2), best(limit)
+    assert wide.states["x"](40) == pytest.approx(narrow.states["x"](40), rel=1e-4)
+    assert wide.states["x"](40) > 0.5
+    assert wide.objective == pytest.approx(narrow.objective, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_a_rival_with_another_long_run_is_put_in_the_users_terms():
     assert solved("depensation").local_optima == pytest.approx([0.3516747085, 0.1066165199])
