@@ -84,7 +84,7 @@ def earned(problem, solution):
             scope[name] = eval(formula, scope)
         return [math.exp(-discount * t) * eval(payoff, scope), *(np.array([eval(r, scope) for r in rates]) / stocks)]
 
-    y = [0.0, *(math.log(state.initial) for state in problem.states.values())]
+    y = [0.0, *(math.log(eval(compiled(state.initial), scope)) for state in problem.states.values())]
     for start, end in zip(solution.t, solution.t[1:]):
         inside = (start + 1e-9 * (end - start), end - 1e-9 * (end - start))
         y = solve_ivp(slope, (start, end), y, "DOP853", args=inside, rtol=1e-11, atol=1e-13).y[:, -1]

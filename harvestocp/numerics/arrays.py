@@ -17,6 +17,12 @@ def runs_of(modes: Array) -> list[tuple[int, int]]:
     return list(itertools.pairwise([0, *(np.flatnonzero(changed) + 1).tolist(), len(modes)]))
 
 
+def weighted_quantile(values: Array, weights: Array, share: float = 0.5) -> float:
+    """The least of the values at or below which this share of the weight lies."""
+    order = values.argsort()
+    return float(values[order[weights[order].cumsum().searchsorted(share * weights.sum())]])
+
+
 def least_squares(matrix: Array, right: Array, cutoff: float | None = None) -> Array:
     """The shortest best solution, with singular values below `cutoff` of the largest taken for zero."""
     try:

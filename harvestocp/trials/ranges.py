@@ -1,11 +1,11 @@
-"""The useful part of a control's range, where its limits are so wide that evenly spread trials would step over it."""
+"""The useful part of a control's range, where its limits are so wide that trials across them may step over it."""
 
 import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, weighted_quantile
 from harvestocp.pontryagin import hamiltonian
 from harvestocp.pontryagin.scaled_model import ScaledModel
 from harvestocp.pontryagin.trajectory import Trajectory
@@ -20,8 +20,9 @@ def narrower(model: ScaledModel, optimum: Trajectory) -> Iterator[ScaledModel]:
     rest, points = np.clip(0.0, *model.limits), model.admissible(optimum.at(np.array([0.5])))
     highest = np.abs(schedules.levels(model) - rest).max(axis=0)
     natural = np.minimum(hamiltonian.natural_sizes(model, points), highest)
-    usual = map(_usual, np.abs(points.u - rest).T, [np.diff(optimum.edges)] * len(rest), natural)
-    for size in (natural, np.fromiter(usual, float)):
+    levels, widths = np.abs(points.u - rest).T, np.diff(optimum.edges)
+    usual = np.array([_usual(own, widths, size) for own, size in zip(levels, natural)])
+    for size in (natural, usual):
         if (wide := size < _RESOLVED * highest).any():
             highest = np.where(wide, schedules.REACH * size, highest)
             limits = np.where(wide, np.clip(model.limits, rest - highest, rest + highest), model.limits)
@@ -31,7 +32,5 @@ def narrower(model: ScaledModel, optimum: Trajectory) -> Iterator[ScaledModel]:
 
 def _usual(levels: Array, widths: Array, natural: float) -> float:
     """The median over the time in which the control is used, so that neither a spike nor a pause counts."""
-    used = np.flatnonzero(levels > _IN_USE * natural)
-    rising = used[levels[used].argsort()]
-    time = widths[rising].cumsum()
-    return float(levels[rising[time.searchsorted(time[-1] / 2)]]) if len(used) else natural
+    used = levels > _IN_USE * natural
+    return weighted_quantile(levels[used], widths[used]) if used.any() else natural

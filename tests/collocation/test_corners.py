@@ -3,7 +3,6 @@
 import math
 
 import pytest
-from scipy.integrate import solve_ivp
 from support import earned, fishery, kinds, switches
 
 import harvestocp as ho
@@ -134,12 +133,5 @@ def test_a_control_in_no_rate_is_not_indifferent_at_its_optimum(method):
 @pytest.mark.slow
 def test_a_single_arc_on_which_newton_fails_at_first_is_still_solved():
     solution = ho.solve_ocp(ho.load("lake").replace(horizon=40))
-
-    def slopes(t, y):
-        u, x = solution.controls["u"](t), y[0]
-        return u - 0.52 * x + x**2 / (1 + x**2), math.exp(-0.03 * t) * (math.log(u) - x**2)
-
-    # The load and the phosphorus grow without limit at the last instant, which earns next to nothing.
-    run = solve_ivp(slopes, (0, 40 - 1e-6), [0.9, 0], rtol=1e-10, atol=1e-12)
-    assert solution.objective == pytest.approx(run.y[1, -1], rel=1e-6)
+    assert solution.objective == pytest.approx(earned(solution.problem, solution), rel=1e-6)
     assert solution.states["x"](20) == pytest.approx(0.48711, abs=1e-5)  # the lake is kept clear

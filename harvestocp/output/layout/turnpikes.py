@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, weighted_quantile
 
 _NEAR = 0.02  # of the level: about what can be seen in a figure
 _NARROWER = 0.05  # of the range: the band is never wider, or a gentle ramp would pass for a rest
@@ -23,8 +23,8 @@ def turnpike_of(times: Array, values: Array, endless: bool) -> Turnpike | None:
     """Of samples in the order of time. An endless arc stays for ever where these end."""
     if (spread := float(np.ptp(values))) <= _CONSTANT * np.abs(values).max() or len(times) < 2:
         return None
-    weights, order = np.gradient(times), values.argsort()
-    level = float(values[-1 if endless else order[weights[order].cumsum().searchsorted(weights.sum() / 2)]])
+    weights = np.gradient(times)
+    level = float(values[-1]) if endless else weighted_quantile(values, weights)
     if abs(level) < _AT_ZERO * spread:
         level = 0.0
     near = np.abs(values - level) <= (min(_NEAR * abs(level), _NARROWER * spread) or _AT_ZERO * spread)

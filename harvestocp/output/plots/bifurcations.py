@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from harvestocp.model.problem import Problem
+from harvestocp.numerics.arrays import weighted_quantile
 from harvestocp.output.page import assignments
 from harvestocp.output.plots.style import (
     GREY,
@@ -145,5 +146,4 @@ def _usual_height(curves: list[tuple[np.ndarray, np.ndarray]]) -> float:
     """That which they stay below for nine tenths of their way along the parameter."""
     heights = np.concatenate([own[1:] for _, own in curves])
     widths = np.concatenate([np.abs(np.diff(values)) for values, _ in curves]) * (heights != 0)
-    order = np.argsort(heights)
-    return float(heights[order][np.searchsorted(np.cumsum(widths[order]), 0.9 * widths.sum())])
+    return weighted_quantile(heights, widths, 0.9)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from harvestocp.numerics.arrays import Array
+from harvestocp.numerics.arrays import Array, weighted_quantile
 from harvestocp.output.plots.style import calm_axis, mark_cuts
 from harvestocp.output.plots.timeline.tracks import Track
 
@@ -48,8 +48,7 @@ def log_floor(track: Track, times: Array, values: Array) -> float:
     if not track.may_be_logarithmic or sizes.min() >= top / _MANY_ORDERS:
         return 0.0
     weights = np.broadcast_to(np.gradient(times), sizes.shape).ravel()
-    order = sizes.argsort(axis=None)
-    low = float(sizes.flat[order[weights[order].cumsum().searchsorted(_MUCH_OF_THE_TIME * weights.sum())]])
+    low = weighted_quantile(sizes.ravel(), weights, _MUCH_OF_THE_TIME)
     if track.role == "price":
         opening = sizes[:, 0].min(initial=low, where=sizes[:, 0] > noise)
         return float(opening) if noise < low < top / _MANY_ORDERS else 0.0
